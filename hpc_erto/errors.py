@@ -1,0 +1,19 @@
+"""The exceptions that reach users as a message instead of a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The job, a file or the environment is at fault; the message says how to put it right."""
+
+
+class Interrupted(RuntimeError):
+    """A signal stopped the run, which `--resume` continues."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The end of an error message: the nearest right word, or all of them."""
+    choices = list(choices)
+    nearest = get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(choices)}"
