@@ -1,0 +1,107 @@
+"""Pair tables in memory that a node's ranks share, and scoring on a rank's threads."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from hpc_erto.compute import kernels
+from hpc_erto.compute.lapack import times_lower
+from hpc_erto.compute.packed import RANKED, Noise, PairIndex, Rule, Shard, best, table_entries
+from hpc_erto.compute.ranks import Ranks
+from hpc_erto.compute.threads import spans
+
+_WORDS = 2048  # words scored between looks at the threshold
+
+
+class Tables(Protocol):
+    """V = S B Sᵀ and U = S B M B Sᵀ for every block, wherever they are held."""
+
+    def build(self, inverse_factors: np.ndarray, metrics: np.ndarray) -> None:
+        """From L⁻¹ with B = L⁻ᵀL⁻¹, and L⁻¹ M L⁻ᵀ. Collective."""
+
+    def top(self, shard: Shard, rule: Rule, count: int) -> np.ndarray:
+        """The shard's best candidates, as RANKED."""
+
+    def forms(self, arrays: np.ndarray) -> np.ndarray:
+        """(arrays, 2, blocks): cᵀVc and cᵀUc."""
+
+    def column(self, codes: np.ndarray, column: np.ndarray) -> None:
+        """Write Vc and Uc for one array."""
+
+    def release(self) -> None:
+        """Give the memory back. Collective."""
+
+
+MakeTables = Callable[[Ranks, np.ndarray, PairIndex, Noise], Tables]
+
+
+class CpuTables:
+    def __init__(self, ranks: Ranks, pairs: np.ndarray, index: PairIndex, noise: Noise) -> None:
+        """`pairs` is S: (blocks, at least the index's rows, rank)."""
+        self._ranks, self._pairs, self._index, self._noise = ranks, pairs, index, noise
+        blocks, rows = len(index.lanes), len(index.row_start)
+        self._tables = ranks.shared((table_entries(rows) * 2 * blocks,))
+        self._whitened = ranks.shared((blocks, rows, pairs.shape[2]))
+        # Low bands waste little work below the diagonal; tall ones suit dgemm.
+        self._bands = spans(rows, int(np.clip(rows // 16, 64, 384)))
+
+    def build(self, inverse_factors: np.ndarray, metrics: np.ndarray) -> None:
+        index, whitened = self._index, self._whitened
+        blocks, rows, _ = whitened.shape
+
+        def whiten(task: tuple[int, slice]) -> None:
+            whitened[task] = times_lower(self._pairs[task], inverse_factors[task[0]], transposed=True)
+
+        def multiply(band: slice) -> None:
+            height = band.stop - band.start
+            left = np.stack([whitened[:, band], whitened[:, band] @ metrics])
+            for start in range(band.start, rows, 1024):
+                right = whitened[:, start : start + 1024].transpose(0, 2, 1)
+                tile = (left @ right).reshape(2 * blocks, height, -1)
+                kernels.store_tile(self._tables, index, tile, band.start, start)
+
+        def region(band: slice) -> np.ndarray:
+            first, last = index.row_start[band.start] + band.start, index.row_start[band.stop - 1] + rows
+            return self._tables[first * 2 * blocks : last * 2 * blocks]
+
+        pieces = [(block, span) for block in range(blocks) for span in spans(rows, 1024)]
+        self._ranks.fill(whiten, pieces, whitened.__getitem__)
+        self._ranks.fill(multiply, self._bands, region)
+
+    def top(self, shard: Shard, rule: Rule, count: int) -> np.ndarray:
+        index, parts = self._index, shard.parts(_WORDS)
+        queue = iter(list(parts))
+
+        def work(_: int) -> np.ndarray:
+            diagonal, owners = np.empty(len(index.codes) * 2 * len(index.lanes)), np.full(len(index.codes), -1)
+            ranked = np.empty(2 * min(count, 64 * len(shard.masks)) + 64 * _WORDS, RANKED)
+            threshold, found = -np.inf, 0
+            for part in queue:
+                found += kernels.score_words(
+                    self._tables, index, self._noise, rule, part.heads, part.masks, threshold, diagonal, owners,
+                    ranked[found:],
+                )  # fmt: skip
+                if found > 2 * count:
+                    threshold = np.partition(ranked["score"][:found], -count)[-count]
+                    kept = ranked[:found][ranked["score"][:found] >= threshold]
+                    kept = best(kept, count) if len(kept) > 2 * count else kept
+                    found = len(kept)
+                    ranked[:found] = kept
+            return ranked[:found]
+
+        threads = self._ranks.threads
+        return best(np.concatenate(threads.map(work, range(threads.count))), count)
+
+    def forms(self, arrays: np.ndarray) -> np.ndarray:
+        forms = np.empty((len(arrays), 2, len(self._index.lanes)))
+        kernels.quadratic_forms(self._tables, self._index, np.ascontiguousarray(arrays, np.int32), forms)
+        return forms
+
+    def column(self, codes: np.ndarray, column: np.ndarray) -> None:
+        kernels.table_column(self._tables, self._index, codes, column)
+
+    def release(self) -> None:
+        self._ranks.release(self._tables)
+        self._ranks.release(self._whitened)
+        del self._tables, self._whitened

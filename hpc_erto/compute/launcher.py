@@ -1,0 +1,16 @@
+"""What mpiexec or srun tells a task about itself, which holds even where MPI did not start."""
+
+import os
+
+
+def _first(*names: str) -> int:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
+
+
+def launched_rank() -> int:
+    return _first("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def launched_tasks() -> int:
+    """How many tasks were started together; 0 without a launcher."""
+    return _first("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")

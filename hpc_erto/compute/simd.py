@@ -1,0 +1,117 @@
+"""Short vectors of float64 for Numba kernels, one lane per symmetry block.
+
+LLVM unrolls a loop over four blocks instead of vectorising it, so the kernels say what they mean.
+The width comes from ``lanes``, a tuple whose length is part of its type. LLVM lowers the
+vectors to whatever the CPU has.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+
+class Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Vector({width})")
+
+
+def _llvm(width: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, _llvm(vector.width))
+
+
+def _define(python_operator: Any, instruction: str) -> None:
+    @type_callable(python_operator)
+    def _type(context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) and left == right else None
+
+    @lower_builtin(python_operator, Vector, Vector)
+    def _lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(data, [arguments[1]])
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """The values from a flat offset of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, _llvm(lanes.count).as_pointer()), align=8)
+
+    return Vector(lanes.count)(array, types.intp, lanes), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        builder.store(arguments[2], builder.bitcast(address, _llvm(vector.width).as_pointer()), align=8)
+
+    return types.void(array, types.intp, vector), generate
+
+
+@intrinsic
+def splat(typing: Any, value: Any, lanes: Any) -> Any:
+    """One value in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(_llvm(lanes.count), None)
+        for lane in range(lanes.count):
+            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+        return vector
+
+    return Vector(lanes.count)(types.float64, lanes), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(vector.width)]
+        while len(terms) > 1:
+            half = len(terms) // 2
+            terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
+        return terms[0]
+
+    return types.float64(vector), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The position of the lowest set bit."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def atomic_add(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Add to an int64 that other threads and ranks add to as well."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.atomic_rmw("add", _address(context, builder, signature, arguments), arguments[2], "monotonic")
+
+    return types.void(array, types.intp, types.int64), generate

@@ -1,0 +1,58 @@
+"""One thread pool for kernels and BLAS alike.
+
+BLAS runs single-threaded inside the pool's tasks. Pools that each keep their own spinning threads
+slow one another severalfold.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the controller looks for libraries)
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Value = TypeVar("Value")
+
+
+def own_cpus() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def fair_share(cpus: set[int], neighbours: list[set[int]]) -> int:
+    """Threads for a rank: its CPUs, split with the ranks (itself included) that may run on them."""
+    share = len(cpus) // sum(bool(cpus & other) for other in neighbours)
+    limits = [os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS")]
+    return max(1, min([share, *(int(limit) for limit in limits if limit.isdigit())]))
+
+
+def spans(count: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover range(count)."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+class Threads:
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(count)
+        self._blas = ThreadpoolController().select(user_api="blas")
+        self._limit = self._blas.limit(limits=1)
+
+    def map(self, work: Callable[[Task], Value], tasks: Iterable[Task]) -> list[Value]:
+        """Run the tasks side by side. A lone task gets the threads for its BLAS calls instead."""
+        tasks = list(tasks)
+        if len(tasks) > 1 and self.count > 1:
+            return list(self._pool.map(work, tasks))
+        with self.in_blas():
+            return [work(task) for task in tasks]
+
+    @contextmanager
+    def in_blas(self) -> Iterator[Any]:
+        with self._blas.limit(limits=self.count) as limit:
+            yield limit
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self._limit.restore_original_limits()
