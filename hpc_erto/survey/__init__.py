@@ -1,0 +1,1 @@
+"""Electrodes, arrays, candidate families and mirror symmetry."""

@@ -1,0 +1,68 @@
+"""Four-electrode arrays as rows A, B, M, N of electrode indices."""
+
+import numpy as np
+
+from hpc_erto.compute.packed import to_keys
+
+
+def canonical(arrays: np.ndarray) -> np.ndarray:
+    """The one form of each array under polarity and reciprocity: A < B, M < N and A < M."""
+    a, b, m, n = arrays.T
+    a, b, m, n = np.minimum(a, b), np.maximum(a, b), np.minimum(m, n), np.maximum(m, n)
+    return np.where((a < m)[:, None], np.column_stack([a, b, m, n]), np.column_stack([m, n, a, b])).astype(np.int32)
+
+
+def array_keys(arrays: np.ndarray) -> np.ndarray:
+    """Integers that are equal for arrays that measure the same thing."""
+    return to_keys(canonical(arrays))
+
+
+def distinct(arrays: np.ndarray) -> np.ndarray:
+    """The first of each set of equivalent arrays, in their order."""
+    return arrays[np.sort(np.unique(array_keys(arrays), return_index=True)[1])]
+
+
+def stack(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.empty((0, 4), np.int32), *parts]).astype(np.int32)
+
+
+def four_pairs(table: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    """A table's entries for AM, AN, BM and BN, as (arrays, 4)."""
+    return np.ascontiguousarray(table[arrays[:, [0, 0, 1, 1]], arrays[:, [2, 3, 2, 3]]])
+
+
+def superpose(table: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    """AM − AN − BM + BN of a table by pair, such as the transfer resistances."""
+    am, an, bm, bn = np.moveaxis(four_pairs(table, arrays), 1, 0)
+    return am - an - bm + bn
+
+
+def remotes_last(arrays: np.ndarray, count: int) -> np.ndarray:
+    """The same arrays with the remote current electrode as B, and the remote potential electrode as N."""
+    arrays = np.where((arrays[:, 2:] == count).any(axis=1)[:, None], arrays[:, [2, 3, 0, 1]], arrays)
+    arrays = np.where((arrays[:, 0] >= count)[:, None], arrays[:, [1, 0, 2, 3]], arrays)
+    return np.where((arrays[:, 2] >= count)[:, None], arrays[:, [0, 1, 3, 2]], arrays)
+
+
+ALPHA, BETA, GAMMA = range(3)
+
+
+def kinds(arrays: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """ALPHA (one dipole within the other), BETA (apart) or GAMMA (interleaved), along each array's longest span.
+
+    Arrays with a remote at infinity are BETA, or ALPHA where A lies between M and N.
+    """
+    places = np.where(np.isfinite(points), points, 1e9)[arrays]
+    spans = (places[:, :, None] - places[:, None]).reshape(len(arrays), 16, 3)
+    axis = spans[np.arange(len(arrays)), np.einsum("isk,isk->is", spans, spans).argmax(axis=1)]
+    a, b, m, n = np.einsum("iek,ik->ei", places, axis)
+    inside = ((m - a) * (m - b) < 0).astype(int) + ((n - a) * (n - b) < 0)
+    return np.select([inside == 1, (inside == 2) | ((a - m) * (a - n) < 0)], [GAMMA, ALPHA], BETA)
+
+
+def is_symmetric(arrays: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Arrays whose outer gaps are equal (Qu et al. 2026): AM = BN, or AN = BM."""
+    places = np.where(np.isfinite(points), points, np.nan)
+    offsets = places[arrays[:, [0, 0, 1, 1]]] - places[arrays[:, [2, 3, 2, 3]]]
+    am, an, bm, bn = np.linalg.norm(offsets, axis=2).T
+    return np.isclose(am, bn, rtol=1e-6, atol=0) | np.isclose(an, bm, rtol=1e-6, atol=0)

@@ -1,0 +1,108 @@
+"""The candidate sets, and each rank's shard of one."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hpc_erto.compute.packed import Shard
+from hpc_erto.compute.ranks import Ranks
+from hpc_erto.compute.threads import spans
+from hpc_erto.errors import InputError
+from hpc_erto.job import Candidates
+from hpc_erto.survey import complete, patterns
+from hpc_erto.survey.layout import Layout
+from hpc_erto.survey.limits import Limits
+from hpc_erto.survey.symmetry import Symmetry
+
+
+@dataclass(frozen=True)
+class Family:
+    patterns: Callable[[np.ndarray], Iterator[Callable[[], np.ndarray]]] | None = None  # None: any four electrodes
+    lines: int | None = None  # the most adjacent lines that an array spans
+    two_cables: bool = False  # an array uses at most two boreholes, or one and the surface
+
+
+FAMILIES = {
+    "inline": Family(patterns.inline, lines=1),
+    "restricted": Family(patterns.restricted, lines=3),
+    "extended": Family(patterns.extended),
+    "complete": Family(),
+    "cross-hole": Family(two_cables=True),
+}
+DEFAULT_SETS = {"line": "inline", "grid": "restricted", "scattered": "complete", "boreholes": "cross-hole"}
+
+
+def within_reach(layout: Layout, options: Candidates, failed: np.ndarray) -> np.ndarray:
+    """By pair of electrodes, the remotes included: may they share an array?"""
+    family, count = FAMILIES[str(options.set)], layout.count
+    if family.patterns and layout.kind not in ("line", "grid"):
+        raise InputError(
+            f"candidates.set = '{options.set}' needs a line or a grid, but these electrodes are "
+            f"{'in ' * (layout.kind == 'boreholes')}{layout.kind}; use '{DEFAULT_SETS[layout.kind]}'"
+        )
+    if family.two_cables and layout.kind != "boreholes":
+        raise InputError("candidates.set = 'cross-hole' needs buried electrodes; see electrodes.boreholes")
+    near = np.ones((count + 2, count + 2), bool)
+    if lines := min(filter(None, (family.lines, options.reach_lines)), default=0):
+        if layout.kind == "scattered":
+            raise InputError("candidates.reach_lines needs lines or boreholes; use candidates.reach, a distance")
+        line = _cable_numbers(layout)
+        near[:count, :count] = np.abs(line[:, None] - line) < lines
+    if options.reach:
+        near[:count, :count] &= np.linalg.norm(layout.local[:, None] - layout.local, axis=2) <= options.reach * 1.000001
+    unused = np.append(failed, [options.arrays == ["four-electrode"], "pole-pole" not in options.arrays])
+    near[unused] = near[:, unused] = False
+    np.fill_diagonal(near, False)
+    return near
+
+
+def _cable_numbers(layout: Layout) -> np.ndarray:
+    numbers = np.zeros(layout.count, np.int32)
+    for number, cable in enumerate(layout.cables):
+        numbers[cable] = number
+    return numbers
+
+
+def _pole_arrays(count: int, kinds: list[str], a: int) -> np.ndarray:
+    others = np.delete(np.arange(count), a)
+    m, n = others[np.array(np.triu_indices(count - 1, 1))] if "pole-dipole" in kinds else np.empty((2, 0), int)
+    if "pole-pole" in kinds:
+        m, n = np.append(m, np.arange(a + 1, count)), np.append(n, np.full(count - a - 1, count + 1))
+    return np.column_stack(np.broadcast_arrays(a, count, m, n))
+
+
+def shard_tasks(layout: Layout, options: Candidates, limits: Limits, symmetry: Symmetry) -> list[Callable[[], Shard]]:
+    """Pieces of work that between them give the first array of every mirror group of candidates, once."""
+    family = FAMILIES[str(options.set)]
+
+    def listed(make: Callable[[], np.ndarray]) -> Shard:
+        arrays = symmetry.leaders(limits.admit(make()))
+        return Shard.from_arrays(arrays, symmetry.images(arrays))
+
+    tasks: list[Callable[[], Shard]] = []
+    if options.arrays != ["four-electrode"]:
+        tasks += [partial(listed, partial(_pole_arrays, layout.count, options.arrays, a)) for a in range(layout.count)]
+    if "four-electrode" not in options.arrays:
+        return tasks
+    if family.patterns and layout.lattice is not None:
+        return tasks + [partial(listed, make) for make in family.patterns(layout.lattice)]
+    cables = np.where(layout.buried & family.two_cables, _cable_numbers(layout), -1).astype(np.int32)
+    scope = complete.Scope(layout.local, symmetry.electrodes, cables, bool(options.gamma))
+    dipoles = complete.dipoles(limits, scope)
+    return tasks + [partial(complete.with_dipoles, limits, scope, dipoles[span]) for span in spans(len(dipoles), 8)]
+
+
+def own_shard(ranks: Ranks, tasks: list[Callable[[], Shard]]) -> Shard:
+    return Shard.join(ranks.threads.map(lambda task: task(), ranks.mine(tasks)))
+
+
+def subset(shard: Shard, keep: Callable[[np.ndarray], np.ndarray]) -> Shard:
+    """The candidates for which `keep`, given rows of them, is true."""
+    parts = []
+    for part in shard.parts():
+        arrays, images = part.arrays()
+        kept = keep(arrays)
+        parts.append(Shard.from_arrays(arrays[kept], images[kept]))
+    return Shard.join(parts)

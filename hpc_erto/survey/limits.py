@@ -1,0 +1,57 @@
+"""Which arrays are fit to measure: limits on the geometric factor and on its relative error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.compute.jit import helper, kernel
+
+_TIE = 1 + 1e-9
+
+
+class Limits(NamedTuple):
+    """Tables are by pair of electrodes, the remotes included."""
+
+    uniform: np.ndarray  # transfer resistance in uniform ground of 1 Ωm, so that K = 1 / (AM − AN − BM + BN)
+    gradients: np.ndarray  # [x, y, :]: the derivative of `uniform` by the position of x
+    actual: np.ndarray  # transfer resistance in the real ground
+    near: np.ndarray  # bool: may share an array
+    measurable: np.ndarray  # bool: may be a current and a potential electrode of one array
+    max_factor: float
+    max_error: float  # per metre (Wilkinson et al. 2008)
+    min_resistivity: float  # an apparent resistivity below this is a near-null reading, whose logarithm is unstable
+
+    def admit(self, arrays: np.ndarray) -> np.ndarray:
+        """The arrays that are within the limits."""
+        fit = np.empty(len(arrays), bool)
+        _admit(self, np.ascontiguousarray(arrays, np.int32), fit)
+        return arrays[fit]
+
+
+def dipole_dipole_factor(spacing: float, n: float) -> float:
+    return np.pi * spacing * n * (n + 1) * (n + 2)
+
+
+@helper
+def within(limits: Limits, a: int, b: int, m: int, n: int) -> bool:
+    """The limits for one array. The relative error of K is |∇R| / |R|, over the moves of all four electrodes."""
+    u, g, pairs = limits.uniform, limits.gradients, limits.measurable
+    resistance = u[a, m] - u[a, n] - u[b, m] + u[b, n]
+    if abs(resistance) * limits.max_factor * _TIE < 1.0:
+        return False
+    if not (limits.near[a, b] and limits.near[m, n] and pairs[a, m] and pairs[a, n] and pairs[b, m] and pairs[b, n]):
+        return False
+    u = limits.actual
+    if (u[a, m] - u[a, n] - u[b, m] + u[b, n]) / resistance < limits.min_resistivity:
+        return False
+    square = 0.0
+    for k in range(3):
+        square += (g[a, m, k] - g[a, n, k]) ** 2 + (g[b, m, k] - g[b, n, k]) ** 2
+        square += (g[m, a, k] - g[m, b, k]) ** 2 + (g[n, a, k] - g[n, b, k]) ** 2
+    return square <= (limits.max_error * _TIE * resistance) ** 2
+
+
+@kernel
+def _admit(limits: Limits, arrays: np.ndarray, fit: np.ndarray) -> None:
+    for i in range(len(arrays)):
+        fit[i] = within(limits, arrays[i, 0], arrays[i, 1], arrays[i, 2], arrays[i, 3])

@@ -1,0 +1,133 @@
+"""Mirror symmetry: detecting it, and sorting electrodes, pairs, cells and arrays into mirror groups."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from hpc_erto.compute.packed import from_keys, to_keys
+from hpc_erto.survey.arrays import array_keys, canonical
+
+
+@dataclass(frozen=True)
+class Mirror:
+    """The vertical plane on which local coordinate `axis` equals `position`."""
+
+    axis: int
+    position: float
+    tolerance: float
+
+    def permutation(self, points: np.ndarray) -> np.ndarray | None:
+        """Where each point goes, or None unless the points are their own image. Points at infinity stay."""
+        finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+        images = points[finite]
+        images[:, self.axis] = 2 * self.position - images[:, self.axis]
+        distances, nearest = cKDTree(points[finite]).query(images, distance_upper_bound=self.tolerance)
+        if np.isinf(distances).any():
+            return None
+        permutation = np.arange(len(points))
+        permutation[finite] = finite[nearest]
+        return permutation
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """A group of 1, 2 or 4 reflections, numbered so that g followed by h is g XOR h; 0 is the identity.
+
+    Even and odd combinations split every matrix into as many blocks as the group has members.
+    """
+
+    electrodes: np.ndarray  # (order, electrodes + 2)
+    cells: np.ndarray  # (order, cells)
+
+    @classmethod
+    def generated(cls, electrodes: int, cells: int, mirrors: list[tuple[np.ndarray, np.ndarray]]) -> "Symmetry":
+        """From each mirror's permutations of the electrodes and of the cells."""
+        of_electrodes, of_cells = np.arange(electrodes)[None], np.arange(cells)[None]
+        for electrode_images, cell_images in mirrors:
+            of_electrodes = np.vstack([of_electrodes, electrode_images[of_electrodes]])
+            of_cells = np.vstack([of_cells, cell_images[of_cells]])
+        return cls(of_electrodes.astype(np.int32), of_cells)
+
+    @property
+    def order(self) -> int:
+        return len(self.electrodes)
+
+    @cached_property
+    def characters(self) -> np.ndarray:
+        """[g, b]: the sign that reflection g gives to vectors of block b."""
+        return np.array([[(-1.0) ** (g & b).bit_count() for b in range(self.order)] for g in range(self.order)])
+
+    @cached_property
+    def first_cells(self) -> np.ndarray:
+        """One cell of each mirror group; these are the columns of every block."""
+        return np.flatnonzero(self.cells.min(axis=0) == self.cells[0])
+
+    @cached_property
+    def cell_group(self) -> np.ndarray:
+        """Each cell's column."""
+        return np.searchsorted(self.first_cells, self.cells.min(axis=0))
+
+    @cached_property
+    def cell_images(self) -> np.ndarray:
+        """The number of distinct cells in each column's group."""
+        return np.bincount(self.cell_group)
+
+    @cached_property
+    def cell_basis(self) -> np.ndarray:
+        """[b, cell]: its coefficient in its column's unit vector of block b; 0 if it lies on a plane odd in b."""
+        basis = np.zeros((self.order, self.cells.shape[1]))
+        for signs, images in zip(self.characters, self.cells, strict=True):
+            basis[:, images[self.first_cells]] += signs[:, None]
+        return basis * np.sqrt(self.cell_images[self.cell_group]) / self.order
+
+    def _image_keys(self, arrays: np.ndarray) -> np.ndarray:
+        return np.array([array_keys(images[arrays]) for images in self.electrodes])
+
+    def images(self, arrays: np.ndarray) -> np.ndarray:
+        """How many distinct arrays each one's mirror group holds."""
+        keys = self._image_keys(arrays)
+        return self.order // (keys == keys[0]).sum(axis=0)
+
+    def leaders(self, arrays: np.ndarray) -> np.ndarray:
+        """Of a set that holds whole mirror groups, the first array of each group, in canonical form."""
+        arrays = canonical(arrays)
+        keys = to_keys(arrays)
+        for images in self.electrodes[1:]:
+            first = keys <= array_keys(images[arrays])
+            arrays, keys = arrays[first], keys[first]
+        return arrays
+
+    def lead(self, arrays: np.ndarray) -> np.ndarray:
+        """The first array of each one's mirror group."""
+        return from_keys(self._image_keys(arrays).min(axis=0))
+
+    def expand(self, arrays: np.ndarray) -> np.ndarray:
+        """Each array followed by its distinct mirror images."""
+        keys = np.sort(self._image_keys(arrays).T, axis=1)
+        return from_keys(keys[np.diff(keys, axis=1, prepend=-1) != 0])
+
+    def keeps(self, arrays: np.ndarray) -> bool:
+        """Is this list of arrays, repeats counted, its own mirror image?"""
+        keys = np.sort(self._image_keys(arrays), axis=1)
+        return bool((keys == keys[0]).all())
+
+    def pair_rows(self, *wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Give a row to one pair of each mirror group, for each boolean table of pairs in turn.
+
+        Returns the rows' pairs, the code (4 · row + reflection) of every pair or −1, and the rows after each table.
+        """
+        count = self.electrodes.shape[1]
+        codes = np.full((count, count), -1, np.int32)
+        pairs, totals = np.empty((0, 2), int), []
+        for table in wanted:
+            x, y = np.nonzero(np.triu((table | table.T) & (codes < 0), 1))
+            ends = np.sort(np.stack([self.electrodes[:, x], self.electrodes[:, y]]), axis=0).astype(np.int64)
+            x, y = np.divmod(np.unique((ends[0] * count + ends[1]).min(axis=0)), count)
+            for g in reversed(range(self.order)):
+                first, second = self.electrodes[g, x], self.electrodes[g, y]
+                codes[first, second] = codes[second, first] = 4 * (len(pairs) + np.arange(len(x))) + g
+            pairs = np.vstack([pairs, np.column_stack([x, y])])
+            totals.append(len(pairs))
+        return pairs, codes, totals
