@@ -1,0 +1,1 @@
+"""Cells and ground in, pair sensitivities and transfer resistances out."""

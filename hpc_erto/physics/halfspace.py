@@ -1,0 +1,94 @@
+"""A flat, uniform half-space, with electrodes on or below its surface at z = 0.
+
+The potential of a unit current is φ = ρ (1/r + 1/r′) / 4π, r′ being the distance from the source's image,
+and the sensitivity of a pair to a cell is ∫ ∇φ_x · ∇φ_y dV / ρ.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from hpc_erto.compute.jit import kernel
+from hpc_erto.compute.threads import spans
+from hpc_erto.physics.cells import Cells
+from hpc_erto.physics.quadrature import box_rule
+from hpc_erto.physics.response import Response
+from hpc_erto.survey.arrays import superpose
+
+_STRIKE = 32.0  # a 2.5-D cell is integrated to this many model widths; the integrand falls as y⁻⁴, a dipole's as y⁻⁶
+
+
+def transfer(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Transfer resistances at 1 Ωm, and their derivatives by the first electrode's position. Zero at infinity."""
+    finite = np.isfinite(points).all(axis=1)
+    counted = np.outer(finite, finite) & ~np.eye(len(points), dtype=bool)
+    points = np.where(finite[:, None], points, 0.0)
+    resistances, gradients = np.zeros(counted.shape), np.zeros((*counted.shape, 3))
+    for sources in (points, points * [1, 1, -1]):
+        offsets = points[:, None] - sources
+        inverse = np.divide(1.0, np.linalg.norm(offsets, axis=2), where=counted, out=np.zeros(counted.shape))
+        resistances += inverse / (4 * np.pi)
+        gradients -= offsets * inverse[..., None] ** 3 / (4 * np.pi)
+    return resistances, gradients
+
+
+@kernel
+def _fields(sources: np.ndarray, points: np.ndarray, scales: np.ndarray, fields: np.ndarray) -> None:
+    """fields[e, k, q] = −4π scales[q] ∂φ_e/∂k at point q."""
+    x, y, z = points[0], points[1], points[2]
+    for e in range(len(sources)):
+        sx, sy, sz = sources[e, 0], sources[e, 1], sources[e, 2]
+        fx, fy, fz = fields[e, 0], fields[e, 1], fields[e, 2]
+        if sz == 0.0:
+            for q in range(len(scales)):
+                dx, dy = x[q] - sx, y[q] - sy
+                square = dx * dx + dy * dy + z[q] * z[q]
+                factor = 2.0 * scales[q] / (square * np.sqrt(square))
+                fx[q], fy[q], fz[q] = factor * dx, factor * dy, factor * z[q]
+        else:
+            for q in range(len(scales)):
+                dx, dy, below, above = x[q] - sx, y[q] - sy, z[q] - sz, z[q] + sz
+                square, mirrored = dx * dx + dy * dy + below * below, dx * dx + dy * dy + above * above
+                direct, image = scales[q] / (square * np.sqrt(square)), scales[q] / (mirrored * np.sqrt(mirrored))
+                fx[q], fy[q], fz[q] = (direct + image) * dx, (direct + image) * dy, direct * below + image * above
+
+
+def _cell_table(points: np.ndarray, cells: Cells, resistivity: float, cell: int) -> np.ndarray:
+    finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+    sources = points[finite]
+    (west, south, top), (east, north, bottom) = cells.bounds[cell]
+    copies = 1
+    if cells.planar:
+        north = _STRIKE * 2 ** np.ceil(np.log2(max(np.ptp(cells.x), cells.depth[-1]) / (east - west))) * (east - west)
+        south, copies = (-north, 1) if sources[:, 1].any() else (0.0, 2)
+    nodes, weights = box_rule(np.array([west, south, -bottom]), np.array([east, north, -top]), sources)
+    scales = np.sqrt(copies * resistivity * weights) / (4 * np.pi)
+    gram = np.zeros((len(sources), len(sources)))
+    for span in spans(len(scales), 1024):
+        fields = np.empty((len(sources), 3, span.stop - span.start))
+        _fields(sources, np.ascontiguousarray(nodes[:, span]), scales[span], fields)
+        flat = fields.reshape(len(sources), -1)
+        gram += flat @ flat.T
+    table = np.zeros((len(points), len(points)))
+    table[(slice(len(finite)),) * 2 if finite[-1] < len(finite) else np.ix_(finite, finite)] = gram
+    return table
+
+
+def half_space(points: np.ndarray, cells: Cells, resistivity: float) -> Response:
+    uniform, gradients = transfer(points)
+    name = f"half-space, {'2.5-D' if cells.planar else '3-D'}"
+    return Response(name, resistivity * uniform, uniform, gradients, partial(_cell_table, points, cells, resistivity))
+
+
+def flat_factors(positions: np.ndarray, numbers: np.ndarray, buried: np.ndarray | None = None) -> np.ndarray:
+    """Geometric factors for electrode numbers from 1, with remotes at infinity.
+
+    Unless some electrodes are `buried`, straight distances stand in for any topography, as instruments do it.
+    """
+    if buried is not None and buried.any():
+        table = transfer(positions - [0, 0, 0.0 if buried.all() else positions[~buried, 2].max()])[0]
+    else:
+        distances = np.linalg.norm(positions[:, None] - positions, axis=2)
+        table = np.divide(1, 2 * np.pi * distances, out=np.zeros(distances.shape), where=distances > 0)
+    with np.errstate(divide="ignore"):
+        return 1 / superpose(np.pad(table, (1, 0)), numbers)

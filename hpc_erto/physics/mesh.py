@@ -1,0 +1,124 @@
+"""Meshes of triangles (in x and z, for 2.5-D) or tetrahedra, with a node at every electrode."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.survey.symmetry import Mirror
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    nodes: np.ndarray  # (n, 3) local; y is 0 for triangles
+    elements: np.ndarray  # (e, 3 or 4)
+    resistivities: np.ndarray  # by element
+    cells: np.ndarray  # by element: its model cell, or −1
+    sources: np.ndarray  # the node of each electrode and remote; −1 at infinity
+    closed: bool  # every boundary insulates
+
+    @property
+    def axes(self) -> list[int]:
+        return axes_of(self.elements)
+
+    def has_mirror(self, mirror: Mirror) -> bool:
+        images = mirror.permutation(self.nodes[self.elements].mean(axis=1))
+        return images is not None and bool(np.array_equal(self.resistivities[images], self.resistivities))
+
+
+def axes_of(elements: np.ndarray) -> list[int]:
+    return [0, 2] if elements.shape[1] == 3 else [0, 1, 2]
+
+
+def edge_matrices(nodes: np.ndarray, elements: np.ndarray) -> np.ndarray:
+    """For each element, the rows from its first corner to the others; the determinant is its signed size."""
+    corners = nodes[:, axes_of(elements)][elements]
+    return corners[:, 1:] - corners[:, :1]
+
+
+def check_elements(nodes: np.ndarray, elements: np.ndarray, source: str) -> None:
+    """Refuse flat elements, and inverted ones: those on the same side of a face as its other element."""
+    edges = edge_matrices(nodes, elements)
+    sizes = np.linalg.det(edges)
+    bad = np.abs(sizes) <= 1e-12 * np.abs(edges).max(axis=(1, 2)) ** edges.shape[1]
+    order = np.argsort(elements, axis=1)
+    swaps = sum(order[:, i] > order[:, j] for i, j in combinations(range(elements.shape[1]), 2))
+    ordered, signs = np.sort(elements, axis=1), np.sign(sizes) * (-1) ** swaps
+    faces = np.vstack([np.delete(ordered, corner, axis=1) for corner in range(elements.shape[1])])
+    sides = np.concatenate([signs * (-1) ** corner for corner in range(elements.shape[1])])
+    rank = np.lexsort(faces.T)
+    overlap = (np.diff(faces[rank], axis=0) == 0).all(axis=1) & (np.diff(sides[rank]) == 0)
+    suspects = np.concatenate(
+        [np.flatnonzero(bad), rank[1:][overlap] % len(elements), rank[:-1][overlap] % len(elements)]
+    )
+    if suspects.size:
+        raise InputError(
+            f"{source}: element {np.bincount(suspects).argmax() + 1} is inverted or flat; "
+            "repair the mesh, or leave out ground.mesh to have one generated"
+        )
+
+
+def insert_points(
+    nodes: np.ndarray, elements: np.ndarray, points: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Give each point a node, and no element two of them.
+
+    Returns the nodes, the elements, each element's parent among the old ones, and each point's node, which is
+    −1 for a point more than `tolerance` outside the mesh.
+    """
+    from scipy.spatial import cKDTree
+
+    distances, found = cKDTree(nodes).query(points)
+    nodes, parents = nodes.copy(), np.arange(len(elements))
+    found[distances > 1e-6 * tolerance] = -1
+
+    def split(support: np.ndarray, point: np.ndarray) -> int:
+        """Replace the elements that share the corners `support` by a fan about a new node."""
+        nonlocal nodes, elements, parents
+        hit = np.isin(elements, support).sum(axis=1) == len(support)
+        fans = [np.where(elements[hit] == corner, len(nodes), elements[hit]) for corner in support]
+        elements = np.vstack([elements[~hit], *fans])
+        parents = np.concatenate([parents[~hit], np.tile(parents[hit], len(support))])
+        nodes = np.vstack([nodes, point])
+        return len(nodes) - 1
+
+    for number in np.flatnonzero(found < 0):
+        corners, weights = _locate(nodes, elements, points[number])
+        inside = weights.clip(0) @ nodes[corners] / weights.clip(0).sum()
+        if np.linalg.norm(inside - points[number]) > tolerance:
+            continue
+        # Close to a face, edge or corner, bend the mesh to the point, since splitting there would leave slivers.
+        for threshold in (0.15, 0.05, 1e-9):
+            support = corners[weights > threshold]
+            if (len(support) > 1 or support[0] not in found) and _keeps_sides(nodes, elements, support, points[number]):
+                break
+        if len(support) == 1:
+            nodes[support[0]], found[number] = points[number], support[0]
+        else:
+            found[number] = split(support, points[number])
+    while (crowded := np.flatnonzero(np.isin(elements, found).sum(axis=1) > 1)).size:
+        ends = np.intersect1d(elements[crowded[0]], found)[:2]
+        split(ends, nodes[ends].mean(axis=0))
+    return nodes, elements, parents, found
+
+
+def _locate(nodes: np.ndarray, elements: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the element that holds the point, or most nearly does, and the point's barycentric weights."""
+    sides = sum((nodes[:, k] < point[k]) << 2 * k | (nodes[:, k] > point[k]) << 2 * k + 1 for k in range(3))
+    near = np.bitwise_and.reduce(np.asarray(sides)[elements], axis=1) == 0  # its bounding box holds the point
+    near |= (elements == np.linalg.norm(nodes - point, axis=1).argmin()).any(axis=1)
+    candidates = elements[near]
+    offsets = (point - nodes[candidates[:, 0]])[:, axes_of(elements)]
+    weights = np.einsum("ej,ejk->ek", offsets, np.linalg.inv(edge_matrices(nodes, candidates)))
+    weights = np.column_stack([1 - weights.sum(axis=1), weights])
+    best = weights.min(axis=1).argmax()
+    return candidates[best], weights[best]
+
+
+def _keeps_sides(nodes: np.ndarray, elements: np.ndarray, support: np.ndarray, point: np.ndarray) -> bool:
+    """Would every element of the fan keep its orientation, and some of its size?"""
+    hit = elements[np.isin(elements, support).sum(axis=1) == len(support)]
+    before, extended = np.linalg.det(edge_matrices(nodes, hit)), np.vstack([nodes, point])
+    fans = (np.where(hit == corner, len(nodes), hit) for corner in support)
+    return all((np.linalg.det(edge_matrices(extended, fan)) / before > 0.02).all() for fan in fans)

@@ -1,0 +1,63 @@
+"""The shape of the ground: its surface, and the walls and floor of a tank. Coordinates are local."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    samples: np.ndarray  # (n, 3) points of the surface; if they are in line, a profile that extends sideways
+    tank: np.ndarray | None = None  # (2, 3): low and high x, y and depth; the depth is below the highest ground
+
+    @property
+    def flat(self) -> bool:
+        return not self.samples[:, 2].any()
+
+    def surface(self, plan: np.ndarray) -> np.ndarray:
+        """The elevation at (n, 2) places: linear between samples, and level beyond the outermost."""
+        x, y, z = self.samples.T
+        if self.flat:
+            return np.zeros(len(plan))
+        offsets = self.samples[:, :2] - self.samples[0, :2]
+        along = offsets[np.abs(offsets).sum(axis=1).argmax()]
+        if np.ptp(offsets @ [-along[1], along[0]]) <= 1e-6 * (along @ along):
+            order = np.argsort(offsets @ along)
+            return np.interp((plan - self.samples[0, :2]) @ along, (offsets @ along)[order], z[order])
+        from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
+
+        axes = np.unique(x), np.unique(y)
+        if len(axes[0]) * len(axes[1]) == len(z):  # bilinear keeps a grid's mirror symmetry; triangles would not
+            grid = z[np.lexsort((y, x))].reshape(len(axes[0]), -1)
+            return RegularGridInterpolator(axes, grid)(plan.clip([x.min(), y.min()], [x.max(), y.max()]))
+        interpolator = LinearNDInterpolator(self.samples[:, :2], z)
+        elevations = interpolator(plan)
+        outside = np.flatnonzero(np.isnan(elevations))
+        nearest = np.full(len(outside), np.inf)
+        for start, end in self.samples[interpolator.tri.convex_hull]:
+            edge = end - start
+            feet = start + ((plan[outside] - start[:2]) @ edge[:2] / (edge[:2] @ edge[:2])).clip(0, 1)[:, None] * edge
+            distances = np.linalg.norm(feet[:, :2] - plan[outside], axis=1)
+            elevations[outside[distances < nearest]] = feet[distances < nearest, 2]
+            nearest = np.minimum(nearest, distances)
+        return elevations
+
+    @cached_property
+    def floor(self) -> float:
+        assert self.tank is not None
+        plan = np.vstack([self.samples[:, :2].clip(self.tank[0, :2], self.tank[1, :2]), self.tank[:, :2]])
+        return float(self.surface(plan).max() - self.tank[1, 2])
+
+    def _stretch(self, surface: np.ndarray) -> np.ndarray | float:
+        """Above a tank's level floor, layers thin where the surface is low."""
+        return 1.0 if self.tank is None else (surface - self.floor) / self.tank[1, 2]
+
+    def place(self, points: np.ndarray) -> np.ndarray:
+        """From x, y and the depth that cells are given in, to x, y and z."""
+        surface = self.surface(points[:, :2])
+        return np.column_stack([points[:, :2], surface - points[:, 2] * self._stretch(surface)])
+
+    def unplace(self, points: np.ndarray) -> np.ndarray:
+        surface = self.surface(points[:, :2])
+        return np.column_stack([points[:, :2], (surface - points[:, 2]) / self._stretch(surface)])
