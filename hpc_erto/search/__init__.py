@@ -1,0 +1,1 @@
+"""Resolution, selection methods and the bound. No I/O, and no knowledge of the ground."""

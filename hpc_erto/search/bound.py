@@ -1,0 +1,90 @@
+"""An upper bound on the S_r of every design of a given size.
+
+With C = I, S_r is concave in the shares 0 ≤ x ≤ 1 with which candidates are measured. So for any x,
+S_r(x) + max ∇ · (s − x), over shares s that keep to the size, bounds every real design, symmetric or not.
+The bound is tight where x is optimal. That x is sought in the subspace, but the bound is evaluated without
+truncation, so it holds however well or badly the seeking went.
+"""
+
+import numpy as np
+
+from hpc_erto.compute.lapack import times_lower
+from hpc_erto.compute.packed import Rule
+from hpc_erto.search.engine import Engine
+from hpc_erto.survey.arrays import stack
+
+_PASSES, _NEWTON_STEPS, _CLOSE = 14, 12, 1e-3
+
+
+def _gradient_rule(engine: Engine) -> Rule:
+    return Rule(np.zeros(engine.symmetry.electrodes.shape[1], np.int64), np.ones(5), 0.0)
+
+
+def certify(engine: Engine, base: np.ndarray, arrays: np.ndarray, shares: np.ndarray, room: int) -> tuple[float, float]:
+    """S_r at these shares, and the bound from there on designs of the base and `room` more measurements."""
+    quality = engine.factorise(stack([base, arrays]), np.append(np.ones(len(base)), shares))
+    engine.build_tables()
+    steepest, slopes = engine.top(_gradient_rule(engine), room, base)
+    sizes = engine.symmetry.images(steepest)
+    ascent = slopes @ (room - np.cumsum(sizes) + sizes).clip(0, sizes)
+    here = engine.tables.forms(arrays)[:, 1].sum(axis=1) / engine.sensitivities.deviations(arrays) ** 2
+    return quality, quality + float(ascent - here @ (shares * engine.symmetry.images(arrays)))
+
+
+def relax(engine: Engine, base: np.ndarray, chosen: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nearly optimal shares: optimise over the arrays in hand, take in the steepest others, and repeat."""
+    arrays, shares = chosen, np.ones(len(chosen))
+    best = np.inf, arrays, shares
+    for _ in range(_PASSES):
+        quality, bound = certify(engine, base, arrays, shares, room)
+        if bound < best[0]:
+            best = bound, arrays, shares
+        if bound - quality < _CLOSE * quality:
+            break
+        new, _ = engine.top(_gradient_rule(engine), max(1000, 2 * len(chosen)), stack([base, arrays]))
+        arrays = stack([arrays, new])
+        shares = _optimise(engine, base, arrays, np.append(shares, np.zeros(len(new))), room)
+        arrays, shares = arrays[shares > 0], shares[shares > 0]
+    return best[1:]
+
+
+def _optimise(engine: Engine, base: np.ndarray, arrays: np.ndarray, shares: np.ndarray, room: int) -> np.ndarray:
+    """Accelerated projected ascent, scaled by the diagonal of the Hessian."""
+    everything, fixed = stack([base, arrays]), np.ones(len(base))
+    images = engine.symmetry.images(everything)
+    sizes = images[len(base) :]
+
+    def measure(shares: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        amounts = np.append(fixed, shares)
+
+        def in_block(block: int) -> np.ndarray:
+            rows = engine.sensitivities.rows(everything, block, images)
+            factor = engine.inverse_factor(rows[amounts > 0] * np.sqrt(amounts[amounts > 0])[:, None])
+            metric = engine.whiten(factor, engine.objective[block])
+            whitened = times_lower(rows[len(base) :], factor, transposed=True)
+            slopes = np.einsum("ij,ij->i", whitened @ metric, whitened)
+            return np.concatenate([[-np.trace(metric)], slopes, 2 * slopes * np.einsum("ij,ij->i", whitened, whitened)])
+
+        sums = np.sum(engine.ranks.map(in_block, range(engine.blocks)), axis=0)
+        return sums[0], *np.split(sums[1:], 2)
+
+    value, slopes, curvatures = measure(shares)
+    length, momentum = 0.1, np.zeros(len(shares))
+    for _ in range(_NEWTON_STEPS):
+        reach = length / curvatures.clip(1e-12 * curvatures.max())
+        trial = _project(shares + 0.6 * momentum + reach * slopes, reach * sizes, sizes, room)
+        measured = measure(trial)
+        if measured[0] > value:
+            (value, slopes, curvatures), momentum, shares, length = measured, trial - shares, trial, 1.25 * length
+        else:
+            momentum, length = 0 * momentum, length / 2.5
+    return shares
+
+
+def _project(shares: np.ndarray, rates: np.ndarray, sizes: np.ndarray, room: int) -> np.ndarray:
+    """Lower all shares at their rates until, clipped to [0, 1], they fit the room."""
+    low, high = 0.0, float((shares / rates).max())
+    for _ in range(80):
+        middle = (low + high) / 2
+        low, high = (middle, high) if sizes @ (shares - middle * rates).clip(0, 1) > room else (low, middle)
+    return (shares - high * rates).clip(0, 1)

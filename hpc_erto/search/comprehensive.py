@@ -1,0 +1,71 @@
+"""A = GᵀG of the whole candidate set, as Sᵀ (Σ ccᵀ) S."""
+
+import numpy as np
+
+from hpc_erto.compute import kernels
+from hpc_erto.compute.packed import Shard, table_entries
+from hpc_erto.compute.ranks import Ranks
+from hpc_erto.compute.threads import spans
+from hpc_erto.search.sensitivities import Sensitivities
+
+
+def _count_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> tuple[np.ndarray, np.ndarray, float]:
+    """Σ ccᵀ in fixed point: its packed upper triangle, half its diagonal, and the value of one unit."""
+    index, parts = sensitivities.index, list(shard.parts(1024))
+    rows = len(index.row_start)
+
+    def weights(part: Shard) -> tuple[np.ndarray, np.ndarray]:
+        arrays, images = part.arrays()
+        return arrays, images / sensitivities.deviations(arrays) ** 2
+
+    total = sum(ranks.gather(sum(ranks.threads.map(lambda part: weights(part)[1].sum(), parts))))
+    unit = 2.0 ** (np.ceil(np.log2(8 * total)) - 62)  # no entry can exceed 8 · total
+    counts = ranks.shared((table_entries(rows) * len(index.lanes),), np.int64)
+    queue = iter(parts)
+
+    def add(_: int) -> np.ndarray:
+        diagonal = np.zeros(rows, np.int64)
+        for arrays, weight in map(weights, queue):
+            even = 2 * np.rint(weight / (2 * unit)).astype(np.int64)
+            kernels.count_pairs(counts, index, sensitivities.codes(arrays), even, diagonal)
+        return diagonal
+
+    diagonal = np.sum(ranks.gather(np.sum(ranks.threads.map(add, range(ranks.threads.count)), axis=0)), axis=0)
+    ranks.sum_nodes(counts)
+    return counts, diagonal, unit
+
+
+def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> np.ndarray:
+    """A for each block, shared. With H the upper half of Σ ccᵀ, it is SᵀHS plus its transpose."""
+    counts, diagonal, unit = _count_pairs(ranks, sensitivities, shard)
+    index = sensitivities.index
+    pairs = sensitivities.blocks[:, : len(index.row_start)]
+    blocks, rows, columns = pairs.shape
+    half = ranks.shared(pairs.shape)
+
+    def multiply(task: tuple[int, slice]) -> None:
+        block, span = task
+        band = np.empty((span.stop - span.start, rows - span.start))
+        kernels.unpack_counts(counts, index, block, span.start, band)
+        band[np.diag_indices(len(band))] += diagonal[span]
+        # Where arrays keep to a few adjacent lines, most of the band is empty.
+        used = np.flatnonzero(band.any(axis=0))
+        width = used[-1] + 1 if len(used) else 0
+        half[task] = unit * (band[:, :width] @ pairs[block, span.start : span.start + width])
+
+    ranks.fill(multiply, [(block, span) for span in spans(rows, 256) for block in range(blocks)], half.__getitem__)
+    ranks.release(counts)
+    del counts
+    normal = ranks.shared((blocks, columns, columns))
+    tasks = [(block, span) for span in spans(columns, 384) for block in range(blocks)]
+    ranks.fill(
+        lambda task: np.matmul(pairs[task[0], :, task[1]].T, half[task[0]], out=normal[task]), tasks, normal.__getitem__
+    )
+    ranks.release(half)
+    del half
+
+    def symmetrise(block: int) -> None:
+        normal[block] += normal[block].T
+
+    ranks.fill(symmetrise, range(blocks), normal.__getitem__)
+    return normal

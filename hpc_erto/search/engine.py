@@ -1,0 +1,119 @@
+"""Scoring every candidate against a design.
+
+Each round factorises the design afresh and rebuilds the tables from it. Nothing drifts, and the chosen
+arrays are the whole state of a search, which is what makes a checkpoint exact.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_erto.compute.cpu import MakeTables
+from hpc_erto.compute.lapack import inverse_cholesky, times_lower
+from hpc_erto.compute.packed import Rule, Shard, from_keys
+from hpc_erto.compute.ranks import Ranks
+from hpc_erto.search.resolution import Constraint, by_cell
+from hpc_erto.search.sensitivities import Sensitivities
+from hpc_erto.search.subspace import Subspace
+from hpc_erto.survey.arrays import array_keys
+
+Timer = Callable[[str], AbstractContextManager[None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a design is chosen from and judged by."""
+
+    sensitivities: Sensitivities
+    shard: Shard
+    candidates: int  # over all ranks, mirror images included
+    constraint: Constraint
+    comprehensive: np.ndarray  # Rc by cell
+    weights: np.ndarray  # by cell, so that S_r = weights · diag(R)
+
+
+class Engine:
+    """Arrays here stand for their whole mirror groups. Every method is collective."""
+
+    def __init__(
+        self, ranks: Ranks, problem: Problem, subspace: Subspace, make_tables: MakeTables, timer: Timer
+    ) -> None:
+        self.ranks, self.problem, self.subspace, self.timer = ranks, problem, subspace, timer
+        self.sensitivities = subspace.sensitivities
+        self.symmetry = subspace.sensitivities.symmetry
+        self.tables = make_tables(ranks, self.sensitivities.blocks, self.sensitivities.index, self.sensitivities.noise)
+        self.blocks, _, self.rank = self.sensitivities.blocks.shape
+        self.rows = len(self.sensitivities.index.row_start)
+        self.objective, self._factors, self._metrics = (
+            ranks.shared((self.blocks, self.rank, self.rank)) for _ in range(3)
+        )
+        self._each_block(self.objective, lambda block: subspace.metric(block, problem.weights))
+        self._factorised: tuple[bytes, float] | None = None
+
+    def _each_block(self, shared: np.ndarray, work: Callable[[int], np.ndarray]) -> None:
+        self.ranks.fill(lambda block: np.copyto(shared[block], work(block)), range(self.blocks), shared.__getitem__)
+
+    def inverse_factor(self, rows: np.ndarray) -> np.ndarray:
+        """L⁻¹ for LLᵀ = rowsᵀrows + λI."""
+        normal = rows.T @ rows
+        normal[np.diag_indices(self.rank)] += self.problem.constraint.damping
+        return inverse_cholesky(normal)
+
+    def whiten(self, factor: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        """λ L⁻¹ W̃ L⁻ᵀ."""
+        half = times_lower(metric, factor, transposed=True)
+        return self.problem.constraint.damping * times_lower(half.T, factor, transposed=True)
+
+    def factorise(self, arrays: np.ndarray, shares: np.ndarray | None = None) -> float:
+        """Factorise a design, whose arrays may be present only in `shares` from 0 to 1, and return its S_r."""
+        amounts = self.symmetry.images(arrays) * (1.0 if shares is None else shares)
+        design = arrays.tobytes() + amounts.tobytes()
+        if self._factorised is None or self._factorised[0] != design:
+            with self.timer("factorisation"):
+                rows = self.sensitivities.rows
+                self._each_block(self._factors, lambda block: self.inverse_factor(rows(arrays, block, amounts)))
+                self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], self.objective[block]))
+                self._factorised = design, float(np.einsum("bii->", self.objective) - np.einsum("bii->", self._metrics))
+        return self._factorised[1]
+
+    def resolution(self) -> np.ndarray:
+        """R_jj of the factorised design, as far as the subspace sees it."""
+        damping, right, left = self.problem.constraint.damping, self.subspace.right, self.subspace.left
+
+        def diagonal(block: int) -> np.ndarray:
+            factor = self._factors[block]
+            resolved = np.eye(self.rank) - damping * factor.T @ factor
+            return np.einsum("ji,ji->j", right[block] @ resolved, left[block])
+
+        return by_cell(self.symmetry, np.array(self.ranks.map(diagonal, range(self.blocks))))
+
+    def build_tables(self, weights: np.ndarray | None = None) -> None:
+        """Tables for the factorised design, with the problem's weights by cell or with others."""
+        with self.timer("tables"):
+            if weights is not None:
+                self._factorised = None
+                metric = self.subspace.metric
+                self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], metric(block, weights)))
+            self.tables.build(self._factors, self._metrics)
+
+    def top(
+        self, rule: Rule, count: int, taken: np.ndarray, shard: Shard | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best candidates of all ranks that are not `taken`, best first, and their scores."""
+        with self.timer("scoring"):
+            ranked = self.tables.top(shard or self.problem.shard, rule, count + len(taken))
+            return self.merge(ranked, count, taken)
+
+    def merge(self, ranked: np.ndarray, count: int, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Reduce each rank's best `count + len(taken)` to the result of `top`."""
+        ranked = self.ranks.best(ranked, count + len(taken))
+        ranked = ranked[~np.isin(ranked["key"], array_keys(taken))][:count]
+        return from_keys(ranked["key"]), ranked["score"]
+
+    def release(self) -> None:
+        """Free the tables; the subspace stays its maker's."""
+        self.tables.release()
+        for array in (self.objective, self._factors, self._metrics):
+            self.ranks.release(array)

@@ -1,0 +1,92 @@
+"""The default method: greedy growth, then rounds that add good arrays and drop those that have become redundant."""
+
+import numpy as np
+import os
+from hpc_erto.search.greedy import Selection, grow, pool_size
+from hpc_erto.search.state import DONE, Search, State
+
+_WORTHWHILE = 2e-4  # a round that adds less than this share to S_r is the last
+
+
+def rounds_for(blocks: int, rows: float, rank: float, candidates: int) -> int:
+    """Many rounds where the tables are cheap, few where they are not; never dependent on the machine."""
+    flops = 2.0 * blocks * rows**2 * rank
+    return 30 if flops < 3e9 or candidates > 1e7 else 8 if flops < 5e10 else 4
+
+
+def most_rounds(search: Search) -> int:
+    engine, stated = search.engine, search.options.exchange_rounds
+    return rounds_for(engine.blocks, engine.rows, engine.rank, engine.problem.candidates) if stated is None else stated
+
+
+def exchange(search: Search, state: State) -> State:
+    if state.phase == "grow":
+        state = grow(search, state)
+        if state.phase != DONE or not len(state.chosen) or "margin" in state.counters:
+            return state
+        budget = search.options.measurements or search.size(search.design(state))
+        return state.then(phase="exchange").counting(budget=budget, exchanges=0)
+    if state.phase == "shrink":
+        return _swap(search, state, shrink=True).then(phase=DONE)
+    ending = "shrink" if search.options.relative_resolution else DONE
+    if state.counters["exchanges"] >= most_rounds(search):
+        return state.then(phase=ending)
+    before = search.engine.factorise(search.design(state))
+    swapped = _swap(search, state, shrink=False)
+    gain = search.engine.factorise(search.design(swapped)) - before
+    if os.environ.get("DBG"):
+        print(before + gain)
+    if gain > 0:
+        history = np.vstack([state.history, search.point(search.design(swapped), before + gain)])
+        state = swapped.then(history=history).counting(exchanges=state.counters["exchanges"] + 1)
+    return state if gain > _WORTHWHILE * abs(before) else state.then(phase=ending)
+
+
+def _swap(search: Search, state: State, shrink: bool) -> State:
+    """One round of excursions, or (to `shrink`) of dropping what a wanted S_r does not need."""
+    engine, design, budget = search.engine, search.design(state), search.budget(state)
+    quality = engine.factorise(design)
+    engine.build_tables()
+    rule = search.rule(state, settled=bool(search.options.electrode_penalty or search.options.max_electrodes))
+    outsiders, _ = engine.top(rule, pool_size(search), design)
+
+    def select() -> State:
+        selection = Selection(search, state, rule, outsiders, quality, droppable=True)
+        pool = selection.pool
+        if shrink:
+            while pool.steps_left and pool.chosen.sum() > 1:
+                if selection.quality + pool.changes[i := selection.worst()] < search.wanted(state):
+                    break
+                selection.flip(i)
+            return state.then(chosen=pool.arrays[pool.chosen])
+        best, best_quality = pool.chosen.copy(), quality
+        depth = max(
+            1,
+            min(
+                int(len(state.chosen) * float(os.environ.get("DEPTH", 0.1))),
+                pool.steps_left // int(os.environ.get("DD", 8)),
+            ),
+        )
+        while pool.steps_left > 2 * depth + 2 * engine.blocks:
+            if os.environ.get("DROP"):
+                for _ in range(depth):
+                    selection.flip(selection.worst())
+            else:
+                _add(selection, depth, budget + depth * engine.blocks)
+            while selection.size > budget and pool.steps_left:
+                selection.flip(selection.worst())
+            _add(selection, pool.steps_left, budget)
+            if budget - engine.blocks < selection.size <= budget and selection.quality > best_quality:
+                best, best_quality = pool.chosen.copy(), selection.quality
+        return state.then(chosen=pool.arrays[best])
+
+    with engine.timer("selection"):
+        return engine.ranks.on_root(select)
+
+
+def _add(selection: Selection, most: int, budget: int) -> None:
+    for _ in range(most):
+        i, score = selection.best(budget - selection.size) if selection.size < budget else (-1, -np.inf)
+        if score == -np.inf:
+            return
+        selection.flip(i)

@@ -1,0 +1,115 @@
+"""Model resolution R = (A + λC)⁻¹A, always from a fresh factorisation over the cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hpc_erto.compute.lapack import inverse_cholesky, times_lower
+from hpc_erto.compute.ranks import Ranks
+from hpc_erto.compute.solvers import Solver, System
+from hpc_erto.compute.threads import spans
+from hpc_erto.errors import InputError
+from hpc_erto.search.sensitivities import Sensitivities
+from hpc_erto.survey.symmetry import Symmetry
+
+UNRESOLVED = 1e-10  # a cell with less comprehensive resolution holds only rounding, and is left out of S_r
+
+
+def roughness(neighbours: np.ndarray, cells: int) -> Any:
+    """C = DᵀD, with D the first differences across the faces between cells."""
+    faces = np.repeat(np.arange(len(neighbours)), 2)
+    steps = np.tile([1.0, -1.0], len(neighbours))
+    differences = sparse.csr_matrix((steps, (faces, neighbours.ravel())), (len(neighbours), cells))
+    return (differences.T @ differences).tocsr()
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    damping: float  # λ
+    matrix: Any  # C, sparse over all cells; None for the identity
+    symmetry: Symmetry
+
+    @cached_property
+    def blocks(self) -> list[Any] | None:
+        """C in each block, with 1 on the diagonal for the columns that a block lacks."""
+        if self.matrix is None:
+            return None
+        group = self.symmetry.cell_group
+        blocks = []
+        for coefficients in self.symmetry.cell_basis:
+            basis = sparse.csr_matrix((coefficients, (np.arange(len(group)), group)))
+            lacking = sparse.diags((coefficients[self.symmetry.first_cells] == 0).astype(float))
+            blocks.append((basis.T @ self.matrix @ basis + lacking).tocsr())
+        return blocks
+
+    def resolution(self, solver: Solver, normal: System) -> np.ndarray:
+        """R_jj = 1 − λ (BC)_jj for every cell, where `normal` gives a copy of each block's A."""
+
+        def system(block: int) -> np.ndarray:
+            matrix = normal(block)
+            if self.blocks is None:
+                matrix[np.diag_indices(len(matrix))] += self.damping
+            else:
+                entries = self.blocks[block].tocoo()
+                matrix[entries.row, entries.col] += self.damping * entries.data
+            return matrix
+
+        diagonals = solver.inverse_diagonals(system, self.symmetry.order, self.blocks)
+        if not np.isfinite(diagonals).all():
+            raise InputError(f"model.damping = {self.damping:g} is too small to factorise this model; raise it")
+        return by_cell(self.symmetry, 1 - self.damping * diagonals)
+
+
+def by_cell(symmetry: Symmetry, diagonals: np.ndarray) -> np.ndarray:
+    """A matrix's diagonal over the cells, from its diagonal in each block."""
+    return (diagonals[:, symmetry.cell_group] * symmetry.cell_basis**2).sum(axis=0)
+
+
+def sequence_resolution(
+    ranks: Ranks, solver: Solver, sensitivities: Sensitivities, constraint: Constraint, arrays: np.ndarray
+) -> np.ndarray:
+    """R_jj for any list of arrays, whether or not it shares the problem's symmetry."""
+    symmetry = sensitivities.symmetry
+    split = symmetry.keeps(arrays)
+    if split:
+        arrays = symmetry.leaders(arrays)
+        images = symmetry.images(arrays)
+    else:
+        symmetry = Symmetry(symmetry.electrodes[:1], symmetry.cells[:1])
+        constraint = Constraint(constraint.damping, constraint.matrix, symmetry)
+    columns = len(symmetry.first_cells)
+
+    def rows(block: int, span: slice) -> np.ndarray:
+        return sensitivities.rows(arrays[span], block, images[span]) if split else sensitivities.cell_rows(arrays[span])
+
+    def normal(block: int) -> np.ndarray:
+        matrix = np.zeros((columns, columns))
+        for span in spans(len(arrays), 4096):
+            part = rows(block, span)
+            matrix += part.T @ part
+        return matrix
+
+    def through_data(block: int) -> np.ndarray:
+        """The smaller system where arrays are few: R = Gᵀ (GGᵀ + λI)⁻¹ G."""
+        part = rows(block, slice(None))
+        gram = part @ part.T
+        gram[np.diag_indices(len(gram))] += constraint.damping
+        whitened = times_lower(part.T, inverse_cholesky(gram), transposed=True)
+        return np.einsum("ji,ji->j", whitened, whitened)
+
+    if not len(arrays):
+        return np.zeros(symmetry.cells.shape[1])
+    if solver.name == "scipy" and constraint.matrix is None and len(arrays) < 0.7 * columns:
+        return by_cell(symmetry, np.array(ranks.map(through_data, range(symmetry.order))))
+    return constraint.resolution(solver, normal)
+
+
+def objective_weights(cell_weights: np.ndarray, comprehensive: np.ndarray) -> np.ndarray:
+    """w such that S_r = w · diag(R)."""
+    counted = np.where(comprehensive > UNRESOLVED, cell_weights, 0.0)
+    if counted.max() < 1e-6 * cell_weights.max():
+        raise InputError("even all the candidates together do not resolve the target; move it, or lower model.damping")
+    return counted / counted.sum() / np.maximum(comprehensive, UNRESOLVED)

@@ -1,0 +1,68 @@
+"""S, the pairs × cells sensitivities, split into symmetry blocks. G is never stored."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_erto.compute import kernels
+from hpc_erto.compute.packed import Noise, PairIndex
+from hpc_erto.compute.ranks import Ranks
+from hpc_erto.compute.threads import spans
+from hpc_erto.survey.arrays import four_pairs, superpose
+from hpc_erto.survey.symmetry import Symmetry
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """An array and its mirror images are one row in each block: √images · (AM − AN − BM + BN) / σ."""
+
+    blocks: np.ndarray  # (blocks, pair rows, columns); the candidates' pairs come first
+    index: PairIndex
+    noise: Noise
+    symmetry: Symmetry
+
+    def codes(self, arrays: np.ndarray) -> np.ndarray:
+        return four_pairs(self.index.codes, arrays)
+
+    def deviations(self, arrays: np.ndarray) -> np.ndarray:
+        """σ: |R| without a noise model, and with one the expected error in ohm divided by 1 %."""
+        return self.noise.floor + self.noise.fraction * np.abs(superpose(self.noise.resistances, arrays))
+
+    def rows(self, arrays: np.ndarray, block: int, amounts: np.ndarray | float) -> np.ndarray:
+        """One block's rows, for arrays measured `amounts` times, their images counted."""
+        rows = np.empty((len(arrays), self.blocks.shape[2]))
+        signs, scales = self.index.characters[block], np.sqrt(amounts) / self.deviations(arrays)
+        kernels.combine_pairs(self.blocks[block], self.codes(arrays), signs, scales, rows)
+        return rows
+
+    def cell_rows(self, arrays: np.ndarray) -> np.ndarray:
+        """Rows of G over all cells, each up to its sign."""
+        symmetry = self.symmetry
+        if symmetry.order == 1:
+            return self.rows(arrays, 0, 1.0)
+        parts = (self.rows(arrays, block, 1.0)[:, symmetry.cell_group] for block in range(symmetry.order))
+        return sum((part * basis for part, basis in zip(parts, symmetry.cell_basis, strict=True)), np.zeros(1))
+
+
+def fold(
+    ranks: Ranks, table: Callable[[int], np.ndarray], noise: Noise, symmetry: Symmetry, *pair_tables: np.ndarray
+) -> Sensitivities:
+    """Compute S from each cell's table, for the candidates' pairs and then for any others that are wanted.
+
+    One cell of each mirror group suffices: its table holds the mirrored pairs, which stand for the mirrored cells.
+    """
+    pairs, codes, totals = symmetry.pair_rows(*pair_tables)
+    order, cells = symmetry.order, symmetry.first_cells
+    blocks = ranks.shared((order, len(pairs), len(cells)))
+    mirrored = symmetry.electrodes[:, pairs[:, 0]].astype(np.intp) * len(codes) + symmetry.electrodes[:, pairs[:, 1]]
+    scales = np.abs(symmetry.cell_basis[:, cells]) * symmetry.cell_images / order
+
+    def work(span: slice) -> None:
+        values = np.array([table(cell).take(mirrored) for cell in cells[span]])
+        blocks[:, :, span] = (symmetry.characters @ values).transpose(1, 2, 0) * scales[:, None, span]
+
+    ranks.fill(work, spans(len(cells), 16), lambda span: blocks[:, :, span])
+    rows = np.arange(totals[0])
+    index = PairIndex(codes, rows * len(rows) - rows * (rows + 1) // 2, symmetry.characters, (0,) * order)
+    return Sensitivities(blocks, index, noise, symmetry)
