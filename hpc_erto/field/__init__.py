@@ -1,0 +1,1 @@
+"""What the crew needs: commands, their order, reciprocals and superposed data."""

@@ -1,0 +1,118 @@
+"""Ordering commands so that an electrode that has carried current rests before it measures potential.
+
+The cost is Σ 1/d, d being the number of commands from a use as A or B to the next use as M or N.
+"""
+
+import numpy as np
+
+from hpc_erto.compute.jit import helper, kernel
+from hpc_erto.field.packing import Command
+
+_LOOK_AHEAD = 96  # waiting commands that the greedy pass chooses among
+_BREACH = 1000.0  # the cost of a use within the gap
+_ATTEMPTS = 400  # sweeps over the remaining breaches
+
+
+def _tables(commands: list[Command]) -> tuple[np.ndarray, np.ndarray]:
+    """Each command's current electrodes, and its potential electrodes padded with 0."""
+    current = np.array([command[0][1:3] for command in commands], np.int32).reshape(-1, 2)
+    sets = [sorted({electrode for reading in command for electrode in reading[3:]}) for command in commands]
+    width = max(map(len, sets), default=0)
+    return current, np.array([row + [0] * (width - len(row)) for row in sets], np.int32).reshape(len(sets), width)
+
+
+@kernel
+def _greedy(current: np.ndarray, potential: np.ndarray, order: np.ndarray, last_used: np.ndarray, gap: int) -> None:
+    """Fill each place with the waiting command whose potential electrodes have rested longest."""
+    for place in range(len(order)):
+        choice, lowest = place, np.inf
+        for trial in range(place, min(place + _LOOK_AHEAD, len(order))):
+            cost = 0.0
+            for electrode in potential[order[trial]]:
+                if electrode:
+                    distance = place - last_used[electrode]
+                    cost += _BREACH if distance <= gap else 1.0 / distance
+            cost += 1e-3 * (trial - place)  # without this, awkward commands would all be left to the end
+            if cost < lowest:
+                choice, lowest = trial, cost
+        chosen = order[choice]
+        for later in range(choice, place, -1):
+            order[later] = order[later - 1]
+        order[place] = chosen
+        last_used[current[chosen, 0]] = last_used[current[chosen, 1]] = place
+
+
+@helper
+def _disturbs(current: np.ndarray, potential: np.ndarray, earlier: int, later: int) -> bool:
+    found = False
+    for electrode in potential[later]:
+        found |= electrode != 0 and (electrode == current[earlier, 0] or electrode == current[earlier, 1])
+    return found
+
+
+@helper
+def _breaches_at(current: np.ndarray, potential: np.ndarray, order: np.ndarray, place: int, gap: int) -> int:
+    count = 0
+    for other in range(max(0, place - gap), min(len(order), place + gap + 1)):
+        if other != place:
+            count += _disturbs(current, potential, order[min(other, place)], order[max(other, place)])
+    return count
+
+
+@kernel
+def _repair(
+    current: np.ndarray, potential: np.ndarray, order: np.ndarray, gap: int, dice: np.ndarray, heat: float
+) -> int:
+    """One annealing sweep that swaps commands in breach with others. Returns twice the breaches that are left."""
+    throw = 0
+    for place in range(len(order)):
+        for _ in range(min(400, 8 + 2_000_000 // len(order) ** 2 * 8, 8 + 200_000 // len(order))):
+            # The odd swap of an innocent command lets a short sequence out of a dead end.
+            throw = (throw + 2) % (len(dice) - 1)
+            if not _breaches_at(current, potential, order, place, gap) and (len(order) > 2000 or dice[throw] > 0.5):
+                break
+            other = int(dice[throw + 1] * len(order))
+            change = -_breaches_at(current, potential, order, place, gap)
+            change -= _breaches_at(current, potential, order, other, gap)
+            if abs(place - other) <= gap and place != other:
+                change += _disturbs(current, potential, order[min(place, other)], order[max(place, other)])
+            order[place], order[other] = order[other], order[place]
+            change += _breaches_at(current, potential, order, place, gap)
+            change += _breaches_at(current, potential, order, other, gap)
+            if abs(place - other) <= gap and place != other:
+                change -= _disturbs(current, potential, order[min(place, other)], order[max(place, other)])
+            if change > -heat * np.log(dice[throw]):
+                order[place], order[other] = order[other], order[place]
+    left = 0
+    for place in range(len(order)):
+        left += _breaches_at(current, potential, order, place, gap)
+    return left
+
+
+def order_commands(commands: list[Command], gap: int) -> list[Command]:
+    """The same commands, with at least `gap` others between the two uses of an electrode wherever that is found."""
+    if gap == 0 or len(commands) < 2:
+        return commands
+    current, potential = _tables(commands)
+    order = np.lexsort((current[:, 1], current[:, 0]))
+    _greedy(current, potential, order, np.full(current.max() + potential.max() + 1, -(10**9)), gap)
+    best, fewest = order.copy(), breaches([commands[i] for i in order], gap) and np.inf
+    random = np.random.default_rng(0)
+    sweeps = int(np.clip(1_000_000 // len(commands), 5, _ATTEMPTS))
+    for heat in np.geomspace(0.3 if len(commands) <= 2000 else 0.1, 0.05, sweeps) if fewest else []:
+        left = _repair(current, potential, order, gap, random.random(2 * len(order) + 8191), heat)
+        if left < fewest:
+            best, fewest = order.copy(), left
+        if not left:
+            break
+    return [commands[i] for i in best]
+
+
+def breaches(commands: list[Command], gap: int) -> int:
+    """The commands that measure on an electrode with fewer than `gap` commands since it carried current."""
+    current, potential = _tables(commands)
+    early = np.zeros(len(commands), bool)
+    for distance in range(1, gap + 1):
+        later = potential[distance:, :, None]
+        early[distance:] |= ((later == current[:-distance, None, :]) & (later > 0)).any(axis=(1, 2))
+    return int(early.sum())

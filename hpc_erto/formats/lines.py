@@ -1,0 +1,128 @@
+"""A cursor over a file's lines, for the formats that go by position."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+
+MAX_READINGS = 5_000_000
+_LONGEST_LINE = 100_000
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf)", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"(?:^|[;\s])[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?=[;\s]|$)")
+_RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fortran's fixed widths leave no blank before a minus sign
+_PADDING = ' \t;,"\f'
+
+
+class Lines:
+    """The lines that hold something, with their numbers in the file for error messages."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        if text.count("\n") > 4 * MAX_READINGS:
+            raise InputError(f"{path} has more than {4 * MAX_READINGS:,} lines, the limit")
+        lines = text.split("\n")
+        self.path, self.text, self.at = path, text, 0
+        self.numbers = [number for number, line in enumerate(lines, 1) if line.strip(_PADDING)]
+        self.lines = [lines[number - 1] for number in self.numbers]
+        if not self.lines:
+            raise InputError(f"{path} is empty")
+        self.head = "\n".join(line[:2000] for line in self.lines[:200]).lower()
+        if max(map(len, self.lines)) > _LONGEST_LINE and not self.head.lstrip().startswith("<"):
+            raise InputError(f"{path} has a line of over {_LONGEST_LINE:,} characters, so it is no survey file")
+        sample = [*self.lines[:200], *self.lines[:: max(1, len(self.lines) // 1000)]]
+        sample = [line.strip(_PADDING) for line in sample if re.match(r"[\s;]*[-+.\d]", line)]
+        commas = sum(bool(re.search(r"\d[;\s]+[-+\d]", line) and _DECIMAL_COMMA.search(line)) for line in sample)
+        decimal_comma = commas > sum(bool(re.search(r"\d\.\d", line)) for line in sample)
+        self._plain = str.maketrans({",": "." if decimal_comma else " ", ";": " ", '"': " "})
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def error(self, message: str, at: int | None = None) -> InputError:
+        at = self.at if at is None else at
+        if at >= len(self):
+            return InputError(f"{self.path} is truncated: it ends at line {self.numbers[-1]}; {message}")
+        return InputError(f"{self.path}, line {self.numbers[at]}: {message}: '{self.lines[at].strip()[:80]}'")
+
+    def leading(self, at: int | None = None) -> list[float]:
+        """The numbers that a line starts with; none beyond the end of the file."""
+        at = self.at if at is None else at
+        values: list[float] = []
+        line = self.lines[at].partition("#")[0].translate(self._plain) if at < len(self) else ""
+        for word in _RUN_TOGETHER.sub(" ", line).split():
+            if not _NUMBER.fullmatch(word):
+                break
+            values.append(float(word.lower().replace("d", "e")))
+        return values
+
+    def says(self, words: str) -> bool:
+        return self.at < len(self) and words in " ".join(self.lines[self.at].lower().translate(self._plain).split())
+
+    def skip_text(self) -> list[str]:
+        """Move to the next line that starts with a number, and return the lines passed."""
+        start = self.at
+        while self.at < len(self) and not self.leading():
+            self.at += 1
+        return self.lines[start : self.at]
+
+    def values(self, count: int, what: str) -> list[float]:
+        """That many numbers, from as many lines as they take."""
+        values: list[float] = []
+        while len(values) < count:
+            if not (found := self.leading()) or not np.isfinite(found).all():
+                raise self.error(f"expected {what}")
+            values += found
+            self.at += 1
+        return values[:count]
+
+    def count(self, what: str) -> int:
+        (value,) = self.values(1, what)
+        if value != int(value) or not 0 <= value <= MAX_READINGS:
+            raise self.error(f"expected {what}, a whole number up to the limit of {MAX_READINGS:,}", self.at - 1)
+        return int(value)
+
+    def take(self, count: int, what: str) -> list[int]:
+        """The places of the next `count` lines that are not # comments."""
+        places: list[int] = []
+        while len(places) < count and self.at < len(self):
+            stop = min(len(self), self.at + count - len(places))
+            places += [at for at in range(self.at, stop) if not self.lines[at].lstrip(_PADDING).startswith("#")]
+            self.at = stop
+        if len(places) < count:
+            raise self.error(f"it declares {count:,} {what} and holds {len(places):,}")
+        return places
+
+    def block(self, places: list[int], columns: int, what: str) -> np.ndarray:
+        """The first `columns` numbers of each of those lines."""
+        if not places:
+            return np.empty((0, columns))
+        try:
+            plain = "\n".join([self.lines[at] for at in places]).translate(self._plain).split("\n")
+            return np.loadtxt(plain, usecols=range(columns), ndmin=2)
+        except ValueError:
+            rows = np.empty((len(places), columns))
+            for row, at in zip(rows, places, strict=True):
+                if len(values := self.leading(at)) < columns:
+                    raise self.error(f"expected {columns} numbers ({what})", at) from None
+                row[:] = values[:columns]
+            return rows
+
+    def whole(self, values: np.ndarray, places: list[int], highest: float = 1e9) -> np.ndarray:
+        """Electrode numbers from a block, refusing fractions, negatives and numbers beyond `highest`."""
+        good = (values == np.round(values)) & (values >= 0) & (values <= highest)
+        if not good.all():
+            row = int(np.argwhere(~good)[0, 0])
+            raise self.error(f"an electrode number must be a whole number from 0 to {highest:.0f}", places[row])
+        return values.astype(np.int64)
+
+    def finite(self, values: np.ndarray, places: list[int]) -> np.ndarray:
+        if not np.isfinite(values).all():
+            raise self.error("a coordinate is NaN or endless", places[int(np.argwhere(~np.isfinite(values))[0, 0])])
+        return values
+
+    def surplus(self, columns: int) -> list[str]:
+        """A note if the line after the declared readings looks like one more."""
+        if len(self.leading()) < columns or not any(self.leading()):
+            return []
+        return [f"rows from line {self.numbers[self.at]} on are beyond the declared count, and were not read"]

@@ -1,0 +1,105 @@
+"""The survey formats, and reading a file in whichever one its content shows."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.errors import InputError, suggestion
+from hpc_erto.formats import abem, e4d, ohmpi, plain, res2dinv, res3dinv, resipy, supersting, syscal, unified
+from hpc_erto.formats.lines import MAX_READINGS, Lines
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.text import read_text
+
+# In order of trial: formats that announce themselves, then those known by their shape.
+READERS: list[tuple[str, Callable[[Lines], bool], Callable[[Lines], SurveyFile]]] = [
+    ("abem", abem.detect, abem.read),
+    ("supersting", supersting.detect_commands, supersting.read_commands),
+    ("unified", unified.has_naming_comment, unified.read),
+    ("electre", syscal.detect_sequence, syscal.read_sequence),
+    ("res2dinv", res2dinv.detect, res2dinv.read),
+    ("res3dinv", res3dinv.detect, res3dinv.read),
+    ("supersting-data", supersting.detect_data, supersting.read_data),
+    ("prosys", syscal.detect_data, syscal.read_data),
+    ("csv", plain.detect, plain.read),
+    ("unified", unified.detect, unified.read),
+    ("e4d", e4d.detect, e4d.read),
+    ("resipy", resipy.detect, resipy.read),
+    ("ohmpi", ohmpi.detect, ohmpi.read),
+    ("csv", lambda lines: True, plain.read_bare),
+]
+
+
+@dataclass(frozen=True)
+class Writer:
+    write: Callable[[Path, SurveyFile], None]
+    suffix: str
+    instrument: str | None = None  # whose rules its commands follow; such formats use cable addresses
+
+
+WRITERS = {
+    "csv": Writer(plain.write_sequence, ".csv"),
+    "unified": Writer(unified.write, ".ohm"),
+    "res2dinv": Writer(res2dinv.write, ".dat"),
+    "res3dinv": Writer(res3dinv.write, ".dat"),
+    "e4d": Writer(e4d.write, ".srv"),
+    "resipy": Writer(resipy.write, ".dat"),
+    "supersting": Writer(supersting.write_commands, ".cmd", "supersting"),
+    "electre": Writer(syscal.write_sequence, ".txt", "syscal"),
+    "abem": Writer(abem.write, ".xml", "abem"),
+    "ohmpi": Writer(ohmpi.write, ".txt", "ohmpi"),
+}
+VTK = "vtk"  # of a result's cells, not of its sequence
+_OTHER_NAMES = {
+    "agi": "supersting",
+    "cmd": "supersting",
+    "syscal": "electre",
+    "electre-pro": "electre",
+    "bert": "unified",
+}
+
+
+def export_name(name: str) -> str:
+    name = _OTHER_NAMES.get(name.lower(), name.lower())
+    if name not in WRITERS and name != VTK:
+        raise InputError(f"'{name}' is no export format; {suggestion(name, [*WRITERS, VTK])}")
+    return name
+
+
+def read_survey(path: Path) -> SurveyFile:
+    lines = Lines(path, read_text(path))
+    for name, detect, read in READERS:
+        lines.at = 0
+        if detect(lines):
+            lines.at = 0
+            survey = read(lines).having(format=name)
+            break
+    if len(survey.arrays) > MAX_READINGS:
+        raise InputError(f"{path} has {len(survey.arrays):,} readings; the limit is {MAX_READINGS:,}")
+    if survey.positions is None and resipy.electrode_file(path).is_file():
+        survey = placed(survey, read_survey(resipy.electrode_file(path)), path)
+    for note in survey.notes:
+        logging.getLogger("hpc_erto").warning("%s: %s", path, note)
+    return survey
+
+
+def placed(survey: SurveyFile, electrodes: SurveyFile, path: Path) -> SurveyFile:
+    """The survey's readings on another file's electrodes, matched by label, or else by their number from 1."""
+    places = {label: place for place, label in enumerate(electrodes.labels, 1)}
+    places |= dict.fromkeys(electrodes.remote_labels, 0)
+    if not all(label.isdecimal() for label in places) and all(label.isdecimal() for label in survey.labels):
+        places = {str(place): place for place in range(1, len(electrodes.labels) + 1)}
+    if unknown := [place for place, label in enumerate(survey.labels, 1) if label not in places]:
+        rows = np.flatnonzero((survey.arrays == unknown[0]).any(axis=1))
+        if rows.size or (rows := np.flatnonzero(np.isin(survey.arrays, unknown).any(axis=1))).size:
+            label = next(survey.labels[place - 1] for place in survey.arrays[rows[0]] if place in unknown)
+            raise InputError(
+                f"{path}: reading {rows[0] + 1} names electrode {label}, which is unknown: the layout has "
+                f"{len(electrodes.labels)} electrodes, from {electrodes.labels[0]} to {electrodes.labels[-1]}"
+            )
+    arrays = np.array([0, *(places.get(label, 0) for label in survey.labels)])[survey.arrays]
+    return survey.having(
+        labels=electrodes.labels, arrays=arrays, positions=electrodes.positions, buried=electrodes.buried
+    )

@@ -1,0 +1,52 @@
+"""The protocol files of ResIPy, R2 and R3t. ResIPy's CSV files are read as plain tables."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.formats.lines import Lines
+from hpc_erto.formats.survey_file import FAR, SurveyFile, counting_labels, from_labels, from_numbers
+from hpc_erto.formats.text import decimal, write_lines
+
+
+def electrode_file(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_electrodes.csv")
+
+
+def detect(lines: Lines) -> bool:
+    lines.skip_text()
+    return len(lines.leading()) == 1 and len(lines.leading(lines.at + 1)) >= 5
+
+
+def read(lines: Lines) -> SurveyFile:
+    lines.skip_text()
+    count = lines.count("the number of readings")
+    first = lines.leading()
+    labels = 8 if len(first) >= 9 and all(value % 1 == 0 for value in first[1:9]) else 4
+    has_values = len(first) > labels + 1
+    places = lines.take(count, "readings")
+    table = lines.block(places, 1 + labels + has_values, "a row number, the electrodes and any resistance")
+    numbers = lines.whole(table[:, 1 : 1 + labels], places)
+    rest = {"values": {"r": table[:, -1]} if has_values else {}, "notes": lines.surplus(5)}
+    return from_numbers(numbers, **rest) if labels == 4 else from_labels(numbers.reshape(-1, 4, 2), **rest)
+
+
+def write(path: Path, survey: SurveyFile) -> None:
+    """A sequence if the name ends in .csv, otherwise a protocol; and the electrodes beside it."""
+    positions, count = survey.coordinates("the ResIPy format"), len(survey.labels)
+    string = "" if np.ptp(positions[:, 1]) == 0 else "1 "  # 3-D labels are a string and a number on it
+    buried = np.zeros(count, bool) if survey.buried is None else survey.buried
+    arrays = np.where(survey.arrays > 0, survey.arrays, count + np.array([1, 1, 2, 2]))
+    table = ["label,x,y,z,buried,remote"]
+    for label, point, flag in zip(counting_labels(count), positions.tolist(), buried, strict=True):
+        table.append(f"{string}{label},{','.join(map(decimal, point))},{int(flag)},0")
+    table += [f"{string}{n},{x:.0f},0,0,0,1" for n, x in ((count + 1, -FAR), (count + 2, FAR)) if (arrays == n).any()]
+    rows = [[f"{string}{electrode}" for electrode in array] for array in arrays.tolist()]
+    if path.suffix.lower() == ".csv":
+        write_lines(path, ["a,b,m,n", *map(",".join, rows)])
+    else:
+        values = survey.values.get("r", np.ones(len(rows)))
+        write_lines(
+            path, [str(len(rows)), *(f"{i + 1} {' '.join(row)} {values[i]:.10e}" for i, row in enumerate(rows))]
+        )
+    write_lines(electrode_file(path), table)

@@ -1,0 +1,101 @@
+"""result.h5: everything that a finished design holds. docs/formats.md lists its content."""
+
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.formats.survey_file import SurveyFile, counting_labels
+from hpc_erto.formats.text import replacing
+
+FORMAT_VERSION = 1
+FILE_NAME = "result.h5"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Arrays are electrode numbers from 1, with 0 for a remote. Cell values are (layers, y, x), NaN where no cell is."""
+
+    summary: dict[str, Any]
+    job: dict[str, Any]  # with every default filled in
+    identity: dict[str, str]  # what the result depends on
+    versions: dict[str, str]
+    electrodes: np.ndarray  # (count, 3) in the user's coordinates
+    local_electrodes: np.ndarray  # in the frame of the cells
+    frame: np.ndarray  # (4, 3): the frame's origin and its three axes
+    buried: np.ndarray
+    addresses: np.ndarray  # on the cable, by electrode
+    sequence: np.ndarray  # (readings, 4) in measuring order
+    geometric_factors: np.ndarray
+    commands: np.ndarray  # by reading: its injection
+    conventional: np.ndarray  # the survey that it is compared with
+    conventional_factors: np.ndarray
+    cell_x: np.ndarray  # edges, in the frame
+    cell_y: np.ndarray  # (−inf, inf) for a 2.5-D model
+    cell_depth: np.ndarray
+    cell_z: np.ndarray  # (layers + 1, y + 1, x + 1): local elevation of the corners
+    cell_weights: np.ndarray
+    resolution: np.ndarray
+    resolution_conventional: np.ndarray
+    resolution_comprehensive: np.ndarray
+    history: np.ndarray  # rows of measurements, S_r and electrodes used, as the design grew
+
+    @property
+    def planar(self) -> bool:
+        return bool(np.isinf(self.cell_y[0]))
+
+    def survey(self) -> SurveyFile:
+        return SurveyFile(
+            counting_labels(len(self.electrodes)), self.sequence, self.electrodes, {"k": self.geometric_factors},
+            buried=self.buried, commands=self.commands, title=self.job["output"]["title"], format="result",
+        )  # fmt: skip
+
+
+def write_hdf5(path: Path, content: dict[str, Any]) -> None:
+    """Arrays become datasets with checksums, and the rest JSON text.
+
+    The file is built in memory, because HDF5 does not recover well from a full disk.
+    """
+    memory = io.BytesIO()
+    with h5py.File(memory, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for name, value in content.items():
+            if isinstance(value, np.ndarray):
+                file.create_dataset(name, data=value, fletcher32=value.size > 0)
+            else:
+                file[name] = json.dumps(value)
+    with replacing(path) as partial:
+        partial.write_bytes(memory.getvalue())
+
+
+@contextmanager
+def reading_hdf5(path: Path, advice: str) -> Iterator[dict[str, Any]]:
+    """What `write_hdf5` wrote. Whatever fails within the block is reported as damage to the file."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(f"{path} has format version {version}, from a later hpc-erto; upgrade to read it")
+            yield {name: item[()] if item.shape else json.loads(item[()]) for name, item in file.items()}
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        raise InputError(f"{path} is damaged ({str(error)[:100]}); {advice}") from None
+
+
+def write_result(folder: Path, result: Result) -> None:
+    write_hdf5(folder / FILE_NAME, {field.name: getattr(result, field.name) for field in fields(Result)})
+
+
+def read_result(folder: Path) -> Result:
+    path = folder if folder.is_file() else folder / FILE_NAME
+    if not path.is_file():
+        raise InputError(f"{folder} holds no {FILE_NAME}; run `hpc-erto design JOB -o {folder}` first")
+    with reading_hdf5(path, "design again with --overwrite") as content:
+        return Result(**content)

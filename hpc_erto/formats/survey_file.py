@@ -1,0 +1,109 @@
+"""What every survey format is read into and written from."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.formats.lines import Lines
+
+FAR = 9_999_999.0  # the coordinate that instruments give to a remote electrode
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyFile:
+    """Electrodes and readings. Either may be missing from a file."""
+
+    labels: list[str]  # what the file calls each electrode, remotes aside
+    arrays: np.ndarray  # (readings, 4): A, B, M, N as places in `labels` from 1, with 0 for a remote
+    positions: np.ndarray | None = None  # (electrodes, 3), z up
+    values: dict[str, np.ndarray] = field(default_factory=dict)  # by reading: r (ohm), rhoa, k, err (a fraction)
+    buried: np.ndarray | None = None  # by electrode, where the file says
+    commands: np.ndarray | None = None  # by reading: its injection
+    numbered: bool = True  # False where readings give coordinates, and the labels are ours
+    in_metres: bool = True  # False where positions are in electrode spacings
+    along_ground: bool = False  # x is measured along the slope
+    remote_labels: frozenset[str] = frozenset()
+    format: str = ""
+    title: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def having(self, **changes: Any) -> "SurveyFile":
+        return replace(self, **changes)
+
+    def coordinates(self, purpose: str) -> np.ndarray:
+        if self.positions is None:
+            raise InputError(f"{purpose} needs electrode coordinates, and this {self.format} file has none")
+        return self.positions
+
+    def rows(self) -> list[list[str]]:
+        """The readings by label."""
+        return np.array(["0", *self.labels], object)[self.arrays].tolist()
+
+    def command_rows(self) -> list[np.ndarray]:
+        """The readings of each injection."""
+        commands = np.arange(len(self.arrays)) if self.commands is None else self.commands
+        return np.split(self.arrays, np.flatnonzero(np.diff(commands)) + 1) if len(commands) else []
+
+
+NO_READINGS = np.empty((0, 4), np.int64)
+
+
+def counting_labels(count: int) -> list[str]:
+    return [str(number) for number in range(1, count + 1)]
+
+
+def from_numbers(numbers: np.ndarray, **rest: Any) -> SurveyFile:
+    """For a file that gives only electrode numbers."""
+    used = np.unique(np.append(numbers, 0))
+    return SurveyFile([str(number) for number in used[1:]], np.searchsorted(used, numbers), **rest)
+
+
+def from_labels(labels: np.ndarray, **rest: Any) -> SurveyFile:
+    """For a file that names electrodes as (string, number), in the last axis."""
+    survey = from_numbers(labels[..., 0] * 10**9 + labels[..., 1], **rest)
+    return survey.having(labels=[f"{int(label) // 10**9} {int(label) % 10**9}" for label in survey.labels])
+
+
+def from_table(
+    lines: Lines, table: np.ndarray, table_places: list[int], numbers: np.ndarray, places: list[int], **rest: Any
+) -> SurveyFile:
+    """For a file with rows of number, x, y, z, and readings that use those numbers."""
+    names = lines.whole(table[:, :1], table_places)[:, 0]
+    order = np.argsort(names, kind="stable")
+    known = np.append(0, names[order])
+    if (twice := np.flatnonzero(np.diff(known) == 0)).size:
+        raise lines.error("an electrode's number must be above 0 and used once", table_places[order[twice[0]]])
+    numbers = lines.whole(numbers, places)
+    arrays = np.searchsorted(known, numbers).clip(max=len(names))
+    if (unknown := np.argwhere(known[arrays] != numbers)).size:
+        raise lines.error(f"electrode {numbers[tuple(unknown[0])]} is not in the file's table", places[unknown[0, 0]])
+    if rest.get("buried") is not None:
+        rest["buried"] = rest["buried"][order]
+    positions = lines.finite(table[:, 1:4], table_places)[order]
+    return SurveyFile([str(name) for name in known[1:]], arrays, positions, **rest)
+
+
+def from_coordinates(points: np.ndarray, **rest: Any) -> SurveyFile:
+    """For a file with (readings, 4, 3) coordinates, NaN for remotes. Electrodes are numbered along x, then y, then down."""
+    present = ~np.isnan(points).any(axis=2)
+    rounded = points[present].round(6)
+    codes = np.zeros(len(rounded), np.int64)
+    for values in (rounded[:, 1], rounded[:, 0], -rounded[:, 2]):
+        levels = np.unique(values)
+        codes = codes * len(levels) + np.searchsorted(levels, values)
+        codes = np.searchsorted(np.unique(codes), codes)
+    positions, arrays = np.zeros((codes.max(initial=-1) + 1, 3)), np.zeros(present.shape, np.int64)
+    positions[codes], arrays[present] = rounded + 0.0, codes + 1
+    return SurveyFile(counting_labels(len(positions)), arrays, positions, numbered=False, **rest)
+
+
+def measured(
+    values: dict[str, np.ndarray], voltage: np.ndarray | None = None, current: Any = None
+) -> dict[str, np.ndarray]:
+    """Values without the columns that are zero throughout, and with r from voltage and current if need be."""
+    values = {name: column for name, column in values.items() if np.nan_to_num(column).any()}
+    if "r" not in values and voltage is not None and current is not None and np.any(current):
+        values["r"] = np.divide(voltage, current, out=np.full(len(voltage), np.nan), where=current != 0)
+    return values

@@ -1,0 +1,81 @@
+"""The unified data format of pyGIMLi and BERT."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.formats.lines import Lines
+from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, counting_labels, measured
+from hpc_erto.formats.table import name_and_unit
+from hpc_erto.formats.text import decimal, one_line, write_lines
+
+_SCALES = {"%": 0.01, "ma": 1e-3, "mv": 1e-3, "cm": 1e-2, "mm": 1e-3}
+
+
+def has_naming_comment(lines: Lines) -> bool:
+    return bool(re.search(r"^[ \t]*\d+[ \t;,]*(#.*)?\n(#.*\n)*[ \t]*#[ \t;,]*x[\s;,/]", lines.head, re.MULTILINE))
+
+
+def detect(lines: Lines) -> bool:
+    lines.skip_text()
+    if len(lines.leading()) != 1:
+        return False
+    lines.at += 1
+    lines.skip_text()
+    return len(lines.leading()) in (2, 3)
+
+
+def _columns(comments: list[str], first: set[str]) -> list[tuple[str, str]]:
+    for comment in reversed(comments):
+        columns = [name_and_unit(word) for word in re.split(r"[\s;,#]+", comment.strip(" \t;,#"))]
+        if first <= {name for name, _ in columns}:
+            return columns
+    return []
+
+
+def read(lines: Lines) -> SurveyFile:
+    lines.skip_text()
+    count = lines.count("the number of electrodes")
+    names = _columns(lines.skip_text(), {"x"})
+    width = min(len(lines.leading()), 4)
+    names = names[:width] or [(name, "") for name in ("xz" if width == 2 else "xyz")]
+    places = lines.take(count, "electrodes")
+    table = lines.finite(lines.block(places, len(names), "coordinates"), places)
+    axes = {name: column * _SCALES.get(unit, 1.0) for (name, unit), column in zip(names, table.T, strict=True)}
+    zero = np.zeros(count)
+    positions = np.column_stack([axes["x"], axes.get("y", zero), axes.get("z", zero) - axes.get("d", zero)])
+    survey = SurveyFile(counting_labels(count), NO_READINGS, positions, buried=axes["d"] > 0 if "d" in axes else None)
+    lines.skip_text()
+    if len(lines.leading()) > 1:
+        raise lines.error(f"expected the number of readings after the {count} declared electrodes")
+    readings = lines.count("the number of readings")
+    if not readings:
+        return survey
+    names = _columns(lines.skip_text(), {"a", "m"})
+    width = max(len(lines.leading()), min(len(names), 4))
+    names = names[:width] or [(name, "") for name in ("a", "b", "m", "n", "rhoa", "err")[: max(width, 4)]]
+    places = lines.take(readings, "readings")
+    table = lines.block(places, len(names), " ".join(name for name, _ in names))
+    data = {name: column * _SCALES.get(unit, 1.0) for (name, unit), column in zip(names, table.T, strict=True)}
+    arrays = lines.whole(np.column_stack([data.get(name, np.zeros(readings)) for name in "abmn"]), places, count)
+    values = measured(
+        {name: data[name] for name in ("r", "rhoa", "k", "err") if name in data}, data.get("u"), data.get("i")
+    )
+    notes = lines.surplus(4)
+    if "valid" in data and data["valid"].any() and not data["valid"].all():
+        notes.append(f"{(data['valid'] == 0).sum():,} readings are marked invalid; their values are not used")
+        values = {
+            name: np.where((data["valid"] == 0) & (name != "k"), np.nan, column) for name, column in values.items()
+        }
+    return survey.having(arrays=arrays, values=values, notes=notes)
+
+
+def write(path: Path, survey: SurveyFile) -> None:
+    positions = survey.coordinates("the unified format")
+    head = [f"# {one_line(survey.title)}", str(len(positions)), "# x y z"]
+    head += [" ".join(map(decimal, point)) for point in positions.tolist()]
+    head += [str(len(survey.arrays)), " ".join(["# a b m n", *survey.values])]
+    row = " ".join(["%d"] * 4 + ["%.15g"] * len(survey.values))
+    table = np.column_stack([survey.arrays, *survey.values.values()])
+    write_lines(path, [*head, *(row % tuple(values) for values in table.tolist()), "0"])
