@@ -1,0 +1,3 @@
+from hpc_erto.cli import main
+
+main()

@@ -1,0 +1,56 @@
+"""The public functions. Under MPI every rank calls them, and every rank gets the answer."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hpc_erto import pipeline, planning
+from hpc_erto.compute.ranks import Ranks, connect
+from hpc_erto.job import Job
+from hpc_erto.job_file import JobSource, load_job
+from hpc_erto.progress import Progress
+
+
+@contextmanager
+def _run(
+    source: JobSource, overrides: Mapping[str, Any] | None, visible: bool
+) -> Iterator[tuple[Ranks, Job, Progress]]:
+    ranks = connect()
+    with ranks.ending_together():
+        job = ranks.on_root(lambda: load_job(source, overrides))
+        with ranks.working(job.compute.threads), Progress(visible and ranks.rank == 0) as progress:
+            yield ranks, job, progress
+
+
+def design(
+    job: JobSource,
+    output: str | Path,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Design a survey, write its files into the folder `output`, and return what summary.json holds.
+
+    `job` is a TOML file or a mapping of the same shape; `overrides` has keys like "design.measurements".
+    Raises InputError for bad input, and Interrupted after SIGTERM or SIGUSR1.
+    """
+    with _run(job, overrides, progress) as (ranks, loaded, display):
+        return pipeline.design(ranks, loaded, Path(output), resume, overwrite, display)
+
+
+def plan(job: JobSource, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Sizes, memory and a time estimate, without running the job."""
+    with _run(job, overrides, False) as (ranks, loaded, _):
+        return planning.plan(ranks, loaded)
+
+
+def evaluate(
+    job: JobSource, sequence: str | Path, *, overrides: Mapping[str, Any] | None = None, progress: bool = False
+) -> dict[str, Any]:
+    """The summary's figures for an existing sequence, in any readable format, on the job's model."""
+    with _run(job, overrides, progress) as (ranks, loaded, display):
+        path = Path(sequence)
+        return pipeline.evaluate(ranks, loaded, path / "sequence.csv" if path.is_dir() else path, display)

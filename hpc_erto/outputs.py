@@ -1,0 +1,125 @@
+"""Turning a finished search into the result, and the result into its files. Runs on rank 0."""
+
+import json
+import platform
+import tempfile
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_erto import __version__
+from hpc_erto.comparison import Scored
+from hpc_erto.exporting import export_result, write_survey
+from hpc_erto.field.instruments import rules_for
+from hpc_erto.field.packing import flatten, pack
+from hpc_erto.field.roll_along import roll
+from hpc_erto.field.schedule import build_commands, field_figures, schedule
+from hpc_erto.formats import plain
+from hpc_erto.formats.registry import VTK, WRITERS
+from hpc_erto.formats.result import Result, write_result
+from hpc_erto.formats.survey_file import SurveyFile, counting_labels
+from hpc_erto.formats.text import write_lines
+from hpc_erto.job_file import plain as plain_job
+from hpc_erto.progress import Progress
+from hpc_erto.run_folder import SUMMARY
+from hpc_erto.search.state import State
+from hpc_erto.site.survey_site import Site
+from hpc_erto.study import Study
+from hpc_erto.survey.arrays import remotes_last
+
+
+def check_exports(site: Site) -> None:
+    """Write one reading of each kind in every format that the job lists, so that a refusal comes before the search."""
+    examples = {"four-electrode": [1, 2, 3, 4], "pole-dipole": [1, 0, 3, 4], "pole-pole": [1, 0, 3, 0]}
+    arrays = np.array([examples[kind] for kind in site.job.candidates.arrays])
+    survey = SurveyFile(counting_labels(site.layout.count), arrays, site.layout.positions, buried=site.layout.buried)
+    for name in site.job.output.formats:
+        if name != VTK:
+            with tempfile.TemporaryDirectory() as folder:
+                write_survey(Path(folder, "trial"), name, survey)
+
+
+def _positive(study: Study, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The readings with one dipole turned where that makes K positive, and K."""
+    factors = study.geometric_factors(study.site.layout.from_numbers(numbers, "the design"))
+    turned = np.where((numbers[:, 3] > 0)[:, None], numbers[:, [0, 1, 3, 2]], numbers[:, [1, 0, 2, 3]])
+    return np.where((factors < 0)[:, None], turned, numbers), np.abs(factors)
+
+
+def assemble_result(
+    study: Study, state: State, own: Scored, usual: Scored, figures: dict[str, Any], identity: dict[str, str]
+) -> Result:
+    site, layout, cells, job = study.site, study.site.layout, study.site.cells, study.site.job
+    rules = rules_for(job.instrument.model, job.instrument.channels)
+    numbers, usual_numbers = (layout.to_numbers(remotes_last(scored.arrays, layout.count)) for scored in (own, usual))
+    injections = None
+    if job.design.injections:
+        places, numbers[: len(study.base)], commands = flatten(pack(numbers[: len(study.base)], rules))
+        injections = np.append(commands, len(places) + state.commands)
+    planned = schedule(numbers, injections, rules, job.instrument)
+    usual_field = field_figures(
+        build_commands(usual_numbers, None, rules, job.instrument.reciprocals), rules, job.instrument
+    )
+    figures = figures | planned.figures | {"electrodes_to_install": np.unique(numbers[numbers > 0]).tolist()}
+    figures["conventional"] |= {key: usual_field[key] for key in ("injections", "survey_seconds")}
+    corners = np.stack(np.meshgrid(cells.depth, np.zeros(2) if cells.planar else cells.y, cells.x, indexing="ij"), -1)
+    last = [figures["measurements"], figures["relative_resolution"], figures["electrodes_used"]]
+    # Where the design shrank and grew again, only its last passage through each size is its history.
+    later = np.minimum.accumulate(np.append(state.history[:, 0], last[0])[::-1])[::-1][1:]
+    sequence, factors = _positive(study, planned.numbers)
+    conventional, conventional_factors = _positive(study, usual_numbers)
+    return Result(
+        summary=figures,
+        job=plain_job(job),
+        identity=identity,
+        versions={"hpc-erto": __version__, "python": platform.python_version(), "mpi": study.ranks.library}
+        | {name: version(name) for name in ("numpy", "scipy", "numba", "h5py")},
+        electrodes=layout.positions,
+        local_electrodes=layout.local,
+        frame=np.vstack([layout.frame.origin, layout.frame.rotation]),
+        buried=layout.buried,
+        addresses=site.addresses,
+        sequence=sequence,
+        geometric_factors=factors,
+        commands=planned.commands,
+        conventional=conventional,
+        conventional_factors=conventional_factors,
+        cell_x=cells.x,
+        cell_y=cells.y,
+        cell_depth=cells.depth,
+        cell_z=site.terrain.place(corners.reshape(-1, 3)[:, ::-1])[:, 2].reshape(corners.shape[:3]),
+        cell_weights=cells.on_grid(site.cell_weights),
+        resolution=cells.on_grid(own.resolution),
+        resolution_conventional=cells.on_grid(usual.resolution),
+        resolution_comprehensive=cells.on_grid(study.problem.comprehensive),
+        history=np.vstack([state.history[state.history[:, 0] < later], last]),
+    )
+
+
+def write_outputs(folder: Path, site: Site, result: Result, progress: Progress) -> dict[str, Any]:
+    """Write every file of the contract, and return the summary."""
+    job, summary = site.job, result.summary
+    with progress.stage("output"):
+        plain.write_sequence(folder / "sequence.csv", result.survey())
+        plain.write_electrodes(folder / "electrodes.csv", result.electrodes)
+        if job.roll_along:
+            electrodes, readings, positions = roll(site.layout, job.roll_along, result.sequence)
+            plain.write_electrodes(folder / "roll_along_electrodes.csv", electrodes)
+            rolled = SurveyFile(counting_labels(len(electrodes)), readings, values={"position": positions})
+            plain.write_sequence(folder / "roll_along_sequence.csv", rolled)
+            summary = summary | {"roll_along": {"electrodes": len(electrodes), "readings": len(readings)}}
+        for name in job.output.formats:
+            (folder / "exports").mkdir(exist_ok=True)
+            export_result(result, name, folder / "exports" / f"{name}{'.vtk' if name == VTK else WRITERS[name].suffix}")
+    if job.output.report:
+        with progress.stage("report"):
+            from hpc_erto.report.page import write_report
+
+            write_report(folder, replace(result, summary=summary | {"seconds": dict(progress.seconds)}))
+    summary = summary | {"seconds": {stage: round(seconds, 4) for stage, seconds in progress.seconds.items()}}
+    write_result(folder, replace(result, summary=summary))
+    write_lines(folder / SUMMARY, [json.dumps(summary, indent=2)])
+    return summary

@@ -1,0 +1,100 @@
+"""What the job cares about: its target, its noise, the pairs that were measured, and the cable's addresses."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.formats.registry import read_survey
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.table import read_table
+from hpc_erto.job import Noise, Target
+from hpc_erto.physics.halfspace import flat_factors
+from hpc_erto.physics.regions import Places
+from hpc_erto.site.electrodes import read_sequence
+from hpc_erto.site.ground import nearest_values
+from hpc_erto.survey.layout import Layout
+
+
+def cell_weights(target: Target | None, centres: Places) -> np.ndarray:
+    """1 in the target's shapes; a file's weights are scaled so that the largest is 1."""
+    count = len(centres.axes["x"])
+    if target is None:
+        return np.ones(count)
+    weights = np.zeros(count)
+    shapes = {f"boxes[{n}]": centres.in_box(box) for n, box in enumerate(target.boxes, 1)}
+    shapes |= {f"polygons[{n}]": centres.in_polygon(polygon) for n, polygon in enumerate(target.polygons, 1)}
+    if target.file:
+        shapes["file"] = _file_weights(target.file, centres)
+    for key, inside in shapes.items():
+        if not inside.any():
+            spans = ", ".join(
+                f"{name} {values.min():.8g} to {values.max():.8g}" for name, values in centres.axes.items()
+            )
+            raise InputError(f"target.{key} holds no cells; the cells' centres span {spans}")
+        weights = np.maximum(weights, inside)
+    return np.maximum(weights, target.outside)
+
+
+def _file_weights(path: Path, centres: Places) -> np.ndarray:
+    table = read_table(path, lambda names: bool(names & {"weight", "change"}), "x, y, z (or depth) and weight")
+    column = "weight" if table.has("weight") else "change"
+    values = table.numbers(column)
+    if (bad := np.flatnonzero(~np.isfinite(values) | ((values < 0) & (column == "weight")))).size:
+        raise table.error("a weight must be a number from 0 up", bad[0])
+    if table.has("x"):
+        values, covered = nearest_values(table, column, centres)
+        values = values * covered
+    elif len(values) != len(centres.axes["x"]):
+        raise InputError(
+            f"{path} has {len(values):,} weights for {len(centres.axes['x']):,} cells; give x, y and z as well"
+        )
+    return np.abs(values) / (np.abs(values).max() or 1.0)
+
+
+def resistances(survey: SurveyFile, path: Path) -> np.ndarray:
+    """The readings in ohm, from apparent resistivities if need be."""
+    if "r" in survey.values:
+        return survey.values["r"]
+    if "rhoa" in survey.values and "k" in survey.values:
+        return survey.values["rhoa"] / survey.values["k"]
+    if "rhoa" not in survey.values or survey.positions is None:
+        raise InputError(
+            f"{path} holds no resistances, nor apparent resistivities with coordinates or geometric factors"
+        )
+    return survey.values["rhoa"] / flat_factors(survey.positions, survey.arrays, survey.buried)
+
+
+def fitted(noise: Noise) -> Noise:
+    """The noise model with a and b filled in."""
+    if noise.file is None:
+        return noise.model_copy(update={"a": noise.a or 0.0, "b": noise.b or 0.0})
+    from hpc_erto.field.noise import fit_noise
+
+    survey = read_survey(noise.file)
+    a, b = fit_noise(survey.arrays, resistances(survey, noise.file), str(noise.file))
+    return Noise(a=a, b=min(b, 1.0))
+
+
+def measured_pairs(path: Path, electrodes: SurveyFile, layout: Layout) -> np.ndarray:
+    """By pair of electrodes: is there a pole-pole reading of it? Pairs with a remote need none."""
+    from hpc_erto.field.superposition import PolePole
+
+    survey = read_sequence(path, electrodes, layout)
+    values = survey.values.get("r", survey.values.get("rhoa", np.ones(len(survey.arrays))))
+    table = PolePole.from_readings(layout.count, survey.arrays, values, np.zeros(len(values)), str(path)).resistances
+    return np.pad(~np.isnan(table[1:, 1:]), (0, 2), constant_values=True)
+
+
+def addresses(path: Path, count: int) -> np.ndarray:
+    """Each electrode's place on the cable, from a table of number and address."""
+    table = read_table(path, lambda names: {"number", "address"} <= names, "number and address")
+    numbers, given = table.whole("number", "address").T
+    for name, values in (("electrode", numbers), ("address", given)):
+        repeated = np.ones(len(values), bool)
+        repeated[np.unique(values, return_index=True)[1]] = False
+        if (bad := np.flatnonzero(repeated | (values < 1))).size:
+            raise table.error(f"each {name} must be above 0 and appear once", bad[0])
+    if missing := sorted(set(range(1, count + 1)) - set(numbers.tolist())):
+        raise InputError(f"{path} gives no address for electrode {missing[0]}")
+    return given[np.argsort(numbers)][:count]
