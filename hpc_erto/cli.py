@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import atexit
+import gc
 import json
 import logging
 import os
@@ -191,6 +193,9 @@ def doctor(as_json: AsJson = False) -> None:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "8")  # idle BLAS threads sleep at once instead of spinning
+    # Numba and SciPy make a million long-lived objects, which the collector would walk on import and again on exit.
+    gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
     speaks = launched_rank() == 0
     handler = logging.StreamHandler() if speaks else logging.NullHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))

@@ -14,7 +14,7 @@ from hpc_erto.compute.ranks import Ranks
 from hpc_erto.job import Job
 from hpc_erto.physics import meshing
 from hpc_erto.physics.halfspace import transfer
-from hpc_erto.search.exchange import rounds_for
+from hpc_erto.search.exchange import effort
 from hpc_erto.search.methods import METHODS, rank_tolerance
 from hpc_erto.search.pool import steps_per_round
 from hpc_erto.site.survey_site import Site, survey_site
@@ -120,7 +120,7 @@ def _seconds(site: Site, sizes: Sizes, candidates: int, rate: float, cores: int)
         rounds = np.log(max(size / (5 * electrodes), 1.1)) / np.log1p(max(options.step, sizes.blocks / size))
     elif options.method == "exchange":
         rounds += (
-            rounds_for(sizes.blocks, sizes.rows, sizes.rank, candidates)
+            effort(sizes.blocks, sizes.rows, sizes.rank, candidates)[0] / 2
             if options.exchange_rounds is None
             else options.exchange_rounds
         )

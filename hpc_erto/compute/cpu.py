@@ -74,7 +74,8 @@ class CpuTables:
         queue = iter(list(parts))
 
         def work(_: int) -> np.ndarray:
-            diagonal, owners = np.empty(len(index.codes) * 2 * len(index.lanes)), np.full(len(index.codes), -1)
+            owners = np.full(kernels.DIPOLE_SLOTS * len(index.codes), -1)
+            diagonal = np.empty(len(owners) * 2 * len(index.lanes))
             ranked = np.empty(2 * min(count, 64 * len(shard.masks)) + 64 * _WORDS, RANKED)
             threshold, found = -np.inf, 0
             for part in queue:

@@ -6,7 +6,9 @@ import numpy as np
 
 from hpc_erto.compute.jit import helper, kernel
 from hpc_erto.compute.packed import BANNED, PAIR_SIGNS, Noise, PairIndex, Rule, entry, position, variance
-from hpc_erto.compute.simd import atomic_add, load, lowest_bit, splat, store, total
+from hpc_erto.compute.simd import atomic_add, load, lowest_bit, prefetch, splat, store, total
+
+DIPOLE_SLOTS = 67
 
 
 @helper
@@ -24,15 +26,30 @@ def _dipole_entry(tables: np.ndarray, index: PairIndex, a: int, b: int, m: int, 
 def _diagonal(
     tables: np.ndarray, index: PairIndex, a: int, b: int, m: int, values: np.ndarray, owners: np.ndarray
 ) -> tuple[Any, Any]:
-    """H_MM, computed once for each current dipole."""
+    """H_MM, computed once for each current dipole. Mirror images of B take turns, so there are several slots."""
     blocks = len(index.lanes)
-    offset, dipole = np.intp(m) * 2 * blocks, np.intp(a) << 16 | np.intp(b)
-    if owners[m] != dipole:
-        owners[m] = dipole
+    slot, dipole = np.intp(b % np.uintp(DIPOLE_SLOTS)) * len(index.codes) + np.intp(m), np.intp(a) << 16 | np.intp(b)
+    offset = slot * 2 * blocks
+    if owners[np.uintp(slot)] != dipole:
+        owners[np.uintp(slot)] = dipole
         v, u = _dipole_entry(tables, index, a, b, m, m)
         store(values, offset, v)
         store(values, offset + blocks, u)
     return load(values, offset, index.lanes), load(values, offset + blocks, index.lanes)
+
+
+@helper
+def _prefetch_word(tables: np.ndarray, index: PairIndex, head: np.ndarray, mask: int) -> None:
+    """Scoring is too long a loop for the CPU to have many misses under way; this one is short enough."""
+    a, b, m = np.uintp(head[0]), np.uintp(head[1]), np.uintp(head[2])
+    am, bm, width = index.codes[a, m], index.codes[b, m], 2 * len(index.lanes)
+    while mask:
+        n = np.uintp(head[3] + lowest_bit(mask))
+        mask &= mask - 1
+        an, bn = index.codes[a, n], index.codes[b, n]
+        prefetch(tables, position(index, am, an) * width)
+        prefetch(tables, position(index, am, bn) * width)
+        prefetch(tables, position(index, bm, an) * width)
 
 
 @kernel
@@ -55,6 +72,8 @@ def score_words(
         status = rule.status[a] + rule.status[b] + rule.status[m]
         if status >= BANNED:
             continue
+        following = min(word + 1, len(masks) - 1)
+        _prefetch_word(tables, index, heads[following], masks[following])
         saturation = splat(rule.saturation * heads[word, 4], lanes)
         v_mm, u_mm = _diagonal(tables, index, a, b, m, diagonal, owners)
         mask = masks[word]
@@ -93,6 +112,9 @@ def table_column(tables: np.ndarray, index: PairIndex, codes: np.ndarray, column
     """column[0] = Vc and column[1] = Uc, as (rows, blocks), for the array with these four pair codes."""
     blocks = len(index.lanes)
     for row in range(len(index.row_start)):
+        ahead = 4 * min(row + 12, len(index.row_start) - 1)  # above the diagonal, each entry is on another page
+        for j in range(4):
+            prefetch(tables, position(index, codes[j], ahead) * 2 * blocks)
         v1, u1 = entry(tables, index, codes[0], 4 * row)
         v2, u2 = entry(tables, index, codes[1], 4 * row)
         v3, u3 = entry(tables, index, codes[2], 4 * row)

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
@@ -68,6 +69,20 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(arguments[2], builder.bitcast(address, _llvm(vector.width).as_pointer()), align=8)
 
     return types.void(array, types.intp, vector), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start fetching a cache line that will be read soon."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, signature, arguments), pointer)
+        builder.call(function, [address, number(0), number(3), number(1)])
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic

@@ -36,7 +36,10 @@ def spans(count: int, size: int) -> list[slice]:
 class Threads:
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(count)
+        cpus = own_cpus()
+        # Left alone, Linux wakes short tasks on one CPU. Pinning is safe where the threads fill all that we have.
+        pinned = count == len(cpus) and hasattr(os, "sched_setaffinity")
+        self._pool = ThreadPoolExecutor(count, initializer=lambda: pinned and os.sched_setaffinity(0, {cpus.pop()}))
         self._blas = ThreadpoolController().select(user_api="blas")
         self._limit = self._blas.limit(limits=1)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 Point = tuple[float, ...]
 Rule = tuple[np.ndarray, np.ndarray]  # points (3, n) and weights (n,)
-_LOG_ACCURACY = log(3e5)
-_DUFFY_ORDER = 7
+_LOG_ACCURACY = log(3e4)
+_DUFFY_ORDER = 6
 
 
 @cache
@@ -35,7 +35,7 @@ def _duffy() -> Rule:
 
 def _order(distance: float, size: float) -> int:
     ratio = 2 * distance / size
-    return max(2, ceil(_LOG_ACCURACY / (2 * log(ratio + sqrt(ratio * ratio + 1)))))
+    return max(2 if ratio > 60 else 3, ceil(_LOG_ACCURACY / (2 * log(ratio + sqrt(ratio * ratio + 1)))))
 
 
 def _boxes(

@@ -1,22 +1,34 @@
 """The default method: greedy growth, then rounds that add good arrays and drop those that have become redundant."""
 
+from itertools import count
+
 import numpy as np
-import os
+
 from hpc_erto.search.greedy import Selection, grow, pool_size
 from hpc_erto.search.state import DONE, Search, State
 
-_WORTHWHILE = 2e-4  # a round that adds less than this share to S_r is the last
+_DEPTHS = (1.0, 0.5, 1.0, 0.25, 0.5, 0.1)  # of successive excursions, so that none retraces the one before
 
 
-def rounds_for(blocks: int, rows: float, rank: float, candidates: int) -> int:
-    """Many rounds where the tables are cheap, few where they are not; never dependent on the machine."""
-    flops = 2.0 * blocks * rows**2 * rank
-    return 30 if flops < 3e9 or candidates > 1e7 else 8 if flops < 5e10 else 4
+def effort(blocks: int, rows: float, rank: float, candidates: int) -> tuple[int, float]:
+    """The most rounds, and the share of S_r that one must gain for another to follow.
+
+    Many rounds where the tables are cheap or the pool sees little of the candidates; never dependent on the machine.
+    """
+    if candidates > 1e7:
+        return 30, 3e-4
+    return (20, 5e-5) if blocks * rows**2 * rank < 1.5e9 else (8, 2e-3)
+
+
+def _effort(search: Search) -> tuple[int, float]:
+    engine, stated = search.engine, search.options.exchange_rounds
+    return (
+        effort(engine.blocks, engine.rows, engine.rank, engine.problem.candidates) if stated is None else (stated, 0.0)
+    )
 
 
 def most_rounds(search: Search) -> int:
-    engine, stated = search.engine, search.options.exchange_rounds
-    return rounds_for(engine.blocks, engine.rows, engine.rank, engine.problem.candidates) if stated is None else stated
+    return _effort(search)[0]
 
 
 def exchange(search: Search, state: State) -> State:
@@ -34,12 +46,10 @@ def exchange(search: Search, state: State) -> State:
     before = search.engine.factorise(search.design(state))
     swapped = _swap(search, state, shrink=False)
     gain = search.engine.factorise(search.design(swapped)) - before
-    if os.environ.get("DBG"):
-        print(before + gain)
     if gain > 0:
         history = np.vstack([state.history, search.point(search.design(swapped), before + gain)])
         state = swapped.then(history=history).counting(exchanges=state.counters["exchanges"] + 1)
-    return state if gain > _WORTHWHILE * abs(before) else state.then(phase=ending)
+    return state if gain > _effort(search)[1] * abs(before) else state.then(phase=ending)
 
 
 def _swap(search: Search, state: State, shrink: bool) -> State:
@@ -60,15 +70,12 @@ def _swap(search: Search, state: State, shrink: bool) -> State:
                 selection.flip(i)
             return state.then(chosen=pool.arrays[pool.chosen])
         best, best_quality = pool.chosen.copy(), quality
-        depth = max(
-            1,
-            min(
-                int(len(state.chosen) * float(os.environ.get("DEPTH", 0.1))),
-                pool.steps_left // int(os.environ.get("DD", 8)),
-            ),
-        )
-        while pool.steps_left > 2 * depth + 2 * engine.blocks:
-            if os.environ.get("DROP"):
+        deepest = min(len(state.chosen) // 5, pool.steps_left // 8)
+        for excursion in count(state.round):
+            depth = max(1, int(deepest * _DEPTHS[excursion % len(_DEPTHS)]))
+            if pool.steps_left <= 2 * (depth + engine.blocks):
+                break
+            if excursion % 2:
                 for _ in range(depth):
                     selection.flip(selection.worst())
             else:
@@ -85,7 +92,7 @@ def _swap(search: Search, state: State, shrink: bool) -> State:
 
 
 def _add(selection: Selection, most: int, budget: int) -> None:
-    for _ in range(most):
+    for _ in range(min(most, selection.pool.steps_left)):
         i, score = selection.best(budget - selection.size) if selection.size < budget else (-1, -np.inf)
         if score == -np.inf:
             return

@@ -6,16 +6,13 @@ from hpc_erto.compute.packed import Rule
 from hpc_erto.search.pool import Pool, steps_per_round
 from hpc_erto.search.state import DONE, Search, State
 from hpc_erto.survey.arrays import stack
-import os
 
-_STALE = float(
-    os.environ.get("STALE", 0.4)
-)  # a round ends once its best gain is this share of the best that was left outside the pool
+_STALE = 0.4  # a round ends once its best gain is this share of the best that was left outside the pool
 
 
 def pool_size(search: Search) -> int:
     groups = search.engine.problem.candidates // search.engine.blocks
-    return int(np.clip(float(os.environ.get("PS", 40)) * np.sqrt(groups), 8192, 131072))
+    return int(np.clip(25 * np.sqrt(groups), 8192, 49152))
 
 
 class Selection:

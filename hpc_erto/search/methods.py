@@ -43,7 +43,7 @@ def rank_tolerance(options: Design) -> float:
     """The published methods look at cells one by one, the worst resolved too, and need the finer subspace."""
     if options.rank_tolerance is not None:
         return options.rank_tolerance
-    return 1e-4 if METHODS[options.method].published else 0.05
+    return 1e-4 if METHODS[options.method].published else 0.02
 
 
 def share_done(search: Search, state: State) -> float:

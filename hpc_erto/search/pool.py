@@ -8,7 +8,7 @@ from hpc_erto.search.engine import Engine
 
 def steps_per_round(rows: float, rank: float) -> int:
     """Each step reads all the round's earlier ones; at this many they cost about as much as new tables."""
-    return max(96, int(0.5 * np.sqrt(rows * rank)))
+    return max(160, int(0.25 * np.sqrt(rows * rank)))
 
 
 class Pool:

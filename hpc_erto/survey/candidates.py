@@ -8,7 +8,6 @@ import numpy as np
 
 from hpc_erto.compute.packed import Shard
 from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.threads import spans
 from hpc_erto.errors import InputError
 from hpc_erto.job import Candidates
 from hpc_erto.survey import complete, patterns
@@ -90,8 +89,9 @@ def shard_tasks(layout: Layout, options: Candidates, limits: Limits, symmetry: S
         return tasks + [partial(listed, make) for make in family.patterns(layout.lattice)]
     cables = np.where(layout.buried & family.two_cables, _cable_numbers(layout), -1).astype(np.int32)
     scope = complete.Scope(layout.local, symmetry.electrodes, cables, bool(options.gamma))
-    dipoles = complete.dipoles(limits, scope)
-    return tasks + [partial(complete.with_dipoles, limits, scope, dipoles[span]) for span in spans(len(dipoles), 8)]
+    return tasks + [
+        partial(complete.with_dipoles, limits, scope, pairs) for pairs in complete.dipole_groups(limits, scope)
+    ]
 
 
 def own_shard(ranks: Ranks, tasks: list[Callable[[], Shard]]) -> Shard:

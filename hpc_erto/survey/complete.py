@@ -79,19 +79,27 @@ def _dipole_words(limits: Limits, scope: Scope, a: int, b: int, heads: np.ndarra
     return words
 
 
-def dipoles(limits: Limits, scope: Scope) -> np.ndarray:
-    """The pairs A < B that can begin the first array of a mirror group."""
+def dipole_groups(limits: Limits, scope: Scope) -> list[np.ndarray]:
+    """The pairs A < B that can begin the first array of a mirror group, those with mirror images for B together."""
     lowest = scope.mirrors.min(axis=0)
     a, b = np.nonzero(np.triu(limits.near[: len(scope.points), : len(scope.points)], 1))
-    return np.column_stack([a, b])[(lowest[a] == a) & (lowest[b] >= a)]
+    pairs = np.column_stack([a, b])[(lowest[a] == a) & (lowest[b] >= a)]
+    groups = lowest[pairs[:, 1]].astype(np.int64) * len(lowest) + pairs[:, 0]
+    order = np.argsort(groups, kind="stable")
+    return np.split(pairs[order], np.flatnonzero(np.diff(groups[order])) + 1)
 
 
 def with_dipoles(limits: Limits, scope: Scope, pairs: np.ndarray) -> Shard:
-    """All candidates that begin with one of these dipoles."""
+    """All candidates that begin with one of these dipoles.
+
+    Words whose B and M are mirror images read the same table entries, so they come together, while those are cached.
+    """
     room = 3 * len(scope.points) * (len(scope.points) // 64 + 1)
     heads, masks = np.empty((room, 5), np.int16), np.empty(room, np.int64)
     parts = []
     for a, b in pairs.tolist():
         words = _dipole_words(limits, scope, a, b, heads, masks)
         parts.append(Shard(heads[:words].copy(), masks[:words].copy()))
-    return Shard.join(parts)
+    shard = Shard.join(parts)
+    order = np.argsort(scope.mirrors.min(axis=0)[shard.heads[:, 2]], kind="stable")
+    return Shard(shard.heads[order], shard.masks[order])

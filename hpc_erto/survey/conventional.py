@@ -59,8 +59,11 @@ def survey(
     """
     cables = cables_of(layout, crossline)
     chosen = stack([])
-    for reach in range(1, max(map(len, cables))):
+    longest = max(map(len, cables))
+    for reach in range(1, longest):
         for a, n in [(a, reach) for a in range(1, reach)] + [(reach, n) for n in range(1, reach + 1)]:
+            if a * n >= longest:
+                continue
             parts = [level(layout, cables, name, a, n) for name in names if name in SHAPES]
             new = stack([*parts, *([_bipoles(layout, a, n)] if "bipole-bipole" in names else [])])
             if not len(new := distinct(limits.admit(new))):
