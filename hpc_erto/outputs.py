@@ -65,7 +65,6 @@ def assemble_result(
     )
     figures = figures | planned.figures | {"electrodes_to_install": np.unique(numbers[numbers > 0]).tolist()}
     figures["conventional"] |= {key: usual_field[key] for key in ("injections", "survey_seconds")}
-    corners = np.stack(np.meshgrid(cells.depth, np.zeros(2) if cells.planar else cells.y, cells.x, indexing="ij"), -1)
     last = [figures["measurements"], figures["relative_resolution"], figures["electrodes_used"]]
     # Where the design shrank and grew again, only its last passage through each size is its history.
     later = np.minimum.accumulate(np.append(state.history[:, 0], last[0])[::-1])[::-1][1:]
@@ -90,7 +89,7 @@ def assemble_result(
         cell_x=cells.x,
         cell_y=cells.y,
         cell_depth=cells.depth,
-        cell_z=site.terrain.place(corners.reshape(-1, 3)[:, ::-1])[:, 2].reshape(corners.shape[:3]),
+        cell_z=cells.corner_elevations(site.terrain),
         cell_weights=cells.on_grid(site.cell_weights),
         resolution=cells.on_grid(own.resolution),
         resolution_conventional=cells.on_grid(usual.resolution),

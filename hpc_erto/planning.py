@@ -65,7 +65,7 @@ class Sizes:
         return 8 * self.blocks * max(counting, reducing, searching + bound * (pairs + 4 * square))
 
     def node_bytes(self, ranks: int, ranks_on_node: int, bound: bool = False) -> float:
-        history = 16 * self.blocks * self.rows * steps_per_round(self.rows, self.rank)
+        history = 16 * self.blocks * self.rows * steps_per_round(self.rows, self.rank, 0)
         return self.shared_bytes(bound) + history + ranks_on_node * (_PROCESS_BYTES + 26 * self.words / ranks)
 
 
@@ -114,7 +114,7 @@ def _seconds(site: Site, sizes: Sizes, candidates: int, rate: float, cores: int)
     """By stage. Dense products run near the dgemm rate; the constants for the rest are per core."""
     options, electrodes = site.job.design, site.layout.count
     size = options.measurements or (options.injections or 0) * (site.job.instrument.channels or 1) or 20 * electrodes
-    steps = steps_per_round(sizes.rows, sizes.rank)
+    steps = steps_per_round(sizes.rows, sizes.rank, size / sizes.blocks)
     rounds = 4 + size / sizes.blocks / steps
     if METHODS[options.method].published:
         rounds = np.log(max(size / (5 * electrodes), 1.1)) / np.log1p(max(options.step, sizes.blocks / size))

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hpc_erto.wording import duration
+
 _LOG_INTERVAL = 5.0  # seconds between a batch log's lines about the search
 
 
@@ -74,9 +76,3 @@ class Progress:
             text += f", about {duration((now - since) * (1 - share) / (share - before))} remaining"
         if self._display is not None or now - self._logged > _LOG_INTERVAL:
             self.say(text, share)
-
-
-def duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -2,7 +2,11 @@
 
 from typing import Any
 
-from hpc_erto.progress import duration
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def number_ranges(numbers: list[int]) -> str:
@@ -25,7 +29,7 @@ def nearness(summary: dict[str, Any]) -> str:
     return f"Within {gap:.2f} % of the best possible design: S_r cannot exceed {bound:.4f} (the bound {summary['bound_note']})."
 
 
-def _set_up(figures: dict[str, Any]) -> str:
+def set_up(figures: dict[str, Any]) -> str:
     return (
         f"{figures['electrodes']:,} electrodes ({figures['layout']}), {figures['cells']:,} cells, {figures['physics']}; "
         f"{'' if figures.get('candidates_exact', True) else 'about '}{figures['candidates']:,} {figures['candidate_set']} "
@@ -36,7 +40,7 @@ def _set_up(figures: dict[str, Any]) -> str:
 def describe_summary(summary: dict[str, Any]) -> str:
     rows = {"this sequence": summary, "conventional": summary["conventional"]}
     rows |= {f"  {name}": figures for name, figures in summary["conventional_by_array"].items()}
-    lines = [_set_up(summary), "", f"{'':22}{'arrays':>12}{'electrodes':>12}{'mean R':>9}{'S_r':>8}"]
+    lines = [set_up(summary), "", f"{'':22}{'arrays':>12}{'electrodes':>12}{'mean R':>9}{'S_r':>8}"]
     for name, row in rows.items():
         lines.append(
             f"{name:22}{row['measurements']:12,}{row['electrodes_used']:12,}"
@@ -64,7 +68,7 @@ def describe_summary(summary: dict[str, Any]) -> str:
 def describe_plan(plan: dict[str, Any]) -> str:
     verdict = "it fits" if plan["fits"] else "it does NOT fit"
     return (
-        f"{_set_up(plan)}\nMemory: about {plan['memory_bytes'] / 1e9:,.2f} GB on a node, of "
+        f"{set_up(plan)}\nMemory: about {plan['memory_bytes'] / 1e9:,.2f} GB on a node, of "
         f"{plan['available_memory_bytes'] / 1e9:,.1f} GB available; {verdict}.\n"
         f"Time: roughly {duration(plan['estimated_seconds'])} on {plan['ranks']} rank(s) of this machine."
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.job import Model
+from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout
 
 MAX_CELLS = 2_000_000
@@ -56,6 +57,11 @@ class Cells:
         padded = np.pad(self.on_grid(np.arange(self.count), -1), 1, constant_values=-1)
         i, j, k = (np.searchsorted(edges, points[:, axis]) for axis, edges in enumerate((self.x, self.y, self.depth)))
         return padded[k, j, i]
+
+    def corner_elevations(self, terrain: Terrain) -> np.ndarray:
+        """(layers + 1, y + 1, x + 1): local z of the boxes' corners."""
+        depth, y, x = np.meshgrid(self.depth, np.zeros(2) if self.planar else self.y, self.x, indexing="ij")
+        return terrain.place(np.column_stack([x.ravel(), y.ravel(), depth.ravel()]))[:, 2].reshape(x.shape)
 
     def neighbours(self) -> np.ndarray:
         """(faces, 2): the cells on either side of each inner face."""

@@ -66,4 +66,9 @@ def interfaces(geology: Geology, frame: Frame, terrain: Terrain) -> list[np.ndar
                 found[axis] += [(bound - frame.origin[world]) * frame.rotation[axis, world] for bound in bounds or []]
         found[2] += block.depth or []
         found[2] += [frame.origin[2] - bound for bound in block.z or [] if terrain.flat]
+    for circle in geology.circles:  # elements small enough to draw it
+        centre = frame.to_local(np.array([circle.x, frame.origin[1] if circle.y is None else circle.y, 0.0]))
+        across = circle.radius * np.linspace(-1, 1, 13 if circle.y is None else 7)
+        for axis, middle in ((0, centre[0]), (2, circle.depth), *([] if circle.y is None else [(1, centre[1])])):
+            found[axis] += list(middle + across)
     return [np.array(values) for values in found]

@@ -12,7 +12,7 @@ _STALE = 0.4  # a round ends once its best gain is this share of the best that w
 
 def pool_size(search: Search) -> int:
     groups = search.engine.problem.candidates // search.engine.blocks
-    return int(np.clip(25 * np.sqrt(groups), 8192, 49152))
+    return int(np.clip(25 * np.sqrt(groups), 8192, 32768))
 
 
 class Selection:
@@ -22,7 +22,9 @@ class Selection:
         self, search: Search, state: State, rule: Rule, outsiders: np.ndarray, quality: float, droppable: bool
     ) -> None:
         members = state.chosen if droppable else stack([])
-        self.pool = Pool(search.engine, members, outsiders, steps_per_round(search.engine.rows, search.engine.rank))
+        engine = search.engine
+        steps = steps_per_round(engine.rows, engine.rank, (search.options.measurements or 0) / engine.blocks)
+        self.pool = Pool(search.engine, members, outsiders, steps)
         self.size, self.quality = search.size(search.design(state)), quality
         self.status = rule.status.copy()
         self._penalty, self._mirrors = rule.penalty, search.engine.symmetry.electrodes

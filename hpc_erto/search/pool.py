@@ -6,9 +6,14 @@ from hpc_erto.compute import pool_kernels
 from hpc_erto.search.engine import Engine
 
 
-def steps_per_round(rows: float, rank: float) -> int:
-    """Each step reads all the round's earlier ones; at this many they cost about as much as new tables."""
-    return max(160, int(0.25 * np.sqrt(rows * rank)))
+def steps_per_round(rows: float, rank: float, groups: float) -> int:
+    """For a budget of so many mirror groups.
+
+    Each step reads all the round's earlier ones, on rank 0 alone, while new tables are divided among all
+    ranks. So a round stops well before its steps cost as much as the tables.
+    """
+    balanced = np.sqrt(rows * rank)
+    return max(160, int(np.clip(groups / 36, 0.17 * balanced, 0.35 * balanced)))
 
 
 class Pool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_erto.compute.packed import to_keys
+from hpc_erto.compute.packed import PAIR_SIGNS, to_keys
 
 
 def canonical(arrays: np.ndarray) -> np.ndarray:
@@ -66,3 +66,21 @@ def is_symmetric(arrays: np.ndarray, points: np.ndarray) -> np.ndarray:
     offsets = places[arrays[:, [0, 0, 1, 1]]] - places[arrays[:, [2, 3, 2, 3]]]
     am, an, bm, bn = np.linalg.norm(offsets, axis=2).T
     return np.isclose(am, bn, rtol=1e-6, atol=0) | np.isclose(an, bm, rtol=1e-6, atol=0)
+
+
+def median_depths(arrays: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The depth above which half of a surface array's signal arises, in uniform ground (Edwards 1977)."""
+    with np.errstate(invalid="ignore"):
+        offsets = points[arrays[:, [0, 0, 1, 1]]] - points[arrays[:, [2, 3, 2, 3]]]
+    distances = np.nan_to_num(np.linalg.norm(offsets, axis=2), nan=np.inf, posinf=np.inf)
+
+    def from_below(depths: np.ndarray) -> np.ndarray:
+        return (1 / np.hypot(distances, 2 * depths[:, None])) @ PAIR_SIGNS
+
+    low, high = np.zeros(len(arrays)), 2 * np.where(np.isfinite(distances), distances, 0.0).max(axis=1)
+    whole = from_below(low)
+    for _ in range(30):
+        middle = (low + high) / 2
+        deeper = from_below(middle) * whole > 0.5 * whole**2
+        low, high = np.where(deeper, middle, low), np.where(deeper, high, middle)
+    return low

@@ -1,0 +1,129 @@
+"""What the figures share: their look, the axes' coordinates, and panels of cell values."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpc_erto.formats.result import Result
+
+WIDTH = 10.0  # inches
+COLOURS = {"designed": "#0072b2", "conventional": "#d55e00", "comprehensive": "#555555"}
+_STYLE: Any = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "text.parse_math": False,  # titles and folder names are the user's
+    "axes.formatter.useoffset": False,
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    heading: str
+    caption: str
+    png: bytes
+
+
+def picture(name: str, heading: str, draw: Callable[[Figure], str]) -> Picture:
+    """`draw` fills the figure, sets its height, and returns the caption."""
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(figsize=(WIDTH, 3.4), dpi=100, layout="constrained")
+        caption = draw(figure)
+        png = io.BytesIO()
+        figure.savefig(png, format="png", metadata={"Software": None})
+    return Picture(name, heading, caption, png.getvalue())
+
+
+def plain_log_axis(axis: Any) -> None:
+    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    axis.set_minor_formatter(lambda value, _: "")
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A grid of cells and its electrodes, in the user's coordinates where those are short and not turned."""
+
+    x: np.ndarray
+    y: np.ndarray
+    depth: np.ndarray
+    z: np.ndarray  # (layers + 1, y + 1, x + 1)
+    electrodes: np.ndarray
+    x_label: str
+    y_label: str
+
+    @classmethod
+    def of(cls, result: Result, x: np.ndarray, y: np.ndarray, depth: np.ndarray, z: np.ndarray) -> "View":
+        own = np.array_equal(result.frame[1:], np.eye(3)) and np.abs(result.frame[0, :2]).max() < 1e4
+        shift = result.frame[0] * [own, own, 1]
+        labels = ("x (m)", "y (m)") if own else ("distance along the line (m)", "distance across (m)")
+        return cls(x + shift[0], y + shift[1], depth, z + shift[2], result.local_electrodes + shift, *labels)
+
+    @classmethod
+    def of_cells(cls, result: Result) -> "View":
+        return cls.of(result, result.cell_x, result.cell_y, result.cell_depth, result.cell_z)
+
+    @property
+    def planar(self) -> bool:
+        return bool(np.isinf(self.y[0]))
+
+    def section_shape(self) -> tuple[float, int]:
+        """A section's height over its width as drawn, and the vertical exaggeration that makes it readable."""
+        aspect = float(np.ptp(self.z) / np.ptp(self.x))
+        exaggeration = max(1, int(np.ceil(0.1 / aspect)))
+        return aspect * exaggeration, exaggeration
+
+    def exaggeration_note(self) -> str:
+        exaggeration = self.section_shape()[1]
+        return f"Sections are exaggerated {exaggeration} times vertically." if exaggeration > 1 else "Sections are true to scale."
+
+    def section(self, axes: Axes, values: np.ndarray, row: int, **colours: Any) -> Any:
+        """The vertical cut through one row of cells."""
+        z = self.z[:, row : row + 2].mean(axis=1)
+        mesh = axes.pcolormesh(np.broadcast_to(self.x, z.shape), z, values[:, row], **colours)
+        if self.planar:
+            axes.plot(*self.electrodes[:, ::2].T, ".", color="black", markersize=2.5, clip_on=False)
+        axes.set(xlabel=self.x_label, ylabel="z (m)", aspect=self.section_shape()[1])
+        return mesh
+
+    def plan(self, axes: Axes, values: np.ndarray, **colours: Any) -> Any:
+        mesh = axes.pcolormesh(self.x, self.y, values, **colours)
+        axes.set(xlabel=self.x_label, ylabel=self.y_label, aspect=1)
+        return mesh
+
+    def panels(self, figure: Figure, sets: dict[str, np.ndarray], label: str, layers: list[int], row: int, **colours: Any) -> None:
+        """Each set on one colour scale: as a section, or as depth slices above a vertical cut at one row."""
+        aspect, count = self.section_shape()[0], len(sets)
+        if self.planar:
+            stacked = aspect < 0.45
+            grid = figure.subplots(*((count, 1) if stacked else (1, count)), sharex=True, sharey=True, squeeze=False)
+            height = count * (min(2.6, 8 * aspect) + 0.35) if stacked else min(7.0, 8 * aspect / count) + 0.4
+            for axes, (name, values) in zip(grid.ravel(), sets.items(), strict=True):
+                mesh = self.section(axes, values, 0, **colours)
+                axes.set_title(name)
+        else:
+            ratios = [min(1.3, np.ptp(self.y) / np.ptp(self.x))] * len(layers) + [aspect]
+            grid = figure.subplots(len(ratios), count, sharex=True, sharey="row", squeeze=False, height_ratios=ratios)
+            height = sum(ratios) * min(8 / count, 3.0) + 0.35 * len(ratios)
+            figure.set_figwidth(min(WIDTH, 3.1 * count + 1.6))
+            for column, (name, values) in zip(grid.T, sets.items(), strict=True):
+                for axes, layer in zip(column, layers, strict=False):
+                    self.plan(axes, values[layer], **colours)
+                    axes.set_title(f"{name}, depth {self.depth[layer]:.3g}–{self.depth[layer + 1]:.3g} m")
+                mesh = self.section(column[-1], values, row, **colours)
+                column[-1].set_title(f"{name}, cut at y = {self.y[row : row + 2].mean():.4g} m")
+        for axes in grid.ravel():
+            axes.label_outer()
+        figure.set_figheight(height + 0.5)
+        bar = figure.colorbar(mesh, ax=grid, label=label, shrink=min(0.9, 4 / height), aspect=25)
+        if colours.get("norm") == "log":
+            bar.set_ticks([tick for tick in np.outer(10.0 ** np.arange(-6, 13), [1, 3]).ravel() if bar.vmin <= tick <= bar.vmax])
+            plain_log_axis(bar.ax.yaxis)

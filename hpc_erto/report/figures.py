@@ -1,0 +1,201 @@
+"""The figures of one result, and of several side by side."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from hpc_erto.formats.result import Result
+from hpc_erto.report.drawing import COLOURS, Picture, View, picture, plain_log_axis
+from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, kinds, median_depths
+
+CONTOUR = 0.05  # the resolution that Loke et al. (2014) take as significant
+_MOST_MARKERS = 6000
+
+
+def _resolutions(result: Result) -> dict[str, np.ndarray]:
+    return {
+        "conventional": result.resolution_conventional,
+        "designed": result.resolution,
+        "comprehensive": result.resolution_comprehensive,
+    }
+
+
+def _target(result: Result) -> np.ndarray:
+    weights = np.nan_to_num(result.cell_weights)
+    return (weights >= 0.5 * weights.max()) & ("target" in result.job)
+
+
+def _cuts(result: Result) -> tuple[list[int], int]:
+    """Three layers down to where resolution ends, or to the target's base; and the row through the middle."""
+    target = _target(result)
+    resolved = target if target.any() else np.nan_to_num(result.resolution_comprehensive) > CONTOUR
+    layers, rows, _ = np.nonzero(resolved) if resolved.any() else np.zeros((3, 1), int)
+    return sorted({0, int(layers.max()) // 2, int(np.quantile(layers, 0.9))}), int(np.median(rows))
+
+
+def _layout(result: Result, figure: Figure) -> str:
+    view, target = View.of_cells(result), _target(result)
+    used = np.isin(np.arange(1, len(view.electrodes) + 1), result.sequence)
+    shades = {"cmap": ListedColormap(["#eeeae2", "#f0c36d"]), "vmin": 0, "vmax": 1}
+    in_section = view.planar or bool(np.ptp(result.local_electrodes[:, 2]))
+    ratios = [np.ptp(view.y) / np.ptp(view.x)][: not view.planar] + [view.section_shape()[0]] * in_section
+    panels = figure.subplots(1, len(ratios), squeeze=False)[0]
+    figure.set_figheight(min(5.0, 9 * max(ratios) / len(ratios)) + 1.0)
+    if not view.planar:
+        view.plan(panels[0], target.any(axis=0), **shades)
+    if in_section:
+        view.section(panels[-1], np.broadcast_to(target.any(axis=1, keepdims=True), target.shape), target.shape[1] // 2, **shades)
+    for axes, vertical in zip(panels, [1] * (not view.planar) + [2] * in_section, strict=True):
+        places = view.electrodes[:, [0, vertical]]
+        axes.plot(*places[~used].T, "o", mfc="white", mec="#777777", ms=5, label=f"unused ({(~used).sum()})", clip_on=False)
+        axes.plot(*places[used].T, "o", color=COLOURS["designed"], ms=5, label=f"to install ({used.sum()})", clip_on=False)
+        for number in {0, len(places) - 1}:
+            axes.annotate(str(number + 1), places[number], xytext=(4, 5), textcoords="offset points", fontsize=8)
+    if target.any():
+        panels[0].plot([], [], "s", color="#f0c36d", ms=9, label="target")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return f"The shaded area is the model. The first and last electrodes are numbered. {view.exaggeration_note() * in_section}"
+
+
+def _resolution(result: Result, figure: Figure) -> str:
+    view = View.of_cells(result)
+    view.panels(figure, _resolutions(result), "resolution R", *_cuts(result), cmap="viridis", vmin=0, vmax=1)
+    return (
+        "1 is a cell that the data determine alone, and 0 one that they do not see. The comprehensive set is every "
+        f"candidate together. {view.exaggeration_note()}"
+    )
+
+
+def _relative(results: dict[str, np.ndarray], result: Result, figure: Figure) -> str:
+    view = View.of_cells(result)
+    view.panels(figure, results, "R / R of all candidates", *_cuts(result), cmap="cividis", vmin=0, vmax=1)
+    return f"The comprehensive set is 1 everywhere, and S_r is the weighted mean of this ratio. {view.exaggeration_note()}"
+
+
+def _ratio(resolution: np.ndarray, result: Result) -> np.ndarray:
+    return resolution / result.resolution_comprehensive.clip(1e-10)
+
+
+def _growth(results: dict[str, Result], figure: Figure) -> str:
+    quality, electrodes = figure.subplots(1, 2, sharex=True)
+    for name, result in results.items():
+        sizes, values, used = result.history.T
+        (line,) = quality.plot(sizes, values, "-o", markevery=[-1], label=name, color=COLOURS.get(name))
+        electrodes.plot(sizes, used, "-o", markevery=[-1], color=line.get_color(), drawstyle="steps-post")
+    summary = next(iter(results.values())).summary
+    usual, mark = summary["conventional"], {"color": COLOURS["conventional"], "marker": "s", "linestyle": ""}
+    quality.plot(usual["measurements"], usual["relative_resolution"], label="conventional", **mark)
+    electrodes.plot(usual["measurements"], usual["electrodes_used"], **mark)
+    if len(results) == 1 and summary["relative_resolution_bound"]:
+        quality.plot(summary["measurements"], summary["relative_resolution_bound"], "k_", ms=14, label="upper bound")
+    quality.set(xlabel="measurements", ylabel="relative resolution S_r", xlim=(0, None), ylim=(0, None))
+    electrodes.set(xlabel="measurements", ylabel="electrodes used", ylim=(0, 1.08 * summary["electrodes"]))
+    figure.legend(loc="outside upper center", ncols=4)
+    return "The design as it grew. Its last point includes the gain from exchanging arrays, where the method does that."
+
+
+def _pseudosection(result: Result, figure: Figure) -> str:
+    view = View.of_cells(result)
+    points = np.vstack([np.full(3, np.inf), view.electrodes])
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, name, numbers in zip(panels, ("conventional", "designed"), (result.conventional, result.sequence), strict=True):
+        axes.set(title=f"{name}, {len(numbers):,} readings", xlabel=view.x_label)
+        numbers = numbers[:: len(numbers) // _MOST_MARKERS + 1]
+        centres = np.nanmean(np.where(np.isfinite(points), points, np.nan)[numbers], axis=1)
+        depths = view.z.max() - centres[:, 2] if result.buried.any() else median_depths(numbers, points)
+        shapes = kinds(numbers, points)
+        for kind, label, marker, colour in ((ALPHA, "alpha", "o", "#009e73"), (BETA, "beta", "^", "#882255"), (GAMMA, "gamma", "x", "#444444")):
+            if (shapes == kind).any():
+                axes.plot(centres[shapes == kind, 0], depths[shapes == kind], marker, ms=2.5, alpha=0.55, color=colour, label=label)
+    panels[0].invert_yaxis()
+    panels[0].set_ylabel("mean electrode depth (m)" if result.buried.any() else "median depth of investigation (m)")
+    entries = {label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=3, markerscale=2.5)
+    return (
+        "Alpha arrays have one dipole within the other, beta arrays have them apart, and gamma arrays interleave them. "
+        "Depth is not to the horizontal scale." + " All lines are projected onto one." * (not view.planar)
+    )
+
+
+def _factors(result: Result, figure: Figure) -> str:
+    axes, sets = figure.subplots(), {"conventional": result.conventional_factors, "designed": result.geometric_factors}
+    everything = np.concatenate(list(sets.values()))
+    everything = everything[np.isfinite(everything)]
+    edges = np.geomspace(0.9 * everything.min(), 1.1 * everything.max(), 36)
+    for name, factors in sets.items():
+        if len(factors):
+            label = f"{name}, median {np.median(factors):,.4g} m"
+            axes.stairs(np.histogram(factors, edges)[0], edges, fill=True, alpha=0.55, color=COLOURS[name], label=label)
+    axes.set(xscale="log", xlabel="geometric factor (m)", ylabel="readings")
+    plain_log_axis(axes.xaxis)
+    figure.set_figheight(2.8)
+    figure.legend(loc="outside upper center", ncols=2)
+    return "A large geometric factor means a small voltage. With [noise] in the job, the design weighs that against resolution."
+
+
+def contour_depths(resolution: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """By column: where resolution last falls through CONTOUR, between cell centres; 0 if it is below it throughout."""
+    values, centres = np.log(np.nan_to_num(resolution).clip(1e-12)), (edges[1:] + edges[:-1]) / 2
+    above = values >= np.log(CONTOUR)
+    last = len(values) - 1 - above[::-1].argmax(axis=0)
+    following = (last + 1).clip(max=len(values) - 1)
+    upper, lower = (np.take_along_axis(values, layer[None], 0)[0] for layer in (last, following))
+    share = np.divide(upper - np.log(CONTOUR), upper - lower, out=np.zeros(upper.shape), where=upper > lower)
+    return above.any(axis=0) * (centres[last] + share * (centres[following] - centres[last]))
+
+
+def _depth(result: Result, figure: Figure) -> str:
+    view = View.of_cells(result)
+    # Layers thin above a tank's floor, so depths are scaled to each column's own thickness.
+    corners = view.z[0] - view.z[-1]
+    thinning = (corners[:-1, :-1] + corners[1:, 1:]) / (2 * view.depth[-1])
+    depths = {name: thinning * contour_depths(values, view.depth) for name, values in _resolutions(result).items()}
+    if view.planar:
+        axes = figure.subplots()
+        for name, values in depths.items():
+            axes.plot((view.x[1:] + view.x[:-1]) / 2, values[0], color=COLOURS[name], label=name)
+        axes.set(xlabel=view.x_label, ylabel="depth below the surface (m)", ylim=(view.depth[-1], 0))
+        figure.legend(loc="outside upper center", ncols=3)
+    else:
+        panels = figure.subplots(1, 3, sharey=True)
+        for axes, (name, values) in zip(panels, depths.items(), strict=True):
+            mesh = view.plan(axes, values, cmap="magma", vmin=0, vmax=depths["comprehensive"].max())
+            axes.set_title(name)
+            axes.label_outer()
+        figure.set_figheight(min(4.5, 2.7 * np.ptp(view.y) / np.ptp(view.x)) + 0.9)
+        figure.colorbar(mesh, ax=panels, label="depth (m)")
+    return f"Below the depth at which resolution falls to {CONTOUR}, an image shows the constraint more than the ground."
+
+
+def _time(result: Result, figure: Figure) -> str:
+    seconds = {stage: value for stage, value in result.summary["seconds"].items() if value >= 0.005 and stage != "report"}
+    axes = figure.subplots()
+    axes.bar_label(axes.barh(list(seconds), list(seconds.values()), color=COLOURS["designed"]), fmt="%.2f", padding=3)
+    axes.set(xlabel="time (s)")
+    axes.invert_yaxis()
+    return f"On {result.summary['ranks']} rank(s) of {result.summary['threads']} thread(s), without start-up and this report."
+
+
+def result_pictures(result: Result) -> list[Picture]:
+    relative = {name: _ratio(values, result) for name, values in _resolutions(result).items() if name != "comprehensive"}
+    return [
+        picture("layout", "Electrodes", partial(_layout, result)),
+        picture("resolution", "Resolution", partial(_resolution, result)),
+        picture("relative_resolution", "Relative resolution", partial(_relative, relative, result)),
+        picture("growth", "Against survey size", partial(_growth, {"designed": result})),
+        picture("pseudosection", "Pseudosection", partial(_pseudosection, result)),
+        picture("geometric_factors", "Geometric factors", partial(_factors, result)),
+        picture("depth", f"Depth to a resolution of {CONTOUR}", partial(_depth, result)),
+        picture("time", "Time by stage", partial(_time, result)),
+    ]
+
+
+def comparison_pictures(results: dict[str, Result]) -> list[Picture]:
+    pictures = [picture("growth", "Against survey size", partial(_growth, results))]
+    for number, (name, result) in enumerate(results.items(), 1):
+        relative = {"conventional": _ratio(result.resolution_conventional, result), "designed": _ratio(result.resolution, result)}
+        pictures.append(picture(f"layout_{number}", f"{name}: electrodes", partial(_layout, result)))
+        pictures.append(picture(f"relative_{number}", f"{name}: relative resolution", partial(_relative, relative, result)))
+    return pictures

@@ -1,0 +1,99 @@
+"""Inverting simulated data with pyGIMLi, on a grid of its own."""
+
+import contextlib
+import io
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.job import Trial
+from hpc_erto.physics.cells import Cells
+from hpc_erto.site.survey_site import Site
+
+_BACKGROUND, _IMAGE = 1, 2  # pyGIMLi's region markers
+
+
+def import_pygimli() -> Any:
+    try:
+        import pygimli
+        import pygimli.physics.ert
+    except ImportError:
+        raise InputError("`trial` needs pyGIMLi; install the 'invert' extra: pip install '.[invert]' in the checkout, or pip install pygimli") from None
+    logging.getLogger("pyGIMLi").setLevel(logging.ERROR)
+    return pygimli
+
+
+def _lines(places: np.ndarray, size: float, margin: float) -> np.ndarray:
+    """Lines through the electrodes where those line up, and about `size` apart."""
+    places = np.unique(places.round(6))
+    if len(places) > 2 + np.ptp(places) / size:
+        places = places[[0, -1]]
+    stops = np.unique(np.concatenate([[places[0] - margin], places, [places[-1] + margin]]))
+    parts = [np.linspace(a, b, max(1, round((b - a) / size)) + 1)[:-1] for a, b in zip(stops, stops[1:], strict=False)]
+    return np.concatenate([*parts, stops[-1:]])
+
+
+def image_cells(site: Site) -> Cells:
+    """Half a spacing wide in a section and one in 3-D, down to the base of the design's model."""
+    layout, planar = site.layout, site.cells.planar
+    size, base = layout.spacing / (2 if planar else 1), site.cells.depth[-1]
+    x, y = (_lines(layout.local[:, axis], size, layout.spacing) for axis in (0, 1))
+    if layout.buried.any():
+        depth = _lines(np.append(site.terrain.unplace(layout.local)[:, 2], [0.0, base]), size, 0.0)
+    else:
+        depth = np.append(0.0, np.cumsum(size / 2 * 1.08 ** np.arange(200)))
+        depth = depth[: np.searchsorted(depth, base) + 1]
+    y = site.cells.y if planar else y
+    return Cells(x, y, depth, np.arange((len(x) - 1) * (len(y) - 1) * (len(depth) - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Inverter:
+    site: Site
+    cells: Cells
+    options: Trial
+
+    def _mesh(self, pygimli: Any) -> Any:
+        cells, planar = self.cells, self.cells.planar
+        steps = np.diff(cells.x).max() * np.cumsum((1.8 if planar else 2.5) ** np.arange(1, 20))
+        steps = steps[: np.searchsorted(steps, 3 * np.ptp(cells.x)) + 1]
+        x, y = (np.concatenate([edges[0] - steps[::-1], edges, edges[-1] + steps]) for edges in (cells.x, cells.y))
+        z = -np.concatenate([cells.depth, cells.depth[-1] + steps])[::-1]
+        mesh = pygimli.createGrid(x, z, worldBoundaryMarker=True) if planar else pygimli.createGrid(x, y, z, worldBoundaryMarker=True)
+        inside = cells.containing(self._coordinates(np.array(mesh.cellCenters())) * [1, 1, -1]) >= 0
+        mesh.setCellMarkers(np.where(inside, _IMAGE, _BACKGROUND).tolist())
+        if not self.site.terrain.flat:
+            placed = self.site.terrain.place(self._coordinates(np.array(mesh.positions())) * [1, 1, -1])
+            for node, point in zip(mesh.nodes(), self._coordinates(placed), strict=True):
+                node.setPos(pygimli.Pos(*point))
+            mesh.geometryChanged()
+        return mesh
+
+    def _coordinates(self, points: np.ndarray) -> np.ndarray:
+        """To and from pyGIMLi's, whose sections lie in x and y."""
+        return points[:, [0, 2, 1]] if self.cells.planar else points
+
+    def invert(self, numbers: np.ndarray, factors: np.ndarray, apparent: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, float]:
+        """The image, as (layers, y, x), and the relative RMS misfit of the data in percent."""
+        pygimli, layout = import_pygimli(), self.site.layout
+        data = pygimli.DataContainerERT()
+        for point in self._coordinates(layout.local * [1, not self.cells.planar, 1]):
+            data.createSensor(pygimli.Pos(*point))
+        data.resize(len(numbers))
+        for name, values in zip(("a", "b", "m", "n", "k", "rhoa", "err"), (*(numbers.T - 1.0), factors, apparent, errors), strict=True):
+            data[name] = np.ascontiguousarray(values)
+        data["valid"] = np.ones(len(numbers))
+        manager = pygimli.physics.ert.ERTManager(data, sr=self.site.terrain.flat)
+        robust = self.options.norm == "l1"
+        with contextlib.redirect_stdout(io.StringIO()):
+            model = manager.invert(
+                mesh=self._mesh(pygimli), lam=self.options.smoothing, maxIter=self.options.iterations,
+                robustData=robust, blockyModel=robust, verbose=False,
+            )  # fmt: skip
+        centres = self.site.terrain.unplace(self._coordinates(np.array(manager.paraDomain.cellCenters())))
+        image = np.empty(self.cells.count)
+        image[self.cells.containing(centres)] = np.array(model)
+        return self.cells.on_grid(image), float(manager.inv.relrms())

@@ -1,0 +1,31 @@
+"""How near a recovered image is to the true model, by the papers' measures."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+_WINDOW, _STABILISER = 7, 0.03**2 / 2  # the usual window and C₃ of the structural similarity index
+
+
+def image_measures(true: np.ndarray, recovered: np.ndarray) -> dict[str, float]:
+    """For resistivities on a grid. All but the RMS, which is in Ωm, are of log₁₀ resistivity."""
+    x, y = np.log10(true), np.log10(recovered)
+    return {
+        "log_misfit": float(np.abs(x - y).mean()),
+        "correlation": float(np.corrcoef(x.ravel(), y.ravel())[0, 1]) if np.ptp(x) and np.ptp(y) else 0.0,
+        "structural_similarity": _structure(*((image - x.min()) / (np.ptp(x) or 1.0) for image in (x, y))),
+        "model_rms": float(np.sqrt(np.mean((true - recovered) ** 2))),
+    }
+
+
+def _structure(x: np.ndarray, y: np.ndarray) -> float:
+    """The structure term (σ_xy + C) / (σ_x σ_y + C) of Qu et al. 2026, over the windows in which x varies.
+
+    A window of uniform ground scores 1 whatever the image shows there, and would only dilute the mean.
+    """
+
+    def covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return uniform_filter(first * second, _WINDOW) - uniform_filter(first, _WINDOW) * uniform_filter(second, _WINDOW)
+
+    variance_x, variance_y = covariance(x, x).clip(0), covariance(y, y).clip(0)
+    terms = (covariance(x, y) + _STABILISER) / (np.sqrt(variance_x * variance_y) + _STABILISER)
+    return float(terms[variance_x > 1e-9].mean()) if (variance_x > 1e-9).any() else 1.0

@@ -1,0 +1,125 @@
+"""report.html: one self-contained page for a result, or for several."""
+
+import base64
+import json
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from hpc_erto.errors import InputError
+from hpc_erto.formats.result import Result, read_result
+from hpc_erto.formats.text import replacing, write_lines
+from hpc_erto.report.drawing import Picture
+from hpc_erto.report.figures import comparison_pictures, result_pictures
+from hpc_erto.report.trial_figures import stored_trial
+from hpc_erto.wording import duration, nearness, number_ranges, set_up
+
+FILE_NAME = "report.html"
+
+
+def _render(path: Path, figures: Path, pictures: list[Picture], **content: Any) -> None:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    write_lines(path, [template.render(pictures=pictures, **content)])
+    for picture in pictures:
+        with replacing(figures / f"{picture.name}.png") as partial:
+            figures.mkdir(exist_ok=True)
+            partial.write_bytes(picture.png)
+
+
+def _row(figures: dict[str, Any]) -> dict[str, str]:
+    return {
+        "measurements": f"{figures['measurements']:,}",
+        "electrodes": f"{figures['electrodes_used']:,}",
+        "mean R": f"{figures['mean_resolution']:.3f}",
+        "S_r": f"{figures['relative_resolution']:.3f}",
+        "injections": f"{figures['injections']:,}" if "injections" in figures else "",
+        "time to measure": duration(figures["survey_seconds"]) if "injections" in figures else "",
+    }
+
+
+def _answer(result: Result) -> list[str]:
+    summary, usual = result.summary, result.summary["conventional"]
+    ours, theirs = summary["relative_resolution"], usual["relative_resolution"]
+    verdict = f"This design of {summary['measurements']:,} measurements reaches S_r = {ours:.3f}{' in the target' * ('target' in result.job)}"
+    if usual["measurements"] >= 0.97 * summary["measurements"] or usual["injections"] >= summary["injections"]:
+        verdict += f", against {theirs:.3f} for a conventional survey of the same cost."
+    elif usual["measurements"]:
+        verdict += f", against {theirs:.3f} for all {usual['measurements']:,} conventional arrays within the same limits."
+    else:
+        verdict += ". No conventional array fits this layout and its limits."
+    exceptions = summary["polarisation_exceptions"]
+    return [
+        verdict,
+        nearness(summary),
+        f"Install {summary['electrodes_used']:,} of the {summary['electrodes']:,} electrodes: {number_ranges(summary['electrodes_to_install'])}.",
+        f"Measuring takes about {duration(summary['survey_seconds'])}: {summary['injections']:,} injections of "
+        f"{result.job['instrument']['seconds_per_injection']:g} s, on {summary['channels']} channel{'s' * (summary['channels'] > 1)}."
+        + f" In {exceptions:,} of them an electrode measures soon after carrying current." * bool(exceptions),
+    ]
+
+
+def _flat(job: dict[str, Any]) -> dict[str, str]:
+    """The job by dotted key, with files by name alone, since the page goes to clients."""
+
+    def text(key: str, value: Any) -> str:
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{name} = {text(name, item)}" for name, item in value.items() if item != []) + "}"
+        if isinstance(value, list):
+            return "[" + ", ".join(text(key, item) for item in value) + "]"
+        if isinstance(value, str):
+            return Path(value).name if key != "title" and Path(value).is_absolute() else value
+        return f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
+
+    return {f"{name}.{key}": text(key, value) for name, section in job.items() for key, value in section.items() if value != []}
+
+
+def write_report(folder: Path, result: Result, path: Path | None = None) -> Path:
+    summary, path = result.summary, path or folder / FILE_NAME
+    surveys = {"this design": _row(summary), "conventional, combined": _row(summary["conventional"])}
+    surveys |= {f"{name} alone": _row(figures) for name, figures in summary["conventional_by_array"].items()}
+    trial, trial_pictures = stored_trial(folder, result)
+    sections: dict[str, list[str]] = {}
+    for key, value in _flat(result.job).items():
+        sections.setdefault(key.partition(".")[0], []).append(f"{key.partition('.')[2]} = {value}")
+    _render(
+        path, path.parent / "figures", trial_pictures + result_pictures(result), title=result.job["output"]["title"],
+        subtitle=f"{set_up(summary)}.", answer=_answer(result), surveys=surveys, trial=trial,
+        appendices={"The job": {name: "; ".join(keys) for name, keys in sections.items()}, "Versions": result.versions},
+    )  # fmt: skip
+    return path
+
+
+def _write_comparison(path: Path, results: dict[str, Result]) -> Path:
+    jobs = {name: _flat(result.job) for name, result in results.items()}
+    keys = dict.fromkeys(key for job in jobs.values() for key in job)
+    differing = [key for key in keys if len({job.get(key) for job in jobs.values()}) > 1]
+    best = max(results, key=lambda name: results[name].summary["relative_resolution"])
+    leanest = min(results, key=lambda name: results[name].summary["electrodes_used"])
+    answer = [
+        f"{best} has the highest S_r, {results[best].summary['relative_resolution']:.3f}; "
+        f"{leanest} uses the fewest electrodes, {results[leanest].summary['electrodes_used']:,}."
+    ]
+    if any(not key.startswith(("design.", "compute.", "output.", "instrument.", "trial.")) for key in differing):
+        answer.append("These jobs differ in their model or candidates, so each S_r is relative to a different best.")
+    first = next(iter(results))
+    surveys = {name: _row(result.summary) for name, result in results.items()}
+    _render(
+        path, path.with_name(f"{path.stem}_figures"), comparison_pictures(results), title=f"{len(results)} designs compared",
+        subtitle=f"{first}: {set_up(results[first].summary)}.", answer=answer, trial=None,
+        surveys=surveys | {f"conventional, for {first}": _row(results[first].summary["conventional"])},
+        appendices={"Where the jobs differ": {name: "; ".join(f"{key} = {job.get(key, 'none')}" for key in differing) for name, job in jobs.items()}},
+    )  # fmt: skip
+    return path
+
+
+def rebuild(folders: list[Path], path: Path | None) -> Path:
+    if path and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"the page's name should end in .html, and {path} does not")
+    if len(folders) == 1:
+        return write_report(folders[0] if folders[0].is_dir() else folders[0].parent, read_result(folders[0]), path)
+    names = [folder.resolve().name for folder in folders]
+    names = names if len(set(names)) == len(names) else list(map(str, folders))
+    return _write_comparison(path or Path("comparison.html"), dict(zip(names, map(read_result, folders), strict=True)))
