@@ -111,8 +111,8 @@ def _certificate(study: Study, search: Search, state: State, size: int, make_tab
     if not search.options.bound or problem.constraint.matrix is not None:
         engine.release()
         if not search.options.bound:
-            return {"bound_note": "not asked for; set design.bound = true"}
-        return {"bound_note": "S_r is not concave under a roughness constraint, so no bound can be proved"}
+            return {"bound_note": "it is computed only with design.bound = true"}
+        return {"bound_note": "S_r is not concave under a roughness constraint, so none can be proved"}
     room = max(size, search.options.measurements or 0) - len(study.base)
     arrays, shares = bound.relax(engine, search.base, engine.symmetry.lead(state.chosen), room)
     engine.release()

@@ -46,7 +46,7 @@ class Sizes:
         rank = min(rows, columns, site.layout.count * decades * (2.4 if streamed else 1.9) / blocks)
         neighbours = site.near.sum(axis=1).astype(float)
         words = (
-            (neighbours**3 * (1 + neighbours / 128)).sum() / (4 * blocks) if streamed else rows * site.layout.count**0.5
+            (neighbours**2 * (1 + neighbours / 128)).sum() / (3 * blocks) if streamed else rows * site.layout.count**0.5
         )
         return cls(blocks, rows, columns, rank, words)
 

@@ -20,11 +20,18 @@ def number_ranges(numbers: list[int]) -> str:
     return ", ".join(str(first) if first == last else f"{first}–{last}" for first, last in runs)
 
 
+def installation(summary: dict[str, Any]) -> str:
+    used, offered = summary["electrodes_used"], summary["electrodes"]
+    if used == offered:
+        return f"Install all {used:,} electrodes."
+    return f"Install {used:,} of the {offered:,} electrodes: {number_ranges(summary['electrodes_to_install'])}."
+
+
 def nearness(summary: dict[str, Any]) -> str:
     """How near the design is to the best possible, as a sentence."""
     bound = summary["relative_resolution_bound"]
     if bound is None:
-        return f"No bound: {summary['bound_note']}."
+        return f"There is no bound on the distance from the best possible design: {summary['bound_note']}."
     gap = 100 * max(0.0, 1 - summary["relative_resolution"] / bound)
     return f"Within {gap:.2f} % of the best possible design: S_r cannot exceed {bound:.4f} (the bound {summary['bound_note']})."
 
@@ -53,7 +60,7 @@ def describe_summary(summary: dict[str, Any]) -> str:
     if "injections" in summary:
         lines += [
             nearness(summary),
-            f"Install electrodes {number_ranges(summary['electrodes_to_install'])}.",
+            installation(summary),
             f"{summary['readings']:,} readings in {summary['injections']:,} injections take about "
             f"{duration(summary['survey_seconds'])}; {summary['polarisation_exceptions']:,} injections measure on an "
             "electrode that has just carried current.",

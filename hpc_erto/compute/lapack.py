@@ -57,6 +57,15 @@ def times_lower(rows: np.ndarray, lower: np.ndarray, transposed: bool = False) -
     return product
 
 
+def minus_gram(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """matrix − rows · rowsᵀ, in the lower triangle only."""
+    result, rows = np.array(matrix, np.float64, order="C"), np.ascontiguousarray(rows)
+    size, width = rows.shape
+    if rows.size:
+        _call("blas", "dsyrk", b"U", b"T", size, width, -1.0, rows, width, 1.0, result, size)
+    return result
+
+
 def pivoted_cholesky(matrix: np.ndarray, tolerance: float) -> np.ndarray:
     """A tall F with FFᵀ = matrix but for a remainder whose diagonal is below the tolerance."""
     size = len(matrix)

@@ -102,15 +102,15 @@ class MpiRanks(Ranks):
         return padded
 
     def shared(self, shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+        self.barrier()
         if self.local_size == 1:
             return super().shared(shape, dtype)
         size = int(np.prod(shape)) * 8 + 64
-        self.barrier()
         window = MPI.Win.Allocate_shared(size if self.local_rank == 0 else 0, 1, comm=self._node)
         array = aligned(np.frombuffer(window.Shared_query(0)[0], np.uint8), shape, dtype)
         np.array_split(array.reshape(-1), self.local_size)[self.local_rank][:] = 0
         self._windows[array.ctypes.data] = window
-        self.barrier()
+        self._node.Barrier()
         return array
 
     def release(self, array: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_erto.compute.lapack import inverse_cholesky, times_lower
+from hpc_erto.compute.lapack import inverse_cholesky, minus_gram, times_lower
 
 _LEAF = 160
 
@@ -80,8 +80,7 @@ class Multifrontal:
         inverse = inverse_cholesky(front[:size, :size].copy())
         below = times_lower(front[size:, :size], inverse, transposed=True)
         self._fronts.append((own, later, inverse, below))
-        update = below @ below.T
-        return later, np.subtract(front[size:, size:], update, out=update)
+        return later, minus_gram(front[size:, size:], below)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solve for the columns of `right`."""

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hpc_erto.compute.lapack import inverse_cholesky, times_lower
+from hpc_erto.compute.multifrontal import Multifrontal
 from hpc_erto.compute.ranks import Ranks
 from hpc_erto.errors import InputError
 
@@ -47,8 +48,10 @@ class ScipySolver:
         return np.array(self._ranks.map(work, range(blocks)))
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        from hpc_erto.compute.multifrontal import Multifrontal
+        if points.shape[1] == 2:
+            from scipy.sparse.linalg import splu
 
+            return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
         return Multifrontal(matrix, points).solve
 
 

@@ -114,8 +114,8 @@ def pack(arrays: np.ndarray, rules: Rules, reciprocity: bool = True) -> list[Com
     if rules.channels == 1 or not len(arrays):
         return as_given
     _, group, counts = np.unique(array_keys(arrays), return_inverse=True, return_counts=True)
-    # A reading and its reciprocal must stay so, and a lone remote has its own terminal.
-    turnable = (counts[group] == 1) & ((arrays == 0).sum(axis=1) != 1)
+    # A reading and its reciprocal must stay so, and each remote has its own terminal.
+    turnable = (counts[group] == 1) & (arrays > 0).all(axis=1)
     choices = [as_given, _greedy(arrays, rules, np.zeros(len(arrays), bool))]
     return min([*choices, *([_greedy(arrays, rules, turnable)] if reciprocity else [])], key=len)
 

@@ -13,7 +13,7 @@ from hpc_erto.formats.text import read_text
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "feet": 0.3048}
-_UNIT = re.compile(r"(.+?)[\s_]*(?:[(\[](.*)[)\]]|/(\S+)|[_ ](m|cm|mm|km|ft))")
+_UNIT = re.compile(r"(.+?)[\s_]*(?:[(\[]([^()\[\]]*)[)\]]|/(\S+)|[_ ](m|cm|mm|km|ft))")
 _FLAGS = {
     "1": True,
     "true": True,

@@ -28,7 +28,7 @@ def _simplex_rule(dimensions: int, order: int, apex: int) -> tuple[np.ndarray, n
     return np.roll(barycentric, apex + 1, axis=1)[:, 1:].T.copy(), weights
 
 
-def _rules(space: Space) -> np.ndarray:
+def quadrature_rules(space: Space) -> np.ndarray:
     """By element: the order of its rule, and the corner that is a source or −1."""
     corners = space.mesh.p.T[space.mesh.t.T]
     centres = corners.mean(axis=1)
@@ -70,7 +70,7 @@ def _compute(
     space = Space(mesh, images)
     potentials = solve_potentials(ranks, solver, space, 1 / mesh.resistivities)
     resistances, gradients = potentials.transfer()
-    rules, upper = _rules(space), np.triu_indices(len(space.sources), 1)
+    rules, upper = quadrature_rules(space), np.triu_indices(len(space.sources), 1)
     tables = ranks.shared((len(cells), len(upper[0])))
     order = np.argsort(mesh.cells, kind="stable")
     first, last = np.searchsorted(mesh.cells[order], [cells, cells + 1])

@@ -8,6 +8,8 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from hpc_erto.formats.result import Result
@@ -20,6 +22,7 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "axes.titley": 1.0,  # placing titles automatically measures every tick again
     "text.parse_math": False,  # titles and folder names are the user's
     "axes.formatter.useoffset": False,
 }
@@ -39,7 +42,7 @@ def picture(name: str, heading: str, draw: Callable[[Figure], str]) -> Picture:
         figure = Figure(figsize=(WIDTH, 3.4), dpi=100, layout="constrained")
         caption = draw(figure)
         png = io.BytesIO()
-        figure.savefig(png, format="png", metadata={"Software": None})
+        FigureCanvasAgg(figure).print_png(png, metadata={"Software": None})  # savefig would draw it twice
     return Picture(name, heading, caption, png.getvalue())
 
 
@@ -83,7 +86,11 @@ class View:
 
     def exaggeration_note(self) -> str:
         exaggeration = self.section_shape()[1]
-        return f"Sections are exaggerated {exaggeration} times vertically." if exaggeration > 1 else "Sections are true to scale."
+        return (
+            f"Sections are exaggerated {exaggeration} times vertically."
+            if exaggeration > 1
+            else "Sections are true to scale."
+        )
 
     def section(self, axes: Axes, values: np.ndarray, row: int, **colours: Any) -> Any:
         """The vertical cut through one row of cells."""
@@ -99,7 +106,14 @@ class View:
         axes.set(xlabel=self.x_label, ylabel=self.y_label, aspect=1)
         return mesh
 
-    def panels(self, figure: Figure, sets: dict[str, np.ndarray], label: str, layers: list[int], row: int, **colours: Any) -> None:
+    def _layer_name(self, layer: int) -> str:
+        if np.ptp(self.z[0] - self.z[-1]) > 0.01 * self.depth[-1]:  # layers thin above a tank's floor
+            return f"layer {layer + 1} of {len(self.depth) - 1}"
+        return f"depth {self.depth[layer]:.3g}–{self.depth[layer + 1]:.3g} m"
+
+    def panels(
+        self, figure: Figure, sets: dict[str, np.ndarray], label: str, layers: list[int], row: int, **colours: Any
+    ) -> None:
         """Each set on one colour scale: as a section, or as depth slices above a vertical cut at one row."""
         aspect, count = self.section_shape()[0], len(sets)
         if self.planar:
@@ -117,13 +131,18 @@ class View:
             for column, (name, values) in zip(grid.T, sets.items(), strict=True):
                 for axes, layer in zip(column, layers, strict=False):
                     self.plan(axes, values[layer], **colours)
-                    axes.set_title(f"{name}, depth {self.depth[layer]:.3g}–{self.depth[layer + 1]:.3g} m")
+                    axes.set_title(f"{name}, {self._layer_name(layer)}")
                 mesh = self.section(column[-1], values, row, **colours)
                 column[-1].set_title(f"{name}, cut at y = {self.y[row : row + 2].mean():.4g} m")
         for axes in grid.ravel():
             axes.label_outer()
+            axes.locator_params(nbins=8 if self.planar else 4)
         figure.set_figheight(height + 0.5)
         bar = figure.colorbar(mesh, ax=grid, label=label, shrink=min(0.9, 4 / height), aspect=25)
+        if isinstance(colours.get("norm"), PowerNorm):
+            bar.set_ticks([0, 0.05, 0.2, 0.4, 0.6, 0.8, 1])
         if colours.get("norm") == "log":
-            bar.set_ticks([tick for tick in np.outer(10.0 ** np.arange(-6, 13), [1, 3]).ravel() if bar.vmin <= tick <= bar.vmax])
+            bar.set_ticks(
+                [tick for tick in np.outer(10.0 ** np.arange(-6, 13), [1, 3]).ravel() if bar.vmin <= tick <= bar.vmax]
+            )
             plain_log_axis(bar.ax.yaxis)

@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
 
 from hpc_erto.formats.result import Result
@@ -46,11 +46,17 @@ def _layout(result: Result, figure: Figure) -> str:
     if not view.planar:
         view.plan(panels[0], target.any(axis=0), **shades)
     if in_section:
-        view.section(panels[-1], np.broadcast_to(target.any(axis=1, keepdims=True), target.shape), target.shape[1] // 2, **shades)
+        view.section(
+            panels[-1], np.broadcast_to(target.any(axis=1, keepdims=True), target.shape), target.shape[1] // 2, **shades
+        )
     for axes, vertical in zip(panels, [1] * (not view.planar) + [2] * in_section, strict=True):
         places = view.electrodes[:, [0, vertical]]
-        axes.plot(*places[~used].T, "o", mfc="white", mec="#777777", ms=5, label=f"unused ({(~used).sum()})", clip_on=False)
-        axes.plot(*places[used].T, "o", color=COLOURS["designed"], ms=5, label=f"to install ({used.sum()})", clip_on=False)
+        axes.plot(
+            *places[~used].T, "o", mfc="white", mec="#777777", ms=5, label=f"unused ({(~used).sum()})", clip_on=False
+        )
+        axes.plot(
+            *places[used].T, "o", color=COLOURS["designed"], ms=5, label=f"to install ({used.sum()})", clip_on=False
+        )
         for number in {0, len(places) - 1}:
             axes.annotate(str(number + 1), places[number], xytext=(4, 5), textcoords="offset points", fontsize=8)
     if target.any():
@@ -61,17 +67,19 @@ def _layout(result: Result, figure: Figure) -> str:
 
 def _resolution(result: Result, figure: Figure) -> str:
     view = View.of_cells(result)
-    view.panels(figure, _resolutions(result), "resolution R", *_cuts(result), cmap="viridis", vmin=0, vmax=1)
+    view.panels(figure, _resolutions(result), "resolution R", *_cuts(result), cmap="viridis", norm=PowerNorm(0.5, 0, 1))
     return (
         "1 is a cell that the data determine alone, and 0 one that they do not see. The comprehensive set is every "
-        f"candidate together. {view.exaggeration_note()}"
+        f"candidate together. Colours follow the square root of R. {view.exaggeration_note()}"
     )
 
 
 def _relative(results: dict[str, np.ndarray], result: Result, figure: Figure) -> str:
     view = View.of_cells(result)
     view.panels(figure, results, "R / R of all candidates", *_cuts(result), cmap="cividis", vmin=0, vmax=1)
-    return f"The comprehensive set is 1 everywhere, and S_r is the weighted mean of this ratio. {view.exaggeration_note()}"
+    return (
+        f"The comprehensive set is 1 everywhere, and S_r is the weighted mean of this ratio. {view.exaggeration_note()}"
+    )
 
 
 def _ratio(resolution: np.ndarray, result: Result) -> np.ndarray:
@@ -100,22 +108,40 @@ def _pseudosection(result: Result, figure: Figure) -> str:
     view = View.of_cells(result)
     points = np.vstack([np.full(3, np.inf), view.electrodes])
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, name, numbers in zip(panels, ("conventional", "designed"), (result.conventional, result.sequence), strict=True):
+    for axes, name, numbers in zip(
+        panels, ("conventional", "designed"), (result.conventional, result.sequence), strict=True
+    ):
         axes.set(title=f"{name}, {len(numbers):,} readings", xlabel=view.x_label)
         numbers = numbers[:: len(numbers) // _MOST_MARKERS + 1]
         centres = np.nanmean(np.where(np.isfinite(points), points, np.nan)[numbers], axis=1)
         depths = view.z.max() - centres[:, 2] if result.buried.any() else median_depths(numbers, points)
         shapes = kinds(numbers, points)
-        for kind, label, marker, colour in ((ALPHA, "alpha", "o", "#009e73"), (BETA, "beta", "^", "#882255"), (GAMMA, "gamma", "x", "#444444")):
+        for kind, label, marker, colour in (
+            (ALPHA, "alpha", "o", "#009e73"),
+            (BETA, "beta", "^", "#882255"),
+            (GAMMA, "gamma", "x", "#444444"),
+        ):
             if (shapes == kind).any():
-                axes.plot(centres[shapes == kind, 0], depths[shapes == kind], marker, ms=2.5, alpha=0.55, color=colour, label=label)
-    panels[0].invert_yaxis()
+                axes.plot(
+                    centres[shapes == kind, 0],
+                    depths[shapes == kind],
+                    marker,
+                    ms=2.5,
+                    alpha=0.55,
+                    color=colour,
+                    label=label,
+                )
+    panels[0].set_ylim(min(panels[0].get_ylim()[1], 1.5 * view.depth[-1]), -0.01 * view.depth[-1])
     panels[0].set_ylabel("mean electrode depth (m)" if result.buried.any() else "median depth of investigation (m)")
-    entries = {label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=3, markerscale=2.5)
     return (
         "Alpha arrays have one dipole within the other, beta arrays have them apart, and gamma arrays interleave them. "
-        "Depth is not to the horizontal scale." + " All lines are projected onto one." * (not view.planar)
+        "Depths are those of a half-space, and not to the horizontal scale."
+        + " All lines are projected onto one."
+        * (not view.planar)
     )
 
 
@@ -154,8 +180,8 @@ def _depth(result: Result, figure: Figure) -> str:
     depths = {name: thinning * contour_depths(values, view.depth) for name, values in _resolutions(result).items()}
     if view.planar:
         axes = figure.subplots()
-        for name, values in depths.items():
-            axes.plot((view.x[1:] + view.x[:-1]) / 2, values[0], color=COLOURS[name], label=name)
+        for (name, values), style in zip(depths.items(), ("--", "-", ":"), strict=True):
+            axes.plot((view.x[1:] + view.x[:-1]) / 2, values[0], style, color=COLOURS[name], label=name)
         axes.set(xlabel=view.x_label, ylabel="depth below the surface (m)", ylim=(view.depth[-1], 0))
         figure.legend(loc="outside upper center", ncols=3)
     else:
@@ -166,11 +192,15 @@ def _depth(result: Result, figure: Figure) -> str:
             axes.label_outer()
         figure.set_figheight(min(4.5, 2.7 * np.ptp(view.y) / np.ptp(view.x)) + 0.9)
         figure.colorbar(mesh, ax=panels, label="depth (m)")
-    return f"Below the depth at which resolution falls to {CONTOUR}, an image shows the constraint more than the ground."
+    return (
+        f"Below the depth at which resolution falls to {CONTOUR}, an image shows the constraint more than the ground."
+    )
 
 
 def _time(result: Result, figure: Figure) -> str:
-    seconds = {stage: value for stage, value in result.summary["seconds"].items() if value >= 0.005 and stage != "report"}
+    seconds = {
+        stage: value for stage, value in result.summary["seconds"].items() if value >= 0.005 and stage != "report"
+    }
     axes = figure.subplots()
     axes.bar_label(axes.barh(list(seconds), list(seconds.values()), color=COLOURS["designed"]), fmt="%.2f", padding=3)
     axes.set(xlabel="time (s)")
@@ -179,7 +209,9 @@ def _time(result: Result, figure: Figure) -> str:
 
 
 def result_pictures(result: Result) -> list[Picture]:
-    relative = {name: _ratio(values, result) for name, values in _resolutions(result).items() if name != "comprehensive"}
+    relative = {
+        name: _ratio(values, result) for name, values in _resolutions(result).items() if name != "comprehensive"
+    }
     return [
         picture("layout", "Electrodes", partial(_layout, result)),
         picture("resolution", "Resolution", partial(_resolution, result)),
@@ -195,7 +227,12 @@ def result_pictures(result: Result) -> list[Picture]:
 def comparison_pictures(results: dict[str, Result]) -> list[Picture]:
     pictures = [picture("growth", "Against survey size", partial(_growth, results))]
     for number, (name, result) in enumerate(results.items(), 1):
-        relative = {"conventional": _ratio(result.resolution_conventional, result), "designed": _ratio(result.resolution, result)}
+        relative = {
+            "conventional": _ratio(result.resolution_conventional, result),
+            "designed": _ratio(result.resolution, result),
+        }
         pictures.append(picture(f"layout_{number}", f"{name}: electrodes", partial(_layout, result)))
-        pictures.append(picture(f"relative_{number}", f"{name}: relative resolution", partial(_relative, relative, result)))
+        pictures.append(
+            picture(f"relative_{number}", f"{name}: relative resolution", partial(_relative, relative, result))
+        )
     return pictures

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_erto.compute.threads import own_cpus
 from hpc_erto.errors import InputError
 from hpc_erto.job import Trial
 from hpc_erto.physics.cells import Cells
@@ -21,7 +22,9 @@ def import_pygimli() -> Any:
         import pygimli
         import pygimli.physics.ert
     except ImportError:
-        raise InputError("`trial` needs pyGIMLi; install the 'invert' extra: pip install '.[invert]' in the checkout, or pip install pygimli") from None
+        raise InputError(
+            "`trial` needs pyGIMLi; install the 'invert' extra: pip install '.[invert]' in the checkout, or pip install pygimli"
+        ) from None
     logging.getLogger("pyGIMLi").setLevel(logging.ERROR)
     return pygimli
 
@@ -37,14 +40,14 @@ def _lines(places: np.ndarray, size: float, margin: float) -> np.ndarray:
 
 
 def image_cells(site: Site) -> Cells:
-    """Half a spacing wide in a section and one in 3-D, down to the base of the design's model."""
+    """A spacing wide, down to the base of the design's model."""
     layout, planar = site.layout, site.cells.planar
-    size, base = layout.spacing / (2 if planar else 1), site.cells.depth[-1]
+    size, base = layout.spacing, site.cells.depth[-1]
     x, y = (_lines(layout.local[:, axis], size, layout.spacing) for axis in (0, 1))
     if layout.buried.any():
         depth = _lines(np.append(site.terrain.unplace(layout.local)[:, 2], [0.0, base]), size, 0.0)
     else:
-        depth = np.append(0.0, np.cumsum(size / 2 * 1.08 ** np.arange(200)))
+        depth = np.append(0.0, np.cumsum(size * (0.3 if planar else 0.45) * 1.1 ** np.arange(200)))
         depth = depth[: np.searchsorted(depth, base) + 1]
     y = site.cells.y if planar else y
     return Cells(x, y, depth, np.arange((len(x) - 1) * (len(y) - 1) * (len(depth) - 1)))
@@ -58,11 +61,15 @@ class Inverter:
 
     def _mesh(self, pygimli: Any) -> Any:
         cells, planar = self.cells, self.cells.planar
-        steps = np.diff(cells.x).max() * np.cumsum((1.8 if planar else 2.5) ** np.arange(1, 20))
+        steps = np.diff(cells.x).max() * np.cumsum((2.0 if planar else 3.0) ** np.arange(1, 20))
         steps = steps[: np.searchsorted(steps, 3 * np.ptp(cells.x)) + 1]
         x, y = (np.concatenate([edges[0] - steps[::-1], edges, edges[-1] + steps]) for edges in (cells.x, cells.y))
         z = -np.concatenate([cells.depth, cells.depth[-1] + steps])[::-1]
-        mesh = pygimli.createGrid(x, z, worldBoundaryMarker=True) if planar else pygimli.createGrid(x, y, z, worldBoundaryMarker=True)
+        mesh = (
+            pygimli.createGrid(x, z, worldBoundaryMarker=True)
+            if planar
+            else pygimli.createGrid(x, y, z, worldBoundaryMarker=True)
+        )
         inside = cells.containing(self._coordinates(np.array(mesh.cellCenters())) * [1, 1, -1]) >= 0
         mesh.setCellMarkers(np.where(inside, _IMAGE, _BACKGROUND).tolist())
         if not self.site.terrain.flat:
@@ -76,17 +83,23 @@ class Inverter:
         """To and from pyGIMLi's, whose sections lie in x and y."""
         return points[:, [0, 2, 1]] if self.cells.planar else points
 
-    def invert(self, numbers: np.ndarray, factors: np.ndarray, apparent: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, float]:
+    def invert(
+        self, numbers: np.ndarray, factors: np.ndarray, apparent: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, float]:
         """The image, as (layers, y, x), and the relative RMS misfit of the data in percent."""
         pygimli, layout = import_pygimli(), self.site.layout
         data = pygimli.DataContainerERT()
         for point in self._coordinates(layout.local * [1, not self.cells.planar, 1]):
             data.createSensor(pygimli.Pos(*point))
         data.resize(len(numbers))
-        for name, values in zip(("a", "b", "m", "n", "k", "rhoa", "err"), (*(numbers.T - 1.0), factors, apparent, errors), strict=True):
+        for name, values in zip(
+            ("a", "b", "m", "n", "k", "rhoa", "err"), (*(numbers.T - 1.0), factors, apparent, errors), strict=True
+        ):
             data[name] = np.ascontiguousarray(values)
         data["valid"] = np.ones(len(numbers))
         manager = pygimli.physics.ert.ERTManager(data, sr=self.site.terrain.flat)
+        # pyGIMLi leaves two CPUs free by default, and on two that is no threads and a Jacobian of zeros.
+        manager.fop._core.setThreadCount(len(own_cpus()))
         robust = self.options.norm == "l1"
         with contextlib.redirect_stdout(io.StringIO()):
             model = manager.invert(

@@ -24,7 +24,9 @@ def _structure(x: np.ndarray, y: np.ndarray) -> float:
     """
 
     def covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return uniform_filter(first * second, _WINDOW) - uniform_filter(first, _WINDOW) * uniform_filter(second, _WINDOW)
+        return uniform_filter(first * second, _WINDOW) - uniform_filter(first, _WINDOW) * uniform_filter(
+            second, _WINDOW
+        )
 
     variance_x, variance_y = covariance(x, x).clip(0), covariance(y, y).clip(0)
     terms = (covariance(x, y) + _STABILISER) / (np.sqrt(variance_x * variance_y) + _STABILISER)

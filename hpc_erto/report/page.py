@@ -13,7 +13,7 @@ from hpc_erto.formats.text import replacing, write_lines
 from hpc_erto.report.drawing import Picture
 from hpc_erto.report.figures import comparison_pictures, result_pictures
 from hpc_erto.report.trial_figures import stored_trial
-from hpc_erto.wording import duration, nearness, number_ranges, set_up
+from hpc_erto.wording import duration, installation, nearness, set_up
 
 FILE_NAME = "report.html"
 
@@ -47,17 +47,20 @@ def _answer(result: Result) -> list[str]:
     if usual["measurements"] >= 0.97 * summary["measurements"] or usual["injections"] >= summary["injections"]:
         verdict += f", against {theirs:.3f} for a conventional survey of the same cost."
     elif usual["measurements"]:
-        verdict += f", against {theirs:.3f} for all {usual['measurements']:,} conventional arrays within the same limits."
+        verdict += (
+            f", against {theirs:.3f} for all {usual['measurements']:,} conventional arrays within the same limits."
+        )
     else:
         verdict += ". No conventional array fits this layout and its limits."
     exceptions = summary["polarisation_exceptions"]
     return [
         verdict,
         nearness(summary),
-        f"Install {summary['electrodes_used']:,} of the {summary['electrodes']:,} electrodes: {number_ranges(summary['electrodes_to_install'])}.",
+        installation(summary),
         f"Measuring takes about {duration(summary['survey_seconds'])}: {summary['injections']:,} injections of "
         f"{result.job['instrument']['seconds_per_injection']:g} s, on {summary['channels']} channel{'s' * (summary['channels'] > 1)}."
-        + f" In {exceptions:,} of them an electrode measures soon after carrying current." * bool(exceptions),
+        + f" In {exceptions:,} of them an electrode measures soon after carrying current."
+        * bool(exceptions),
     ]
 
 
@@ -73,13 +76,21 @@ def _flat(job: dict[str, Any]) -> dict[str, str]:
             return Path(value).name if key != "title" and Path(value).is_absolute() else value
         return f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
 
-    return {f"{name}.{key}": text(key, value) for name, section in job.items() for key, value in section.items() if value != []}
+    return {
+        f"{name}.{key}": text(key, value)
+        for name, section in job.items()
+        for key, value in section.items()
+        if value != []
+    }
 
 
 def write_report(folder: Path, result: Result, path: Path | None = None) -> Path:
     summary, path = result.summary, path or folder / FILE_NAME
     surveys = {"this design": _row(summary), "conventional, combined": _row(summary["conventional"])}
-    surveys |= {f"{name} alone": _row(figures) for name, figures in summary["conventional_by_array"].items()}
+    surveys |= {
+        f"{name.title() if name.startswith('wenner') else name} alone": _row(figures)
+        for name, figures in summary["conventional_by_array"].items()
+    }
     trial, trial_pictures = stored_trial(folder, result)
     sections: dict[str, list[str]] = {}
     for key, value in _flat(result.job).items():

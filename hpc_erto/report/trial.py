@@ -24,20 +24,25 @@ from hpc_erto.report import trial_figures
 from hpc_erto.report.inversion import Inverter, image_cells, import_pygimli
 from hpc_erto.report.measures import image_measures
 from hpc_erto.report.page import write_report
+from hpc_erto.site.goals import MODELLING_ERROR
 from hpc_erto.site.survey_site import Site, survey_site
 from hpc_erto.survey.arrays import array_keys, superpose
 
 _DEFAULT_NOISE = 0.02
-_LEAST_ERROR = 0.01  # assumed by the inversion, for what its coarser mesh cannot fit
 
 
 def _test_site(job: Job, options: Trial, result: Result) -> Site:
     if job.ground.walls or job.ground.mesh:
         raise InputError("`trial` works on open ground with a generated mesh, not with ground.walls or ground.mesh")
     geology = {key: getattr(options, key) for key in ("resistivity", "layers", "blocks", "circles")}
-    job = job.changed("ground", **geology, resistivity_file=None, physics="finite-element").changed("design", symmetry=False)
+    job = job.changed("ground", **geology, resistivity_file=None, physics="finite-element").changed(
+        "design", symmetry=False
+    )
     site = survey_site(job, (available_memory(), 1))
-    if site.layout.positions.shape != result.electrodes.shape or np.abs(site.layout.positions - result.electrodes).max() > 1e-6:
+    if (
+        site.layout.positions.shape != result.electrodes.shape
+        or np.abs(site.layout.positions - result.electrodes).max() > 1e-6
+    ):
         raise InputError("the result was designed for other electrodes than this job's; design the job first")
     return site
 
@@ -74,7 +79,9 @@ def run_trial(job: Job, folder: Path) -> dict[str, Any]:
     a, b = (options.noise_a or 0.0, options.noise_b or 0.0) if options.given("noise_a", "noise_b") else (a, b)
     with Ranks().working(job.compute.threads) as ranks:
         no_cells = np.empty(0, int)
-        table = finite_element(ranks, ScipySolver(ranks), site.mesh, site.terrain, site.layout.points, no_cells, job.compute.cache).resistances
+        table = finite_element(
+            ranks, ScipySolver(ranks), site.mesh, site.terrain, site.layout.points, no_cells, job.compute.cache
+        ).resistances
     cells = image_cells(site)
     inverter, images = Inverter(site, cells, options), {"true": _true_image(site, cells, options)}
     figures: dict[str, Any] = {"norm": options.norm, "noise": {"a": a, "b": b}, "seeds": options.seeds}
@@ -84,10 +91,12 @@ def run_trial(job: Job, folder: Path) -> dict[str, Any]:
         for seed in options.seeds:
             noisy = clean + (a + b * np.abs(clean)) * np.random.default_rng(seed).standard_normal(len(clean))
             kept = noisy * factors > 0  # as in the field, a negative apparent resistivity is thrown out
-            errors = np.maximum(b + a / np.abs(noisy), _LEAST_ERROR)
+            errors = np.maximum(b + a / np.abs(noisy), MODELLING_ERROR)
             image, misfit = inverter.invert(numbers[kept], factors[kept], (noisy * factors)[kept], errors[kept])
             images.setdefault(name, image)
-            by_seed[name].append({"readings": int(kept.sum()), **image_measures(images["true"], image), "data_rms_percent": misfit})
+            by_seed[name].append(
+                {"readings": int(kept.sum()), **image_measures(images["true"], image), "data_rms_percent": misfit}
+            )
         figures[name] = {key: float(np.mean([run[key] for run in by_seed[name]])) for key in by_seed[name][0]}
     grid = {"x": cells.x, "y": cells.y, "depth": cells.depth, "z": cells.corner_elevations(site.terrain)}
     write_hdf5(folder / trial_figures.FILE_NAME, grid | images | {"figures": figures})

@@ -36,7 +36,17 @@ def stored_trial(folder: Path, result: Result) -> tuple[dict[str, dict[str, str]
         layers, rows, _ = np.nonzero(anomaly) if anomaly.any() else np.nonzero(true)
         cuts = sorted({int(np.quantile(np.unique(layers), share)) for share in (0.0, 0.4, 0.85)})
         row = int(np.median(rows[layers == layers.max()]))
-        view.panels(figure, images, "resistivity (Ωm)", cuts, row, cmap="viridis", norm="log", vmin=0.9 * true.min(), vmax=1.1 * true.max())
+        view.panels(
+            figure,
+            images,
+            "resistivity (Ωm)",
+            cuts,
+            row,
+            cmap="viridis",
+            norm="log",
+            vmin=0.9 * true.min(),
+            vmax=1.1 * true.max(),
+        )
         return (
             f"Inverted by pyGIMLi with the {figures['norm'].upper()} norm from data with noise of {figures['noise']['a']:.3g} Ω + "
             f"{100 * figures['noise']['b']:.3g} %. The images are of the first noise seed, and the table is the mean of "

@@ -8,12 +8,14 @@ from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.table import read_table
-from hpc_erto.job import Noise, Target
+from hpc_erto.job import Job, Noise, Target
 from hpc_erto.physics.halfspace import flat_factors
 from hpc_erto.physics.regions import Places
 from hpc_erto.site.electrodes import read_sequence
 from hpc_erto.site.ground import nearest_values
 from hpc_erto.survey.layout import Layout
+
+MODELLING_ERROR = 0.01  # no inversion fits data better than this, however clean they are
 
 
 def cell_weights(target: Target | None, centres: Places) -> np.ndarray:
@@ -65,8 +67,13 @@ def resistances(survey: SurveyFile, path: Path) -> np.ndarray:
     return survey.values["rhoa"] / flat_factors(survey.positions, survey.arrays, survey.buried)
 
 
-def fitted(noise: Noise) -> Noise:
-    """The noise model with a and b filled in."""
+def expected_noise(job: Job) -> Noise | None:
+    """The noise to design for, with a and b filled in: [noise], or else what the job's trial will add."""
+    noise = job.noise
+    if noise is None and job.trial and job.trial.given("noise_a", "noise_b"):
+        return Noise(a=job.trial.noise_a or 0.0, b=max(job.trial.noise_b or 0.0, MODELLING_ERROR))
+    if noise is None:
+        return None
     if noise.file is None:
         return noise.model_copy(update={"a": noise.a or 0.0, "b": noise.b or 0.0})
     from hpc_erto.field.noise import fit_noise

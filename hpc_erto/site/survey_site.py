@@ -89,6 +89,15 @@ def _marked(numbers: list[int], count: int, key: str) -> np.ndarray:
     return np.isin(np.arange(1, count + 1), numbers)
 
 
+def _may_mirror(job: Job, layout: Layout, cells: Cells) -> bool:
+    """Commands are not closed under mirroring, nor pole-pole arrays with placed remotes; and a tight cap
+    cannot afford electrodes in groups.
+    """
+    placed_poles = "pole-pole" in job.candidates.arrays and np.isfinite(layout.remotes).any()
+    tight = (job.design.max_electrodes or np.inf) < (16 if cells.planar else 32)
+    return job.design.symmetry and not (job.design.injections or placed_poles or tight)
+
+
 def _detect_symmetry(
     layout: Layout,
     cells: Cells,
@@ -123,7 +132,7 @@ def survey_site(job: Job, memory: tuple[float, int], sequence_file: Path | None 
     job, cells = _model_of_ground(_with_candidate_defaults(job, layout), layout, terrain, imported)
     job = job.changed("output", formats=[export_name(name) for name in job.output.formats])
     job = job.changed("instrument", channels=rules_for(job.instrument.model, job.instrument.channels).channels)
-    job = job.model_copy(update={"noise": job.noise and goals.fitted(job.noise)})
+    job = job.model_copy(update={"noise": goals.expected_noise(job)})
     if job.roll_along:
         stride(layout, job.roll_along)
 
@@ -153,12 +162,7 @@ def survey_site(job: Job, memory: tuple[float, int], sequence_file: Path | None 
         job.target, Places.at(terrain.place(cells.centres), layout.frame, terrain, cells.planar)
     )
     symmetry = Symmetry.generated(layout.count + 2, cells.count, [])
-    # Commands are not closed under mirroring, and a tight cap cannot afford electrodes in groups of four.
-    if (
-        job.design.symmetry
-        and not job.design.injections
-        and (job.design.max_electrodes or 32) >= (16 if cells.planar else 32)
-    ):
+    if _may_mirror(job, layout, cells):
         symmetry = _detect_symmetry(layout, cells, mesh, weights, [near, measurable, np.diag(starting)], kept)
     path = job.instrument.addresses
     addresses = goals.addresses(path, layout.count) if path else _file_addresses(electrodes.labels)

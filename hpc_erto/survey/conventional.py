@@ -29,6 +29,8 @@ def level(layout: Layout, cables: list[np.ndarray], name: str, a: int, n: int) -
     if remote.sum() == 1:  # pole-dipole is not its own mirror image, so it is measured both ways
         cables = [*cables, *(cable[::-1] for cable in cables)]
     arrays = stack([cable[np.arange(len(cable) - stations.max())[:, None] + stations] for cable in cables])
+    if remote.sum() == 2:
+        arrays[:, ::2] = np.sort(arrays[:, ::2], axis=1)
     arrays[:, remote] = (layout.count + np.array([0, 0, 1, 1]))[remote]
     return arrays[(arrays >= 0).all(axis=1)]
 

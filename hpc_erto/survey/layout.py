@@ -67,7 +67,9 @@ class Layout:
                 f"but the layout has electrodes 1 to {self.count}"
             )
         arrays = np.where(numbers > 0, numbers - 1, self.count + np.array([0, 0, 1, 1])).astype(np.int32)
-        if np.isinf(self.remotes).all():  # then a lone remote is the same electrode in either role
+        if np.isinf(self.remotes).all():  # then reciprocity holds whichever remote an array uses
+            poles = np.flatnonzero((numbers[:, 1::2] == 0).all(axis=1))
+            arrays[poles, ::2] = np.sort(arrays[poles, ::2], axis=1)
             arrays[(arrays > self.count) & ((numbers == 0).sum(axis=1) == 1)[:, None]] = self.count
         return arrays
 

@@ -71,12 +71,12 @@ def _long_axis(plan: np.ndarray) -> np.ndarray:
 
 
 def _rotation(direction: np.ndarray, plan: np.ndarray, spacing: float) -> np.ndarray:
-    """Axes with x along the direction; the user's own if they differ by less than a tenth of a spacing anywhere."""
+    """Axes with x along the direction; the user's own if they differ by less than a thousandth of a spacing anywhere."""
     cos, sin = direction / np.linalg.norm(direction)
     extent = np.ptp(plan, axis=0).max()
-    if abs(sin) * extent < 0.1 * spacing:
+    if abs(sin) * extent < 1e-3 * spacing:
         cos, sin = 1.0, 0.0
-    elif abs(cos) * extent < 0.1 * spacing:
+    elif abs(cos) * extent < 1e-3 * spacing:
         cos, sin = 0.0, 1.0
     return np.array([[cos, sin, 0.0], [-sin, cos, 0.0], [0.0, 0.0, 1.0]])
 
@@ -142,7 +142,7 @@ def _snap(plan: np.ndarray, lattice: np.ndarray) -> np.ndarray:
         return plan
     lines, stations = np.nonzero(lattice >= 0)
     step = np.polyfit(stations, plan[members, 0], 1)[0]
-    tolerance = min(1.5e-3, 2e-3 * step)
+    tolerance = min(2e-3, 4e-3 * step)
     even = plan.copy()
     for axis, index in enumerate((stations, lines)):
         values = plan[members, axis]

@@ -83,7 +83,13 @@ class Symmetry:
         return basis * np.sqrt(self.cell_images[self.cell_group]) / self.order
 
     def _image_keys(self, arrays: np.ndarray) -> np.ndarray:
-        return np.array([array_keys(images[arrays]) for images in self.electrodes])
+        return np.array([array_keys(arrays), *(self._mirrored_keys(images[arrays]) for images in self.electrodes[1:])])
+
+    def _mirrored_keys(self, mirrored: np.ndarray) -> np.ndarray:
+        """Mirrors are only used where the two remotes are alike, so a pole-pole array is one whichever end is A."""
+        arrays, last = canonical(mirrored), self.electrodes.shape[1] - 1
+        arrays[(arrays[:, 1] == last) & (arrays[:, 3] == last - 1), 1::2] = last - 1, last
+        return to_keys(arrays)
 
     def images(self, arrays: np.ndarray) -> np.ndarray:
         """How many distinct arrays each one's mirror group holds."""
@@ -95,7 +101,7 @@ class Symmetry:
         arrays = canonical(arrays)
         keys = to_keys(arrays)
         for images in self.electrodes[1:]:
-            first = keys <= array_keys(images[arrays])
+            first = keys <= self._mirrored_keys(images[arrays])
             arrays, keys = arrays[first], keys[first]
         return arrays
 

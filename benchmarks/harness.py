@@ -1,0 +1,74 @@
+"""Running the command as a user would, and measuring the machine beside it."""
+
+import compileall
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import hpc_erto
+from hpc_erto.compute.machine import dgemm_rate, memory_bandwidth
+from hpc_erto.compute.ranks import Ranks
+
+ROOT = Path(__file__).parents[1]
+PROGRAM = [sys.executable, "-m", "hpc_erto"]
+REFERENCE_RATE = 90e9  # the targets are for two cores at this dgemm rate
+
+
+def job(name: str) -> Path:
+    return ROOT / "jobs" / f"{name}.toml"
+
+
+def flags(settings: Iterable[str]) -> list[str]:
+    return [word for setting in settings for word in ("--set", setting)]
+
+
+def command(*arguments: object, launcher: Sequence[str] = ()) -> dict[str, Any]:
+    """A command's JSON, with the whole process's time under "wall"."""
+    compileall.compile_dir(Path(hpc_erto.__file__).parent, quiet=1)  # as pip does on installing
+    start = time.perf_counter()
+    done = subprocess.run([*launcher, *PROGRAM, *map(str, arguments), "--json"], capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    return json.loads(done.stdout) | {"wall": time.perf_counter() - start}
+
+
+def design(path: Path, *settings: str, launcher: Sequence[str] = ()) -> dict[str, Any]:
+    # Under the working folder, which on a cluster every node sees.
+    with tempfile.TemporaryDirectory(dir=".", prefix=".benchmark-") as folder:
+        return command("design", path, "-o", folder, *flags(["output.report=false", *settings]), launcher=launcher)
+
+
+def mpiexec(ranks: int) -> list[str]:
+    beside = Path(sys.executable).with_name("mpiexec")
+    return [str(beside) if beside.exists() else "mpiexec", "-n", str(ranks)]
+
+
+def warm_up(launcher: Sequence[str] = ()) -> None:
+    """Compile the kernels for one, two and four symmetry blocks."""
+    small = ["electrodes.grid={ nx = 5, ny = 3 }", "design.measurements=40", "model.padding=0"]
+    for setting in ("design.symmetry=false", "electrodes.failed=[3]", "candidates.set=complete"):
+        design(job("grid21x8"), *small, setting, launcher=launcher)
+
+
+def machine() -> tuple[float, float]:
+    """The dgemm rate and the memory bandwidth, per second."""
+    with Ranks().working() as ranks:
+        return dgemm_rate(ranks.threads, 1200, 5), memory_bandwidth(ranks.threads)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Print the text, and put it between the page's markers of that name."""
+    print(text, end="\n\n", flush=True)
+    path, start, end = ROOT / "docs" / page, f"<!-- {name} -->\n", f"<!-- /{name} -->"
+    before, _, rest = path.read_text().partition(start)
+    path.write_text(before + start + text + "\n" + rest[rest.index(end) :])

@@ -1,0 +1,53 @@
+"""Real PETSc, from Debian, against SciPy. `make test-cluster` sets up the environment."""
+
+import json
+from pathlib import Path
+
+import pytest
+from support import ROOT, grid, line, run, write_job
+
+pytestmark = pytest.mark.cluster
+LAYERS = {"layers": [{"thickness": 1.0, "resistivity": 10.0}]}
+JOBS = {
+    "dense": grid(6, 3),
+    "roughness": grid(6, 3, model={"constraint": "roughness"}),
+    "sparse": grid(
+        5, 2, ground=LAYERS | {"walls": {"x": [-1.0, 5.0], "y": [-1.0, 3.0], "depth": 3.0}}, design={"measurements": 20}
+    ),
+}
+
+
+def with_petsc(tmp_path, job, ranks, solver="petsc", options=""):
+    launcher = ["/usr/bin/mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
+    environment = {
+        "PETSC_DIR": str(next(Path("/usr/lib/petscdir").glob("petsc[0-9]*/*-real"))),
+        "PETSC_OPTIONS": options,
+    }
+    done = run(
+        "design", write_job(tmp_path / "job.toml", job), "-o", tmp_path / "out", "--set", f"compute.solver={solver}", "--set",
+        "compute.cache=false", program=[*launcher, ROOT / ".venv-petsc/bin/hpc-erto"], env=environment,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stderr
+    return json.loads((tmp_path / "out/summary.json").read_text()), done.stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("name", JOBS)
+def test_petsc_agrees_with_scipy(design, tmp_path, name, ranks):
+    summary, view = with_petsc(tmp_path, JOBS[name], ranks, options="-ksp_view")
+    reference = design(JOBS[name])
+    assert (summary["solver"], summary["ranks"], reference["solver"]) == ("petsc", ranks, "scipy")
+    assert summary["mean_resolution_comprehensive"] == pytest.approx(
+        reference["mean_resolution_comprehensive"], abs=1e-9
+    )
+    assert summary["conventional"]["relative_resolution"] == pytest.approx(
+        reference["conventional"]["relative_resolution"], abs=1e-8
+    )
+    assert summary["relative_resolution"] == pytest.approx(reference["relative_resolution"], abs=1e-3)
+    assert ("cholesky" in view, "scalapack" in view, "mumps" in view) == (True, ranks == 2, name == "sparse")
+
+
+def test_auto_takes_petsc_and_options_change_the_factorisation(design, tmp_path):
+    summary, view = with_petsc(tmp_path, line(), 1, "auto", "-ksp_view -pc_type lu")
+    assert (summary["solver"], "type: lu" in view, "type: cholesky" in view) == ("petsc", True, False)
+    assert summary["mean_resolution"] == pytest.approx(design(line())["mean_resolution"], abs=1e-8)

@@ -1,0 +1,168 @@
+"""The scripts in slurm/, on a real one-node Slurm. `make test-cluster` gives it a loopback-only network."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+from support import ROOT, line, run, write_job
+
+pytestmark = pytest.mark.cluster
+CONFIGURATION = """
+ClusterName=test
+SlurmctldHost=localhost(127.0.0.1)
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser=root
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+JobAcctGatherType=jobacct_gather/none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SlurmdParameters=config_overrides
+MpiDefault=none
+MailProg=/bin/true
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
+PartitionName=test Nodes=localhost Default=YES State=UP
+"""
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """Runs a Slurm command against daemons of our own."""
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == [], (
+        "use make test-cluster"
+    )
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
+        version = subprocess.check_output(["slurmd", "-V"], text=True).split()[1]
+        (folder / "cgroup.conf").write_text("CgroupPlugin=" + ("disabled" if version >= "24" else "cgroup/v1"))
+        (folder / "key").write_bytes(os.urandom(128))
+        (folder / "key").chmod(0o600)
+        environment = {
+            "SLURM_CONF": str(folder / "slurm.conf"),
+            "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+        }
+        files = {
+            "socket": "munge.socket",
+            "key-file": "key",
+            "pid-file": "munge.pid",
+            "seed-file": "seed",
+            "log-file": "log",
+        }
+        commands = [
+            ["munged", "-F", "-f", *(f"--{key}={folder / file}" for key, file in files.items())],
+            ["slurmctld", "-D"],
+            ["slurmd", "-D", "-N", "localhost"],
+        ]
+        daemons = []
+
+        def command(*arguments, **options):
+            return run(*arguments, program=[], env=environment, **options)
+
+        try:
+            for daemon in commands:
+                daemons.append(subprocess.Popen(daemon, env=os.environ | environment))
+                wait_for((folder / "munge.socket").exists, 10)
+            wait_for(lambda: command("sinfo", "-h", "-o", "%T").stdout.strip() == "idle", 40)
+            yield command
+        finally:
+            if len(daemons) == 3:
+                command("scancel", "--user=root")
+            for daemon in reversed(daemons):
+                daemon.terminate()
+                daemon.wait(20)
+
+
+def submit(slurm, folder, script, options, *arguments):
+    done = slurm(
+        "sbatch",
+        "--parsable",
+        "--cpus-per-task=1",
+        f"--output={folder}/log",
+        *options,
+        ROOT / "slurm" / script,
+        *arguments,
+        cwd=ROOT,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def finish(slurm, folder):
+    wait_for(lambda: not slurm("squeue", "-h").stdout.strip())
+    return (folder / "log").read_text()
+
+
+def test_cpu_job_checkpoints_on_the_signal_and_requeues(slurm, design, tmp_path):
+    job = line(40, design={"measurements": 8000}, compute={"checkpoint_seconds": 0.0})
+    expected, out = design(job), tmp_path / "out"
+    number = submit(slurm, tmp_path, "cpu.sbatch", ["--ntasks=2"], write_job(tmp_path / "job.toml", job), out)
+    wait_for((out / "checkpoint.h5").exists)
+    slurm("scancel", "--signal=USR1", number)
+    wait_for(lambda: slurm("squeue", "-h", "-o", "%T").stdout.strip() == "PENDING")
+    assert not (out / "summary.json").exists()
+    slurm("scontrol", "update", f"JobId={number}", "StartTime=now")  # Slurm holds a requeued job for two minutes
+    log = finish(slurm, tmp_path)
+    assert log.count("stopped by SIGUSR1") == 1
+    assert json.loads((out / "summary.json").read_text())["ranks"] == 2
+    assert (out / "sequence.csv").read_bytes() == (expected["folder"] / "sequence.csv").read_bytes()
+
+
+def test_sweep(slurm, tmp_path):
+    submit(
+        slurm,
+        tmp_path,
+        "sweep.sbatch",
+        ["--array=0-1"],
+        write_job(tmp_path / "job.toml", line()),
+        tmp_path,
+        "design.measurements",
+        40,
+        60,
+    )
+    finish(slurm, tmp_path)
+    assert [json.loads((tmp_path / name / "summary.json").read_text())["measurements"] for name in "01"] == [40, 60]
+
+
+def test_scaling_study(slurm, tmp_path):
+    submit(
+        slurm,
+        tmp_path,
+        "scaling.sbatch",
+        ["--ntasks=2"],
+        tmp_path,
+        "--job",
+        write_job(tmp_path / "job.toml", line()),
+        "--weak-line",
+        12,
+    )
+    log = finish(slurm, tmp_path)
+    assert (tmp_path / "scaling.png").exists(), log
+    assert (tmp_path / "scaling.md").read_text().count("| 2 |") == 2
+
+
+def test_separate_copies_are_refused_once(slurm, tmp_path):
+    done = slurm(
+        "srun", "-n", 2, "hpc-erto", "design", write_job(tmp_path / "job.toml", line()), "-o", tmp_path / "out"
+    )
+    assert (done.returncode, done.stderr.count("--mpi=pmi2"), (tmp_path / "out").exists()) == (2, 1, False)

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from support import (
+    all_candidates,
+    dense_resolution,
+    engine_for,
+    four_terms,
+    grid,
+    jacobian,
+    line,
+    read_sequence,
+    response_of,
+    sherman_morrison_gain,
+)
+
+import hpc_erto
+from hpc_erto.compute.packed import Rule
+from hpc_erto.search.pool import Pool
+from hpc_erto.search.resolution import roughness
+
+CASES = {
+    "odd electrodes, even cells": grid(5, 3),
+    "even electrodes, odd cells": grid(6, 2, electrodes={"grid": {"nx": 6, "ny": 2, "dx": 1.0, "dy": 1.0}}),
+    "odd electrodes, odd cells": grid(5, 3, model={"padding": 0.5}),
+    "even electrodes, even cells": grid(4, 4, model={"padding": 0.5}, candidates={"set": "complete"}),
+    "no symmetry": grid(5, 3, design={"symmetry": False}),
+    "line with poles": line(9, candidates={"arrays": ["four-electrode", "pole-dipole", "pole-pole"]}),
+}
+CASES = {name: job | {"design": job["design"] | {"measurements": 10}} for name, job in CASES.items()}
+
+
+def plain_rule(study):
+    return Rule(np.zeros(study.site.layout.count + 2, np.int64), np.ones(5), 1.0)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_scores_equal_sherman_morrison(name):
+    with engine_for(CASES[name]) as (study, engine):
+        symmetry, damping = study.site.symmetry, study.problem.constraint.damping
+        assert symmetry.order == {"no symmetry": 1, "line with poles": 2}.get(name, 4)
+        everything = all_candidates(study)
+        rows = dict(zip(map(tuple, everything), jacobian(study.site, study.response, everything), strict=True))
+
+        def rows_of(arrays):
+            return np.array([rows[tuple(array)] for array in symmetry.expand(arrays)])
+
+        comprehensive = dense_resolution(np.array(list(rows.values())), damping)
+        assert study.problem.comprehensive == pytest.approx(comprehensive, abs=1e-8)
+        chosen = study.problem.shard.arrays()[0][::17]
+        engine.factorise(chosen)
+        engine.build_tables()
+        arrays, scores = engine.top(plain_rule(study), 10**6, chosen)
+        assert len(symmetry.expand(arrays)) + len(symmetry.expand(chosen)) == len(everything)
+        on_planes = np.flatnonzero(symmetry.images(arrays) < symmetry.order)[:15]
+        for i in {*range(0, len(arrays), len(arrays) // 25), *on_planes}:
+            added = rows_of(arrays[i : i + 1])
+            gain = sherman_morrison_gain(rows_of(chosen), added, damping, study.problem.weights)
+            assert abs(scores[i] - gain / len(added)) < 1e-8 * scores[0]
+
+
+@pytest.mark.parametrize("name", ["odd electrodes, odd cells", "no symmetry", "line with poles"])
+def test_pool_steps_equal_fresh_factorisations(name):
+    with engine_for(CASES[name]) as (study, engine):
+        groups = study.problem.shard.arrays()[0]
+        quality = engine.factorise(groups[::9])
+        engine.build_tables()
+        pool = Pool(engine, groups[::9], groups[1::9], 40)
+        quality += sum(pool.flip(i) for i in np.random.default_rng(0).integers(0, len(pool.arrays), 40))
+        assert quality == pytest.approx(engine.factorise(pool.arrays[pool.chosen]), abs=1e-9)
+
+
+@pytest.mark.parametrize("constraint", ["damping", "roughness"])
+@pytest.mark.parametrize("noise", [None, {"a": 0.01, "b": 0.02}])
+def test_reported_figures_are_those_of_the_sequence_written(design, tmp_path, constraint, noise):
+    job = grid(5, 3, model={"constraint": constraint, "padding": 0.5}, design={"measurements": 60}) | (
+        {"noise": noise} if noise else {}
+    )
+    summary = design(job)
+    site, response = response_of(job)
+    matrix = roughness(site.cells.neighbours(), site.cells.count).toarray() if constraint == "roughness" else None
+
+    def resolution(arrays):
+        weights = (
+            0.01 / (noise["b"] + noise["a"] / np.abs(four_terms(response.resistances, arrays)))
+            if noise
+            else np.ones(len(arrays))
+        )
+        return dense_resolution(jacobian(site, response, arrays) * weights[:, None], 0.001, matrix)
+
+    with engine_for(job) as (study, _):
+        comprehensive = resolution(all_candidates(study))
+    numbers, factors = read_sequence(summary["folder"])
+    assert factors == pytest.approx(100 / four_terms(response.resistances, numbers - 1), rel=1e-9)
+    assert summary["mean_resolution"] == pytest.approx(resolution(numbers - 1).mean(), abs=1e-8)
+    assert summary["relative_resolution"] == pytest.approx((resolution(numbers - 1) / comprehensive).mean(), abs=1e-7)
+    assert summary["relative_resolution"] > summary["conventional"]["relative_resolution"]
+    # A sequence that is not its own mirror image, with an array that is no candidate.
+    lopsided = np.vstack([numbers[:25], [1, 15, 7, 3]])
+    np.savetxt(tmp_path / "s.txt", lopsided, "%d")
+    assert hpc_erto.evaluate(job, tmp_path / "s.txt")["mean_resolution"] == pytest.approx(
+        resolution(lopsided - 1).mean(), abs=1e-8
+    )
+
+
+def test_gains_under_a_roughness_are_real_changes():
+    with engine_for(grid(5, 3, model={"constraint": "roughness"}, design={"measurements": 10})) as (study, engine):
+        symmetry, chosen = study.site.symmetry, study.problem.shard.arrays()[0][::9]
+        engine.factorise(chosen)
+        engine.build_tables()
+        arrays, scores = engine.top(plain_rule(study), 3, chosen)
+        before = study.relative(study.resolution(symmetry.expand(chosen)))
+        for array, score in zip(arrays, scores * symmetry.images(arrays), strict=True):
+            after = study.relative(study.resolution(symmetry.expand(np.vstack([chosen, array]))))
+            assert score == pytest.approx(after - before, rel=1e-4)
+
+
+def test_roughness_is_first_differences():
+    matrix = roughness(np.array([[0, 1], [1, 2]]), 3).toarray()
+    assert matrix.tolist() == [[1, -1, 0], [-1, 2, -1], [0, -1, 1]]

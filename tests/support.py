@@ -1,0 +1,133 @@
+"""Small jobs, ways to run them, and a dense textbook implementation that shares no algebra with the engine."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.compute.cpu import CpuTables
+from hpc_erto.compute.ranks import Ranks
+from hpc_erto.compute.solvers import ScipySolver
+from hpc_erto.job_file import load_job
+from hpc_erto.progress import Progress
+from hpc_erto.search.engine import Engine
+from hpc_erto.search.subspace import reduce
+from hpc_erto.site.survey_site import survey_site
+from hpc_erto.study import ground_response, prepare
+
+ROOT = Path(__file__).parents[1]
+JOBS = ROOT / "jobs"
+PROGRAM = [sys.executable, "-m", "hpc_erto"]
+QUIET = {"output": {"report": False}, "compute": {"solver": "scipy", "device": "cpu"}}
+
+
+def merged(job, sections):
+    return job | {name: job.get(name, {}) | keys for name, keys in sections.items()}
+
+
+def line(count=16, spacing=1.0, **sections):
+    job = {"electrodes": {"line": {"count": count, "spacing": spacing}}, "design": {"measurements": 100}}
+    return merged(job | QUIET, sections)
+
+
+def grid(nx=7, ny=4, **sections):
+    job = {
+        "electrodes": {"grid": {"nx": nx, "ny": ny, "dx": 1.0, "dy": 2.0}},
+        "model": {"padding": 1.0, "layers": 3},
+        "design": {"measurements": 120},
+    }
+    return merged(job | QUIET, sections)
+
+
+def from_file(path, positions, **sections):
+    np.savetxt(path, positions, "%.17g", ",", header="x,y,z", comments="")
+    return merged({"electrodes": {"file": str(path)}, "design": {"measurements": 100}} | QUIET, sections)
+
+
+def write_job(path, job):
+    def toml(value):
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + " }"
+        return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
+
+    sections = (f"[{name}]\n" + "".join(f"{k} = {toml(v)}\n" for k, v in keys.items()) for name, keys in job.items())
+    path.write_text("\n".join(sections))
+    return path
+
+
+def mpiexec(ranks):
+    beside = Path(sys.executable).with_name("mpiexec")
+    return [str(beside) if beside.exists() else shutil.which("mpiexec"), "-n", str(ranks)]
+
+
+def run(*arguments, ranks=1, program=PROGRAM, env=None, **options):
+    command = [*(mpiexec(ranks) if ranks > 1 else []), *program, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=150, env=os.environ | (env or {}), **options)
+
+
+def read_sequence(folder):
+    table = np.loadtxt(folder / "sequence.csv", delimiter=",", skiprows=1, ndmin=2)
+    return table[:, :4].astype(int), table[:, 4]
+
+
+def reading_set(numbers):
+    """Readings as what they measure, whatever their polarity or direction."""
+    return sorted(sorted([sorted(row[:2]), sorted(row[2:])]) for row in np.asarray(numbers).tolist())
+
+
+def site_of(job, overrides=None):
+    return survey_site(load_job(job, overrides), (1e11, 1))
+
+
+def response_of(job):
+    site = site_of(merged(job, {"design": {"symmetry": False}, "compute": {"cache": False}}))
+    with Ranks().working() as ranks:
+        return site, ground_response(ranks, ScipySolver(ranks), site)
+
+
+@contextmanager
+def engine_for(job, make_tables=CpuTables):
+    """The study, and an engine without truncation."""
+    with Ranks().working() as ranks:
+        progress = Progress(False)
+        study, normal = prepare(ranks, ScipySolver(ranks), site_of(job), progress)
+        problem = study.problem
+        subspace = reduce(ranks, problem.sensitivities, normal, problem.constraint, study.base[:0], 0.0)
+        yield study, Engine(ranks, problem, subspace, make_tables, progress.stage)
+
+
+def all_candidates(study):
+    return study.site.symmetry.expand(study.problem.shard.arrays()[0])
+
+
+def four_terms(table, arrays):
+    a, b, m, n = np.asarray(arrays).T
+    return table[a, m] - table[a, n] - table[b, m] + table[b, n]
+
+
+def jacobian(site, response, arrays):
+    columns = [four_terms(response.sensitivities(cell), arrays) for cell in range(site.cells.count)]
+    return np.column_stack(columns) / four_terms(response.resistances, arrays)[:, None]
+
+
+def dense_resolution(rows, damping, constraint=None):
+    normal = rows.T @ rows
+    return np.diag(
+        np.linalg.solve(normal + damping * (np.eye(len(normal)) if constraint is None else constraint), normal)
+    )
+
+
+def sherman_morrison_gain(design, added, damping, weights):
+    """Loke et al. 2014, equations 3 and 4, for the rows `added` one after another."""
+    normal = design.T @ design
+    inverse, gain = np.linalg.inv(normal + damping * np.eye(len(normal))), 0.0
+    for g in added:
+        z = inverse @ g
+        gain += weights @ (z * (g - normal @ z)) / (1 + g @ z)
+        normal, inverse = normal + np.outer(g, g), inverse - np.outer(z, z) / (1 + g @ z)
+    return gain
