@@ -13,8 +13,8 @@ from typing import Annotated, Any
 import typer
 
 from hpc_erto import __version__
-from hpc_erto.errors import InputError, Interrupted
 from hpc_erto.compute.launcher import launched_rank
+from hpc_erto.errors import InputError, Interrupted
 from hpc_erto.wording import describe_items, describe_plan, describe_summary
 
 BAD_INPUT, INTERRUPTED = 2, 75

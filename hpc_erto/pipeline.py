@@ -120,7 +120,7 @@ def _certificate(study: Study, search: Search, state: State, size: int, make_tab
     value = bound.certify(exact, search.base, arrays, shares, room)[1]
     exact.release()
     scope = f"any {room + len(study.base):,} of these candidates" + " that include the base" * bool(len(study.base))
-    return {"relative_resolution_bound": value, "bound_note": f"holds for {scope}"}
+    return {"relative_resolution_bound": value, "bound_note": scope}
 
 
 def evaluate(ranks: Ranks, job: Job, sequence: Path, progress: Progress) -> dict[str, Any]:

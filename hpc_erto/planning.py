@@ -156,7 +156,7 @@ def plan(ranks: Ranks, job: Job) -> dict[str, Any]:
         "cells": site.cells.count,
         "pairs": int(site.measurable.sum()) // 2,
         "mirror_planes": sizes.blocks // 2,
-        "physics": f"{'half-space' if site.mesh is None else 'finite-element'}, {'2.5-D' if site.cells.planar else '3-D'}",
+        "physics": ("half-space, " if site.mesh is None else "finite-element, ") + site.cells.dimensions,
         "candidate_set": site.job.candidates.set,
         "candidates": candidates,
         "candidates_exact": exact,

@@ -100,7 +100,7 @@ class RunFolder:
             return earlier if resume and (self.path / SUMMARY).exists() else None
         if not overwrite and (others := [name for name in _OUTPUTS if (self.path / name).exists()]):
             raise InputError(
-                f"{self.path} already holds {others[0]}, from another result; choose another folder, or give --overwrite"
+                f"{self.path} already holds {others[0]} of another result; choose another folder, or give --overwrite"
             )
         return None
 

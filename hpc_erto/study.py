@@ -85,7 +85,7 @@ def base_arrays(ranks: Ranks, site: Site, limits: Limits, shard: Shard) -> np.nd
     parts = [limits.admit(conventional.level(layout, cables, "dipole-dipole", 1, n)) for n in separations]
     parts = [site.symmetry.expand(arrays) for arrays in parts]
     if base.electrodes:
-        among = subset(shard, lambda arrays: np.isin(arrays + 1, base.electrodes).all(axis=1)).arrays()[0]
+        among = subset(shard, lambda arrays: np.isin(arrays + 1, base.electrodes).min(axis=1)).arrays()[0]
         parts.append(site.symmetry.expand(np.unique(stack(ranks.gather(among)), axis=0)))
     return distinct(stack([site.kept, *parts]))
 
@@ -94,8 +94,8 @@ def check_candidates(site: Site, candidates: int) -> None:
     options, wanted = site.job.candidates, site.job.design.measurements or site.job.design.injections or 0
     if not candidates:
         raise InputError(
-            f"the limits leave no candidates of the '{options.set}' set (|K| up to {options.max_geometric_factor:.6g} m, "
-            f"its error up to {options.max_geometric_error:.6g} per m); raise candidates.max_geometric_factor, "
+            f"the limits leave no candidates of the '{options.set}' set (|K| ≤ {options.max_geometric_factor:.6g} m, "
+            f"its error ≤ {options.max_geometric_error:.6g} per m); raise candidates.max_geometric_factor, "
             "max_dipole_n, max_geometric_error or the reach"
         )
     if wanted > candidates + len(site.kept) and not len(site.sequence):
@@ -109,7 +109,7 @@ def check_base(site: Site, base: np.ndarray) -> None:
     options = site.job.design
     if len(base) > (options.measurements or np.inf):
         raise InputError(
-            f"the base has {len(base):,} arrays, more than the budget of {options.measurements:,}, which includes them; "
+            f"the base has {len(base):,} arrays, more than the whole budget of {options.measurements:,}; "
             "raise design.measurements, or give a smaller design.base"
         )
     if (used := len(np.unique(base[base < site.layout.count]))) > (options.max_electrodes or np.inf):

@@ -33,14 +33,15 @@ def nearness(summary: dict[str, Any]) -> str:
     if bound is None:
         return f"There is no bound on the distance from the best possible design: {summary['bound_note']}."
     gap = 100 * max(0.0, 1 - summary["relative_resolution"] / bound)
-    return f"Within {gap:.2f} % of the best possible design: S_r cannot exceed {bound:.4f} (the bound {summary['bound_note']})."
+    return f"Within {gap:.2f} % of the best possible design: S_r cannot exceed {bound:.4f} for {summary['bound_note']}."
 
 
 def set_up(figures: dict[str, Any]) -> str:
+    about = "" if figures.get("candidates_exact", True) else "about "
     return (
-        f"{figures['electrodes']:,} electrodes ({figures['layout']}), {figures['cells']:,} cells, {figures['physics']}; "
-        f"{'' if figures.get('candidates_exact', True) else 'about '}{figures['candidates']:,} {figures['candidate_set']} "
-        f"candidates; mirror planes: {figures['mirror_planes']}"
+        f"{figures['electrodes']:,} electrodes ({figures['layout']}), {figures['cells']:,} cells, "
+        f"{figures['physics']}; {about}{figures['candidates']:,} {figures['candidate_set']} candidates; "
+        f"mirror planes: {figures['mirror_planes']}"
     )
 
 
@@ -54,7 +55,8 @@ def describe_summary(summary: dict[str, Any]) -> str:
             f"{row['mean_resolution']:9.3f}{row['relative_resolution']:8.3f}"
         )
     lines += [
-        f"{'all candidates':22}{summary['candidates']:12,}{'':12}{summary['mean_resolution_comprehensive']:9.3f}{1:8.3f}",
+        f"{'all candidates':22}{summary['candidates']:12,}{'':12}"
+        f"{summary['mean_resolution_comprehensive']:9.3f}{1:8.3f}",
         "",
     ]
     if "injections" in summary:

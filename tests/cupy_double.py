@@ -1,4 +1,4 @@
-"""A strict stand-in for CuPy. Its arrays refuse to meet host arrays, and its kernels are score.cu built for the host."""
+"""A strict stand-in for CuPy. Its arrays refuse host arrays, and its kernels are score.cu built for the host."""
 
 import ctypes
 import re
@@ -64,7 +64,8 @@ def _build(code, options):
         )
         code += (
             f'extern "C" void launch_{name}(unsigned grid, unsigned block, {declared}) {{ blockDim.x = block;'
-            "for (blockIdx.x = 0; blockIdx.x < grid; blockIdx.x++) for (threadIdx.x = 0; threadIdx.x < block; threadIdx.x++)"
+            "for (blockIdx.x = 0; blockIdx.x < grid; blockIdx.x++)"
+            "for (threadIdx.x = 0; threadIdx.x < block; threadIdx.x++)"
             f" {name}({passed}); }}\n"
         )
     with tempfile.TemporaryDirectory() as folder:

@@ -16,8 +16,9 @@ from hpc_erto import InputError
 from hpc_erto.job_file import load_job, parse_overrides
 
 SUMMARY_KEYS = {
-    "electrodes", "electrodes_used", "cells", "candidates", "measurements", "mean_resolution", "mean_resolution_comprehensive",
-    "relative_resolution", "relative_resolution_bound", "ranks", "device", "solver", "seconds",
+    "electrodes", "electrodes_used", "cells", "candidates", "measurements", "mean_resolution",
+    "mean_resolution_comprehensive", "relative_resolution", "relative_resolution_bound", "ranks", "device",
+    "solver", "seconds",
 }  # fmt: skip
 
 
@@ -142,7 +143,8 @@ def test_a_missing_petsc_is_an_error_unless_left_open(design, monkeypatch):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_job_files_as_people_save_them(tmp_path, encoding):
-    text = '# Böschung\r\n\r\n[Electrodes]\r\nLine = { Count = 9 }\r\n[DESIGN]\r\nMethod = "Greedy"\r\n[output]\r\ntitle = "Süd"'
+    text = "# Böschung\r\n\r\n[Electrodes]\r\nLine = { Count = 9 }\r\n[DESIGN]\r\n"
+    text += 'Method = "Greedy"\r\n[output]\r\ntitle = "Süd"'
     (tmp_path / "job.toml").write_text(text, encoding, newline="")
     job = load_job(tmp_path / "job.toml")
     assert (job.electrodes.line.count, job.design.method, job.output.title) == (9, "greedy", "Süd")

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from hpc_erto.compute.ranks import Ranks
 from hpc_erto.compute.solvers import System
 from hpc_erto.compute.threads import spans
+from hpc_erto.errors import InputError
 
 if np.dtype(PETSc.ScalarType) != np.float64:
     raise ImportError("its PETSc is not the real-valued, double-precision build; set PETSC_DIR to that one")
@@ -30,6 +31,7 @@ def _cholesky(matrix: Any, package: str | None = None) -> Any:
         solver.getPC().setFactorSolverType(package)
     solver.setFromOptions()
     solver.setUp()
+    solver.viewFromOptions("-ksp_view")
     return solver
 
 
@@ -42,17 +44,26 @@ def _dense(rows: np.ndarray, height: int, communicator: Any) -> Any:
     return matrix
 
 
+def _iterate(solver: Any, column: np.ndarray) -> np.ndarray:
+    """One right-hand side, for when PETSC_OPTIONS has put an iterative method in place of the factorisation."""
+    solution, right = solver.getOperators()[0].createVecs()
+    right.array[:] = column
+    solver.solve(right, solution)
+    if solver.getConvergedReason() < 0:
+        raise InputError("the method that PETSC_OPTIONS chose did not converge; remove those options")
+    return np.array(solution.array)
+
+
 def _solve(solver: Any, rows: np.ndarray, height: int, distributed: bool = False) -> np.ndarray:
     """This rank's rows of the solutions, from its rows of the right-hand sides."""
+    if solver.getType() != "preonly" or solver.getPC().getType() not in ("cholesky", "lu"):
+        return np.column_stack([_iterate(solver, column) for column in rows.T])
     right = _dense(rows, height, solver.comm)
     if distributed:
         dense, right = right, right.convert("scalapack", PETSc.Mat())
         dense.destroy()
     solution = right.duplicate()
-    if distributed and solver.getType() == "preonly":
-        solver.getPC().getFactorMatrix().matSolve(right, solution)
-    else:
-        solver.matSolve(right, solution)
+    solver.getPC().getFactorMatrix().matSolve(right, solution)
     result = solution.convert("dense", PETSc.Mat()) if distributed else solution
     values = np.array(result.getDenseArray())
     for matrix in (right, solution, result):

@@ -37,9 +37,14 @@ class Threads:
     def __init__(self, count: int) -> None:
         self.count = count
         cpus = own_cpus()
-        # Left alone, Linux wakes short tasks on one CPU. Pinning is safe where the threads fill all that we have.
-        pinned = count == len(cpus) and hasattr(os, "sched_setaffinity")
-        self._pool = ThreadPoolExecutor(count, initializer=lambda: pinned and os.sched_setaffinity(0, {cpus.pop()}))
+        available = len(cpus)
+
+        def pin() -> None:
+            # Left alone, Linux wakes short tasks on one CPU. Pinning is safe where the threads fill all that we have.
+            if count == available and hasattr(os, "sched_setaffinity"):
+                os.sched_setaffinity(0, {cpus.pop()})
+
+        self._pool = ThreadPoolExecutor(count, initializer=pin)
         self._blas = ThreadpoolController().select(user_api="blas")
         self._limit = self._blas.limit(limits=1)
 

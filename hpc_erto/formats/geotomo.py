@@ -55,8 +55,8 @@ def general_rows(lines: Lines, count: int, axes: list[int]) -> tuple[np.ndarray,
 
 
 def place(points: np.ndarray, rows: np.ndarray, roles: list[int], axes: list[int], pairs: np.ndarray) -> None:
-    points[np.ix_(rows, roles)] = 0.0
-    points[np.ix_(rows, roles, axes)] = pairs.reshape(len(rows), len(roles), 2)
+    points[rows[:, None], roles] = 0.0
+    points[rows[:, None, None], np.array(roles)[:, None], axes] = pairs.reshape(len(rows), len(roles), 2)
 
 
 def title_line(survey: SurveyFile) -> str:

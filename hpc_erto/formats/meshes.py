@@ -22,9 +22,8 @@ def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
             mesh = meshio.read(path)
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} cannot be read as a mesh ({type(error).__name__}: {error})") from None
-    for kind, corners in (("tetra", 4), ("triangle", 3)):
-        if blocks := [number for number, block in enumerate(mesh.cells) if block.type.startswith(kind)]:
-            break
+    kind, corners = ("tetra", 4) if any(block.dim == 3 for block in mesh.cells) else ("triangle", 3)
+    blocks = [number for number, block in enumerate(mesh.cells) if block.type.startswith(kind)]
     others = {block.type for block in mesh.cells if block.dim >= corners - 1 and not block.type.startswith(kind)}
     if not blocks or others:
         raise InputError(f"{path} should hold only triangles or tetrahedra, not {', '.join(sorted(others)) or 'none'}")

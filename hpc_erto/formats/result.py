@@ -21,7 +21,7 @@ FILE_NAME = "result.h5"
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Arrays are electrode numbers from 1, with 0 for a remote. Cell values are (layers, y, x), NaN where no cell is."""
+    """Arrays are electrode numbers from 1, with 0 for a remote. Cell values are (layers, y, x), NaN without a cell."""
 
     summary: dict[str, Any]
     job: dict[str, Any]  # with every default filled in

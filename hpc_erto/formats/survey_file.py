@@ -86,7 +86,7 @@ def from_table(
 
 
 def from_coordinates(points: np.ndarray, **rest: Any) -> SurveyFile:
-    """For a file with (readings, 4, 3) coordinates, NaN for remotes. Electrodes are numbered along x, then y, then down."""
+    """For a file with (readings, 4, 3) coordinates, NaN for remotes. Numbers run down, then along x, then y."""
     present = ~np.isnan(points).any(axis=2)
     rounded = points[present].round(6)
     codes = np.zeros(len(rounded), np.int64)

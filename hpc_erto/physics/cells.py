@@ -28,6 +28,10 @@ class Cells:
         return bool(np.isinf(self.y[0]))
 
     @property
+    def dimensions(self) -> str:
+        return "2.5-D" if self.planar else "3-D"
+
+    @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.depth) - 1, len(self.y) - 1, len(self.x) - 1
 

@@ -76,7 +76,7 @@ def _cell_table(points: np.ndarray, cells: Cells, resistivity: float, cell: int)
 
 def half_space(points: np.ndarray, cells: Cells, resistivity: float) -> Response:
     uniform, gradients = transfer(points)
-    name = f"half-space, {'2.5-D' if cells.planar else '3-D'}"
+    name = f"half-space, {cells.dimensions}"
     return Response(name, resistivity * uniform, uniform, gradients, partial(_cell_table, points, cells, resistivity))
 
 

@@ -61,7 +61,7 @@ class Space:
         return elements, corners, sources, 2 * np.arctan2(np.abs(np.linalg.det(rays)), cosines + (not self.planar))
 
     def singular(self, points: np.ndarray, k: float, which: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """1/r (K₀(kr) if k > 0) of the sources and their images: values (points, sources) and gradients (points, axes, sources)."""
+        """1/r (K₀(kr) if k > 0) with images: values as (points, sources), gradients as (points, axes, sources)."""
         values, gradients = _monopoles(points, self.sources[which], k)
         images = self.images[which]
         if (buried := np.flatnonzero(~np.isnan(images[:, 0]))).size:
@@ -71,7 +71,7 @@ class Space:
         return values, gradients
 
     def shapes(self, elements: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At reference points (axes, q) of the elements: the points, |det J|, and the shape functions with their gradients."""
+        """At reference points (axes, q) of the elements: the places, |det J|, shape functions and their gradients."""
         corners = self.mesh.p.T[self.mesh.t.T[elements]]
         edges = corners[:, 1:] - corners[:, :1]
         values, slopes = zip(

@@ -62,7 +62,7 @@ def interfaces(geology: Geology, frame: Frame, terrain: Terrain) -> list[np.ndar
     found: list[list[float]] = [[], [], list(np.cumsum([layer.thickness for layer in geology.layers]))]
     for block in geology.blocks:
         for world, bounds in enumerate((block.x, block.y)):
-            for axis in np.flatnonzero(np.abs(frame.rotation[:2, world]) == 1):
+            for axis in np.flatnonzero(np.abs(frame.rotation[:2, world]) == 1).tolist():
                 found[axis] += [(bound - frame.origin[world]) * frame.rotation[axis, world] for bound in bounds or []]
         found[2] += block.depth or []
         found[2] += [frame.origin[2] - bound for bound in block.z or [] if terrain.flat]

@@ -143,6 +143,10 @@ class View:
             bar.set_ticks([0, 0.05, 0.2, 0.4, 0.6, 0.8, 1])
         if colours.get("norm") == "log":
             bar.set_ticks(
-                [tick for tick in np.outer(10.0 ** np.arange(-6, 13), [1, 3]).ravel() if bar.vmin <= tick <= bar.vmax]
+                [
+                    tick
+                    for tick in np.outer(10.0 ** np.arange(-6, 13), [1, 2, 5]).ravel()
+                    if mesh.norm.vmin <= tick <= mesh.norm.vmax
+                ]
             )
             plain_log_axis(bar.ax.yaxis)

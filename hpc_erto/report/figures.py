@@ -44,7 +44,7 @@ def _layout(result: Result, figure: Figure) -> str:
     panels = figure.subplots(1, len(ratios), squeeze=False)[0]
     figure.set_figheight(min(5.0, 9 * max(ratios) / len(ratios)) + 1.0)
     if not view.planar:
-        view.plan(panels[0], target.any(axis=0), **shades)
+        view.plan(panels[0], target.max(axis=0), **shades)
     if in_section:
         view.section(
             panels[-1], np.broadcast_to(target.any(axis=1, keepdims=True), target.shape), target.shape[1] // 2, **shades
@@ -62,7 +62,7 @@ def _layout(result: Result, figure: Figure) -> str:
     if target.any():
         panels[0].plot([], [], "s", color="#f0c36d", ms=9, label="target")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    return f"The shaded area is the model. The first and last electrodes are numbered. {view.exaggeration_note() * in_section}"
+    return f"The model is shaded; the first and last electrodes are numbered. {view.exaggeration_note() * in_section}"
 
 
 def _resolution(result: Result, figure: Figure) -> str:
@@ -158,7 +158,7 @@ def _factors(result: Result, figure: Figure) -> str:
     plain_log_axis(axes.xaxis)
     figure.set_figheight(2.8)
     figure.legend(loc="outside upper center", ncols=2)
-    return "A large geometric factor means a small voltage. With [noise] in the job, the design weighs that against resolution."
+    return "A large geometric factor means a small voltage. A job with [noise] weighs that against resolution."
 
 
 def contour_depths(resolution: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -205,7 +205,7 @@ def _time(result: Result, figure: Figure) -> str:
     axes.bar_label(axes.barh(list(seconds), list(seconds.values()), color=COLOURS["designed"]), fmt="%.2f", padding=3)
     axes.set(xlabel="time (s)")
     axes.invert_yaxis()
-    return f"On {result.summary['ranks']} rank(s) of {result.summary['threads']} thread(s), without start-up and this report."
+    return f"On {result.summary['ranks']} rank(s) of {result.summary['threads']} thread(s), without start-up."
 
 
 def result_pictures(result: Result) -> list[Picture]:

@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ def import_pygimli() -> Any:
         import pygimli.physics.ert
     except ImportError:
         raise InputError(
-            "`trial` needs pyGIMLi; install the 'invert' extra: pip install '.[invert]' in the checkout, or pip install pygimli"
+            "`trial` needs pyGIMLi; install the 'invert' extra (pip install '.[invert]'), or pip install pygimli"
         ) from None
     logging.getLogger("pyGIMLi").setLevel(logging.ERROR)
     return pygimli
@@ -35,7 +36,7 @@ def _lines(places: np.ndarray, size: float, margin: float) -> np.ndarray:
     if len(places) > 2 + np.ptp(places) / size:
         places = places[[0, -1]]
     stops = np.unique(np.concatenate([[places[0] - margin], places, [places[-1] + margin]]))
-    parts = [np.linspace(a, b, max(1, round((b - a) / size)) + 1)[:-1] for a, b in zip(stops, stops[1:], strict=False)]
+    parts = [np.linspace(a, b, max(1, round((b - a) / size)) + 1)[:-1] for a, b in pairwise(stops)]
     return np.concatenate([*parts, stops[-1:]])
 
 

@@ -43,7 +43,8 @@ def _row(figures: dict[str, Any]) -> dict[str, str]:
 def _answer(result: Result) -> list[str]:
     summary, usual = result.summary, result.summary["conventional"]
     ours, theirs = summary["relative_resolution"], usual["relative_resolution"]
-    verdict = f"This design of {summary['measurements']:,} measurements reaches S_r = {ours:.3f}{' in the target' * ('target' in result.job)}"
+    verdict = f"This design of {summary['measurements']:,} measurements reaches S_r = {ours:.3f}"
+    verdict += " in the target" * ("target" in result.job)
     if usual["measurements"] >= 0.97 * summary["measurements"] or usual["injections"] >= summary["injections"]:
         verdict += f", against {theirs:.3f} for a conventional survey of the same cost."
     elif usual["measurements"]:
@@ -58,7 +59,8 @@ def _answer(result: Result) -> list[str]:
         nearness(summary),
         installation(summary),
         f"Measuring takes about {duration(summary['survey_seconds'])}: {summary['injections']:,} injections of "
-        f"{result.job['instrument']['seconds_per_injection']:g} s, on {summary['channels']} channel{'s' * (summary['channels'] > 1)}."
+        f"{result.job['instrument']['seconds_per_injection']:g} s, "
+        f"on {summary['channels']} channel{'s' * (summary['channels'] > 1)}."
         + f" In {exceptions:,} of them an electrode measures soon after carrying current."
         * bool(exceptions),
     ]
@@ -117,11 +119,12 @@ def _write_comparison(path: Path, results: dict[str, Result]) -> Path:
         answer.append("These jobs differ in their model or candidates, so each S_r is relative to a different best.")
     first = next(iter(results))
     surveys = {name: _row(result.summary) for name, result in results.items()}
+    surveys[f"conventional, for {first}"] = _row(results[first].summary["conventional"])
+    changes = {name: "; ".join(f"{key} = {job.get(key, 'none')}" for key in differing) for name, job in jobs.items()}
     _render(
-        path, path.with_name(f"{path.stem}_figures"), comparison_pictures(results), title=f"{len(results)} designs compared",
-        subtitle=f"{first}: {set_up(results[first].summary)}.", answer=answer, trial=None,
-        surveys=surveys | {f"conventional, for {first}": _row(results[first].summary["conventional"])},
-        appendices={"Where the jobs differ": {name: "; ".join(f"{key} = {job.get(key, 'none')}" for key in differing) for name, job in jobs.items()}},
+        path, path.with_name(f"{path.stem}_figures"), comparison_pictures(results), answer=answer, trial=None,
+        title=f"{len(results)} designs compared", subtitle=f"{first}: {set_up(results[first].summary)}.",
+        surveys=surveys, appendices={"Where the jobs differ": changes},
     )  # fmt: skip
     return path
 

@@ -48,9 +48,9 @@ def stored_trial(folder: Path, result: Result) -> tuple[dict[str, dict[str, str]
             vmax=1.1 * true.max(),
         )
         return (
-            f"Inverted by pyGIMLi with the {figures['norm'].upper()} norm from data with noise of {figures['noise']['a']:.3g} Ω + "
-            f"{100 * figures['noise']['b']:.3g} %. The images are of the first noise seed, and the table is the mean of "
-            f"{len(figures['seeds'])}. {view.exaggeration_note()}"
+            f"Inverted by pyGIMLi with the {figures['norm'].upper()} norm from data with noise of "
+            f"{figures['noise']['a']:.3g} Ω + {100 * figures['noise']['b']:.3g} %. The images are of the first noise "
+            f"seed, and the table is the mean of {len(figures['seeds'])}. {view.exaggeration_note()}"
         )
 
     return table, [picture("trial", "", draw)]

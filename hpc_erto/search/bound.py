@@ -66,7 +66,7 @@ def _optimise(engine: Engine, base: np.ndarray, arrays: np.ndarray, shares: np.n
             return np.concatenate([[-np.trace(metric)], slopes, 2 * slopes * np.einsum("ij,ij->i", whitened, whitened)])
 
         sums = np.sum(engine.ranks.map(in_block, range(engine.blocks)), axis=0)
-        return sums[0], *np.split(sums[1:], 2)
+        return sums[0], sums[1 : 1 + len(shares)], sums[1 + len(shares) :]
 
     value, slopes, curvatures = measure(shares)
     length, momentum = 0.1, np.zeros(len(shares))

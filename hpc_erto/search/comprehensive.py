@@ -35,12 +35,12 @@ def _count_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> tu
     return counts, diagonal, unit
 
 
-def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> np.ndarray:
-    """A for each block, shared. With H the upper half of Σ ccᵀ, it is SᵀHS plus its transpose."""
+def _half_product(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> np.ndarray:
+    """HS, with H the upper half of Σ ccᵀ."""
     counts, diagonal, unit = _count_pairs(ranks, sensitivities, shard)
     index = sensitivities.index
     pairs = sensitivities.blocks[:, : len(index.row_start)]
-    blocks, rows, columns = pairs.shape
+    blocks, rows, _ = pairs.shape
     half = ranks.shared(pairs.shape)
 
     def multiply(task: tuple[int, slice]) -> None:
@@ -55,14 +55,21 @@ def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) ->
 
     ranks.fill(multiply, [(block, span) for span in spans(rows, 256) for block in range(blocks)], half.__getitem__)
     ranks.release(counts)
-    del counts
+    return half
+
+
+def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> np.ndarray:
+    """A for each block, shared: SᵀHS plus its transpose."""
+    half = _half_product(ranks, sensitivities, shard)
+    blocks, rows, columns = half.shape
     normal = ranks.shared((blocks, columns, columns))
-    tasks = [(block, span) for span in spans(columns, 384) for block in range(blocks)]
-    ranks.fill(
-        lambda task: np.matmul(pairs[task[0], :, task[1]].T, half[task[0]], out=normal[task]), tasks, normal.__getitem__
-    )
+
+    def multiply(task: tuple[int, slice]) -> None:
+        block, span = task
+        np.matmul(sensitivities.blocks[block, :rows, span].T, half[block], out=normal[task])
+
+    ranks.fill(multiply, [(block, span) for span in spans(columns, 384) for block in range(blocks)], normal.__getitem__)
     ranks.release(half)
-    del half
 
     def symmetrise(block: int) -> None:
         normal[block] += normal[block].T

@@ -1,4 +1,7 @@
-"""The goodness-function methods of Loke et al. 2010, which rank by Σ_j (|G_ij| / mean |G_j|)^p (1 − R_j / Rc_j)^(1/p)."""
+"""The goodness-function methods of Loke et al. 2010.
+
+They rank by Σ_j (|G_ij| / mean |G_j|)^p (1 − R_j / Rc_j)^(1/p), with p = 2 for BGS and 1 for ETH.
+"""
 
 from functools import partial
 

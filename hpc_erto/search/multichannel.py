@@ -102,7 +102,7 @@ def add_commands(search: Search, state: State) -> State:
         def promise(dipole: int) -> float:
             """The gains along a greedy chain, as if its links told nothing of one another."""
             chain, scores, total = _Chain(search, *dipoles[dipole]), selection.scores(), 0.0
-            taken = {}
+            taken: dict[int, float] = {}
             while len(taken) < search.channels and (link := chain.extend(scores)) >= 0:
                 member = chain.members[link]
                 taken[member], scores[member] = scores[member], -np.inf

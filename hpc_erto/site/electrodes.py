@@ -74,8 +74,8 @@ def _buried(job: Job, survey: SurveyFile, level: float | None, tolerance: float)
     # Elevations above zero, or in a format that cannot describe boreholes, are topography.
     if np.ptp(z) > 0.01 * tolerance and z.max() <= 0 and survey.format not in ("res2dinv", "res3dinv"):
         raise InputError(
-            f"{job.electrodes.file}: z goes from {z.min():g} to {z.max():g}, and it is unclear whether the low electrodes "
-            "are buried or lie on a slope; set electrodes.buried = true (under flat ground) or false (on the surface)"
+            f"{job.electrodes.file}: z goes from {z.min():g} to {z.max():g}, and it is unclear whether the low "
+            "electrodes are buried or lie on a slope; set electrodes.buried = true (under flat ground) or false"
         )
     return np.zeros(len(z), bool)
 

@@ -1,6 +1,6 @@
 """The candidate sets, and each rank's shard of one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -64,7 +64,7 @@ def _cable_numbers(layout: Layout) -> np.ndarray:
     return numbers
 
 
-def _pole_arrays(count: int, kinds: list[str], a: int) -> np.ndarray:
+def _pole_arrays(count: int, kinds: Sequence[str], a: int) -> np.ndarray:
     others = np.delete(np.arange(count), a)
     m, n = others[np.array(np.triu_indices(count - 1, 1))] if "pole-dipole" in kinds else np.empty((2, 0), int)
     if "pole-pole" in kinds:

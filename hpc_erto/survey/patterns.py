@@ -49,9 +49,12 @@ def _chunk(
     return arrays[(arrays >= 0).all(axis=1)]
 
 
-def _chunks(lattice: np.ndarray, *pattern: object) -> Iterator[Callable[[], np.ndarray]]:
+def _chunks(
+    lattice: np.ndarray, alpha: list, beta: list, tallest: int, turned: bool
+) -> Iterator[Callable[[], np.ndarray]]:
     lines, count = lattice.shape
-    return (partial(_chunk, lattice, *pattern, first, line) for first in range(count - 1) for line in range(lines))  # type: ignore[arg-type]
+    chunk = partial(_chunk, lattice, alpha, beta, tallest, turned)
+    return (partial(chunk, first, line) for first in range(count - 1) for line in range(lines))
 
 
 def inline(lattice: np.ndarray) -> Iterator[Callable[[], np.ndarray]]:

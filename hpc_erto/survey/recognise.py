@@ -71,7 +71,7 @@ def _long_axis(plan: np.ndarray) -> np.ndarray:
 
 
 def _rotation(direction: np.ndarray, plan: np.ndarray, spacing: float) -> np.ndarray:
-    """Axes with x along the direction; the user's own if they differ by less than a thousandth of a spacing anywhere."""
+    """Axes with x along the direction; the user's own if they differ by under a thousandth of a spacing anywhere."""
     cos, sin = direction / np.linalg.norm(direction)
     extent = np.ptp(plan, axis=0).max()
     if abs(sin) * extent < 1e-3 * spacing:

@@ -23,9 +23,10 @@ def with_petsc(tmp_path, job, ranks, solver="petsc", options=""):
         "PETSC_DIR": str(next(Path("/usr/lib/petscdir").glob("petsc[0-9]*/*-real"))),
         "PETSC_OPTIONS": options,
     }
+    environment["OMPI_MCA_oob_tcp_if_include"] = "lo"  # Open MPI passes over loopback unless told
     done = run(
-        "design", write_job(tmp_path / "job.toml", job), "-o", tmp_path / "out", "--set", f"compute.solver={solver}", "--set",
-        "compute.cache=false", program=[*launcher, ROOT / ".venv-petsc/bin/hpc-erto"], env=environment,
+        "design", write_job(tmp_path / "job.toml", job), "-o", tmp_path / "out", f"--set=compute.solver={solver}",
+        "--set=compute.cache=false", program=[*launcher, ROOT / ".venv-petsc/bin/hpc-erto"], env=environment,
     )  # fmt: skip
     assert done.returncode == 0, done.stderr
     return json.loads((tmp_path / "out/summary.json").read_text()), done.stdout
@@ -45,6 +46,14 @@ def test_petsc_agrees_with_scipy(design, tmp_path, name, ranks):
     )
     assert summary["relative_resolution"] == pytest.approx(reference["relative_resolution"], abs=1e-3)
     assert ("cholesky" in view, "scalapack" in view, "mumps" in view) == (True, ranks == 2, name == "sparse")
+
+
+def test_an_iterative_method_from_the_options(design, tmp_path):
+    job = line(8, model={"damping": 0.1}, design={"measurements": 20})
+    summary, _ = with_petsc(tmp_path, job, 1, options="-ksp_type cg -pc_type jacobi -ksp_rtol 1e-12")
+    assert summary["mean_resolution_comprehensive"] == pytest.approx(
+        design(job)["mean_resolution_comprehensive"], abs=1e-9
+    )
 
 
 def test_auto_takes_petsc_and_options_change_the_factorisation(design, tmp_path):

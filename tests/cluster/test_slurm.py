@@ -121,6 +121,7 @@ def test_cpu_job_checkpoints_on_the_signal_and_requeues(slurm, design, tmp_path)
     slurm("scancel", "--signal=USR1", number)
     wait_for(lambda: slurm("squeue", "-h", "-o", "%T").stdout.strip() == "PENDING")
     assert not (out / "summary.json").exists()
+    time.sleep(3)  # slurmd refuses a restart within the second in which it ended the job
     slurm("scontrol", "update", f"JobId={number}", "StartTime=now")  # Slurm holds a requeued job for two minutes
     log = finish(slurm, tmp_path)
     assert log.count("stopped by SIGUSR1") == 1

@@ -1,5 +1,6 @@
 """Readers, on small files written for these tests from the formats' descriptions."""
 
+# ruff: noqa: E501 (a sample file is easiest to read on one line)
 import re
 
 import numpy as np

@@ -54,8 +54,8 @@ def test_sixteen_electrodes_beat_the_conventional_thirty_two(design):
 
 @pytest.mark.parametrize(
     "options",
-    [{"measurements": 40}, {"measurements": 40, "method": "compare-r", "base": {"dipole_dipole": 0}}, {"injections": 12},
-     {"relative_resolution": 0.25}],
+    [{"measurements": 40}, {"measurements": 40, "method": "compare-r", "base": {"dipole_dipole": 0}},
+     {"injections": 12}, {"relative_resolution": 0.25}],
 )  # fmt: skip
 def test_cap_holds_with_every_kind_of_budget(design, options):
     summary = design(line(20, instrument={"channels": 4}) | {"design": options | {"max_electrodes": 9}})

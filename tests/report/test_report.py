@@ -1,0 +1,97 @@
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from support import grid, line, run, write_job
+
+from hpc_erto import InputError
+from hpc_erto.job_file import load_job
+from hpc_erto.report.figures import contour_depths
+from hpc_erto.report.measures import image_measures
+from hpc_erto.report.page import rebuild
+from hpc_erto.report.trial import run_trial
+
+MARKUP = '</title><script>document.title="run"</script><img src="http://127.0.0.1:9/x"> {{ 7*7 }} $\\bad$'
+TRIAL = {
+    "blocks": [{"x": [4.0, 7.0], "depth": [0.3, 1.5], "resistivity": 500.0}],
+    "noise_b": 0.01,
+    "norm": "l2",
+    "iterations": 3,
+}
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        grid() | {"target": {"boxes": [{"x": [1.0, 3.0], "depth": [0.0, 1.0]}]}},
+        line(4, electrodes={"boreholes": [{"x": 0.0, "count": 6}, {"x": 3.0, "count": 6}]}),
+        line(candidates={"arrays": ["pole-pole"]}),
+        line(4, design={"measurements": 1}, model={"layers": 1}),
+    ],
+    ids=["grid", "cross-hole", "poles", "one array"],
+)
+def test_report_is_rebuilt_from_the_result_alone(design, tmp_path, job):
+    summary = design(job)
+    shutil.copy(summary["folder"] / "result.h5", tmp_path)
+    page = rebuild([tmp_path], None).read_text()
+    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.png"))) == 8
+    assert f"= {summary['relative_resolution']:.3f}" in page[: page.index("<table")]
+
+
+def test_several_results_on_one_page(design, tmp_path):
+    folders = [design(line(), design__electrode_penalty=beta)["folder"] for beta in (0.0, 5.0)]
+    assert run("report", *folders, "-o", tmp_path / "sweep.html").returncode == 0
+    page = (tmp_path / "sweep.html").read_text()
+    assert all(text in page for text in ("design.electrode_penalty = 5", folders[0].name, folders[1].name))
+
+
+@pytest.mark.system
+def test_page_loads_offline_and_markup_stays_text(design):
+    from playwright.sync_api import sync_playwright
+
+    address = (design(line(output={"title": MARKUP}), output__report=True)["folder"] / "report.html").as_uri()
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page, requests, complaints = browser.new_context(offline=True).new_page(), [], []
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: complaints.append(message.text))
+        page.goto(address)
+        assert page.title() == page.inner_text("h1") == MARKUP
+        assert page.locator("script").count() == 0
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 8
+        assert ([url for url in requests if not url.startswith("data:")], complaints) == ([address], [])
+
+
+def test_contour_depth_of_an_exponential_decay():
+    edges = np.arange(11.0)
+    assert contour_depths(np.exp(-(edges[:-1, None, None] + 0.5)), edges) == pytest.approx(np.log(20))
+
+
+def test_measures():
+    true = np.full((12, 1, 20), 10.0)
+    true[3:6, :, 8:12] = 100.0
+    assert image_measures(true, true) == pytest.approx(
+        {"log_misfit": 0, "correlation": 1, "structural_similarity": 1, "model_rms": 0}
+    )
+    assert image_measures(true, 10 * true)["log_misfit"] == pytest.approx(1)
+    assert image_measures(true, 1000 / true)["structural_similarity"] < -0.8
+
+
+def test_trial_recovers_a_block(design, tmp_path):
+    pytest.importorskip("pygimli")
+    job = line(12, design={"measurements": 60}) | {"trial": TRIAL}
+    folder = design(job)["folder"]
+    figures = json.loads(run("trial", write_job(tmp_path / "job.toml", job), folder, "--json").stdout)
+    for survey in ("conventional", "designed"):
+        assert (figures[survey]["readings"], figures[survey]["correlation"] > 0.7) == (60, True)
+    assert "Imaging trial" in (folder / "report.html").read_text()
+    with pytest.raises(InputError, match="other electrodes"):
+        run_trial(load_job(line(13) | {"trial": TRIAL}), folder)
+
+
+def test_trial_without_pygimli_says_how_to_install_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pygimli", None)
+    with pytest.raises(InputError, match="'invert' extra"):
+        run_trial(load_job(line() | {"trial": TRIAL}), tmp_path)

@@ -1,0 +1,69 @@
+"""The manual's examples run, and the package keeps its shape."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from support import JOBS, ROOT, line, merged
+
+from hpc_erto import job
+from hpc_erto.job_file import load_job
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["compute", "survey", "physics", "search", "field", "formats", "site", "report"]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples(page, tmp_path):
+    """`sh` and `python` blocks run in order. A block that starts with a file's name in a comment is that file.
+
+    Other `toml` blocks must be valid job sections. `console` blocks need a cluster or take minutes, and are not run.
+    """
+    (tmp_path / "jobs").symlink_to(JOBS)
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    for language, text in blocks(page):
+        if name := re.match(r"# (\S+\.\w+)\n", text):
+            (tmp_path / name[1]).write_text(text)
+        elif language == "toml":
+            sections = tomllib.loads(text)
+            assert load_job(merged(line() | {key: {} for key in ("electrodes", "design") if key in sections}, sections))
+        elif language in ("sh", "python"):
+            program = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
+            done = subprocess.run([*program, text], cwd=tmp_path, env=environment, capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+
+
+def test_every_job_key_is_documented():
+    text = (ROOT / "docs/job.md").read_text()
+    keys = {
+        key
+        for section in vars(job).values()
+        if isinstance(section, type) and issubclass(section, job.Section)
+        for key in section.model_fields
+    }
+    assert [key for key in keys if not re.search(rf"[`\[{{ ]{key}[`\], ]", text)] == []
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "errors", "job", "wording"}
+    for path in (ROOT / "hpc_erto" / layer).glob("*.py"):
+        modules = [
+            node.module.split(".") for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+        ]
+        assert {parts[1] for parts in modules if parts[0] == "hpc_erto"} <= allowed, path
+        assert path.name == "mpi.py" or not any(parts[0] == "mpi4py" for parts in modules)
