@@ -80,7 +80,9 @@ def identity(job: Job) -> dict[str, str]:
         else:
             yield prefix, json.dumps(value)
 
-    return dict(flatten("", job.model_dump(exclude={"compute", "output", "trial"}, exclude_defaults=True)))
+    keys = dict(flatten("", job.model_dump(exclude={"compute", "output"}, exclude_defaults=True)))
+    # Of a trial, only the noise reaches the design.
+    return {key: value for key, value in keys.items() if not key.startswith("trial.") or key.startswith("trial.noise")}
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

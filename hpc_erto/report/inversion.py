@@ -15,8 +15,6 @@ from hpc_erto.job import Trial
 from hpc_erto.physics.cells import Cells
 from hpc_erto.site.survey_site import Site
 
-_BACKGROUND, _IMAGE = 1, 2  # pyGIMLi's region markers
-
 
 def import_pygimli() -> Any:
     try:
@@ -63,7 +61,7 @@ class Inverter:
     def _mesh(self, pygimli: Any) -> Any:
         cells, planar = self.cells, self.cells.planar
         steps = np.diff(cells.x).max() * np.cumsum((2.0 if planar else 3.0) ** np.arange(1, 20))
-        steps = steps[: np.searchsorted(steps, 3 * np.ptp(cells.x)) + 1]
+        steps = steps[: np.searchsorted(steps, (3 if planar else 1.5) * np.ptp(cells.x)) + 1]
         x, y = (np.concatenate([edges[0] - steps[::-1], edges, edges[-1] + steps]) for edges in (cells.x, cells.y))
         z = -np.concatenate([cells.depth, cells.depth[-1] + steps])[::-1]
         mesh = (
@@ -71,8 +69,9 @@ class Inverter:
             if planar
             else pygimli.createGrid(x, y, z, worldBoundaryMarker=True)
         )
-        inside = cells.containing(self._coordinates(np.array(mesh.cellCenters())) * [1, 1, -1]) >= 0
-        mesh.setCellMarkers(np.where(inside, _IMAGE, _BACKGROUND).tolist())
+        # The outer cells are unknowns too. As a background region they would be left out of the Jacobian, and
+        # arrays that see past the electrodes would stall the inversion and put artefacts at the ends.
+        mesh.setCellMarkers([1] * mesh.cellCount())
         if not self.site.terrain.flat:
             placed = self.site.terrain.place(self._coordinates(np.array(mesh.positions())) * [1, 1, -1])
             for node, point in zip(mesh.nodes(), self._coordinates(placed), strict=True):
@@ -109,5 +108,6 @@ class Inverter:
             )  # fmt: skip
         centres = self.site.terrain.unplace(self._coordinates(np.array(manager.paraDomain.cellCenters())))
         image = np.empty(self.cells.count)
-        image[self.cells.containing(centres)] = np.array(model)
+        members = self.cells.containing(centres)
+        image[members[members >= 0]] = np.array(model)[members >= 0]
         return self.cells.on_grid(image), float(manager.inv.relrms())
