@@ -12,7 +12,15 @@ _LONGEST_LINE = 100_000
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"(?:^|[;\s])[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?=[;\s]|$)")
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fortran's fixed widths leave no blank before a minus sign
+# A spreadsheet's cell with thousands separators, whose commas or blanks would otherwise split it in two.
+_GROUPED = re.compile(r"(?<=[\t;])-?[1-9]\d{0,2}(?:(?:,\d{3})+\.|(?:[. ]\d{3})+,)\d+(?=[\t;\n]|\Z)")
+_COMMENT = re.compile(r'[ \t;,"]*#(?!DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)')  # a spreadsheet's error is no comment
 _PADDING = ' \t;,"\f'
+
+
+def _ungrouped(match: re.Match[str]) -> str:
+    whole, mark, fraction = max(match[0].rpartition("."), match[0].rpartition(","), key=lambda parts: len(parts[0]))
+    return re.sub("[,. ]", "", whole) + mark + fraction
 
 
 class Lines:
@@ -21,7 +29,7 @@ class Lines:
     def __init__(self, path: Path, text: str) -> None:
         if text.count("\n") > 4 * MAX_READINGS:
             raise InputError(f"{path} has more than {4 * MAX_READINGS:,} lines, the limit")
-        lines = text.split("\n")
+        lines = (_GROUPED.sub(_ungrouped, text) if "\t" in text or ";" in text else text).split("\n")
         self.path, self.text, self.at = path, text, 0
         self.numbers = [number for number, line in enumerate(lines, 1) if line.strip(_PADDING)]
         self.lines = [lines[number - 1] for number in self.numbers]
@@ -82,12 +90,17 @@ class Lines:
             raise self.error(f"expected {what}, a whole number up to the limit of {MAX_READINGS:,}", self.at - 1)
         return int(value)
 
+    def rows(self, start: int, stop: int | None = None) -> list[int]:
+        """The places of the lines in a range that are not # comments."""
+        lines = self.lines
+        return [at for at in range(start, stop or len(lines)) if "#" not in lines[at] or not _COMMENT.match(lines[at])]
+
     def take(self, count: int, what: str) -> list[int]:
         """The places of the next `count` lines that are not # comments."""
         places: list[int] = []
         while len(places) < count and self.at < len(self):
             stop = min(len(self), self.at + count - len(places))
-            places += [at for at in range(self.at, stop) if not self.lines[at].lstrip(_PADDING).startswith("#")]
+            places += self.rows(self.at, stop)
             self.at = stop
         if len(places) < count:
             raise self.error(f"it declares {count:,} {what} and holds {len(places):,}")
@@ -98,8 +111,8 @@ class Lines:
         if not places:
             return np.empty((0, columns))
         try:
-            plain = "\n".join([self.lines[at] for at in places]).translate(self._plain).split("\n")
-            return np.loadtxt(plain, usecols=range(columns), ndmin=2)
+            plain = "\n".join([self.lines[at] for at in places]).translate(self._plain).replace("#", " #").split("\n")
+            return np.loadtxt(plain, usecols=range(columns), ndmin=2, comments=None)
         except ValueError:
             rows = np.empty((len(places), columns))
             for row, at in zip(rows, places, strict=True):

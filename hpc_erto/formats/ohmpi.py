@@ -22,7 +22,7 @@ def detect(lines: Lines) -> bool:
 
 def read(lines: Lines) -> SurveyFile:
     lines.skip_text()
-    places = [at for at in range(lines.at, len(lines)) if not lines.lines[at].lstrip().startswith("#")]
+    places = lines.rows(lines.at)
     return from_numbers(lines.whole(lines.block(places, 4, "A, B, M and N"), places))
 
 

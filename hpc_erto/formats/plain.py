@@ -87,7 +87,7 @@ def read_bare(lines: Lines) -> SurveyFile:
         raise InputError(f"{lines.path} holds no numbers, and is in none of the survey formats")
     if re.search(r"\b[xyz]\b\W+[xyz]\b|\ba\W+b\b|\bm\W+n\b", titles):
         raise lines.error("the header should name the columns x, y, z or a, b, m, n", lines.at - 1)
-    places, width = list(range(lines.at, len(lines))), len(lines.leading())
+    places, width = lines.rows(lines.at), len(lines.leading())
     unknown = "this is none of the survey formats; a plain table needs a header row such as x,y,z or a,b,m,n"
     if width not in (2, 3, 4, 5):
         raise lines.error(unknown)

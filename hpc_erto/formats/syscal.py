@@ -24,7 +24,7 @@ def detect_sequence(lines: Lines) -> bool:
 
 def read_sequence(lines: Lines) -> SurveyFile:
     start, middle = _heading(lines, "xyz") or 0, _heading(lines, "abmn") or 0
-    table_places, places = list(range(start + 1, middle)), list(range(middle + 1, len(lines)))
+    table_places, places = lines.rows(start + 1, middle), lines.rows(middle + 1)
     table = lines.block(table_places, 4, "number, x, y and z")
     return from_table(lines, table, table_places, lines.block(places, 5, "number, A, B, M and N")[:, 1:], places)
 

@@ -69,11 +69,11 @@ class Table:
         at, separator, headings = header
         self._lines, text = lines, lines.lines
         self._names, self._units = zip(*map(name_and_unit, headings), strict=True)
-        self.places = [
-            row for row in range(at + 1, len(text)) if text[row] != text[at] and not text[row].lstrip().startswith("#")
-        ]
+        self.places = [row for row in lines.rows(at + 1) if text[row] != text[at]]
         if not self.places:
             raise lines.error("no rows follow the header", at)
+        if re.match(r"\W*(totals?|sum|mean|average)\b", text[self.places[-1]], re.IGNORECASE):
+            raise lines.error("this looks like a row of totals; remove it", self.places[-1])
         needed = max(column for column, name in enumerate(self._names) if name) + 1
         self._columns: list[list[str]] = [[] for _ in range(needed)]
         for start in range(0, len(self.places), 50_000):

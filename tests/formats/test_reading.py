@@ -71,6 +71,12 @@ def test_semicolons_with_decimal_commas(tmp_path, name):
     assert (saved.positions.tolist(), saved.arrays.tolist()) == (clean.positions.tolist(), clean.arrays.tolist())
 
 
+@pytest.mark.parametrize(("half", "large"), [("1.5", "7,366.8"), ("1,5", "7.366,8"), ("1,5", "7 366,8")])
+def test_thousands_separators_do_not_split_a_value(tmp_path, half, large):
+    survey = read(tmp_path, f"Line\n{half}\n1\n1\n0\n0\n0\t{half}\t{large}\n0\n")
+    assert (survey.values["rhoa"].tolist(), survey.positions[1, 0]) == ([7366.8], 1.5)
+
+
 def test_values_and_units(tmp_path):
     assert read(tmp_path, FILES["unified"][0]).values["r"].tolist() == pytest.approx([0.505, 0.2])
     assert read(tmp_path, FILES["protocol"][0]).values["r"].tolist() == [-15, 2.5]
@@ -109,7 +115,9 @@ def test_electrode_tables_as_people_save_them(tmp_path, content):
         ("number,x\n1,0\n1,2\n", "line 3: electrode '1' is listed twice"),
         ("a,b,m,n\n1,2,3,4\n1,2\n", "line 3: the row has 2"),
         ("a,b,m,n\n1,2,3,4.5\n", "line 2: an electrode number must be a whole number"),
-        ("a,b,m,n\n1,2,3,4\ntotal,,,\n", "line 3: column 'a' holds 'total'"),
+        ("note,a,b,m,n\n,1,2,3,4\nTotal,1,2,3,4\n", "line 3: this looks like a row of totals"),
+        ("a,b,m,n\n1,2,3,4\n#REF!,2,3,4\n", "line 3: column 'a' holds '#REF!'"),
+        (FILES["electre"][0].replace("\n1\t1\t2", "\n#N/A\t1\t2"), "line 8: expected 5 numbers"),
         (FILES["old unified"][0][:-13], "truncated.*declares 2 readings and holds 1"),
         (FILES["old unified"][0].replace("\n2\n", "\n999999999999\n"), "limit of 5,000,000"),
         (FILES["old unified"][0].replace("1 2 3 4", "1 2 3 5"), "line 8: an electrode number .* from 0 to 4"),
