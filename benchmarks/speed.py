@@ -13,6 +13,8 @@ import numpy as np
 from baseline import dense_seconds
 from harness import PROGRAM, REFERENCE_RATE, command, design, job, machine, mpiexec, publish, table, warm_up
 
+from hpc_erto.compute.machine import dgemm_rate
+from hpc_erto.compute.ranks import Ranks
 from hpc_erto.field.instruments import Rules
 from hpc_erto.field.ordering import order_commands
 from hpc_erto.field.packing import pack
@@ -132,7 +134,14 @@ def two_ranks() -> None:
                 verdict(f"{name} on two ranks", one / two >= target),
             ]
         )
-    publish(PAGE, "ranks", table(["job", "1 rank (s)", "2 ranks (s)", "speed-up", "target", ""], rows))
+    with Ranks().working(1) as ranks:
+        alone = dgemm_rate(ranks.threads, 1200, 5)
+    text = table(["job", "1 rank (s)", "2 ranks (s)", "speed-up", "target", ""], rows)
+    publish(
+        PAGE,
+        "ranks",
+        f"{text}\n\nIn the same run, dgemm itself was {machine()[0] / alone:.2f} times as fast on two cores as on one.",
+    )
 
 
 def timed(*arguments: object) -> float:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpc_erto.compute.launcher import launched_tasks
-from hpc_erto.compute.threads import Threads, fair_share, own_cpus
+from hpc_erto.compute.threads import Threads, fair_share, own_cpus, pin
 from hpc_erto.errors import InputError
 
 Task = TypeVar("Task")
@@ -28,13 +28,17 @@ class Ranks:
     def working(self, threads: int | None = None) -> Iterator["Ranks"]:
         """Start the threads for one run; afterwards, end them and free the shared arrays."""
         cpus = own_cpus()
-        share = fair_share(cpus, self.gather_node(cpus))
-        self.threads = Threads(threads or share)
+        neighbours = self.gather_node(cpus)
+        threads = threads or fair_share(cpus, neighbours)
+        if threads * self.local_size == len(cpus) and all(other == cpus for other in neighbours):
+            pin(set(sorted(cpus)[self.local_rank * threads :][:threads]))  # unbound ranks that fill their CPUs
+        self.threads = Threads(threads)
         try:
             yield self
             self.release_all()  # collective, so not after an exception, which may be this rank's alone
         finally:
             self.threads.close()
+            pin(cpus)
 
     def mine(self, tasks: Sequence[Task]) -> list[Task]:
         return [task for number, task in enumerate(tasks) if self.owner(number) == self.rank]

@@ -21,6 +21,12 @@ def own_cpus() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
+def pin(cpus: set[int]) -> None:
+    """Keep this thread to those CPUs. Left alone, Linux wakes short tasks on one CPU while others idle."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, cpus)
+
+
 def fair_share(cpus: set[int], neighbours: list[set[int]]) -> int:
     """Threads for a rank: its CPUs, split with the ranks (itself included) that may run on them."""
     share = len(cpus) // sum(bool(cpus & other) for other in neighbours)
@@ -37,14 +43,8 @@ class Threads:
     def __init__(self, count: int) -> None:
         self.count = count
         cpus = own_cpus()
-        available = len(cpus)
-
-        def pin() -> None:
-            # Left alone, Linux wakes short tasks on one CPU. Pinning is safe where the threads fill all that we have.
-            if count == available and hasattr(os, "sched_setaffinity"):
-                os.sched_setaffinity(0, {cpus.pop()})
-
-        self._pool = ThreadPoolExecutor(count, initializer=pin)
+        # Pinning is safe only where the threads fill every CPU that we have.
+        self._pool = ThreadPoolExecutor(count, initializer=(lambda: pin({cpus.pop()})) if count == len(cpus) else None)
         self._blas = ThreadpoolController().select(user_api="blas")
         self._limit = self._blas.limit(limits=1)
 
