@@ -62,11 +62,10 @@ def test_pygimli_loads_the_export(design, tmp_path, name, job):
     numbered = (
         np.linalg.norm(np.array(data.sensors())[:, None] - read_result(folder).electrodes, axis=2).argmin(axis=1) + 1
     )
-    assert (
-        np.append(numbered, 0)[np.column_stack([np.array(data[key], int) for key in "abmn"])].tolist()
-        == numbers.tolist()
-    )
-    assert np.array(ert.geometricFactors(data)) == pytest.approx(factors)
+    loaded = np.append(numbered, 0)[np.column_stack([np.array(data[key], int) for key in "abmn"])]
+    theirs, ours = np.lexsort(loaded.T), np.lexsort(numbers.T)  # pyGIMLi sorts the readings of a RES2DINV file
+    assert loaded[theirs].tolist() == numbers[ours].tolist()
+    assert np.array(ert.geometricFactors(data))[theirs] == pytest.approx(factors[ours])
 
 
 def test_addresses_and_rescaling(design, tmp_path):
