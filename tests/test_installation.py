@@ -47,7 +47,7 @@ def test_wheel_sdist_and_git_url(tmp_path):
     refused = call(programs / "hpc-erto", "plan", "job.toml", cwd=tmp_path, check=False, PMI_SIZE="2", **without_mpi)
     assert (refused.returncode, "no MPI library loads" in refused.stderr) == (2, True)
     call(programs / "pip", "uninstall", "-y", "hpc-erto", cwd=tmp_path)
-    call(programs / "pip", "install", "--no-compile", f"hpc-erto[mpich] @ git+{source.as_uri()}", cwd=tmp_path)
+    call(programs / "pip", "install", "--no-compile", f"hpc-erto[mpich] @ git+file://localhost{source}", cwd=tmp_path)
     together = design(programs / "mpiexec", "-n", 3, folder="together", HPC_ERTO_CACHE=str(tmp_path / "empty"))
     assert (alone["ranks"], together["ranks"]) == (1, 3)
     assert together["relative_resolution"] == pytest.approx(alone["relative_resolution"], abs=1e-3)
