@@ -1,15 +1,12 @@
 """Sizes, memory and time of a job before it runs, and the refusal of one that cannot fit."""
 
-import resource
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
-from hpc_erto.compute.machine import available_memory, dgemm_rate, require_memory
+from hpc_erto.compute.machine import available_memory, dgemm_rate, peak_resident_size, require_memory
 from hpc_erto.compute.ranks import Ranks
 from hpc_erto.job import Job
 from hpc_erto.physics import meshing
@@ -61,7 +58,7 @@ class Sizes:
         pairs, square, table = self.rows * self.columns, self.columns**2, self.rows**2
         counting = 2 * pairs + max(table / 2, 2 * square)
         reducing = pairs + 3 * square + self.rows * self.rank
-        searching = pairs + table + (2 * self.rows + self.columns + 3 * self.rank) * self.rank
+        searching = pairs + table + (2 * self.rows + self.columns + 6 * self.rank) * self.rank
         return 8 * self.blocks * max(counting, reducing, searching + bound * (pairs + 4 * square))
 
     def node_bytes(self, ranks: int, ranks_on_node: int, bound: bool = False) -> float:
@@ -94,8 +91,7 @@ def affordable_site(ranks: Ranks, job: Job, sequence: Path | None = None) -> Sit
 
 def peak_memory(ranks: Ranks) -> int:
     """The largest resident size that any rank has had, shared memory included."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return max(ranks.gather(max(peak, psutil.Process().memory_info().rss)))
+    return max(ranks.gather(peak_resident_size()))
 
 
 def _count_candidates(ranks: Ranks, site: Site, sizes: Sizes) -> tuple[int, bool]:

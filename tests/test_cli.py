@@ -22,6 +22,12 @@ SUMMARY_KEYS = {
 }  # fmt: skip
 
 
+def test_peak_memory_is_not_the_launchers(tmp_path):
+    ballast = np.ones(10**8)
+    done = run("design", write_job(tmp_path / "job.toml", line()), "-o", tmp_path / "out", "--json")
+    assert 5e7 < json.loads(done.stdout)["peak_memory_bytes"] < ballast.nbytes
+
+
 def test_contract(tmp_path):
     job, out = tmp_path / "job.toml", tmp_path / "out"
     job.write_text("[electrodes]\ngrid = { nx = 6, ny = 3, dx = 1, dy = 2 }\n[design]\nmeasurements = 50\n")

@@ -1,7 +1,9 @@
 """What this machine offers: memory, and the speeds that estimates and benchmarks are scaled by."""
 
 import os
+import re
 import resource
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -35,6 +37,14 @@ def available_memory() -> float:
     if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
         limits.append(int(megabytes) * 2**20)
     return float(min(limits))
+
+
+def peak_resident_size() -> int:
+    """In bytes. On Linux, getrusage would give the launching process's peak where that is larger."""
+    status = Path("/proc/self/status")
+    if found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text() if status.exists() else ""):
+        return int(found[1]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def require_memory(needed: float, available: float, what: str, remedy: str) -> None:
