@@ -86,11 +86,13 @@ def _search_for(study: Study, engine: Engine) -> Search:
 
 def _select(study: Study, search: Search, state: State, folder: RunFolder, progress: Progress) -> State:
     """Run the method to its end. A wanted S_r must hold over the cells, not just in the subspace."""
+    search.engine.retrace(state.trail_designs(), search.rule(state))
+    state = state.with_trail([])
     while True:
         for state in rounds(search, state):  # noqa: B020
             size, quality = state.history[-1, :2] if len(state.history) else (0, 0.0)
             progress.searching(f"{state.phase}: {size:,.0f} arrays, S_r {quality:.3f}", share_done(search, state))
-            folder.pause(state)
+            folder.pause(state.with_trail(search.engine.trail))
         if not search.size(search.design(state)):
             raise InputError(
                 f"no mirror group fits the budget; raise it to {search.engine.blocks}, or set design.symmetry = false"

@@ -87,6 +87,15 @@ def test_a_signal_checkpoints_at_once(design, tmp_path, monkeypatch, number, opt
     assert sequence(tmp_path / "out") == sequence(design(job)["folder"])
 
 
+def test_resume_retraces_the_table_updates(design, tmp_path, monkeypatch):
+    # Mirror images tie to the last digit here, so new tables in place of updated ones would pick differently.
+    job = line(24, design={"measurements": 160, "method": "compare-r", "step": 0.03, "symmetry": False})
+    interrupt(monkeypatch, job, tmp_path / "out", after=14)
+    assert len(read_checkpoint(tmp_path / "out")[0].trail_sizes) > 1
+    hpc_erto.design(job, tmp_path / "out", resume=True)
+    assert sequence(tmp_path / "out") == sequence(design(job)["folder"])
+
+
 def test_resume_on_another_number_of_ranks(design, tmp_path, monkeypatch):
     job = write_job(tmp_path / "job.toml", JOB)
     interrupt(monkeypatch, job, tmp_path / "out")

@@ -20,6 +20,12 @@ class Tables(Protocol):
     def build(self, inverse_factors: np.ndarray, metrics: np.ndarray) -> None:
         """From L⁻¹ with B = L⁻ᵀL⁻¹, and L⁻¹ M L⁻ᵀ. Collective."""
 
+    def update(self, directions: np.ndarray, signs: np.ndarray) -> None:
+        """V −= aDaᵀ and U −= aDhᵀ + hDaᵀ, for [a h] = S · directions (no wider than S) and D = diag(signs).
+
+        Collective.
+        """
+
     def top(self, shard: Shard, rule: Rule, count: int) -> np.ndarray:
         """The shard's best candidates, as RANKED."""
 
@@ -42,31 +48,50 @@ class CpuTables:
         self._ranks, self._pairs, self._index, self._noise = ranks, pairs, index, noise
         blocks, rows = len(index.lanes), len(index.row_start)
         self._tables = ranks.shared((table_entries(rows) * 2 * blocks,))
-        self._whitened = ranks.shared((blocks, rows, pairs.shape[2]))
+        self._projected = ranks.shared((blocks, rows, pairs.shape[2]))
+        self._pieces = [(block, span) for block in range(blocks) for span in spans(rows, 1024)]
         # Low bands waste little work below the diagonal; tall ones suit dgemm.
         self._bands = spans(rows, int(np.clip(rows // 16, 64, 384)))
 
     def build(self, inverse_factors: np.ndarray, metrics: np.ndarray) -> None:
-        index, whitened = self._index, self._whitened
-        blocks, rows, _ = whitened.shape
+        whitened = self._projected
 
         def whiten(task: tuple[int, slice]) -> None:
             whitened[task] = times_lower(self._pairs[task], inverse_factors[task[0]], transposed=True)
 
+        self._ranks.fill(whiten, self._pieces, whitened.__getitem__)
+        self._multiply(lambda band: (whitened[:, band], whitened[:, band] @ metrics), add=False)
+
+    def update(self, directions: np.ndarray, signs: np.ndarray) -> None:
+        projected, count = self._projected, len(signs)
+
+        def project(task: tuple[int, slice]) -> None:
+            np.matmul(self._pairs[task], directions[task[0]], out=projected[task][:, : 2 * count])
+
+        def lefts(band: slice) -> tuple[np.ndarray, np.ndarray]:
+            a, h = -signs * projected[:, band, :count], -signs * projected[:, band, count : 2 * count]
+            return a, np.concatenate([h, a], axis=2)
+
+        self._ranks.fill(project, self._pieces, projected.__getitem__)
+        self._multiply(lefts, add=True)
+
+    def _multiply(self, lefts: Callable[[slice], tuple[np.ndarray, np.ndarray]], add: bool) -> None:
+        """Store or add the products of each band's left factors for V and U with the leading projected columns."""
+        index, (blocks, rows, _) = self._index, self._projected.shape
+
         def multiply(band: slice) -> None:
-            height = band.stop - band.start
-            left = np.stack([whitened[:, band], whitened[:, band] @ metrics])
+            factors, height = lefts(band), band.stop - band.start
             for start in range(band.start, rows, 1024):
-                right = whitened[:, start : start + 1024].transpose(0, 2, 1)
-                tile = (left @ right).reshape(2 * blocks, height, -1)
-                kernels.store_tile(self._tables, index, tile, band.start, start)
+                right = self._projected[:, start : start + 1024].transpose(0, 2, 1)
+                tile = np.empty((2, blocks, height, right.shape[2]))
+                for left, product in zip(factors, tile, strict=True):
+                    np.matmul(left, right[:, : left.shape[2]], out=product)
+                kernels.store_tile(self._tables, index, tile.reshape(2 * blocks, height, -1), band.start, start, add)
 
         def region(band: slice) -> np.ndarray:
             first, last = index.row_start[band.start] + band.start, index.row_start[band.stop - 1] + rows
             return self._tables[first * 2 * blocks : last * 2 * blocks]
 
-        pieces = [(block, span) for block in range(blocks) for span in spans(rows, 1024)]
-        self._ranks.fill(whiten, pieces, whitened.__getitem__)
         self._ranks.fill(multiply, self._bands, region)
 
     def top(self, shard: Shard, rule: Rule, count: int) -> np.ndarray:
@@ -104,5 +129,5 @@ class CpuTables:
 
     def release(self) -> None:
         self._ranks.release(self._tables)
-        self._ranks.release(self._whitened)
-        del self._tables, self._whitened
+        self._ranks.release(self._projected)
+        del self._tables, self._projected

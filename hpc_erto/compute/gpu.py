@@ -79,17 +79,32 @@ class GpuTables:
             self._kernels[name]((-(-threads // _THREADS),), (_THREADS,), (self._tables, self._row_start, *typed))
 
     def build(self, inverse_factors: np.ndarray, metrics: np.ndarray) -> None:
-        cupy, rows = self._cupy, self._rows
+        cupy = self._cupy
         for block in range(self._blocks):
             whitened = self._pairs[block] @ cupy.asarray(inverse_factors[block]).T
-            weighted = whitened @ cupy.asarray(metrics[block])
-            for band in spans(rows, int(np.clip(self._free() // (32 * rows), 1, 1024))):
-                height, width = band.stop - band.start, rows - band.start
-                for lane, left in ((block, whitened), (self._blocks + block, weighted)):
-                    product = cupy.ascontiguousarray(left[band] @ whitened[band.start :].T)
-                    self._launch("store_band", height * width, product, band.start, height, width, lane)
+            self._multiply(block, whitened, whitened, add=False)
+            self._multiply(self._blocks + block, whitened @ cupy.asarray(metrics[block]), whitened, add=False)
         if not self._checked:
             self._unchecked = inverse_factors.copy(), metrics.copy()
+
+    def update(self, directions: np.ndarray, signs: np.ndarray) -> None:
+        for block, both in enumerate(directions):
+            p, q = np.hsplit(both, 2)
+            for lane, left, right in (
+                (block, -signs * p, p),
+                (self._blocks + block, np.hstack([-signs * q, -signs * p]), both),
+            ):
+                pairs, upload = self._pairs[block], self._cupy.asarray
+                self._multiply(lane, pairs @ upload(left), pairs @ upload(right), add=True)
+        self._unchecked = None
+
+    def _multiply(self, lane: int, left: Any, right: Any, add: bool) -> None:
+        """Store or add left · rightᵀ in one lane of the tables, in bands that fit the free memory."""
+        rows = self._rows
+        for band in spans(rows, int(np.clip(self._free() // (32 * rows), 1, 1024))):
+            height, width = band.stop - band.start, rows - band.start
+            product = self._cupy.ascontiguousarray(left[band] @ right[band.start :].T)
+            self._launch("store_band", height * width, product, band.start, height, width, lane, int(add))
 
     def top(self, shard: Shard, rule: Rule, count: int) -> np.ndarray:
         cupy = self._cupy

@@ -124,14 +124,15 @@ def table_column(tables: np.ndarray, index: PairIndex, codes: np.ndarray, column
 
 
 @kernel
-def store_tile(tables: np.ndarray, index: PairIndex, tile: np.ndarray, top: int, left: int) -> None:
-    """Interleave a tile, given as (2·blocks, rows, columns), into the upper triangle."""
+def store_tile(tables: np.ndarray, index: PairIndex, tile: np.ndarray, top: int, left: int, add: bool) -> None:
+    """Interleave a tile, given as (2·blocks, rows, columns), into the upper triangle, or add it there."""
     width = 2 * len(index.lanes)
     for row in range(tile.shape[1]):
         start = index.row_start[top + row] + left
         for column in range(max(0, top + row - left), tile.shape[2]):
             for lane in range(width):
-                tables[np.uintp((start + column) * width + lane)] = tile[lane, np.uintp(row), np.uintp(column)]
+                at, value = np.uintp((start + column) * width + lane), tile[lane, np.uintp(row), np.uintp(column)]
+                tables[at] = tables[at] + value if add else value
 
 
 @kernel

@@ -81,10 +81,12 @@ extern "C" __global__ void table_column(const double* tables, const int64* row_s
     }
 }
 
-// Interleave one lane's band of rows from `top`, which runs from column `top` to the end, into the upper triangle.
+// Interleave one lane's band of rows from `top`, which runs from column `top` to the end, into the upper triangle,
+// or add it there.
 extern "C" __global__ void store_band(double* tables, const int64* row_start, const double* band, int64 top,
-                                      int64 height, int64 width, int64 lane) {
+                                      int64 height, int64 width, int64 lane, int64 add) {
     const int64 row = THREAD / width, column = THREAD % width;
-    if (row < height && column >= row)
-        tables[(row_start[top + row] + top + column) * (2 * BLOCKS) + lane] = band[THREAD];
+    if (row >= height || column < row) return;
+    double* entry = tables + (row_start[top + row] + top + column) * (2 * BLOCKS) + lane;
+    *entry = add ? *entry + band[THREAD] : band[THREAD];
 }

@@ -1,7 +1,7 @@
 """Scoring every candidate against a design.
 
-Each round factorises the design afresh and rebuilds the tables from it. Nothing drifts, and the chosen
-arrays are the whole state of a search, which is what makes a checkpoint exact.
+Each round factorises the design afresh. Its tables are built from that, or updated from the last round's where
+few arrays have changed.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,11 @@ from hpc_erto.compute.ranks import Ranks
 from hpc_erto.search.resolution import Constraint, by_cell
 from hpc_erto.search.sensitivities import Sensitivities
 from hpc_erto.search.subspace import Subspace
-from hpc_erto.survey.arrays import array_keys
+from hpc_erto.search.woodbury import update_directions
+from hpc_erto.survey.arrays import array_keys, stack
 
 Timer = Callable[[str], AbstractContextManager[None]]
+_MOST_UPDATES = 10  # in a row; this bounds the drift, and the tables that a resumed run retraces
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +48,12 @@ class Engine:
         self.tables = make_tables(ranks, self.sensitivities.blocks, self.sensitivities.index, self.sensitivities.noise)
         self.blocks, _, self.rank = self.sensitivities.blocks.shape
         self.rows = len(self.sensitivities.index.row_start)
-        self.objective, self._factors, self._metrics = (
-            ranks.shared((self.blocks, self.rank, self.rank)) for _ in range(3)
-        )
+        self._squares = [ranks.shared((self.blocks, self.rank, self.rank)) for _ in range(5)]
+        self.objective, self._factors, self._metrics, self._tabled_factors, self._tabled_metrics = self._squares
         self._each_block(self.objective, lambda block: subspace.metric(block, problem.weights))
         self._factorised: tuple[bytes, float] | None = None
+        self._design: np.ndarray | None = None  # the factorised one, unless it has shares
+        self.trail: list[np.ndarray] = []  # the design that the tables were built for, then those they were updated to
 
     def _each_block(self, shared: np.ndarray, work: Callable[[int], np.ndarray]) -> None:
         self.ranks.fill(lambda block: np.copyto(shared[block], work(block)), range(self.blocks), shared.__getitem__)
@@ -70,6 +73,7 @@ class Engine:
         """Factorise a design, whose arrays may be present only in `shares` from 0 to 1, and return its S_r."""
         amounts = self.symmetry.images(arrays) * (1.0 if shares is None else shares)
         design = arrays.tobytes() + amounts.tobytes()
+        self._design = arrays if shares is None else None
         if self._factorised is None or self._factorised[0] != design:
             with self.timer("factorisation"):
                 rows = self.sensitivities.rows
@@ -93,10 +97,45 @@ class Engine:
         """Tables for the factorised design, with the problem's weights by cell or with others."""
         with self.timer("tables"):
             if weights is not None:
-                self._factorised = None
+                self._factorised = self._design = None
                 metric = self.subspace.metric
                 self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], metric(block, weights)))
-            self.tables.build(self._factors, self._metrics)
+            if self._design is None or not self._update_tables(self._design):
+                self.tables.build(self._factors, self._metrics)
+                self.trail = []
+            if self._design is not None:
+                self.trail.append(self._design)
+                self._each_block(self._tabled_factors, self._factors.__getitem__)
+                self._each_block(self._tabled_metrics, self._metrics.__getitem__)
+
+    def _update_tables(self, design: np.ndarray) -> bool:
+        """Update the tables to the design, unless new ones are cheaper or much more accurate."""
+        if not 0 < len(self.trail) <= _MOST_UPDATES:
+            return False
+        before, after = array_keys(self.trail[-1]), array_keys(design)
+        left, joined = self.trail[-1][~np.isin(before, after)], design[~np.isin(after, before)]
+        arrays, signs = stack([left, joined]), np.repeat([-1.0, 1.0], [len(left), len(joined)])
+        if not 0 < 2 * len(arrays) <= self.rank:
+            return not len(arrays)
+
+        def work(block: int) -> np.ndarray:
+            rows = self.sensitivities.rows(arrays, block, self.symmetry.images(arrays))
+            return update_directions(rows, signs, self._tabled_factors[block], self._tabled_metrics[block])
+
+        directions = self.ranks.shared((self.blocks, self.rank, 2 * len(arrays)))
+        self._each_block(directions, work)
+        if accurate := not np.isnan(directions[:, 0, 0]).any():
+            self.tables.update(directions, signs)
+        self.ranks.release(directions)
+        return accurate
+
+    def retrace(self, trail: list[np.ndarray], rule: Rule) -> None:
+        """Make the tables as an earlier run made them, to the last digit, so that ties fall the same way."""
+        for step, design in enumerate(trail):
+            self.factorise(design)
+            self.build_tables()
+            if not step:
+                self.top(rule, 256, design)  # a GPU checks its first scores from new tables
 
     def top(
         self, rule: Rule, count: int, taken: np.ndarray, shard: Shard | None = None
@@ -115,5 +154,5 @@ class Engine:
     def release(self) -> None:
         """Free the tables; the subspace stays its maker's."""
         self.tables.release()
-        for array in (self.objective, self._factors, self._metrics):
+        for array in self._squares:
             self.ranks.release(array)

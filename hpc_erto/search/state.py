@@ -25,12 +25,20 @@ class State:
     counters: dict[str, float] = field(default_factory=dict)  # the method's own
     history: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # measurements, S_r, electrodes used
     commands: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # by chosen array, in multichannel designs
+    trail: np.ndarray = field(default_factory=lambda: stack([]))  # Engine.trail end to end, in checkpoints only
+    trail_sizes: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     def then(self, **changes: Any) -> "State":
         return replace(self, **changes)
 
     def counting(self, **counters: float) -> "State":
         return replace(self, counters=self.counters | counters)
+
+    def with_trail(self, designs: list[np.ndarray]) -> "State":
+        return replace(self, trail=stack(designs), trail_sizes=np.array([len(design) for design in designs], int))
+
+    def trail_designs(self) -> list[np.ndarray]:
+        return np.split(self.trail, np.cumsum(self.trail_sizes))[:-1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,8 +31,9 @@ def test_kernels_match_the_cpu(cupy, job):
     for make_tables in (gpu.CpuTables, partial(gpu.GpuTables, cupy)):
         with engine_for(job | {"noise": {"a": 0.01, "b": 0.02}}, make_tables) as (study, engine):
             groups = study.problem.shard.arrays()[0]
-            engine.factorise(groups[::13])
-            engine.build_tables()
+            for chosen in (groups[::13], np.vstack([groups[26::13], groups[1:4]])):  # new tables, then an update
+                engine.factorise(chosen)
+                engine.build_tables()
             status = np.arange(study.site.layout.count + 2) % 2
             status[3] = BANNED
             arrays, scores = engine.top(Rule(status, 0.5 ** np.arange(5), 1.0), 10**6, groups[:0])

@@ -8,6 +8,7 @@ from support import (
     grid,
     jacobian,
     line,
+    merged,
     read_sequence,
     response_of,
     sherman_morrison_gain,
@@ -67,6 +68,26 @@ def test_pool_steps_equal_fresh_factorisations(name):
         pool = Pool(engine, groups[::9], groups[1::9], 40)
         quality += sum(pool.flip(i) for i in np.random.default_rng(0).integers(0, len(pool.arrays), 40))
         assert quality == pytest.approx(engine.factorise(pool.arrays[pool.chosen]), abs=1e-9)
+
+
+@pytest.mark.parametrize("damping", [1e-2, 1e-4, 2.5e-6])
+@pytest.mark.parametrize("name", ["odd electrodes, odd cells", "no symmetry", "line with poles"])
+def test_updated_tables_give_the_scores_of_new_ones(name, damping):
+    with engine_for(merged(CASES[name], {"model": {"damping": damping}})) as (study, engine):
+        groups = np.random.default_rng(0).permutation(study.problem.shard.arrays()[0])
+        designs = [groups[2 * step : 4 * step] for step in range(22)]  # four join, and two leave
+
+        def scores(design, trail):
+            engine.trail = trail
+            engine.factorise(design)
+            engine.build_tables()
+            return engine.top(plain_rule(study), 10**6, design)[1], len(engine.trail)
+
+        chained = [scores(design, engine.trail) for design in designs]
+        for design, (updated, _) in zip(designs, chained, strict=True):
+            assert np.abs(scores(design, [])[0] - updated).max() < 1e-8 * updated[0]
+        if damping == 1e-2:
+            assert [length for _, length in chained] == [*range(1, 12)] * 2
 
 
 @pytest.mark.parametrize("constraint", ["damping", "roughness"])
