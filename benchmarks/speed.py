@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 from baseline import dense_seconds
-from harness import PROGRAM, REFERENCE_RATE, command, design, job, machine, mpiexec, publish, table, warm_up
+from harness import PROGRAM, REFERENCE_RATE, command, design, flags, job, machine, mpiexec, publish, table, warm_up
 
 from hpc_erto.compute.machine import dgemm_rate
 from hpc_erto.compute.ranks import Ranks
@@ -19,7 +19,7 @@ from hpc_erto.field.instruments import Rules
 from hpc_erto.field.ordering import order_commands
 from hpc_erto.field.packing import pack
 from hpc_erto.job_file import load_job
-from hpc_erto.planning import Sizes
+from hpc_erto.planning import PROCESS_BYTES, Sizes
 from hpc_erto.site.survey_site import survey_site
 
 PAGE = "performance.md"
@@ -52,7 +52,7 @@ def whole_runs(section: str, cases: list[Any]) -> list[dict[str, Any]]:
         before, run = machine()[0], design(job(file), *settings)
         rate, peak = (before + machine()[0]) / 2, run["peak_memory_bytes"] / 1e9
         scaled = run["wall"] * rate / REFERENCE_RATE
-        planned = command("plan", job(file), *(word for setting in settings for word in ("--set", setting)))
+        planned = command("plan", job(file), *flags(settings))
         dense = base and dense_seconds(run["cells"], run["candidates"], base, run["measurements"])
         met = scaled <= seconds and run["relative_resolution"] >= (quality or 0) and peak <= (gigabytes or np.inf)
         rows.append([
@@ -66,54 +66,49 @@ def whole_runs(section: str, cases: list[Any]) -> list[dict[str, Any]]:
     return runs
 
 
-def stage_table(name: str, run: dict[str, Any], bandwidth: float) -> list[list[str]]:
+def scoring_nanoseconds(run: dict[str, Any]) -> float:
+    return 1e9 * run["seconds"]["scoring"] / run["work"]["scoring_passes"] / run["candidates"]
+
+
+def stage_table(name: str, run: dict[str, Any]) -> str:
     """Each stage's time, and its useful work as a share of what the machine can do in that time."""
-    sizes = Sizes.of(survey_site(load_job(job(name)), (np.inf, 1)))
-    blocks, rows, rank, passes = sizes.blocks, sizes.rows, run["subspace_rank"], run["rounds"]
-    flops = {
-        "comprehensive": blocks * (rows**2 * sizes.columns + 2 * rows * sizes.columns**2 + 2 / 3 * sizes.columns**3),
-        "tables": passes * blocks * (2 * rows**2 * rank + 3 * rows * rank**2),
-    }
-    traffic = {
-        "scoring": passes * 8 * blocks * rows**2,  # every table entry once
-        "sensitivities": 8 * blocks * rows * sizes.columns,
+    sizes, work, readings = Sizes.of(survey_site(load_job(job(name)), (np.inf, 1))), run["work"], run["measurements"]
+    blocks, rows, columns, rank = sizes.blocks, sizes.rows, sizes.columns, run["subspace_rank"]
+    machine_rates = {"dgemm": run["rate"], "bandwidth": machine()[1]}
+    stages = {
+        "start-up and exit": ("bandwidth", PROCESS_BYTES),
+        "sensitivities": ("bandwidth", 8 * blocks * rows * columns),
+        "candidates": ("bandwidth", 32 * run["candidates"] / blocks),  # four resistances each
+        "comprehensive": ("dgemm", blocks * (rows**2 * columns + 2 * rows * columns**2 + 2 / 3 * columns**3)),
+        "subspace": ("dgemm", blocks * columns * rank * (2 * rows + columns)),
+        "factorisation": ("dgemm", run["rounds"] * rank**2 * (readings / 2 + 8 / 3 * blocks * rank)),
+        "tables": ("dgemm", work["table_flops"]),
+        "scoring": ("bandwidth", work["scoring_passes"] * 8 * blocks * rows**2),  # every table entry once
+        "selection": ("bandwidth", work["selection_bytes"]),
+        "ordering": ("bandwidth", 32 * readings),
+        "output": ("bandwidth", 40 * readings + 24 * run["cells"]),
     }
     seconds = {"start-up and exit": run["wall"] - sum(run["seconds"].values())} | run["seconds"]
-    shares = {stage: f"{100 * work / seconds[stage] / run['rate']:.0f} % of dgemm" for stage, work in flops.items()}
-    shares |= {
-        stage: f"{100 * size / seconds[stage] / bandwidth:.0f} % of bandwidth" for stage, size in traffic.items()
-    }
-    shares["scoring"] += f"; {1e9 * seconds['scoring'] / passes / run['candidates']:.1f} ns a candidate"
-    stages = [
-        "start-up and exit",
-        "sensitivities",
-        "candidates",
-        "comprehensive",
-        "subspace",
-        "factorisation",
-        "tables",
-    ]
-    stages += ["scoring", "selection", "evaluation", "ordering", "output"]
-    return [[stage, f"{seconds[stage]:.2f}", shares.get(stage, "")] for stage in stages]
+    shares = {}
+    for stage, (limit, amount) in stages.items():
+        percent = 100 * amount / seconds[stage] / machine_rates[limit]
+        shares[stage] = f"{percent:.0f} % of {limit}" if percent >= 1 else f"under 1 % of {limit}"
+    shares["scoring"] += f"; {scoring_nanoseconds(run):.1f} ns a candidate"
+    lines = [[stage, f"{seconds[stage]:.2f}", share] for stage, share in shares.items()]
+    rest = ["evaluation and the rest", f"{run['wall'] - sum(seconds[stage] for stage in stages):.2f}", ""]
+    return table(["stage", "time (s)", "share of the machine"], [*lines, rest])
 
 
 def published_cases() -> None:
-    run = whole_runs("targets", CASES)[3]
-    publish(
-        PAGE, "stages", table(["stage", "time (s)", "share of the machine"], stage_table("grid21x8", run, machine()[1]))
-    )
+    publish(PAGE, "stages", stage_table("grid21x8", whole_runs("targets", CASES)[3]))
 
 
 def large() -> None:
     run = whole_runs("large", LARGE_CASES)[0]
-    nanoseconds = 1e9 * run["seconds"]["scoring"] / run["rounds"] / run["candidates"] * run["rate"] / REFERENCE_RATE
-    text = table(["stage", "time (s)", "share of the machine"], stage_table("grid21x8_complete", run, machine()[1]))
+    nanoseconds = scoring_nanoseconds(run) * run["rate"] / REFERENCE_RATE
     met = verdict("scoring pass", nanoseconds <= 5)
-    publish(
-        PAGE,
-        "large-stages",
-        f"{text}\n\nScaled, a scoring pass takes {nanoseconds:.1f} ns a candidate; the target of 5 is {met}.",
-    )
+    remark = f"Scaled, a scoring pass takes {nanoseconds:.1f} ns a candidate; the target of 5 is {met}."
+    publish(PAGE, "large-stages", f"{stage_table('grid21x8_complete', run)}\n\n{remark}")
 
 
 def two_ranks() -> None:

@@ -61,6 +61,7 @@ def design(ranks: Ranks, job: Job, path: Path, resume: bool, overwrite: bool, pr
             own, usual, figures = compare(study, arrays)
         figures |= certificate | {"device": device, "method": job.design.method, "rounds": state.round}
         figures |= {"peak_memory_bytes": peak_memory(ranks), "subspace_rank": search.engine.rank}
+        figures |= {"work": dict(search.engine.work)}
 
         def finish() -> dict[str, Any]:
             with progress.stage("ordering"):

@@ -18,7 +18,7 @@ from hpc_erto.site.survey_site import Site, survey_site
 from hpc_erto.study import check_candidates, limits_for
 from hpc_erto.survey.candidates import shard_tasks
 
-_PROCESS_BYTES = 230e6  # Python with its libraries
+PROCESS_BYTES = 230e6  # Python with its libraries
 _COUNTED_EXACTLY = 3e9  # arrays to look through; beyond this, `plan` counts a sample
 
 
@@ -63,7 +63,7 @@ class Sizes:
 
     def node_bytes(self, ranks: int, ranks_on_node: int, bound: bool = False) -> float:
         history = 16 * self.blocks * self.rows * steps_per_round(self.rows, self.rank, 0)
-        return self.shared_bytes(bound) + history + ranks_on_node * (_PROCESS_BYTES + 26 * self.words / ranks)
+        return self.shared_bytes(bound) + history + ranks_on_node * (PROCESS_BYTES + 26 * self.words / ranks)
 
 
 def _node_memory(ranks: Ranks, job: Job) -> float:
@@ -76,7 +76,7 @@ def _memory_needed(ranks: Ranks, site: Site, sizes: Sizes) -> float:
     if site.mesh is None:
         return needed
     solving = meshing.memory_needed(len(site.mesh.elements), len(site.mesh.axes), site.layout.count, on_node)
-    return max(needed, solving + on_node * _PROCESS_BYTES) + 4 * sizes.columns * site.layout.count**2
+    return max(needed, solving + on_node * PROCESS_BYTES) + 4 * sizes.columns * site.layout.count**2
 
 
 def affordable_site(ranks: Ranks, job: Job, sequence: Path | None = None) -> Site:

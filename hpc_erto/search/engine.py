@@ -4,6 +4,7 @@ Each round factorises the design afresh. Its tables are built from that, or upda
 few arrays have changed.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -54,6 +55,7 @@ class Engine:
         self._factorised: tuple[bytes, float] | None = None
         self._design: np.ndarray | None = None  # the factorised one, unless it has shares
         self.trail: list[np.ndarray] = []  # the design that the tables were built for, then those they were updated to
+        self.work: Counter[str] = Counter()  # what the mathematics has asked for, to set beside the times
 
     def _each_block(self, shared: np.ndarray, work: Callable[[int], np.ndarray]) -> None:
         self.ranks.fill(lambda block: np.copyto(shared[block], work(block)), range(self.blocks), shared.__getitem__)
@@ -103,6 +105,7 @@ class Engine:
             if self._design is None or not self._update_tables(self._design):
                 self.tables.build(self._factors, self._metrics)
                 self.trail = []
+                self.work["table_flops"] += self.blocks * self.rows * self.rank * (2 * self.rows + 3 * self.rank)
             if self._design is not None:
                 self.trail.append(self._design)
                 self._each_block(self._tabled_factors, self._factors.__getitem__)
@@ -126,6 +129,7 @@ class Engine:
         self._each_block(directions, work)
         if accurate := not np.isnan(directions[:, 0, 0]).any():
             self.tables.update(directions, signs)
+            self.work["table_flops"] += self.blocks * self.rows * len(arrays) * (3 * self.rows + 4 * self.rank)
         self.ranks.release(directions)
         return accurate
 
@@ -142,6 +146,7 @@ class Engine:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best candidates of all ranks that are not `taken`, best first, and their scores."""
         with self.timer("scoring"):
+            self.work["scoring_passes"] += 1
             ranked = self.tables.top(shard or self.problem.shard, rule, count + len(taken))
             return self.merge(ranked, count, taken)
 

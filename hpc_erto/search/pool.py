@@ -20,7 +20,7 @@ class Pool:
     """`changes[i]` is what flipping array i, into the design or out of it, would do to S_r."""
 
     def __init__(self, engine: Engine, members: np.ndarray, outsiders: np.ndarray, steps: int) -> None:
-        self._tables, self._index = engine.tables, engine.sensitivities.index
+        self._tables, self._index, self._work = engine.tables, engine.sensitivities.index, engine.work
         blocks, rows = engine.blocks, len(self._index.row_start)
         self.arrays = np.concatenate([members, outsiders])
         self.images = engine.symmetry.images(self.arrays)
@@ -46,6 +46,7 @@ class Pool:
         pool_kernels.update_pool(
             self._by_code, self._alphas[step], self._offsets, self._variances, self._forms, self.changes, index.lanes
         )
+        self._work["selection_bytes"] += self._history[: step + 1].nbytes + self._forms.nbytes + self._offsets.nbytes
         self._step += 1
         self.steps_left -= 1
         return change
