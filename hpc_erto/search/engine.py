@@ -22,7 +22,7 @@ from hpc_erto.search.woodbury import update_directions
 from hpc_erto.survey.arrays import array_keys, stack
 
 Timer = Callable[[str], AbstractContextManager[None]]
-_MOST_UPDATES = 10  # in a row; this bounds the drift, and the tables that a resumed run retraces
+_MOST_UPDATES = 15  # in a row; this bounds the drift, and the tables that a resumed run retraces
 
 
 @dataclass(frozen=True, eq=False)

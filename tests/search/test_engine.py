@@ -75,7 +75,7 @@ def test_pool_steps_equal_fresh_factorisations(name):
 def test_updated_tables_give_the_scores_of_new_ones(name, damping):
     with engine_for(merged(CASES[name], {"model": {"damping": damping}})) as (study, engine):
         groups = np.random.default_rng(0).permutation(study.problem.shard.arrays()[0])
-        designs = [groups[2 * step : 4 * step] for step in range(22)]  # four join, and two leave
+        designs = [groups[2 * step : 4 * step] for step in range(20)]  # four join, and two leave
 
         def scores(design, trail):
             engine.trail = trail
@@ -87,7 +87,7 @@ def test_updated_tables_give_the_scores_of_new_ones(name, damping):
         for design, (updated, _) in zip(designs, chained, strict=True):
             assert np.abs(scores(design, [])[0] - updated).max() < 1e-8 * updated[0]
         if damping == 1e-2:
-            assert [length for _, length in chained] == [*range(1, 12)] * 2
+            assert [length for _, length in chained] == [*range(1, 17), *range(1, 5)]
 
 
 @pytest.mark.parametrize("constraint", ["damping", "roughness"])
