@@ -85,8 +85,10 @@ def describe_plan(plan: dict[str, Any]) -> str:
 
 def describe_items(items: dict[str, Any]) -> str:
     def text(value: Any) -> str:
+        if value is None or isinstance(value, bool):
+            return {None: "none", True: "yes", False: "no"}[value]
         if isinstance(value, list):
-            return ", ".join(map(text, value))
+            return ", ".join(f"({text(item)})" if isinstance(item, list) else text(item) for item in value)
         if isinstance(value, dict):
             return "; ".join(f"{key.replace('_', ' ')} {text(item)}" for key, item in value.items())
         return f"{value:.10g}" if isinstance(value, float) else "".join(filter(str.isprintable, str(value)))
