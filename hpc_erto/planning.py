@@ -120,6 +120,9 @@ def _seconds(site: Site, sizes: Sizes, candidates: int, rate: float, cores: int)
             if options.exchange_rounds is None
             else options.exchange_rounds
         )
+    update_flops = min(sizes.table_flops(), sizes.blocks * sizes.rows * steps * (3 * sizes.rows + 4 * sizes.rank))
+    builds = 2 + 12 * options.bound
+    table_flops = builds * sizes.table_flops() + (rounds - 2) * update_flops
     rounds += 12 * options.bound
     elements = 0 if site.mesh is None else len(site.mesh.elements)
     return {
@@ -131,8 +134,8 @@ def _seconds(site: Site, sizes: Sizes, candidates: int, rate: float, cores: int)
         / cores,
         "candidates": 1e-7 * candidates / cores,
         "comprehensive": 1.4 * sizes.comprehensive_flops() / rate,
-        "search": rounds
-        * (1.3 * sizes.table_flops() / rate + 1e-8 * candidates / cores + 4e-10 * steps**2 * sizes.rows * sizes.blocks),
+        "search": 1.3 * table_flops / rate
+        + rounds * (1e-8 * candidates / cores + 4e-10 * steps**2 * sizes.rows * sizes.blocks),
         "evaluation": 4 * sizes.blocks * sizes.columns**3 / rate,
     }
 
