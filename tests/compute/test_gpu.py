@@ -68,6 +68,17 @@ def test_work_is_chunked_and_only_the_pool_comes_back():
     assert cupy.downloads == [50, 50]
 
 
+def test_a_resumed_run_checks_the_device_too():
+    wrong = FakeCupy(edit=lambda code: code.replace("1.0 : 2.0", "1.0 : 1.9999"))
+    with engine_for(grid(), partial(gpu.GpuTables, wrong)) as (study, engine):
+        groups, rule = (
+            study.problem.shard.arrays()[0],
+            Rule(np.zeros(len(study.site.layout.points), int), np.ones(5), 1.0),
+        )
+        with pytest.raises(InputError, match="disagree with the CPU"):
+            engine.retrace([groups[::13], groups[13::13]], rule)
+
+
 @pytest.mark.parametrize(
     ("module", "message"),
     [
