@@ -16,6 +16,7 @@ import hpc_erto
 from hpc_erto import InputError, Interrupted
 from hpc_erto.formats.checkpoint import read_checkpoint
 from hpc_erto.run_folder import RunFolder
+from hpc_erto.search.engine import Engine
 
 JOB = line(24, design={"measurements": 900}, compute={"checkpoint_seconds": 0.0})
 KILL_AT_RENAME = """
@@ -88,12 +89,22 @@ def test_a_signal_checkpoints_at_once(design, tmp_path, monkeypatch, number, opt
 
 
 def test_resume_retraces_the_table_updates(design, tmp_path, monkeypatch):
-    # Mirror images tie to the last digit here, so new tables in place of updated ones would pick differently.
+    scores, top = [], Engine.top
+
+    def recording(*arguments):
+        found = top(*arguments)
+        scores.append(found[1].tobytes())
+        return found
+
+    monkeypatch.setattr(Engine, "top", recording)
     job = line(24, design={"measurements": 160, "method": "compare-r", "step": 0.03, "symmetry": False})
     interrupt(monkeypatch, job, tmp_path / "out", after=14)
     assert len(read_checkpoint(tmp_path / "out")[0].trail_sizes) > 1
+    before = len(scores)
     hpc_erto.design(job, tmp_path / "out", resume=True)
+    resumed = scores[before + 1 :]  # without the pass that retracing makes
     assert sequence(tmp_path / "out") == sequence(design(job)["folder"])
+    assert resumed == scores[-len(resumed) :]  # to the last digit, which decides ties
 
 
 def test_resume_on_another_number_of_ranks(design, tmp_path, monkeypatch):
