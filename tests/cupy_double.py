@@ -32,7 +32,8 @@ class DeviceArray:
         return len(self._values)
 
     def __getitem__(self, key):
-        return DeviceArray(self._values[key if isinstance(key, int | slice) else inside(key)])
+        parts = key if isinstance(key, tuple) else (key,)
+        return DeviceArray(self._values[tuple(k if isinstance(k, int | slice) else inside(k) for k in parts)])
 
     def __matmul__(self, other):
         return DeviceArray(self._values @ inside(other))

@@ -88,14 +88,14 @@ class GpuTables:
             self._unchecked = inverse_factors.copy(), metrics.copy()
 
     def update(self, directions: np.ndarray, signs: np.ndarray) -> None:
+        count, upload = len(signs), self._cupy.asarray
         for block, both in enumerate(directions):
             p, q = np.hsplit(both, 2)
-            for lane, left, right in (
-                (block, -signs * p, p),
-                (self._blocks + block, np.hstack([-signs * q, -signs * p]), both),
-            ):
-                pairs, upload = self._pairs[block], self._cupy.asarray
-                self._multiply(lane, pairs @ upload(left), pairs @ upload(right), add=True)
+            left = self._pairs[block] @ upload(np.hstack([-signs * q, -signs * p]))
+            right = self._pairs[block] @ upload(both)
+            self._multiply(block, left[:, count:], right[:, :count], add=True)
+            self._multiply(self._blocks + block, left, right, add=True)
+            del left, right  # the device has room for two such matrices, not for the next block's as well
         self._unchecked = None
 
     def _multiply(self, lane: int, left: Any, right: Any, add: bool) -> None:
