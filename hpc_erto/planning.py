@@ -11,6 +11,7 @@ from hpc_erto.compute.ranks import Ranks
 from hpc_erto.job import Job
 from hpc_erto.physics import meshing
 from hpc_erto.physics.halfspace import transfer
+from hpc_erto.search.engine import build_flops, update_flops
 from hpc_erto.search.exchange import effort
 from hpc_erto.search.methods import METHODS, rank_tolerance
 from hpc_erto.search.pool import steps_per_round
@@ -48,7 +49,8 @@ class Sizes:
         return cls(blocks, rows, columns, rank, words)
 
     def table_flops(self) -> float:
-        return self.blocks * (2.2 * self.rows**2 * self.rank + 3 * self.rows * self.rank**2)
+        """Of a new build, with the products that its bands waste below the diagonal."""
+        return build_flops(self.blocks, self.rows, self.rank) + 0.2 * self.blocks * self.rows**2 * self.rank
 
     def comprehensive_flops(self) -> float:
         return self.blocks * (self.rows**2 * self.columns + 2 * self.rows * self.columns**2 + 2 * self.columns**3)
@@ -120,9 +122,9 @@ def _seconds(site: Site, sizes: Sizes, candidates: int, rate: float, cores: int)
             if options.exchange_rounds is None
             else options.exchange_rounds
         )
-    update_flops = min(sizes.table_flops(), sizes.blocks * sizes.rows * steps * (3 * sizes.rows + 4 * sizes.rank))
+    each_update = min(sizes.table_flops(), update_flops(sizes.blocks, sizes.rows, sizes.rank, steps))
     builds = 2 + 12 * options.bound
-    table_flops = builds * sizes.table_flops() + (rounds - 2) * update_flops
+    table_flops = builds * sizes.table_flops() + (rounds - 2) * each_update
     rounds += 12 * options.bound
     elements = 0 if site.mesh is None else len(site.mesh.elements)
     return {

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.compute.cpu import CpuTables
+from hpc_erto.compute.packed import Rule
 from hpc_erto.compute.ranks import Ranks
 from hpc_erto.compute.solvers import ScipySolver
 from hpc_erto.job_file import load_job
@@ -131,3 +132,7 @@ def sherman_morrison_gain(design, added, damping, weights):
         gain += weights @ (z * (g - normal @ z)) / (1 + g @ z)
         normal, inverse = normal + np.outer(g, g), inverse - np.outer(z, z) / (1 + g @ z)
     return gain
+
+
+def plain_rule(study):
+    return Rule(np.zeros(study.site.layout.count + 2, np.int64), np.ones(5), 1.0)

@@ -4,7 +4,7 @@ Each round factorises the design afresh. Its tables are built from that, or upda
 few arrays have changed.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -23,6 +23,14 @@ from hpc_erto.survey.arrays import array_keys, stack
 
 Timer = Callable[[str], AbstractContextManager[None]]
 _MOST_UPDATES = 15  # in a row; this bounds the drift, and the tables that a resumed run retraces
+
+
+def build_flops(blocks: int, rows: float, rank: float) -> float:
+    return blocks * rows * rank * (2 * rows + 3 * rank)
+
+
+def update_flops(blocks: int, rows: float, rank: float, changes: int) -> float:
+    return blocks * rows * changes * (3 * rows + 4 * rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +63,7 @@ class Engine:
         self._factorised: tuple[bytes, float] | None = None
         self._design: np.ndarray | None = None  # the factorised one, unless it has shares
         self.trail: list[np.ndarray] = []  # the design that the tables were built for, then those they were updated to
-        self.work: Counter[str] = Counter()  # what the mathematics has asked for, to set beside the times
+        self.work: dict[str, float] = defaultdict(int)  # what the mathematics has asked for, to set beside the times
 
     def _each_block(self, shared: np.ndarray, work: Callable[[int], np.ndarray]) -> None:
         self.ranks.fill(lambda block: np.copyto(shared[block], work(block)), range(self.blocks), shared.__getitem__)
@@ -105,7 +113,7 @@ class Engine:
             if self._design is None or not self._update_tables(self._design):
                 self.tables.build(self._factors, self._metrics)
                 self.trail = []
-                self.work["table_flops"] += self.blocks * self.rows * self.rank * (2 * self.rows + 3 * self.rank)
+                self.work["table_flops"] += build_flops(self.blocks, self.rows, self.rank)
             if self._design is not None:
                 self.trail.append(self._design)
                 self._each_block(self._tabled_factors, self._factors.__getitem__)
@@ -129,7 +137,7 @@ class Engine:
         self._each_block(directions, work)
         if accurate := not np.isnan(directions[:, 0, 0]).any():
             self.tables.update(directions, signs)
-            self.work["table_flops"] += self.blocks * self.rows * len(arrays) * (3 * self.rows + 4 * self.rank)
+            self.work["table_flops"] += update_flops(self.blocks, self.rows, self.rank, len(arrays))
         self.ranks.release(directions)
         return accurate
 

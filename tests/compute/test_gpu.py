@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cupy_double import FakeCupy
-from support import engine_for, grid, line, read_sequence
+from support import engine_for, grid, line, plain_rule, read_sequence
 
 from hpc_erto import InputError
 from hpc_erto.compute import gpu
@@ -71,12 +71,9 @@ def test_work_is_chunked_and_only_the_pool_comes_back():
 def test_a_resumed_run_checks_the_device_too():
     wrong = FakeCupy(edit=lambda code: code.replace("1.0 : 2.0", "1.0 : 1.9999"))
     with engine_for(grid(), partial(gpu.GpuTables, wrong)) as (study, engine):
-        groups, rule = (
-            study.problem.shard.arrays()[0],
-            Rule(np.zeros(len(study.site.layout.points), int), np.ones(5), 1.0),
-        )
+        groups = study.problem.shard.arrays()[0]
         with pytest.raises(InputError, match="disagree with the CPU"):
-            engine.retrace([groups[::13], groups[13::13]], rule)
+            engine.retrace([groups[::13], groups[13::13]], plain_rule(study))
 
 
 @pytest.mark.parametrize(

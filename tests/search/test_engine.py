@@ -9,13 +9,13 @@ from support import (
     jacobian,
     line,
     merged,
+    plain_rule,
     read_sequence,
     response_of,
     sherman_morrison_gain,
 )
 
 import hpc_erto
-from hpc_erto.compute.packed import Rule
 from hpc_erto.search.pool import Pool
 from hpc_erto.search.resolution import roughness
 
@@ -28,10 +28,6 @@ CASES = {
     "line with poles": line(9, candidates={"arrays": ["four-electrode", "pole-dipole", "pole-pole"]}),
 }
 CASES = {name: job | {"design": job["design"] | {"measurements": 10}} for name, job in CASES.items()}
-
-
-def plain_rule(study):
-    return Rule(np.zeros(study.site.layout.count + 2, np.int64), np.ones(5), 1.0)
 
 
 @pytest.mark.parametrize("name", CASES)
