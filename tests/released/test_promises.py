@@ -1,0 +1,97 @@
+"""The two promises: released interfaces keep working, and stored files open whole.
+
+Each `version*` folder was written by the commit that released that format, and is never regenerated.
+"""
+
+import json
+import shutil
+from functools import reduce
+from inspect import signature
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import typer
+from support import read_sequence, reading_set
+
+import hpc_erto
+from hpc_erto import cli
+from hpc_erto.exporting import Options, export
+from hpc_erto.formats.checkpoint import read_checkpoint
+from hpc_erto.formats.registry import export_name, read_survey
+from hpc_erto.formats.result import read_result
+from hpc_erto.job import Job
+from hpc_erto.job_file import _section_in, load_job
+from hpc_erto.report.page import rebuild
+
+RELEASE = Path(__file__).with_name("version1")
+INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+STORED = ["readings", "commands"]
+
+
+def test_api_names_and_arguments():
+    for name, arguments in INTERFACE["api"].items():
+        offered = getattr(hpc_erto, name)
+        if arguments:
+            assert list(signature(offered).parameters)[: len(arguments)] == arguments
+
+
+def test_commands_and_flags():
+    commands = typer.main.get_command(cli.app).commands
+    for name, flags in INTERFACE["flags"].items():
+        assert set(flags) <= {flag for parameter in commands[name].params for flag in parameter.opts}
+
+
+def test_job_keys_and_choices():
+    for key in INTERFACE["job_keys"]:
+        *sections, last = key.split(".")
+        section = reduce(lambda model, name: _section_in(model.model_fields[name].annotation), sections, Job)
+        assert last in section.model_fields, key
+    for key, choices in INTERFACE["choices"].items():
+        for choice in choices:
+            job = load_job(RELEASE / "readings.toml", {key: choice})
+            assert reduce(getattr, key.split("."), job) == choice
+    assert all(export_name(name) for name in INTERFACE["formats"])
+
+
+def test_summary_keys(tmp_path):
+    job = RELEASE / "readings.toml"
+    answers = {"design": hpc_erto.design(job, tmp_path), "plan": hpc_erto.plan(job)}
+    answers["evaluate"] = hpc_erto.evaluate(job, tmp_path)
+    for name, answer in answers.items():
+        for key in INTERFACE[name]:
+            *tables, last = key.split(".")
+            assert last in reduce(dict.get, tables, answer), f"{name}: {key}"
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_result_opens_whole_reports_and_exports(tmp_path, name):
+    shutil.copy(RELEASE / name / "result.h5", tmp_path)
+    result = read_result(tmp_path)
+    with h5py.File(tmp_path / "result.h5") as file:
+        for key, stored in file.items():
+            if stored.shape:
+                np.testing.assert_array_equal(getattr(result, key), stored[()])
+            else:
+                assert getattr(result, key) == json.loads(stored[()])
+    assert f"{result.summary['relative_resolution']:.3f}" in rebuild([tmp_path], None).read_text()
+    for form in ("unified", "electre"):
+        export(tmp_path, form, tmp_path / form, Options())
+        assert reading_set(read_survey(tmp_path / form).arrays) == reading_set(read_sequence(RELEASE / name)[0])
+    (tmp_path / "summary.json").write_text(json.dumps(result.summary))
+    assert hpc_erto.design(RELEASE / f"{name}.toml", tmp_path, resume=True) == result.summary
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_checkpoint_opens_whole_and_resumes(tmp_path, name):
+    shutil.copy(RELEASE / name / "checkpoint.h5", tmp_path)
+    state = read_checkpoint(tmp_path)[0]
+    with h5py.File(tmp_path / "checkpoint.h5") as file:
+        for key in ("chosen", "banned", "history", "commands", "trail"):
+            np.testing.assert_array_equal(getattr(state, key), file[key][()])
+    summary, released = hpc_erto.design(RELEASE / f"{name}.toml", tmp_path, resume=True), read_result(RELEASE / name)
+    assert summary["injections"] == released.summary["injections"]
+    # Another CPU may break a tie the other way, so the sequence itself is not compared.
+    assert summary["relative_resolution"] > released.summary["relative_resolution"] - 0.002
+    assert read_result(tmp_path).history[0].tolist() == released.history[0].tolist()
