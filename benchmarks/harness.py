@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import hpc_erto
-from hpc_erto.compute.machine import dgemm_rate, memory_bandwidth
-from hpc_erto.compute.ranks import Ranks
+from hpc_erto.parallel.machine import dgemm_rate, memory_bandwidth
+from hpc_erto.parallel.ranks import Ranks
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "hpc_erto"]

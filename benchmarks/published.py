@@ -8,7 +8,7 @@ from typing import Any
 from harness import command, job, publish, table
 
 import hpc_erto
-from hpc_erto.job_file import parse_overrides
+from hpc_erto.job.reading import parse_overrides
 
 PAGE = "validation.md"
 LOKE_2010 = {

@@ -13,13 +13,13 @@ import numpy as np
 from baseline import dense_seconds
 from harness import PROGRAM, REFERENCE_RATE, command, design, flags, job, machine, mpiexec, publish, table, warm_up
 
-from hpc_erto.compute.machine import dgemm_rate
-from hpc_erto.compute.ranks import Ranks
 from hpc_erto.field.instruments import Rules
 from hpc_erto.field.ordering import order_commands
 from hpc_erto.field.packing import pack
-from hpc_erto.job_file import load_job
-from hpc_erto.planning import PROCESS_BYTES, Sizes
+from hpc_erto.job.reading import load_job
+from hpc_erto.parallel.machine import dgemm_rate
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.run.planning import PROCESS_BYTES, Sizes
 from hpc_erto.site.survey_site import survey_site
 
 PAGE = "performance.md"

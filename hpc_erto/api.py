@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hpc_erto import pipeline, planning
-from hpc_erto.compute.ranks import Ranks, connect
-from hpc_erto.job import Job
-from hpc_erto.job_file import JobSource, load_job
-from hpc_erto.progress import Progress
+from hpc_erto.job.reading import JobSource, load_job
+from hpc_erto.job.schema import Job
+from hpc_erto.parallel.connect import connect
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.run import pipeline, planning
+from hpc_erto.run.progress import Progress
 
 
 @contextmanager
@@ -38,7 +39,7 @@ def design(
     Raises InputError for bad input, and Interrupted after SIGTERM or SIGUSR1.
     """
     with _run(job, overrides, progress) as (ranks, loaded, display):
-        return pipeline.design(ranks, loaded, Path(output), resume, overwrite, display)
+        return dict(pipeline.design(ranks, loaded, Path(output), resume, overwrite, display))
 
 
 def plan(job: JobSource, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -53,4 +54,4 @@ def evaluate(
     """The summary's figures for an existing sequence, in any readable format, on the job's model."""
     with _run(job, overrides, progress) as (ranks, loaded, display):
         path = Path(sequence)
-        return pipeline.evaluate(ranks, loaded, path / "sequence.csv" if path.is_dir() else path, display)
+        return dict(pipeline.evaluate(ranks, loaded, path / "sequence.csv" if path.is_dir() else path, display))

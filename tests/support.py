@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_erto.compute.cpu import CpuTables
-from hpc_erto.compute.packed import Rule
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.solvers import ScipySolver
-from hpc_erto.job_file import load_job
-from hpc_erto.progress import Progress
+from hpc_erto.job.reading import load_job
+from hpc_erto.linalg.solvers import ScipySolver
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.run.progress import Progress
+from hpc_erto.run.study import ground_response, prepare
 from hpc_erto.search.engine import Engine
+from hpc_erto.search.rule import Rule
 from hpc_erto.search.subspace import reduce
+from hpc_erto.search.tables.cpu import CpuTables
 from hpc_erto.site.survey_site import survey_site
-from hpc_erto.study import ground_response, prepare
 
 ROOT = Path(__file__).parents[1]
 JOBS = ROOT / "jobs"

@@ -13,7 +13,7 @@ from support import JOBS, PROGRAM, from_file, grid, line, read_sequence, run, si
 
 import hpc_erto
 from hpc_erto import InputError
-from hpc_erto.job_file import load_job, parse_overrides
+from hpc_erto.job.reading import load_job, parse_overrides
 
 SUMMARY_KEYS = {
     "electrodes", "electrodes_used", "cells", "candidates", "measurements", "mean_resolution",
@@ -141,7 +141,7 @@ def test_bad_files(tmp_path, design):
 
 
 def test_a_missing_petsc_is_an_error_unless_left_open(design, monkeypatch):
-    monkeypatch.setitem(sys.modules, "hpc_erto.compute.petsc", None)
+    monkeypatch.setitem(sys.modules, "hpc_erto.linalg.petsc", None)
     with pytest.raises(InputError, match="petsc4py does not import"):
         design(line(), compute__solver="petsc")
     assert design(line(), compute__solver="auto")["solver"] == "scipy"
@@ -166,5 +166,5 @@ def test_a_decimal_comma_in_a_job_names_its_line(tmp_path):
 @pytest.mark.parametrize("path", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_jobs_describe_a_site(path):
     site = site_of(path)
-    assert site.job.design.given("measurements", "injections")
+    assert site.goal.budget.fewest_readings
     assert (site.mesh is not None) == (path.stem in ("tank", "embankment", "embankment_resistive", "topography"))

@@ -1,6 +1,7 @@
 """The manual's examples run, and the package keeps its shape."""
 
 import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -11,11 +12,13 @@ from pathlib import Path
 import pytest
 from support import JOBS, ROOT, line, merged
 
-from hpc_erto import job
-from hpc_erto.job_file import load_job
+from hpc_erto.job import schema
+from hpc_erto.job.reading import load_job
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["compute", "survey", "physics", "search", "field", "formats", "site", "report"]
+LAYERS = [
+"parallel", "linalg", "survey", "physics", "search", "field", "formats", "job", "site", "report", "run", "commands",
+]  # fmt: skip
 
 
 def blocks(page):
@@ -46,8 +49,8 @@ def test_every_job_key_is_documented():
     text = (ROOT / "docs/job.md").read_text()
     keys = {
         key
-        for section in vars(job).values()
-        if isinstance(section, type) and issubclass(section, job.Section)
+        for section in vars(schema).values()
+        if isinstance(section, type) and issubclass(section, schema.Section)
         for key in section.model_fields
     }
     assert [key for key in keys if not re.search(rf"[`\[{{ ]{key}[`\], ]", text)] == []
@@ -58,12 +61,26 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "errors", "job", "wording"}
-    for path in (ROOT / "hpc_erto" / layer).glob("*.py"):
-        modules = [
-            node.module.split(".") for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-        ]
-        assert {parts[1] for parts in modules if parts[0] == "hpc_erto"} <= allowed, path
-        assert path.name == "mpi.py" or not any(parts[0] == "mpi4py" for parts in modules)
+def imports():
+    """Each module's imports from the package, those inside functions included."""
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("hpc_erto/**/*.py")}
+    found = {}
+    for name, path in modules.items():
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        assert path.name == "mpi.py" or not any(node.module.startswith("mpi4py") for node in nodes)
+        named = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+        found[name] = (named | {node.module for node in nodes}) & modules.keys()
+    return found
+
+
+def test_imports_run_one_way_and_in_no_circle():
+    graph = imports()
+    for name, imported in graph.items():
+        if (layer := name.split(".")[1]) in LAYERS:
+            allowed = {*LAYERS[: LAYERS.index(layer) + 1], "errors"}
+            if layer == "commands":
+                allowed.add("api")
+            assert {module.split(".")[1] for module in imported} <= allowed, name
+    graphlib.TopologicalSorter(graph).prepare()
+    assert not any("hpc_erto.search" in module for name in graph if ".formats." in name for module in graph[name])
+    assert len(list(ROOT.glob("hpc_erto/*.py"))) <= 7

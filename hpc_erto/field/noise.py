@@ -1,7 +1,8 @@
 """The error model a + b|R|, fitted to the differences between normal and reciprocal readings."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.optimize import nnls
 
 from hpc_erto.errors import InputError
 from hpc_erto.survey.arrays import array_keys
@@ -9,11 +10,20 @@ from hpc_erto.survey.arrays import array_keys
 _FEWEST_PAIRS = 20
 
 
+class NoiseModel(NamedTuple):
+    """The standard deviation of a resistance R is a + b |R|."""
+
+    a: float  # ohm
+    b: float
+
+
 def fit_noise(numbers: np.ndarray, resistances: np.ndarray, source: str) -> tuple[float, float]:
     """a in ohm and b as a fraction, for the standard deviation of one reading.
 
     Pairs are binned by size. Each bin's deviation comes from its median difference, which outliers do not move.
     """
+    from scipy.optimize import nnls
+
     usable = np.isfinite(resistances) & (resistances != 0)
     numbers = numbers[usable]
     values = resistances[usable] * np.sign(numbers[:, 0] - numbers[:, 1]) * np.sign(numbers[:, 2] - numbers[:, 3])

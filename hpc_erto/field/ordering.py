@@ -5,8 +5,8 @@ The cost is Σ 1/d, d being the number of commands from a use as A or B to the n
 
 import numpy as np
 
-from hpc_erto.compute.jit import helper, kernel
 from hpc_erto.field.packing import Command
+from hpc_erto.parallel.jit import helper, kernel
 
 _LOOK_AHEAD = 96  # waiting commands that the greedy pass chooses among
 _BREACH = 1000.0  # the cost of a use within the gap
@@ -96,10 +96,12 @@ def order_commands(commands: list[Command], gap: int) -> list[Command]:
     current, potential = _tables(commands)
     order = np.lexsort((current[:, 1], current[:, 0]))
     _greedy(current, potential, order, np.full(current.max() + potential.max() + 1, -(10**9)), gap)
-    best, fewest = order.copy(), breaches([commands[i] for i in order], gap) and np.inf
+    if not breaches([commands[i] for i in order], gap):
+        return [commands[i] for i in order]
+    best, fewest = order.copy(), np.inf
     random = np.random.default_rng(0)
     sweeps = int(np.clip(1_000_000 // len(commands), 5, _ATTEMPTS))
-    for heat in np.geomspace(0.3 if len(commands) <= 2000 else 0.1, 0.05, sweeps) if fewest else []:
+    for heat in np.geomspace(0.3 if len(commands) <= 2000 else 0.1, 0.05, sweeps):
         left = _repair(current, potential, order, gap, random.random(2 * len(order) + 8191), heat)
         if left < fewest:
             best, fewest = order.copy(), left

@@ -1,14 +1,20 @@
 """Repeating a design as its spread is moved along a line, or sideways across a grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.job import RollAlong
 from hpc_erto.survey.arrays import array_keys
 from hpc_erto.survey.layout import Layout
 
 
-def stride(layout: Layout, options: RollAlong) -> np.ndarray:
+class Rolling(NamedTuple):
+    positions: int
+    shift: int
+
+
+def stride(layout: Layout, options: Rolling) -> np.ndarray:
     """The move from one position to the next, in local coordinates: `shift` electrodes, or `shift` lines."""
     axis = int(layout.kind == "grid")
     steps = np.diff(np.unique(layout.local[:, axis]))
@@ -17,7 +23,7 @@ def stride(layout: Layout, options: RollAlong) -> np.ndarray:
     return np.eye(3)[axis] * options.shift * steps.mean()
 
 
-def roll(layout: Layout, options: RollAlong, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def roll(layout: Layout, options: Rolling, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All electrodes, numbered on from the first spread's; the readings; and each reading's position from 1.
 
     A reading that an earlier position has already made is left out.

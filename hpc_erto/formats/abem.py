@@ -10,7 +10,7 @@ from defusedxml.ElementTree import fromstring
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, from_numbers
+from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer, from_numbers
 from hpc_erto.formats.text import decimal, one_line, read_text, write_lines
 from hpc_erto.survey.recognise import flat_layout
 
@@ -40,7 +40,8 @@ def _numbers(path: Path, element: Element | None, count: int, what: str, whole: 
     except ValueError:
         values = []
     if len(values) != count or not all(abs(v) < 1e9 and not (whole and (v < 0 or v % 1)) for v in values):
-        raise InputError(f"{path}: {what} should hold {count} {'whole ' * whole}number(s), not '{text.strip()[:40]}'")
+        kind = "whole number(s)" if whole else "number(s)"
+        raise InputError(f"{path}: {what} should hold {count} {kind}, not '{text.strip()[:40]}'")
     return values
 
 
@@ -126,3 +127,6 @@ def write(path: Path, survey: SurveyFile) -> None:
             _child(measure, "", Rx=f"{m} {n}")
     _write_xml(spread_path, spread)
     _write_xml(path, protocol)
+
+
+WRITER = Writer(write, ".xml", "abem")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import SurveyFile, from_table
+from hpc_erto.formats.survey_file import SurveyFile, Writer, from_table
 from hpc_erto.formats.text import decimal, write_lines
 
 
@@ -40,3 +40,6 @@ def write(path: Path, survey: SurveyFile) -> None:
     for i, (a, b, m, n) in enumerate(survey.arrays.tolist()):
         lines.append(f"{i + 1} {a} {b} {m} {n} {resistances[i]:.10g} {deviations[i]:.6g}")
     write_lines(path, lines)
+
+
+WRITER = Writer(write, ".srv")

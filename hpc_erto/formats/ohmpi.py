@@ -4,7 +4,7 @@ from pathlib import Path
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import SurveyFile, from_numbers
+from hpc_erto.formats.survey_file import SurveyFile, Writer, from_numbers
 from hpc_erto.formats.text import write_lines
 
 
@@ -30,3 +30,6 @@ def write(path: Path, survey: SurveyFile) -> None:
     if (survey.arrays == 0).any():
         raise InputError("OhmPi has no remote electrodes; design with candidates.arrays = ['four-electrode']")
     write_lines(path, map(" ".join, survey.rows()))
+
+
+WRITER = Writer(write, ".txt", "ohmpi")

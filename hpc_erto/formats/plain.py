@@ -7,7 +7,15 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, counting_labels, from_labels, from_numbers, measured
+from hpc_erto.formats.survey_file import (
+    NO_READINGS,
+    SurveyFile,
+    Writer,
+    counting_labels,
+    from_labels,
+    from_numbers,
+    measured,
+)
 from hpc_erto.formats.table import Table, find_header
 from hpc_erto.formats.text import decimal, write_lines
 
@@ -115,3 +123,6 @@ def write_sequence(path: Path, survey: SurveyFile) -> None:
 def write_electrodes(path: Path, positions: np.ndarray) -> None:
     rows = (",".join([str(number), *map(decimal, point)]) for number, point in enumerate(positions.tolist(), 1))
     write_lines(path, ["number,x,y,z", *rows])
+
+
+WRITER = Writer(write_sequence, ".csv")

@@ -2,63 +2,45 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_erto.errors import InputError, suggestion
 from hpc_erto.formats import abem, e4d, ohmpi, plain, res2dinv, res3dinv, resipy, supersting, syscal, unified
 from hpc_erto.formats.lines import MAX_READINGS, Lines
-from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.survey_file import SurveyFile, Writer
 from hpc_erto.formats.text import read_text
 
+
+class Format(NamedTuple):
+    name: str
+    detect: Callable[[Lines], bool]
+    read: Callable[[Lines], SurveyFile]
+    writer: Writer | None = None
+
+
 # In order of trial: formats that announce themselves, then those known by their shape.
-READERS: list[tuple[str, Callable[[Lines], bool], Callable[[Lines], SurveyFile]]] = [
-    ("abem", abem.detect, abem.read),
-    ("supersting", supersting.detect_commands, supersting.read_commands),
-    ("unified", unified.has_naming_comment, unified.read),
-    ("electre", syscal.detect_sequence, syscal.read_sequence),
-    ("res2dinv", res2dinv.detect, res2dinv.read),
-    ("res3dinv", res3dinv.detect, res3dinv.read),
-    ("supersting-data", supersting.detect_data, supersting.read_data),
-    ("prosys", syscal.detect_data, syscal.read_data),
-    ("csv", plain.detect, plain.read),
-    ("unified", unified.detect, unified.read),
-    ("e4d", e4d.detect, e4d.read),
-    ("resipy", resipy.detect, resipy.read),
-    ("ohmpi", ohmpi.detect, ohmpi.read),
-    ("csv", lambda lines: True, plain.read_bare),
+FORMATS = [
+    Format("abem", abem.detect, abem.read, abem.WRITER),
+    Format("supersting", supersting.detect_commands, supersting.read_commands, supersting.WRITER),
+    Format("unified", unified.has_naming_comment, unified.read, unified.WRITER),
+    Format("electre", syscal.detect_sequence, syscal.read_sequence, syscal.WRITER),
+    Format("res2dinv", res2dinv.detect, res2dinv.read, res2dinv.WRITER),
+    Format("res3dinv", res3dinv.detect, res3dinv.read, res3dinv.WRITER),
+    Format("supersting-data", supersting.detect_data, supersting.read_data),
+    Format("prosys", syscal.detect_data, syscal.read_data),
+    Format("csv", plain.detect, plain.read, plain.WRITER),
+    Format("unified", unified.detect, unified.read),
+    Format("e4d", e4d.detect, e4d.read, e4d.WRITER),
+    Format("resipy", resipy.detect, resipy.read, resipy.WRITER),
+    Format("ohmpi", ohmpi.detect, ohmpi.read, ohmpi.WRITER),
+    Format("csv", lambda lines: True, plain.read_bare),
 ]
-
-
-@dataclass(frozen=True)
-class Writer:
-    write: Callable[[Path, SurveyFile], None]
-    suffix: str
-    instrument: str | None = None  # whose rules its commands follow; such formats use cable addresses
-
-
-WRITERS = {
-    "csv": Writer(plain.write_sequence, ".csv"),
-    "unified": Writer(unified.write, ".ohm"),
-    "res2dinv": Writer(res2dinv.write, ".dat"),
-    "res3dinv": Writer(res3dinv.write, ".dat"),
-    "e4d": Writer(e4d.write, ".srv"),
-    "resipy": Writer(resipy.write, ".dat"),
-    "supersting": Writer(supersting.write_commands, ".cmd", "supersting"),
-    "electre": Writer(syscal.write_sequence, ".txt", "syscal"),
-    "abem": Writer(abem.write, ".xml", "abem"),
-    "ohmpi": Writer(ohmpi.write, ".txt", "ohmpi"),
-}
+WRITERS = {form.name: form.writer for form in FORMATS if form.writer}
 VTK = "vtk"  # of a result's cells, not of its sequence
-_OTHER_NAMES = {
-    "agi": "supersting",
-    "cmd": "supersting",
-    "syscal": "electre",
-    "electre-pro": "electre",
-    "bert": "unified",
-}
+_OTHER_NAMES = {other: name for name, writer in WRITERS.items() for other in writer.other_names}
 
 
 def export_name(name: str) -> str:
@@ -70,7 +52,7 @@ def export_name(name: str) -> str:
 
 def read_survey(path: Path) -> SurveyFile:
     lines = Lines(path, read_text(path))
-    for name, detect, read in READERS:
+    for name, detect, read, _ in FORMATS:
         lines.at = 0
         if detect(lines):
             lines.at = 0

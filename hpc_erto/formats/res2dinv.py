@@ -7,7 +7,7 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.formats import geotomo
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import SurveyFile, from_coordinates
+from hpc_erto.formats.survey_file import SurveyFile, Writer, from_coordinates
 from hpc_erto.formats.text import decimal, write_lines
 from hpc_erto.survey.recognise import flat_layout
 
@@ -45,7 +45,8 @@ def read(lines: Lines) -> SurveyFile:
             lines.at += 1
     count = lines.count("the number of readings")
     x_kind, has_ip = lines.values(2, "the kind of x location and the IP flag")
-    lines.at += 3 * bool(has_ip)
+    if has_ip:
+        lines.at += 3
     geotomo.skip_options(lines)
     if code == geotomo.GENERAL:
         points, values = geotomo.general_rows(lines, count, [0, 2])
@@ -66,7 +67,9 @@ def _index_rows(lines: Lines, count: int, code: int, spacing: float, midpoints: 
     offsets = np.array(constant) + np.abs(n) * np.array(per_n or 0)
     span = np.nanmax(offsets, axis=1, keepdims=True)
     offsets = np.where(n < 0, span - offsets, offsets)  # a reversed pole-dipole
-    x = table[:, :1] + table[:, 1:2] * (offsets - midpoints * span / 2)
+    if midpoints:
+        offsets = offsets - span / 2
+    x = table[:, :1] + table[:, 1:2] * offsets
     # A fractional n is written to few digits; bring such positions back to the electrodes.
     first = np.nanmin(x[(n == np.round(n))[:, 0]], initial=np.inf)
     if np.isfinite(first):
@@ -76,7 +79,8 @@ def _index_rows(lines: Lines, count: int, code: int, spacing: float, midpoints: 
 
 
 def _with_topography(lines: Lines, survey: SurveyFile) -> SurveyFile:
-    lines.at += lines.says("topography")
+    if lines.says("topography"):
+        lines.at += 1
     if lines.leading() not in ([1], [2]) or survey.positions is None:
         return survey
     along_ground = lines.count("the kind of topography") == 2
@@ -98,3 +102,6 @@ def write(path: Path, survey: SurveyFile) -> None:
     prompt, flag, count, *rows = geotomo.data_lines(survey, np.column_stack([x, positions[:, 2]]))
     head = [geotomo.title_line(survey), decimal(layout.spacing), str(geotomo.GENERAL), "0", prompt, flag, count]
     write_lines(path, [*head, "2" if survey.along_ground else "1", "0", *rows, *"0000"], "\r\n")
+
+
+WRITER = Writer(write, ".dat")

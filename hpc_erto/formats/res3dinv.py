@@ -7,7 +7,7 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.formats import geotomo
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import SurveyFile, from_coordinates
+from hpc_erto.formats.survey_file import SurveyFile, Writer, from_coordinates
 from hpc_erto.formats.text import decimal, write_lines
 from hpc_erto.survey.recognise import flat_layout
 
@@ -31,7 +31,8 @@ def read(lines: Lines) -> SurveyFile:
         lines.at += 2
         quantity = "r" if lines.count("0 for apparent resistivity or 1 for resistance") else "rhoa"
     count = lines.count("the number of readings")
-    lines.at += 4 * lines.says("ip present")
+    if lines.says("ip present"):
+        lines.at += 4
     geotomo.skip_options(lines)
     if code == geotomo.GENERAL:
         points, values = geotomo.general_rows(lines, count, [0, 1])
@@ -41,7 +42,9 @@ def read(lines: Lines) -> SurveyFile:
         table = lines.block(places, 2 * len(roles) + 1, f"x and y of {len(roles)} electrodes, and a value")
         points, values = np.full((count, 4, 3), np.nan), table[:, -1]
         geotomo.place(points, np.arange(count), roles, [0, 1], lines.finite(table[:, :-1], places))
-    notes = lines.surplus(5) + ["the topography after the readings was not read"] * lines.says("topography")
+    notes = lines.surplus(5)
+    if lines.says("topography"):
+        notes.append("the topography after the readings was not read")
     return from_coordinates(points, values={quantity: values}, title=title, notes=notes)
 
 
@@ -59,3 +62,6 @@ def write(path: Path, survey: SurveyFile) -> None:
         head += ["Nonuniform grid", "x-location of grid-lines", " ".join(map(decimal, x))]
         head += ["y-location of grid-lines", " ".join(map(decimal, y))]
     write_lines(path, [*head, str(geotomo.GENERAL), "0", *geotomo.data_lines(survey, plan), *"0000"], "\r\n")
+
+
+WRITER = Writer(write, ".dat")

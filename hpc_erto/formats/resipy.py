@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import FAR, SurveyFile, counting_labels, from_labels, from_numbers
+from hpc_erto.formats.survey_file import FAR, SurveyFile, Writer, counting_labels, from_labels, from_numbers
 from hpc_erto.formats.text import decimal, write_lines
 
 
@@ -50,3 +50,6 @@ def write(path: Path, survey: SurveyFile) -> None:
             path, [str(len(rows)), *(f"{i + 1} {' '.join(row)} {values[i]:.10e}" for i, row in enumerate(rows))]
         )
     write_lines(electrode_file(path), table)
+
+
+WRITER = Writer(write, ".dat")

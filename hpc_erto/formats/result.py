@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.summary import Summary
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
 from hpc_erto.formats.text import replacing
 
@@ -23,7 +24,7 @@ FILE_NAME = "result.h5"
 class Result:
     """Arrays are electrode numbers from 1, with 0 for a remote. Cell values are (layers, y, x), NaN without a cell."""
 
-    summary: dict[str, Any]
+    summary: Summary
     job: dict[str, Any]  # with every default filled in
     identity: dict[str, str]  # what the result depends on
     versions: dict[str, str]

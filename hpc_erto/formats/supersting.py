@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import SurveyFile, from_coordinates, from_table, measured
+from hpc_erto.formats.survey_file import SurveyFile, Writer, from_coordinates, from_table, measured
 from hpc_erto.formats.text import decimal, write_lines
 
 _SLOTS = 9
@@ -103,3 +103,6 @@ def read_data(lines: Lines) -> SurveyFile:
             points[:, role] = np.nan
     values = measured({"r": table[:, 0], "err": table[:, 1] / 1000, "rhoa": table[:, 3] * unit})
     return from_coordinates(points, values=values, notes=notes)
+
+
+WRITER = Writer(write_commands, ".cmd", "supersting", ("agi", "cmd"))

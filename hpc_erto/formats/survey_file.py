@@ -1,6 +1,8 @@
 """What every survey format is read into and written from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -107,3 +109,29 @@ def measured(
     if "r" not in values and voltage is not None and current is not None and np.any(current):
         values["r"] = np.divide(voltage, current, out=np.full(len(voltage), np.nan), where=current != 0)
     return values
+
+
+def horizontal(survey: SurveyFile, purpose: str) -> np.ndarray:
+    """The file's positions, with distances along a slope made horizontal."""
+    positions = survey.coordinates(purpose).copy()
+    if survey.along_ground:
+        steps = np.diff(positions, axis=0)
+        positions[1:, 0] = positions[0, 0] + np.cumsum(np.sqrt((steps[:, 0] ** 2 - steps[:, 2] ** 2).clip(0)))
+    return positions
+
+
+def check_readings(numbers: np.ndarray, path: Path) -> None:
+    ordered = np.sort(numbers, axis=1)
+    bad = ((np.diff(ordered, axis=1) == 0) & (ordered[:, 1:] > 0)).any(axis=1)
+    bad |= (numbers[:, :2] == 0).all(axis=1) | (numbers[:, 2:] == 0).all(axis=1)
+    if bad.any():
+        row = int(bad.argmax())
+        raise InputError(f"{path}: reading {row + 1} uses an electrode twice: {' '.join(map(str, numbers[row]))}")
+
+
+@dataclass(frozen=True)
+class Writer:
+    write: Callable[[Path, SurveyFile], None]
+    suffix: str
+    instrument: str | None = None  # whose rules its commands follow; such formats use cable addresses
+    other_names: tuple[str, ...] = ()

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import FAR, SurveyFile, from_coordinates, from_table, measured
+from hpc_erto.formats.survey_file import FAR, SurveyFile, Writer, from_coordinates, from_table, measured
 from hpc_erto.formats.table import Table, find_header
 from hpc_erto.formats.text import decimal, write_lines
 
@@ -63,3 +63,6 @@ def read_data(lines: Lines) -> SurveyFile:
     values = {"rhoa": column("rho"), "err": column("dev.", "dev. rho")}
     found = {name: value * (0.01 if name == "err" else 1) for name, value in values.items() if value is not None}
     return from_coordinates(points, values=measured(found, column("vp", "vmn"), column("in", "iab")))
+
+
+WRITER = Writer(write_sequence, ".txt", "syscal", ("syscal", "electre-pro"))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, counting_labels, measured
+from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer, counting_labels, measured
 from hpc_erto.formats.table import name_and_unit
 from hpc_erto.formats.text import decimal, one_line, write_lines
 
@@ -79,3 +79,6 @@ def write(path: Path, survey: SurveyFile) -> None:
     row = " ".join(["%d"] * 4 + ["%.15g"] * len(survey.values))
     table = np.column_stack([survey.arrays, *survey.values.values()])
     write_lines(path, [*head, *(row % tuple(values) for values in table.tolist()), "0"])
+
+
+WRITER = Writer(write, ".ohm", other_names=("bert",))

@@ -6,12 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.job import Model
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout
 
 MAX_CELLS = 2_000_000
-_USUAL_CELLS = 6000  # default cells grow beyond the electrode spacing rather than exceed this number
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +48,10 @@ class Cells:
         """(cells, 3): x, y and depth."""
         return np.where(np.isfinite(self.bounds), self.bounds, 0.0).mean(axis=1)
 
+    def in_section(self, points: np.ndarray) -> np.ndarray:
+        """The points, moved onto y = 0 if the model is 2.5-D."""
+        return points * [1, 0, 1] if self.planar else points
+
     def on_grid(self, values: np.ndarray, empty: float = np.nan) -> np.ndarray:
         """Values by cell as (layers, y, x)."""
         grid = np.full(int(np.prod(self.shape)), empty)
@@ -75,43 +77,22 @@ class Cells:
         return pairs[(pairs >= 0).all(axis=1)]
 
 
-def _layers_to(depth: float, first: float, growth: float) -> int:
-    count = depth / first if growth == 1 else np.log1p(depth * (growth - 1) / first) / np.log(growth)
-    return int(np.ceil(count - 1e-9))
+@dataclass(frozen=True)
+class CellSizes:
+    """The geometry of the job's [model], with no key left open."""
+
+    planar: bool
+    cell_size: float
+    padding: float
+    layers: int
+    first_layer: float
+    layer_growth: float
+    centred: bool  # what the last cell overhangs is shared between both ends, which keeps a mirror symmetry
 
 
-def with_defaults(model: Model, layout: Layout, deepest: float, tank: np.ndarray | None) -> Model:
-    """Fill in what the job leaves open, in proportion to the layout; `deepest` is the lowest electrode's depth."""
-    planar, spacing = model.dimensions == 2, layout.spacing
-    extent = np.ptp(layout.local[:, :2], axis=0)
-    depth = max(deepest + 2 * spacing if deepest else 0.0, (0.3 if planar else 0.25) * extent.max(), 1.5 * spacing)
-    growth = model.layer_growth or (1.0 if deepest else 1.1)
-    size = spacing
-    while True:
-        cell = model.cell_size or size
-        first = model.first_layer or size * (1.0 if deepest else 0.3 if planar else 0.5)
-        layers = model.layers or _layers_to(depth, first, growth)
-        padding = model.padding
-        if padding is None:
-            padding = cell * (2 if deepest else 0 if planar else 4)
-            if tank is not None:
-                padding = cell * np.ceil(np.abs(tank[:, :2] - [[0, 0], extent]).max() / cell - 1e-9)
-        columns = np.ceil((extent + 2 * padding) / cell)[: 1 if planar else 2].prod()
-        if model.cell_size or columns * layers <= _USUAL_CELLS * (1 + layout.count / 256) or size > extent.max():
-            break
-        size += spacing
-    values = {"cell_size": cell, "first_layer": first, "layer_growth": growth, "layers": layers}
-    return model.model_copy(update=values | {"padding": model.padding if model.padding is not None else float(padding)})
-
-
-def build_cells(model: Model, layout: Layout, tank: np.ndarray | None, centred: bool) -> Cells:
-    """Cells for a model without open keys, cut off at a tank's walls (its low and high x, y and depth).
-
-    Edges start at the first electrode minus the padding. If `centred`, what the last cell overhangs is
-    shared between both ends instead, which keeps a mirror symmetry.
-    """
-    assert model.cell_size and model.layers and model.first_layer and model.layer_growth and model.padding is not None
-    size, planar = model.cell_size, model.dimensions == 2
+def build_cells(model: CellSizes, layout: Layout, tank: np.ndarray | None) -> Cells:
+    """Edges start at the first electrode minus the padding, and end at a tank's low and high x, y and depth."""
+    size, planar = model.cell_size, model.planar
     width = np.ptp(layout.local[:, :2], axis=0) + 2 * model.padding
     columns = np.maximum(1, np.ceil(width / size - 1e-6))
     if (count := model.layers * columns[: 1 if planar else 2].prod()) > MAX_CELLS:
@@ -119,7 +100,9 @@ def build_cells(model: Model, layout: Layout, tank: np.ndarray | None, centred: 
             f"the model has {count:,.0f} cells, too many for any memory (the limit is {MAX_CELLS:,}); "
             "raise model.cell_size, or lower model.padding or model.layers"
         )
-    starts = -model.padding - centred * (columns * size - width) / 2
+    starts = np.full(2, -model.padding)
+    if model.centred:
+        starts -= (columns * size - width) / 2
     edges = [start + size * np.arange(number + 1) for start, number in zip(starts, columns, strict=True)]
     with np.errstate(over="ignore"):
         edges.append(np.append(0.0, np.cumsum(model.first_layer * model.layer_growth ** np.arange(model.layers))))
@@ -134,5 +117,9 @@ def build_cells(model: Model, layout: Layout, tank: np.ndarray | None, centred: 
 
 def _clip(edges: np.ndarray, low: float, high: float) -> np.ndarray:
     sliver = 0.2 * np.diff(edges).min()
-    inner = edges[(edges > low + sliver) & (edges < high - sliver)]
-    return np.concatenate([[low][: int(edges[0] <= low + sliver)], inner, [high][: int(edges[-1] >= high - sliver)]])
+    kept = edges[(edges > low + sliver) & (edges < high - sliver)]
+    if edges[0] <= low + sliver:
+        kept = np.append(low, kept)
+    if edges[-1] >= high - sliver:
+        kept = np.append(kept, high)
+    return kept

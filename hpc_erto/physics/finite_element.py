@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 from scipy.spatial import cKDTree
 
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.solvers import Solver
-from hpc_erto.compute.threads import spans
+from hpc_erto.linalg.solvers import Solver
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
 from hpc_erto.physics import halfspace, stored
 from hpc_erto.physics.mesh import Mesh
 from hpc_erto.physics.potentials import Potentials, Space, solve_potentials

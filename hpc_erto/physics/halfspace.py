@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from hpc_erto.compute.jit import kernel
-from hpc_erto.compute.threads import spans
+from hpc_erto.parallel.jit import kernel
+from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.quadrature import box_rule
 from hpc_erto.physics.response import Response
@@ -70,7 +70,10 @@ def _cell_table(points: np.ndarray, cells: Cells, resistivity: float, cell: int)
         flat = fields.reshape(len(sources), -1)
         gram += flat @ flat.T
     table = np.zeros((len(points), len(points)))
-    table[(slice(len(finite)),) * 2 if finite[-1] < len(finite) else np.ix_(finite, finite)] = gram
+    if finite[-1] < len(finite):  # no gap in the numbers, and slices are far quicker
+        table[: len(finite), : len(finite)] = gram
+    else:
+        table[np.ix_(finite, finite)] = gram
     return table
 
 

@@ -10,6 +10,7 @@ from hpc_erto.physics.terrain import Terrain
 # By dimensions: elements per electrode spacing, their growth per metre from the electrodes,
 # and the distance to the far boundary in layout lengths.
 _GRADING = {2: (4, 0.25, 20.0), 3: (2, 0.6, 5.0)}
+_FEW_BREAKS = 12  # a profile with no more points than this has corners, which the mesh must follow
 
 
 def _axis(
@@ -67,12 +68,11 @@ def grid_lines(
             size = float(np.clip(np.diff(places).min() / per_spacing, size, 2 * size))
         breaks = np.unique(terrain.samples[:, axis]) if axis < 2 and not terrain.flat else np.empty(0)
         middle = np.array([np.mean(core)] if axis < 2 else [])  # a line on the mirror plane keeps the symmetry
-        required = [
-            places[: len(places) * aligned],
-            interfaces[axis],
-            edges,
-            breaks[: len(breaks) * (len(breaks) <= 12)],
-        ]
+        required = [interfaces[axis], edges]
+        if aligned:
+            required.insert(0, places)
+        if len(breaks) <= _FEW_BREAKS:
+            required.append(breaks)
         lines.append(_axis([*required, remotes[:, axis], middle], core, ends, size, growth))
     return lines
 

@@ -15,9 +15,9 @@ import skfem
 from scipy import sparse, special
 from skfem.helpers import dot, grad
 
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.solvers import Solver
-from hpc_erto.compute.threads import spans
+from hpc_erto.linalg.solvers import Solver
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.mesh import Mesh
 
 
@@ -166,7 +166,8 @@ def solve_potentials(ranks: Ranks, solver: Solver, space: Space, conductivities:
         drain /= drain.sum()
         for number, (k, _) in enumerate(space.wavenumbers):
             alpha = faces.leakage(np.append(np.median(space.sources[:, :-1], axis=0), space.sources[:, -1].max()), k)
-            alpha *= not space.closed
+            if space.closed:
+                alpha[:] = 0.0
             matrix = (
                 stiffness
                 + k * k * mass

@@ -12,13 +12,13 @@ from math import ceil, dist, log, sqrt
 import numpy as np
 
 Point = tuple[float, ...]
-Rule = tuple[np.ndarray, np.ndarray]  # points (3, n) and weights (n,)
+Quadrature = tuple[np.ndarray, np.ndarray]  # points (3, n) and weights (n,)
 _LOG_ACCURACY = log(3e4)
 _DUFFY_ORDER = 6
 
 
 @cache
-def gauss(*orders: int) -> Rule:
+def gauss(*orders: int) -> Quadrature:
     """The product Gauss-Legendre rule on the unit cube of as many dimensions as orders."""
     nodes, weights = zip(*(np.polynomial.legendre.leggauss(order) for order in orders), strict=True)
     points = np.array([axis.ravel() for axis in np.meshgrid(*nodes, indexing="ij")])
@@ -26,7 +26,7 @@ def gauss(*orders: int) -> Rule:
 
 
 @cache
-def _duffy() -> Rule:
+def _duffy() -> Quadrature:
     """The unit cube as three pyramids with their apex at the origin."""
     (t, u, v), weights = gauss(_DUFFY_ORDER, _DUFFY_ORDER, _DUFFY_ORDER)
     pyramid = np.array([t, t * u, t * v])
@@ -40,7 +40,7 @@ def _order(distance: float, size: float) -> int:
 
 def _boxes(
     low: Point, high: Point, electrodes: list[Point], far: float, strip: Point
-) -> Iterator[tuple[Point, Point, Rule]]:
+) -> Iterator[tuple[Point, Point, Quadrature]]:
     """Pieces as a corner, the signed sides from it, and a rule on the unit cube.
 
     The electrodes not listed are at least `far` away, and have their y within `strip`.
@@ -70,7 +70,7 @@ def _boxes(
 
 
 @lru_cache(maxsize=512)
-def _rule(size: Point, electrodes: tuple[Point, ...], far: float, strip: Point) -> Rule:
+def _rule(size: Point, electrodes: tuple[Point, ...], far: float, strip: Point) -> Quadrature:
     points, weights = [], []
     for corner, sides, (unit_points, unit_weights) in _boxes((0.0, 0.0, 0.0), size, list(electrodes), far, strip):
         points.append(np.array(corner)[:, None] + np.array(sides)[:, None] * unit_points)
@@ -78,7 +78,7 @@ def _rule(size: Point, electrodes: tuple[Point, ...], far: float, strip: Point) 
     return np.hstack(points), np.concatenate(weights)
 
 
-def box_rule(low: np.ndarray, high: np.ndarray, electrodes: np.ndarray) -> Rule:
+def box_rule(low: np.ndarray, high: np.ndarray, electrodes: np.ndarray) -> Quadrature:
     """Points and weights for a box. Boxes that lie alike among their nearest electrodes share the work."""
     unit = float((high - low).min())
     size = np.round((high - low) / unit, 9)

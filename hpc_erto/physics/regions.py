@@ -1,14 +1,44 @@
 """Boxes, polygons and geology, evaluated at points. Shapes are in the user's coordinates."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.job import Box, Geology, Polygon
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Frame
 
 _EDGE = 1e-7  # metres; a centre on a shape's edge is inside it
+
+
+Box = Mapping[str, Sequence[float]]
+"""Low and high by axis: x, y, z or depth. It is endless along the others."""
+
+
+class Layer(NamedTuple):
+    thickness: float
+    resistivity: float
+
+
+class Block(NamedTuple):
+    box: Box
+    resistivity: float
+
+
+class Circle(NamedTuple):
+    x: float
+    y: float | None  # None for a cylinder along y
+    depth: float
+    radius: float
+    resistivity: float
+
+
+class Geology(NamedTuple):
+    resistivity: float  # of the background
+    layers: list[Layer]
+    blocks: list[Block]
+    circles: list[Circle]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +58,16 @@ class Places:
 
     def in_box(self, box: Box) -> np.ndarray:
         inside = np.ones(len(self.axes["x"]), bool)
-        for name, values in self.axes.items():
-            if (bounds := getattr(box, name)) and self._varies(name):
-                inside &= (values >= bounds[0] - _EDGE) & (values <= bounds[1] + _EDGE)
+        for name, (low, high) in box.items():
+            if self._varies(name):
+                inside &= (self.axes[name] >= low - _EDGE) & (self.axes[name] <= high + _EDGE)
         return inside
 
-    def in_polygon(self, polygon: Polygon) -> np.ndarray:
+    def in_polygon(self, vertices: list[list[float]], plane: str) -> np.ndarray:
         from matplotlib.path import Path
 
-        plane = polygon.plane or ("x-depth" if self.planar else "x-y")
-        points, outline = np.column_stack([self.axes[name] for name in plane.split("-")]), Path(polygon.vertices)
-        inside = outline.contains_points(points, radius=_EDGE) | outline.contains_points(points, radius=-_EDGE)
-        return inside & self.in_box(Box(depth=polygon.depth))
+        points, outline = np.column_stack([self.axes[name] for name in plane.split("-")]), Path(vertices)
+        return outline.contains_points(points, radius=_EDGE) | outline.contains_points(points, radius=-_EDGE)
 
     def resistivities(self, geology: Geology, background: np.ndarray | None = None) -> np.ndarray:
         """Layers lie over the background, blocks over layers, and circles over blocks."""
@@ -49,7 +77,7 @@ class Places:
         for layer, base in reversed(list(zip(geology.layers, bases, strict=True))):
             values[depth < base] = layer.resistivity
         for block in geology.blocks:
-            values[self.in_box(block)] = block.resistivity
+            values[self.in_box(block.box)] = block.resistivity
         for circle in geology.circles:
             across = 0.0 if circle.y is None else self.axes["y"] - circle.y
             inside = (self.axes["x"] - circle.x) ** 2 + across**2 + (depth - circle.depth) ** 2 <= circle.radius**2
@@ -61,14 +89,16 @@ def interfaces(geology: Geology, frame: Frame, terrain: Terrain) -> list[np.ndar
     """Local x, y and depths at which the geology changes, for a mesh to follow."""
     found: list[list[float]] = [[], [], list(np.cumsum([layer.thickness for layer in geology.layers]))]
     for block in geology.blocks:
-        for world, bounds in enumerate((block.x, block.y)):
+        for world, bounds in enumerate((block.box.get("x", []), block.box.get("y", []))):
             for axis in np.flatnonzero(np.abs(frame.rotation[:2, world]) == 1).tolist():
-                found[axis] += [(bound - frame.origin[world]) * frame.rotation[axis, world] for bound in bounds or []]
-        found[2] += block.depth or []
-        found[2] += [frame.origin[2] - bound for bound in block.z or [] if terrain.flat]
+                found[axis] += [(bound - frame.origin[world]) * frame.rotation[axis, world] for bound in bounds]
+        found[2] += block.box.get("depth", [])
+        found[2] += [frame.origin[2] - bound for bound in block.box.get("z", []) if terrain.flat]
     for circle in geology.circles:  # elements small enough to draw it
         centre = frame.to_local(np.array([circle.x, frame.origin[1] if circle.y is None else circle.y, 0.0]))
         across = circle.radius * np.linspace(-1, 1, 13 if circle.y is None else 7)
-        for axis, middle in ((0, centre[0]), (2, circle.depth), *([] if circle.y is None else [(1, centre[1])])):
-            found[axis] += list(middle + across)
+        found[0] += list(centre[0] + across)
+        found[2] += list(circle.depth + across)
+        if circle.y is not None:
+            found[1] += list(centre[1] + across)
     return [np.array(values) for values in found]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_erto.compute.jit import cache_folder
+from hpc_erto.parallel.jit import cache_folder
 
 _LIMIT = 8e9  # bytes; the entries used longest ago go first
 _SOURCES = ("potentials.py", "finite_element.py")  # a change to the method is a change of content too

@@ -66,7 +66,7 @@ class View:
     @classmethod
     def of(cls, result: Result, x: np.ndarray, y: np.ndarray, depth: np.ndarray, z: np.ndarray) -> "View":
         own = np.array_equal(result.frame[1:], np.eye(3)) and np.abs(result.frame[0, :2]).max() < 1e4
-        shift = result.frame[0] * [own, own, 1]
+        shift = result.frame[0] if own else np.array([0.0, 0.0, result.frame[0, 2]])
         labels = ("x (m)", "y (m)") if own else ("distance along the line (m)", "distance across (m)")
         return cls(x + shift[0], y + shift[1], depth, z + shift[2], result.local_electrodes + shift, *labels)
 

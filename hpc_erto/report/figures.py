@@ -40,7 +40,13 @@ def _layout(result: Result, figure: Figure) -> str:
     used = np.isin(np.arange(1, len(view.electrodes) + 1), result.sequence)
     shades = {"cmap": ListedColormap(["#eeeae2", "#f0c36d"]), "vmin": 0, "vmax": 1}
     in_section = view.planar or bool(np.ptp(result.local_electrodes[:, 2]))
-    ratios = [np.ptp(view.y) / np.ptp(view.x)][: not view.planar] + [view.section_shape()[0]] * in_section
+    verticals, ratios = [], []
+    if not view.planar:
+        verticals.append(1)
+        ratios.append(np.ptp(view.y) / np.ptp(view.x))
+    if in_section:
+        verticals.append(2)
+        ratios.append(view.section_shape()[0])
     panels = figure.subplots(1, len(ratios), squeeze=False)[0]
     figure.set_figheight(min(5.0, 9 * max(ratios) / len(ratios)) + 1.0)
     if not view.planar:
@@ -49,7 +55,7 @@ def _layout(result: Result, figure: Figure) -> str:
         view.section(
             panels[-1], np.broadcast_to(target.any(axis=1, keepdims=True), target.shape), target.shape[1] // 2, **shades
         )
-    for axes, vertical in zip(panels, [1] * (not view.planar) + [2] * in_section, strict=True):
+    for axes, vertical in zip(panels, verticals, strict=True):
         places = view.electrodes[:, [0, vertical]]
         axes.plot(
             *places[~used].T, "o", mfc="white", mec="#777777", ms=5, label=f"unused ({(~used).sum()})", clip_on=False
@@ -62,7 +68,8 @@ def _layout(result: Result, figure: Figure) -> str:
     if target.any():
         panels[0].plot([], [], "s", color="#f0c36d", ms=9, label="target")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    return f"The model is shaded; the first and last electrodes are numbered. {view.exaggeration_note() * in_section}"
+    caption = "The model is shaded; the first and last electrodes are numbered."
+    return f"{caption} {view.exaggeration_note()}" if in_section else caption
 
 
 def _resolution(result: Result, figure: Figure) -> str:
@@ -137,12 +144,11 @@ def _pseudosection(result: Result, figure: Figure) -> str:
         label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=3, markerscale=2.5)
-    return (
+    caption = (
         "Alpha arrays have one dipole within the other, beta arrays have them apart, and gamma arrays interleave them. "
         "Depths are those of a half-space, and not to the horizontal scale."
-        + " All lines are projected onto one."
-        * (not view.planar)
     )
+    return caption if view.planar else f"{caption} All lines are projected onto one."
 
 
 def _factors(result: Result, figure: Figure) -> str:
@@ -169,7 +175,7 @@ def contour_depths(resolution: np.ndarray, edges: np.ndarray) -> np.ndarray:
     following = (last + 1).clip(max=len(values) - 1)
     upper, lower = (np.take_along_axis(values, layer[None], 0)[0] for layer in (last, following))
     share = np.divide(upper - np.log(CONTOUR), upper - lower, out=np.zeros(upper.shape), where=upper > lower)
-    return above.any(axis=0) * (centres[last] + share * (centres[following] - centres[last]))
+    return np.where(above.any(axis=0), centres[last] + share * (centres[following] - centres[last]), 0.0)
 
 
 def _depth(result: Result, figure: Figure) -> str:

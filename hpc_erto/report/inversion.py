@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_erto.compute.threads import own_cpus
 from hpc_erto.errors import InputError
-from hpc_erto.job import Trial
+from hpc_erto.job.schema import Trial
+from hpc_erto.parallel.threads import own_cpus
 from hpc_erto.physics.cells import Cells
 from hpc_erto.site.survey_site import Site
 
@@ -89,7 +89,7 @@ class Inverter:
         """The image, as (layers, y, x), and the relative RMS misfit of the data in percent."""
         pygimli, layout = import_pygimli(), self.site.layout
         data = pygimli.DataContainerERT()
-        for point in self._coordinates(layout.local * [1, not self.cells.planar, 1]):
+        for point in self._coordinates(self.cells.in_section(layout.local)):
             data.createSensor(pygimli.Pos(*point))
         data.resize(len(numbers))
         for name, values in zip(

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from hpc_erto.formats.text import replacing, write_lines
 from hpc_erto.report.drawing import Picture
 from hpc_erto.report.figures import comparison_pictures, result_pictures
 from hpc_erto.report.trial_figures import stored_trial
-from hpc_erto.wording import duration, installation, nearness, set_up
+from hpc_erto.report.wording import duration, installation, nearness, set_up
 
 FILE_NAME = "report.html"
 
@@ -29,7 +30,7 @@ def _render(path: Path, figures: Path, pictures: list[Picture], **content: Any) 
             partial.write_bytes(picture.png)
 
 
-def _row(figures: dict[str, Any]) -> dict[str, str]:
+def _row(figures: Mapping[str, Any]) -> dict[str, str]:
     return {
         "measurements": f"{figures['measurements']:,}",
         "electrodes": f"{figures['electrodes_used']:,}",
@@ -44,7 +45,8 @@ def _answer(result: Result) -> list[str]:
     summary, usual = result.summary, result.summary["conventional"]
     ours, theirs = summary["relative_resolution"], usual["relative_resolution"]
     verdict = f"This design of {summary['measurements']:,} measurements reaches S_r = {ours:.3f}"
-    verdict += " in the target" * ("target" in result.job)
+    if "target" in result.job:
+        verdict += " in the target"
     if usual["measurements"] >= 0.97 * summary["measurements"] or usual["injections"] >= summary["injections"]:
         verdict += f", against {theirs:.3f} for a conventional survey of the same cost."
     elif usual["measurements"]:
@@ -53,17 +55,14 @@ def _answer(result: Result) -> list[str]:
         )
     else:
         verdict += ". No conventional array fits this layout and its limits."
-    exceptions = summary["polarisation_exceptions"]
-    return [
-        verdict,
-        nearness(summary),
-        installation(summary),
+    channels = "1 channel" if summary["channels"] == 1 else f"{summary['channels']} channels"
+    timing = (
         f"Measuring takes about {duration(summary['survey_seconds'])}: {summary['injections']:,} injections of "
-        f"{result.job['instrument']['seconds_per_injection']:g} s, "
-        f"on {summary['channels']} channel{'s' * (summary['channels'] > 1)}."
-        + f" In {exceptions:,} of them an electrode measures soon after carrying current."
-        * bool(exceptions),
-    ]
+        f"{result.job['instrument']['seconds_per_injection']:g} s, on {channels}."
+    )
+    if exceptions := summary["polarisation_exceptions"]:
+        timing += f" In {exceptions:,} of them an electrode measures soon after carrying current."
+    return [verdict, nearness(summary), installation(summary), timing]
 
 
 def _flat(job: dict[str, Any]) -> dict[str, str]:

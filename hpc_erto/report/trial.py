@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from hpc_erto.compute.machine import available_memory
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.solvers import ScipySolver
 from hpc_erto.errors import InputError
+from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.result import Result, read_result, write_hdf5
 from hpc_erto.formats.text import write_lines
-from hpc_erto.job import Job, Trial
+from hpc_erto.job.schema import Job, Trial
+from hpc_erto.linalg.solvers import ScipySolver
+from hpc_erto.parallel.machine import available_memory
+from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.finite_element import finite_element
 from hpc_erto.physics.regions import Places
@@ -24,7 +25,7 @@ from hpc_erto.report import trial_figures
 from hpc_erto.report.inversion import Inverter, image_cells, import_pygimli
 from hpc_erto.report.measures import image_measures
 from hpc_erto.report.page import write_report
-from hpc_erto.site.goals import MODELLING_ERROR
+from hpc_erto.site.goals import MODELLING_ERROR, trial_noise
 from hpc_erto.site.survey_site import Site, survey_site
 from hpc_erto.survey.arrays import array_keys, superpose
 
@@ -52,7 +53,9 @@ def _true_image(site: Site, cells: Cells, options: Trial) -> np.ndarray:
     bounds = np.where(np.isfinite(cells.bounds), cells.bounds, 0.0)
     shares = np.stack(np.meshgrid(*[[1 / 6, 1 / 2, 5 / 6]] * 3), axis=-1).reshape(-1, 1, 3)
     points = (bounds[:, 0] + shares * (bounds[:, 1] - bounds[:, 0])).reshape(-1, 3)
-    values = Places.at(site.terrain.place(points), site.layout.frame, site.terrain, cells.planar).resistivities(options)
+    values = Places.at(site.terrain.place(points), site.layout.frame, site.terrain, cells.planar).resistivities(
+        options.geology()
+    )
     return cells.on_grid(np.exp(np.log(values).reshape(len(shares), -1).mean(axis=0)))
 
 
@@ -75,8 +78,7 @@ def run_trial(job: Job, folder: Path) -> dict[str, Any]:
     options, result = job.trial, read_result(folder)
     site, surveys = _test_site(job, options, result), _surveys(result)
     assert site.mesh is not None
-    a, b = (site.job.noise.a or 0.0, site.job.noise.b or 0.0) if site.job.noise else (0.0, _DEFAULT_NOISE)
-    a, b = (options.noise_a or 0.0, options.noise_b or 0.0) if options.given("noise_a", "noise_b") else (a, b)
+    a, b = trial_noise(options) or site.noise or NoiseModel(0.0, _DEFAULT_NOISE)
     with Ranks().working(job.compute.threads) as ranks:
         no_cells = np.empty(0, int)
         table = finite_element(

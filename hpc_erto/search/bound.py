@@ -8,9 +8,9 @@ truncation, so it holds however well or badly the seeking went.
 
 import numpy as np
 
-from hpc_erto.compute.lapack import times_lower
-from hpc_erto.compute.packed import Rule
+from hpc_erto.linalg.lapack import times_lower
 from hpc_erto.search.engine import Engine
+from hpc_erto.search.rule import Rule
 from hpc_erto.survey.arrays import stack
 
 _PASSES, _NEWTON_STEPS, _CLOSE = 14, 12, 1e-3

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from hpc_erto.compute import kernels
-from hpc_erto.compute.packed import Shard, table_entries
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.threads import spans
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
 from hpc_erto.search.sensitivities import Sensitivities
+from hpc_erto.search.tables import kernels
+from hpc_erto.search.tables.packed import table_entries
+from hpc_erto.survey.shard import Shard
 
 
 def _count_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> tuple[np.ndarray, np.ndarray, float]:

@@ -11,15 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_erto.compute.cpu import MakeTables
-from hpc_erto.compute.lapack import inverse_cholesky, times_lower
-from hpc_erto.compute.packed import Rule, Shard, from_keys
-from hpc_erto.compute.ranks import Ranks
+from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
+from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.search.resolution import Constraint, by_cell
+from hpc_erto.search.rule import Rule
 from hpc_erto.search.sensitivities import Sensitivities
 from hpc_erto.search.subspace import Subspace
-from hpc_erto.search.woodbury import update_directions
-from hpc_erto.survey.arrays import array_keys, stack
+from hpc_erto.search.tables.cpu import MakeTables
+from hpc_erto.search.tables.woodbury import update_directions
+from hpc_erto.survey.arrays import array_keys, from_keys, stack
+from hpc_erto.survey.shard import Shard
 
 Timer = Callable[[str], AbstractContextManager[None]]
 _MOST_UPDATES = 15  # in a row; this bounds the drift, and the tables that a resumed run retraces

@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from hpc_erto.compute import pool_kernels
 from hpc_erto.search.engine import Engine
+from hpc_erto.search.tables import pool_kernels
+
+# Longer rounds need fewer tables, and their steps cost more and pick from a staler pool.
+_FEWEST_STEPS, _ROUNDS_AIMED_AT = 160, 36
+_SHARES_OF_BALANCE = (0.17, 0.35)  # of the length at which a round's steps cost as much as its tables
 
 
 def steps_per_round(rows: float, rank: float, groups: float) -> int:
@@ -13,7 +17,8 @@ def steps_per_round(rows: float, rank: float, groups: float) -> int:
     ranks. So a round stops well before its steps cost as much as the tables.
     """
     balanced = np.sqrt(rows * rank)
-    return max(160, int(np.clip(groups / 36, 0.17 * balanced, 0.35 * balanced)))
+    fewest, most = (share * balanced for share in _SHARES_OF_BALANCE)
+    return max(_FEWEST_STEPS, int(np.clip(groups / _ROUNDS_AIMED_AT, fewest, most)))
 
 
 class Pool:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hpc_erto.compute.lapack import inverse_cholesky, times_lower
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.solvers import Solver, System
-from hpc_erto.compute.threads import spans
 from hpc_erto.errors import InputError
+from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
+from hpc_erto.linalg.solvers import Solver, System
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
 from hpc_erto.search.sensitivities import Sensitivities
 from hpc_erto.survey.symmetry import Symmetry
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_erto.compute import kernels
-from hpc_erto.compute.packed import Noise, PairIndex
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.threads import spans
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
+from hpc_erto.search.tables import kernels
+from hpc_erto.search.tables.packed import PairIndex, RowNoise
 from hpc_erto.survey.arrays import four_pairs, superpose
 from hpc_erto.survey.symmetry import Symmetry
 
@@ -19,7 +19,7 @@ class Sensitivities:
 
     blocks: np.ndarray  # (blocks, pair rows, columns); the candidates' pairs come first
     index: PairIndex
-    noise: Noise
+    noise: RowNoise
     symmetry: Symmetry
 
     def codes(self, arrays: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class Sensitivities:
 
 
 def fold(
-    ranks: Ranks, table: Callable[[int], np.ndarray], noise: Noise, symmetry: Symmetry, *pair_tables: np.ndarray
+    ranks: Ranks, table: Callable[[int], np.ndarray], noise: RowNoise, symmetry: Symmetry, *pair_tables: np.ndarray
 ) -> Sensitivities:
     """Compute S from each cell's table, for the candidates' pairs and then for any others that are wanted.
 

@@ -1,14 +1,14 @@
-"""A search's goal, and everything that changes while it runs."""
+"""A search, and everything that changes while it runs."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from hpc_erto.compute.packed import BANNED, Rule
 from hpc_erto.errors import InputError
-from hpc_erto.job import Design
 from hpc_erto.search.engine import Engine
+from hpc_erto.search.goal import Goal
+from hpc_erto.search.rule import BANNED, Rule
 from hpc_erto.survey.arrays import stack
 
 DONE = "done"
@@ -44,7 +44,7 @@ class State:
 @dataclass(frozen=True, eq=False)
 class Search:
     engine: Engine
-    options: Design
+    goal: Goal
     base: np.ndarray  # first arrays of the mirror groups that stay in the design
     points: np.ndarray  # Layout.points
     channels: int = 1
@@ -62,10 +62,12 @@ class Search:
 
     def budget(self, state: State) -> int:
         """Measurements allowed; with a wanted S_r, all candidates until a size has been settled on."""
-        return int(state.counters.get("budget") or self.options.measurements or self.engine.problem.candidates)
+        if settled := state.counters.get("budget"):
+            return int(settled)
+        return self.goal.budget.measurements if self.goal.budget.by_measurements else self.engine.problem.candidates
 
     def wanted(self, state: State) -> float:
-        return (self.options.relative_resolution or np.inf) + state.counters.get("margin", 0.0)
+        return self.goal.budget.quality + state.counters.get("margin", 0.0)
 
     def used(self, arrays: np.ndarray) -> np.ndarray:
         """Which electrodes the arrays and their images use. Remotes count as always in place."""
@@ -77,7 +79,7 @@ class Search:
         """Gains divided by (1 + new electrodes)^β (Uhlemann et al. 2018); if `settled`, no new electrodes at all."""
         new = ~self.used(self.design(state))
         status = np.where(state.banned | (new & settled), BANNED, new).astype(np.int64)
-        return Rule(status, (1.0 + np.arange(5)) ** -self.options.electrode_penalty, 1.0)
+        return Rule(status, (1.0 + np.arange(5)) ** -self.goal.electrode_penalty, 1.0)
 
     def point(self, arrays: np.ndarray, quality: float) -> list[float]:
         """A row of the history."""
@@ -86,6 +88,6 @@ class Search:
     def exhausted(self, state: State) -> InputError:
         limited = " on the electrodes that design.max_electrodes leaves" if state.banned.any() else ""
         return InputError(
-            f"method '{self.options.method}' ran out of candidates{limited} at "
+            f"method '{self.goal.method}' ran out of candidates{limited} at "
             f"{self.size(self.design(state)):,} measurements; lower the budget, or widen the candidates"
         )

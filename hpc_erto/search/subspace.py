@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_erto.compute.lapack import cholesky, inverse_cholesky, pivoted_cholesky
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.threads import spans
 from hpc_erto.errors import InputError
+from hpc_erto.linalg.lapack import cholesky, inverse_cholesky, pivoted_cholesky
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
 from hpc_erto.search.resolution import Constraint, by_cell
 from hpc_erto.search.sensitivities import Sensitivities
 
@@ -47,7 +47,9 @@ def _eigenvectors(
     """Eigenvalues above `floor` (all of them if it is 0), with the right and left bases."""
     if constraint.blocks is not None:
         # A roughness leaves a uniform model free. Data fix it so firmly that a slight damping of it changes nothing.
-        uniform = np.sqrt(constraint.symmetry.cell_images / constraint.symmetry.cells.shape[1]) * (block == 0)
+        uniform = np.sqrt(constraint.symmetry.cell_images / constraint.symmetry.cells.shape[1])
+        if block:
+            uniform[:] = 0.0  # a uniform model is even about every plane
         definite = constraint.blocks[block].toarray() + 1e-4 * np.outer(uniform, uniform) + 1e-10 * np.eye(len(normal))
         factor, inverse = cholesky(definite.copy()), inverse_cholesky(definite)
         normal = inverse @ normal @ inverse.T

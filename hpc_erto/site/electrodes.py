@@ -8,8 +8,8 @@ from scipy.spatial import cKDTree
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import placed, read_survey
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, counting_labels
-from hpc_erto.job import MAX_ELECTRODES, Electrodes, Job
+from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, check_readings, counting_labels, horizontal
+from hpc_erto.job.schema import MAX_ELECTRODES, Electrodes
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout, check_positions
 from hpc_erto.survey.recognise import recognise, stacked
@@ -37,15 +37,6 @@ def _check_count(count: int, source: str) -> None:
         raise InputError(f"{source} has {count:,} electrodes; the limit is {MAX_ELECTRODES:,}")
 
 
-def horizontal(survey: SurveyFile, purpose: str) -> np.ndarray:
-    """The file's positions, with distances along a slope made horizontal."""
-    positions = survey.coordinates(purpose).copy()
-    if survey.along_ground:
-        steps = np.diff(positions, axis=0)
-        positions[1:, 0] = positions[0, 0] + np.cumsum(np.sqrt((steps[:, 0] ** 2 - steps[:, 2] ** 2).clip(0)))
-    return positions
-
-
 def read_electrodes(options: Electrodes) -> SurveyFile:
     """The electrodes with their labels, in metres."""
     survey = read_survey(options.file) if options.file else _generated(options)
@@ -56,9 +47,9 @@ def read_electrodes(options: Electrodes) -> SurveyFile:
     return survey.having(positions=positions, arrays=NO_READINGS, values={})
 
 
-def _buried(job: Job, survey: SurveyFile, level: float | None, tolerance: float) -> np.ndarray:
+def _buried(options: Electrodes, survey: SurveyFile, level: float | None, tolerance: float) -> np.ndarray:
     """Which electrodes are below the surface, when the job gives no topography. `level` is flat ground's, if stated."""
-    positions, said = survey.coordinates("a layout"), job.electrodes.buried
+    positions, said = survey.coordinates("a layout"), options.buried
     z, below_others = positions[:, 2], stacked(positions)
     if said is False and below_others.any():
         raise InputError(
@@ -74,35 +65,43 @@ def _buried(job: Job, survey: SurveyFile, level: float | None, tolerance: float)
     # Elevations above zero, or in a format that cannot describe boreholes, are topography.
     if np.ptp(z) > 0.01 * tolerance and z.max() <= 0 and survey.format not in ("res2dinv", "res3dinv"):
         raise InputError(
-            f"{job.electrodes.file}: z goes from {z.min():g} to {z.max():g}, and it is unclear whether the low "
+            f"{options.file}: z goes from {z.min():g} to {z.max():g}, and it is unclear whether the low "
             "electrodes are buried or lie on a slope; set electrodes.buried = true (under flat ground) or false"
         )
     return np.zeros(len(z), bool)
 
 
-def build_layout(job: Job, survey: SurveyFile, surface: np.ndarray | None) -> tuple[Layout, Terrain]:
-    """`surface` holds points of the ground in the user's coordinates, if the job has a topography or a mesh."""
-    positions, options = survey.coordinates("a layout"), job.electrodes
+def build_layout(
+    options: Electrodes, level: float | None, survey: SurveyFile, surface: np.ndarray | None
+) -> tuple[Layout, Terrain]:
+    """`level` is flat ground's elevation, if stated.
+
+    `surface` holds points of the ground in the user's coordinates, from a topography or a mesh."""
+    positions = survey.coordinates("a layout")
     tolerance = _ON_GROUND * float(np.median(cKDTree(positions).query(positions, 2)[0][:, 1]))
     remotes = np.array([point or [np.inf] * 3 for point in (options.remote_current, options.remote_potential)])
     if surface is None:
-        layout, terrain = _on_own_ground(job, survey, remotes, tolerance)
+        layout, terrain = _on_own_ground(options, level, survey, remotes, tolerance)
     else:
         layout, terrain = _on_given_ground(options, survey, surface, remotes, tolerance)
     return _settled(layout, terrain, survey.labels, tolerance), terrain
 
 
-def _on_own_ground(job: Job, survey: SurveyFile, remotes: np.ndarray, tolerance: float) -> tuple[Layout, Terrain]:
+def _on_own_ground(
+    options: Electrodes, level: float | None, survey: SurveyFile, remotes: np.ndarray, tolerance: float
+) -> tuple[Layout, Terrain]:
     """The ground is flat, or passes through the surface electrodes."""
-    positions, level = survey.coordinates("a layout"), job.ground.surface
-    if level is not None and not job.electrodes.file:
+    positions = survey.coordinates("a layout")
+    if level is not None and not options.file:
         positions = positions + np.array([0, 0, level])
-    buried = _buried(job, survey, level, tolerance)
+    buried = _buried(options, survey, level, tolerance)
     if level is None and buried.all() and positions[:, 2].max() > 0:
         raise InputError("every electrode is buried, and z is above 0; give the ground's elevation as ground.surface")
     top = level if level is not None else 0.0 if buried.all() else float(positions[~buried, 2].max())
     layout = recognise(positions, buried, top, remotes)
-    samples = layout.local[~buried] * [1, layout.kind != "line" and not layout.in_one_plane, 1]
+    samples = layout.local[~buried]
+    if layout.kind == "line" or layout.in_one_plane:
+        samples[:, 1] = 0.0
     flat = np.abs(samples[:, 2]).max(initial=0.0) <= (0.01 * tolerance if level is None else tolerance)
     if not flat and level is not None and samples[:, 2].max() <= tolerance:
         raise InputError("some surface electrodes are below ground.surface; remove it, or set electrodes.buried = true")
@@ -179,12 +178,3 @@ def read_sequence(path: Path, electrodes: SurveyFile, layout: Layout) -> SurveyF
         matched = placed(survey, numbered if ours else electrodes, path)
     check_readings(matched.arrays, path)
     return matched
-
-
-def check_readings(numbers: np.ndarray, path: Path) -> None:
-    ordered = np.sort(numbers, axis=1)
-    bad = ((np.diff(ordered, axis=1) == 0) & (ordered[:, 1:] > 0)).any(axis=1)
-    bad |= (numbers[:, :2] == 0).all(axis=1) | (numbers[:, 2:] == 0).all(axis=1)
-    if bad.any():
-        row = int(bad.argmax())
-        raise InputError(f"{path}: reading {row + 1} uses an electrode twice: {' '.join(map(str, numbers[row]))}")

@@ -1,14 +1,15 @@
-"""What the job cares about: its target, its noise, the pairs that were measured, and the cable's addresses."""
+"""What the job cares about: its target, its noise, and the pairs that were measured."""
 
 from pathlib import Path
 
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.field.noise import NoiseModel, fit_noise
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.table import read_table
-from hpc_erto.job import Job, Noise, Target
+from hpc_erto.job.schema import Noise, Polygon, Target, Trial
 from hpc_erto.physics.halfspace import flat_factors
 from hpc_erto.physics.regions import Places
 from hpc_erto.site.electrodes import read_sequence
@@ -24,8 +25,8 @@ def cell_weights(target: Target | None, centres: Places) -> np.ndarray:
     if target is None:
         return np.ones(count)
     weights = np.zeros(count)
-    shapes = {f"boxes[{n}]": centres.in_box(box) for n, box in enumerate(target.boxes, 1)}
-    shapes |= {f"polygons[{n}]": centres.in_polygon(polygon) for n, polygon in enumerate(target.polygons, 1)}
+    shapes = {f"boxes[{n}]": centres.in_box(box.ranges()) for n, box in enumerate(target.boxes, 1)}
+    shapes |= {f"polygons[{n}]": _in_polygon(polygon, centres) for n, polygon in enumerate(target.polygons, 1)}
     if target.file:
         shapes["file"] = _file_weights(target.file, centres)
     for key, inside in shapes.items():
@@ -36,6 +37,11 @@ def cell_weights(target: Target | None, centres: Places) -> np.ndarray:
             raise InputError(f"target.{key} holds no cells; the cells' centres span {spans}")
         weights = np.maximum(weights, inside)
     return np.maximum(weights, target.outside)
+
+
+def _in_polygon(polygon: Polygon, centres: Places) -> np.ndarray:
+    inside = centres.in_polygon(polygon.vertices, polygon.plane or ("x-depth" if centres.planar else "x-y"))
+    return inside & centres.in_box({"depth": polygon.depth}) if polygon.depth else inside
 
 
 def _file_weights(path: Path, centres: Places) -> np.ndarray:
@@ -67,20 +73,20 @@ def resistances(survey: SurveyFile, path: Path) -> np.ndarray:
     return survey.values["rhoa"] / flat_factors(survey.positions, survey.arrays, survey.buried)
 
 
-def expected_noise(job: Job) -> Noise | None:
-    """The noise to design for, with a and b filled in: [noise], or else what the job's trial will add."""
-    noise = job.noise
-    if noise is None and job.trial and job.trial.given("noise_a", "noise_b"):
-        return Noise(a=job.trial.noise_a or 0.0, b=max(job.trial.noise_b or 0.0, MODELLING_ERROR))
+def expected_noise(noise: Noise | None, trial: Trial | None) -> NoiseModel | None:
+    """The noise to design for: [noise], or else what the job's trial will add."""
     if noise is None:
-        return None
+        added = trial and trial_noise(trial)
+        return NoiseModel(added.a, max(added.b, MODELLING_ERROR)) if added else None
     if noise.file is None:
-        return noise.model_copy(update={"a": noise.a or 0.0, "b": noise.b or 0.0})
-    from hpc_erto.field.noise import fit_noise
-
+        return NoiseModel(noise.a or 0.0, noise.b or 0.0)
     survey = read_survey(noise.file)
     a, b = fit_noise(survey.arrays, resistances(survey, noise.file), str(noise.file))
-    return Noise(a=a, b=min(b, 1.0))
+    return NoiseModel(a, min(b, 1.0))
+
+
+def trial_noise(trial: Trial) -> NoiseModel | None:
+    return NoiseModel(trial.noise_a or 0.0, trial.noise_b or 0.0) if trial.given("noise_a", "noise_b") else None
 
 
 def measured_pairs(path: Path, electrodes: SurveyFile, layout: Layout) -> np.ndarray:
@@ -91,17 +97,3 @@ def measured_pairs(path: Path, electrodes: SurveyFile, layout: Layout) -> np.nda
     values = survey.values.get("r", survey.values.get("rhoa", np.ones(len(survey.arrays))))
     table = PolePole.from_readings(layout.count, survey.arrays, values, np.zeros(len(values)), str(path)).resistances
     return np.pad(~np.isnan(table[1:, 1:]), (0, 2), constant_values=True)
-
-
-def addresses(path: Path, count: int) -> np.ndarray:
-    """Each electrode's place on the cable, from a table of number and address."""
-    table = read_table(path, lambda names: {"number", "address"} <= names, "number and address")
-    numbers, given = table.whole("number", "address").T
-    for name, values in (("electrode", numbers), ("address", given)):
-        repeated = np.ones(len(values), bool)
-        repeated[np.unique(values, return_index=True)[1]] = False
-        if (bad := np.flatnonzero(repeated | (values < 1))).size:
-            raise table.error(f"each {name} must be above 0 and appear once", bad[0])
-    if missing := sorted(set(range(1, count + 1)) - set(numbers.tolist())):
-        raise InputError(f"{path} gives no address for electrode {missing[0]}")
-    return given[np.argsort(numbers)][:count]

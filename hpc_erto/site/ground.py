@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hpc_erto.compute.machine import require_memory
 from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.table import Table, read_table
-from hpc_erto.job import Ground, Walls
+from hpc_erto.job.schema import Ground, Walls
+from hpc_erto.parallel.machine import require_memory
 from hpc_erto.physics import meshing
 from hpc_erto.physics.cells import Cells
-from hpc_erto.physics.mesh import Mesh, check_elements, insert_points
+from hpc_erto.physics.mesh import Mesh, axes_of, check_elements, insert_points
 from hpc_erto.physics.regions import Places, interfaces
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout
@@ -49,7 +49,7 @@ def surface_points(ground: Ground, imported: Imported | None) -> np.ndarray | No
 
     nodes, elements, _ = imported
     planar = elements.shape[1] == 3
-    coordinates = np.ascontiguousarray(nodes[:, :: 1 + planar].T)
+    coordinates = np.ascontiguousarray(nodes[:, axes_of(elements)].T)
     mesh = (skfem.MeshTri if planar else skfem.MeshTet)(coordinates, np.ascontiguousarray(elements.T))
     boundary = skfem.FacetBasis(mesh, mesh.elem(), intorder=1)
     return nodes[np.unique(mesh.facets[:, boundary.find[np.asarray(boundary.normals)[-1, :, 0] >= 0.05]])]
@@ -71,7 +71,8 @@ def in_tank(terrain: Terrain, walls: Walls, layout: Layout) -> Terrain:
 
 def needs_mesh(ground: Ground, terrain: Terrain) -> bool:
     reasons = ground.given("layers", "blocks", "circles", "walls", "mesh", "resistivity_file")
-    reasons += ["topography"] * (not terrain.flat)
+    if not terrain.flat:
+        reasons.append("topography")
     if reasons and ground.physics == "half-space":
         raise InputError(f"ground.physics = 'half-space' cannot model the ground's {reasons[0]}; use 'auto'")
     return bool(reasons) or ground.physics == "finite-element"
@@ -127,7 +128,7 @@ def build_mesh(
     background = None
     if imported is None:
         points = terrain.unplace(points)
-        geology = interfaces(ground, layout.frame, terrain)
+        geology = interfaces(ground.geology(), layout.frame, terrain)
         lines = meshing.grid_lines(
             points[: layout.count], points[layout.count :], layout.spacing, cells, terrain, geology
         )
@@ -137,7 +138,7 @@ def build_mesh(
     else:
         nodes, elements, background = imported
         afford(len(elements), "coarsen ground.mesh")
-        nodes = layout.frame.to_local(nodes) * [1, not cells.planar, 1]
+        nodes = cells.in_section(layout.frame.to_local(nodes))
     nodes, elements, parents, found = insert_points(nodes, elements, points, 0.1 * layout.spacing)
     if (found < 0).any():
         raise InputError(f"electrode {found.argmin() + 1} is outside the mesh; correct it, or extend ground.mesh")
@@ -153,5 +154,7 @@ def build_mesh(
     sources = np.full(len(stated), -1)
     sources[stated] = found
     members = np.where(members >= 0, np.searchsorted(occupied, members), -1)
-    mesh = Mesh(nodes, elements, places.resistivities(ground, background), members, sources, terrain.tank is not None)
+    mesh = Mesh(
+        nodes, elements, places.resistivities(ground.geology(), background), members, sources, terrain.tank is not None
+    )
     return mesh, replace(cells, active=cells.active[occupied])

@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from hpc_erto.compute.packed import PAIR_SIGNS, to_keys
+PAIR_SIGNS = (1.0, -1.0, -1.0, 1.0)
+"""The signs of the pairs AM, AN, BM and BN in an array."""
+
+
+def to_keys(arrays: np.ndarray) -> np.ndarray:
+    """One sortable integer for each row A, B, M, N."""
+    wide = arrays.astype(np.int64)
+    return wide[:, 0] << 48 | wide[:, 1] << 32 | wide[:, 2] << 16 | wide[:, 3]
+
+
+def from_keys(keys: np.ndarray) -> np.ndarray:
+    return (keys[:, None] >> np.array([48, 32, 16, 0]) & 0xFFFF).astype(np.int32)
 
 
 def canonical(arrays: np.ndarray) -> np.ndarray:

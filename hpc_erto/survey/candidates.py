@@ -6,20 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from hpc_erto.compute.packed import Shard
-from hpc_erto.compute.ranks import Ranks
 from hpc_erto.errors import InputError
-from hpc_erto.job import Candidates
+from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.survey import complete, patterns
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.limits import Limits
+from hpc_erto.survey.shard import Shard
 from hpc_erto.survey.symmetry import Symmetry
 
 
 @dataclass(frozen=True)
 class Family:
     patterns: Callable[[np.ndarray], Iterator[Callable[[], np.ndarray]]] | None = None  # None: any four electrodes
-    lines: int | None = None  # the most adjacent lines that an array spans
+    lines: float = np.inf  # the most adjacent lines that an array spans
     two_cables: bool = False  # an array uses at most two boreholes, or one and the surface
 
 
@@ -33,25 +32,39 @@ FAMILIES = {
 DEFAULT_SETS = {"line": "inline", "grid": "restricted", "scattered": "complete", "boreholes": "cross-hole"}
 
 
-def within_reach(layout: Layout, options: Candidates, failed: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True)
+class CandidateSet:
+    """The job's [candidates], with no key left open. A limit that does not apply is infinite."""
+
+    name: str  # in FAMILIES
+    arrays: tuple[str, ...]
+    gamma: bool
+    max_factor: float  # metres
+    max_error: float  # per metre
+    reach: float  # metres
+    reach_lines: float
+
+
+def within_reach(layout: Layout, options: CandidateSet, failed: np.ndarray) -> np.ndarray:
     """By pair of electrodes, the remotes included: may they share an array?"""
-    family, count = FAMILIES[str(options.set)], layout.count
+    family, count = FAMILIES[options.name], layout.count
     if family.patterns and layout.kind not in ("line", "grid"):
+        found = "in boreholes" if layout.kind == "boreholes" else layout.kind
         raise InputError(
-            f"candidates.set = '{options.set}' needs a line or a grid, but these electrodes are "
-            f"{'in ' * (layout.kind == 'boreholes')}{layout.kind}; use '{DEFAULT_SETS[layout.kind]}'"
+            f"candidates.set = '{options.name}' needs a line or a grid, but these electrodes are "
+            f"{found}; use '{DEFAULT_SETS[layout.kind]}'"
         )
     if family.two_cables and layout.kind != "boreholes":
         raise InputError("candidates.set = 'cross-hole' needs buried electrodes; see electrodes.boreholes")
     near = np.ones((count + 2, count + 2), bool)
-    if lines := min(filter(None, (family.lines, options.reach_lines)), default=0):
+    if (lines := min(family.lines, options.reach_lines)) < np.inf:
         if layout.kind == "scattered":
             raise InputError("candidates.reach_lines needs lines or boreholes; use candidates.reach, a distance")
         line = _cable_numbers(layout)
         near[:count, :count] = np.abs(line[:, None] - line) < lines
-    if options.reach:
+    if options.reach < np.inf:
         near[:count, :count] &= np.linalg.norm(layout.local[:, None] - layout.local, axis=2) <= options.reach * 1.000001
-    unused = np.append(failed, [options.arrays == ["four-electrode"], "pole-pole" not in options.arrays])
+    unused = np.append(failed, [options.arrays == ("four-electrode",), "pole-pole" not in options.arrays])
     near[unused] = near[:, unused] = False
     np.fill_diagonal(near, False)
     return near
@@ -72,23 +85,23 @@ def _pole_arrays(count: int, kinds: Sequence[str], a: int) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(a, count, m, n))
 
 
-def shard_tasks(layout: Layout, options: Candidates, limits: Limits, symmetry: Symmetry) -> list[Callable[[], Shard]]:
+def shard_tasks(layout: Layout, options: CandidateSet, limits: Limits, symmetry: Symmetry) -> list[Callable[[], Shard]]:
     """Pieces of work that between them give the first array of every mirror group of candidates, once."""
-    family = FAMILIES[str(options.set)]
+    family = FAMILIES[options.name]
 
     def listed(make: Callable[[], np.ndarray]) -> Shard:
         arrays = symmetry.leaders(limits.admit(make()))
         return Shard.from_arrays(arrays, symmetry.images(arrays))
 
     tasks: list[Callable[[], Shard]] = []
-    if options.arrays != ["four-electrode"]:
+    if options.arrays != ("four-electrode",):
         tasks += [partial(listed, partial(_pole_arrays, layout.count, options.arrays, a)) for a in range(layout.count)]
     if "four-electrode" not in options.arrays:
         return tasks
     if family.patterns and layout.lattice is not None:
         return tasks + [partial(listed, make) for make in family.patterns(layout.lattice)]
     cables = np.where(layout.buried & family.two_cables, _cable_numbers(layout), -1).astype(np.int32)
-    scope = complete.Scope(layout.local, symmetry.electrodes, cables, bool(options.gamma))
+    scope = complete.Scope(layout.local, symmetry.electrodes, cables, options.gamma)
     return tasks + [
         partial(complete.with_dipoles, limits, scope, pairs) for pairs in complete.dipole_groups(limits, scope)
     ]

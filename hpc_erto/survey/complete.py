@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.compute.jit import helper, kernel
-from hpc_erto.compute.packed import Shard
+from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.survey.limits import Limits, within
+from hpc_erto.survey.shard import Shard
 
 
 class Scope(NamedTuple):

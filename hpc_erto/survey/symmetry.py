@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hpc_erto.compute.packed import from_keys, to_keys
-from hpc_erto.survey.arrays import array_keys, canonical
+from hpc_erto.survey.arrays import array_keys, canonical, from_keys, to_keys
 
 
 @dataclass(frozen=True)

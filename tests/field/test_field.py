@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from support import JOBS, four_terms, grid, line, read_sequence, reading_set, site_of
 
 import hpc_erto
-from hpc_erto import InputError, superposing
+from hpc_erto import InputError
 from hpc_erto.field.instruments import INSTRUMENTS, Rules
 from hpc_erto.field.ordering import breaches, order_commands
 from hpc_erto.field.packing import flatten, pack, signs
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.result import read_result
+from hpc_erto.site import superposing
 
 READINGS = st.lists(st.permutations(range(1, 9)).map(lambda order: order[:4]), min_size=1, max_size=80).map(np.array)
 

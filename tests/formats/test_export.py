@@ -10,7 +10,7 @@ from support import four_terms, from_file, grid, line, read_sequence, reading_se
 
 import hpc_erto
 from hpc_erto import InputError
-from hpc_erto.exporting import Options, export, write_survey
+from hpc_erto.formats.exporting import Options, export, write_survey
 from hpc_erto.formats.registry import WRITERS, read_survey
 from hpc_erto.formats.result import read_result
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels

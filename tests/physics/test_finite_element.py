@@ -4,11 +4,11 @@ import pytest
 from support import four_terms, from_file, grid, jacobian, line, merged, response_of, site_of
 
 from hpc_erto import InputError
-from hpc_erto.compute.ranks import Ranks
-from hpc_erto.compute.solvers import ScipySolver
+from hpc_erto.linalg.solvers import ScipySolver
+from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics import finite_element, halfspace, meshing
 from hpc_erto.physics.potentials import Space, solve_potentials
-from hpc_erto.study import limits_for
+from hpc_erto.run.study import limits_for
 from hpc_erto.survey.candidates import shard_tasks
 
 FORCED = {"ground": {"physics": "finite-element"}}
@@ -18,9 +18,7 @@ TANK = {"x": [-1.5, 6.0], "y": [-1.0, 5.5], "depth": 3.0}
 
 def candidates(site, uniform, gradients):
     limits = limits_for(site, uniform, gradients, uniform)._replace(min_resistivity=0.0)
-    return np.vstack(
-        [task().arrays()[0] for task in shard_tasks(site.layout, site.job.candidates, limits, site.symmetry)]
-    )
+    return np.vstack([task().arrays()[0] for task in shard_tasks(site.layout, site.candidates, limits, site.symmetry)])
 
 
 def errors(site, table, exact):

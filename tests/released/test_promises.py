@@ -17,13 +17,13 @@ from support import read_sequence, reading_set
 
 import hpc_erto
 from hpc_erto import cli
-from hpc_erto.exporting import Options, export
-from hpc_erto.formats.checkpoint import read_checkpoint
+from hpc_erto.formats.exporting import Options, export
 from hpc_erto.formats.registry import export_name, read_survey
 from hpc_erto.formats.result import read_result
-from hpc_erto.job import Job
-from hpc_erto.job_file import _section_in, load_job
+from hpc_erto.job.reading import _section_in, load_job
+from hpc_erto.job.schema import Job
 from hpc_erto.report.page import rebuild
+from hpc_erto.run.checkpoint import read_checkpoint
 
 RELEASE = Path(__file__).with_name("version1")
 INTERFACE = json.loads((RELEASE / "interface.json").read_text())

@@ -7,7 +7,7 @@ import pytest
 from support import grid, line, run, write_job
 
 from hpc_erto import InputError
-from hpc_erto.job_file import load_job
+from hpc_erto.job.reading import load_job
 from hpc_erto.report.figures import contour_depths
 from hpc_erto.report.measures import image_measures
 from hpc_erto.report.page import rebuild

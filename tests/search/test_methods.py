@@ -5,7 +5,7 @@ import pytest
 from support import JOBS, grid, line, read_sequence, reading_set, site_of
 
 import hpc_erto
-from hpc_erto.search.methods import METHODS
+from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, is_symmetric, kinds
 
 

@@ -6,7 +6,7 @@ from support import JOBS, four_terms, from_file, grid, line, reading_set, site_o
 
 import hpc_erto
 from hpc_erto.physics.halfspace import transfer
-from hpc_erto.study import limits_for
+from hpc_erto.run.study import limits_for
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, is_symmetric, kinds, median_depths
 from hpc_erto.survey.candidates import shard_tasks
 
@@ -14,7 +14,7 @@ from hpc_erto.survey.candidates import shard_tasks
 def listed(job, overrides=None):
     site = site_of(job, overrides)
     uniform, gradients = transfer(site.layout.points)
-    tasks = shard_tasks(site.layout, site.job.candidates, limits_for(site, uniform, gradients, uniform), site.symmetry)
+    tasks = shard_tasks(site.layout, site.candidates, limits_for(site, uniform, gradients, uniform), site.symmetry)
     return site, site.symmetry.expand(np.vstack([task().arrays()[0] for task in tasks]))
 
 

@@ -1,0 +1,30 @@
+"""The arguments that commands share, and how they print."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from hpc_erto.parallel.launcher import launched_rank
+from hpc_erto.report.wording import describe_items
+
+JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML job file.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder written by `design`.")]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a job key.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
+
+Figures = TypeVar("Figures", bound=Mapping[str, Any])
+
+
+def show(figures: Figures, as_json: bool, describe: Callable[[Figures], str] = describe_items) -> None:
+    if launched_rank() == 0:
+        print(json.dumps(figures) if as_json else describe(figures))
+
+
+def overrides_from(settings: list[str] | None) -> dict[str, Any]:
+    from hpc_erto.job.reading import parse_overrides
+
+    return parse_overrides(settings or [])

@@ -1,1 +1,0 @@
-"""Ranks, threads, kernels and solvers. Knows arrays of numbers, and nothing of surveys."""

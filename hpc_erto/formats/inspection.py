@@ -1,0 +1,36 @@
+"""What was understood of a survey file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_erto.formats.registry import read_survey
+
+
+def inspect(path: Path) -> dict[str, Any]:
+    survey = read_survey(path)
+    first = survey.arrays[0].tolist() if len(survey.arrays) else None
+    names: list[Any] = [0, *(int(label) if label.isdecimal() else label for label in survey.labels)]
+    found = {
+        "format": survey.format,
+        "title": survey.title,
+        "electrodes": len(survey.labels),
+        "readings": len(survey.arrays),
+        "injections": None if survey.commands is None else len(np.unique(survey.commands)),
+        "readings_with_remotes": int((survey.arrays == 0).any(axis=1).sum()),
+        "values": {
+            name: float(np.nanmedian(values)) for name, values in survey.values.items() if np.isfinite(values).any()
+        },
+        "first_array": first and [names[place] for place in first],
+        "has_coordinates": survey.positions is not None,
+    }
+    if survey.positions is not None and len(survey.positions):
+        places = [None, *survey.positions.tolist()]
+        found["first_array_positions"] = first and [places[place] for place in first]
+        found["extent"] = {
+            axis: [values.min().item(), values.max().item()]
+            for axis, values in zip("xyz", survey.positions.T, strict=True)
+        }
+        found["buried"] = None if survey.buried is None else int(survey.buried.sum())
+    return found | {"notes": survey.notes}

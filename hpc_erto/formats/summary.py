@@ -1,0 +1,61 @@
+"""What summary.json holds. docs/commands.md gives the meanings, and `run.summary` fills it in."""
+
+from typing import NotRequired, TypedDict
+
+
+class SurveyFigures(TypedDict):
+    measurements: int
+    electrodes_used: int
+    mean_resolution: float
+    relative_resolution: float
+    median_geometric_factor: float | None
+
+
+class ConventionalFigures(SurveyFigures):
+    arrays: list[str]
+    injections: NotRequired[int]  # of a design's comparison, not an evaluation's
+    survey_seconds: NotRequired[float]
+
+
+class Assessment(SurveyFigures):
+    """What `design` and `evaluate` both say of a sequence."""
+
+    electrodes: int
+    cells: int
+    candidates: int
+    mean_resolution_comprehensive: float
+    relative_resolution_bound: float | None
+    conventional: ConventionalFigures
+    conventional_by_array: dict[str, SurveyFigures]
+    layout: str
+    physics: str
+    candidate_set: str
+    damping: float
+    noise: dict[str, float] | None
+    mirror_planes: int
+    ranks: int
+    threads: int
+    solver: str
+    device: str
+    readings: int
+    seconds: dict[str, float]
+
+
+class Evaluation(Assessment):
+    readings_on_failed_electrodes: int
+
+
+class Summary(Assessment):
+    bound_note: str
+    method: str
+    rounds: int
+    peak_memory_bytes: int
+    subspace_rank: int
+    work: dict[str, float]
+    injections: int
+    channels: int
+    channel_use: float
+    survey_seconds: float
+    polarisation_exceptions: int
+    electrodes_to_install: list[int]
+    roll_along: NotRequired[dict[str, int]]

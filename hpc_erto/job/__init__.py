@@ -1,0 +1,1 @@
+"""What the user typed: the job's schema, and reading it."""

@@ -1,0 +1,319 @@
+"""The job as the user typed it, with keys left open. docs/job.md describes every key."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from hpc_erto.errors import suggestion
+from hpc_erto.field.instruments import INSTRUMENTS
+from hpc_erto.physics import regions
+from hpc_erto.search.methods.registry import METHODS
+from hpc_erto.survey.candidates import FAMILIES
+
+MAX_ELECTRODES = 4096
+MAX_MEASUREMENTS = 2_000_000
+
+
+def _beside_job(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str | Path):
+        raise ValueError("should be a file name in quotes")
+    if "\0" in str(value):
+        raise ValueError("a file name cannot hold a null character")
+    return ((info.context or {}).get("folder", Path()) / Path(value).expanduser()).absolute()
+
+
+def _increasing(bounds: list[float]) -> list[float]:
+    if bounds[0] >= bounds[1]:
+        raise ValueError("should be [low, high], with low below high")
+    return bounds
+
+
+def _named_in(table: Mapping[str, Any]) -> AfterValidator:
+    def check(name: str) -> str:
+        if name not in table:
+            raise ValueError(f"is not known; {suggestion(name, table)}")
+        return name
+
+    return AfterValidator(check)
+
+
+_ANY_CASE = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+File = Annotated[Path, BeforeValidator(_beside_job)]
+Length = Annotated[float, Field(ge=1e-4, le=1e5)]
+Coordinate = Annotated[float, Field(ge=-1e8, le=1e8)]
+Resistivity = Annotated[float, Field(gt=0, le=1e12)]
+Positive = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1, le=MAX_MEASUREMENTS)]
+Number = Annotated[int, Field(ge=1, le=MAX_ELECTRODES)]
+Range = Annotated[list[Coordinate], Field(min_length=2, max_length=2), AfterValidator(_increasing)]
+Vertex = Annotated[list[Coordinate], Field(min_length=2, max_length=2)]
+Point = Annotated[list[Coordinate], Field(min_length=3, max_length=3)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+
+    def given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) not in (None, [])]
+
+    def exclusive(self, *keys: str, required: bool = False) -> None:
+        given = self.given(*keys)
+        if len(given) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")
+        if required and not given:
+            raise ValueError(f"give one of {', '.join(keys)}")
+
+
+class Line(Section):
+    count: Annotated[int, Field(ge=4, le=MAX_ELECTRODES)]
+    spacing: Length = 1.0
+
+
+class Grid(Section):
+    nx: Number
+    ny: Number
+    dx: Length = 1.0
+    dy: Length = 1.0
+
+
+class Borehole(Section):
+    x: Coordinate
+    y: Coordinate = 0.0
+    count: Number
+    spacing: Length = 1.0
+    top: Annotated[float, Field(ge=0, le=1e5)] | None = None
+
+
+class Electrodes(Section):
+    line: Line | None = None
+    grid: Grid | None = None
+    file: File | None = None
+    boreholes: list[Borehole] = []
+    buried: bool | None = None
+    scale: Positive = 1.0
+    failed: list[Number] = []
+    remote_current: Point | None = None
+    remote_potential: Point | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.exclusive("line", "grid", "file", required=not self.boreholes)
+        self.exclusive("file", "boreholes")
+        return self
+
+
+class Model(Section):
+    cell_size: Length | None = None
+    padding: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    layers: Annotated[int, Field(ge=1, le=1000)] | None = None
+    first_layer: Length | None = None
+    layer_growth: Annotated[float, Field(ge=1, le=3)] | None = None
+    damping: Annotated[Annotated[float, Field(ge=1e-9, le=1e6)] | Literal["auto"], _ANY_CASE] = 0.001
+    constraint: Annotated[Literal["damping", "roughness"], _ANY_CASE] = "damping"
+    dimensions: Literal[2, 3] | None = None
+
+
+class Box(Section):
+    x: Range | None = None
+    y: Range | None = None
+    z: Range | None = None
+    depth: Range | None = None
+
+    def ranges(self) -> regions.Box:
+        return {axis: getattr(self, axis) for axis in self.given("x", "y", "z", "depth")}
+
+
+class Polygon(Section):
+    vertices: Annotated[list[Vertex], Field(min_length=3)]
+    plane: Annotated[Literal["x-y", "x-depth", "x-z"], _ANY_CASE] | None = None
+    depth: Range | None = None
+
+
+class Layer(Section):
+    thickness: Length
+    resistivity: Resistivity
+
+
+class Block(Box):
+    resistivity: Resistivity
+
+
+class Circle(Section):
+    x: Coordinate
+    y: Coordinate | None = None
+    depth: Coordinate
+    radius: Length
+    resistivity: Resistivity
+
+
+class Walls(Section):
+    x: Range
+    y: Range
+    depth: Length
+
+
+class Geology(Section):
+    resistivity: Resistivity = 100.0
+    layers: list[Layer] = []
+    blocks: list[Block] = []
+    circles: list[Circle] = []
+
+    def geology(self) -> regions.Geology:
+        return regions.Geology(
+            self.resistivity,
+            [regions.Layer(layer.thickness, layer.resistivity) for layer in self.layers],
+            [regions.Block(block.ranges(), block.resistivity) for block in self.blocks],
+            [regions.Circle(**circle.model_dump()) for circle in self.circles],
+        )
+
+
+class Ground(Geology):
+    walls: Walls | None = None
+    surface: Coordinate | None = None
+    topography: File | None = None
+    mesh: File | None = None
+    resistivity_file: File | None = None
+    physics: Annotated[Literal["auto", "half-space", "finite-element"], _ANY_CASE] = "auto"
+    refinement: Annotated[int, Field(ge=1, le=16)] = 1
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        self.exclusive("surface", "topography", "mesh")
+        return self
+
+
+class Candidates(Section):
+    set: Annotated[str, _ANY_CASE, _named_in(FAMILIES)] | None = None
+    arrays: Annotated[
+        list[Annotated[Literal["four-electrode", "pole-dipole", "pole-pole"], _ANY_CASE]], Field(min_length=1)
+    ] = ["four-electrode"]
+    max_dipole_n: Annotated[float, Field(gt=0, le=1000)] | None = None
+    max_geometric_factor: Positive | None = None
+    max_geometric_error: Annotated[float, Field(gt=0, allow_inf_nan=True)] | None = None
+    gamma: bool | None = None
+    reach: Length | None = None
+    reach_lines: Number | None = None
+    measured_pairs: File | None = None
+
+    @model_validator(mode="after")
+    def _one_limit(self) -> Self:
+        self.exclusive("max_dipole_n", "max_geometric_factor")
+        return self
+
+
+class Target(Section):
+    boxes: list[Box] = []
+    polygons: list[Polygon] = []
+    file: File | None = None
+    outside: Fraction = 1e-12
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if not self.given("boxes", "polygons", "file"):
+            raise ValueError("a target needs boxes, polygons or a file")
+        return self
+
+
+class Noise(Section):
+    a: Annotated[float, Field(ge=0)] | None = None
+    b: Fraction | None = None
+    file: File | None = None
+
+    @model_validator(mode="after")
+    def _given_or_fitted(self) -> Self:
+        self.exclusive("a", "file")
+        self.exclusive("b", "file")
+        if not (self.a or self.b or self.file):
+            raise ValueError("give a (ohm) or b (a fraction) above zero, or a file of normal and reciprocal readings")
+        return self
+
+
+class Base(Section):
+    dipole_dipole: Annotated[int, Field(ge=0, le=1000)] | None = None
+    electrodes: list[Number] = []
+    file: File | None = None
+
+
+class Design(Section):
+    measurements: Count | None = None
+    relative_resolution: Annotated[float, Field(gt=0, lt=1)] | None = None
+    injections: Count | None = None
+    method: Annotated[str, _ANY_CASE, _named_in(METHODS)] = "exchange"
+    base: Base | None = None
+    bound: bool = False
+    electrode_penalty: Annotated[float, Field(ge=0, le=50)] = 0.0
+    max_electrodes: Annotated[int, Field(ge=4)] | None = None
+    step: Fraction = 0.05
+    cosine_limit: Annotated[Annotated[float, Field(gt=0, le=1)] | Literal["current"], _ANY_CASE] | None = None
+    normalisation: Annotated[Literal["comprehensive", "current"], _ANY_CASE] = "comprehensive"
+    switch: Annotated[Fraction | Literal["stall"], _ANY_CASE] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    symmetry: bool = True
+    exchange_rounds: Annotated[int, Field(ge=0, le=1000)] | None = None
+    rank_tolerance: Fraction | None = None
+
+    @model_validator(mode="after")
+    def _one_budget(self) -> Self:
+        self.exclusive("measurements", "relative_resolution", "injections")
+        if self.injections and self.method not in ("exchange", "greedy"):
+            raise ValueError(f"a budget of injections needs method 'exchange' or 'greedy', not '{self.method}'")
+        return self
+
+
+class Instrument(Section):
+    model: Annotated[str, _ANY_CASE, _named_in(INSTRUMENTS)] | None = None
+    channels: Annotated[int, Field(ge=1, le=256)] | None = None
+    reciprocals: Fraction = 0.0
+    polarisation_gap: Annotated[int, Field(ge=0, le=100)] = 3
+    seconds_per_injection: Positive = 3.0
+    addresses: File | None = None
+
+
+class RollAlong(Section):
+    positions: Annotated[int, Field(ge=1, le=1000)]
+    shift: Number
+
+
+class Trial(Geology):
+    noise_a: Annotated[float, Field(ge=0)] | None = None
+    noise_b: Fraction | None = None
+    seeds: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=100)] = [1]
+    norm: Annotated[Literal["l1", "l2"], _ANY_CASE] = "l1"
+    smoothing: Positive = 10.0
+    iterations: Annotated[int, Field(ge=1, le=100)] = 8
+
+
+class Compute(Section):
+    device: Annotated[Literal["auto", "cpu", "gpu"], _ANY_CASE] = "auto"
+    solver: Annotated[Literal["auto", "scipy", "petsc"], _ANY_CASE] = "auto"
+    threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    memory_gb: Positive | None = None
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 30.0
+    cache: bool = True
+
+
+class Output(Section):
+    title: Annotated[str, Field(max_length=500)] | None = None
+    report: bool = True
+    formats: list[Annotated[str, _ANY_CASE]] = []
+
+
+class Job(Section):
+    electrodes: Electrodes
+    model: Model = Field(default_factory=Model)
+    ground: Ground = Field(default_factory=Ground)
+    candidates: Candidates = Field(default_factory=Candidates)
+    target: Target | None = None
+    noise: Noise | None = None
+    design: Design = Field(default_factory=Design)
+    instrument: Instrument = Field(default_factory=Instrument)
+    roll_along: RollAlong | None = None
+    trial: Trial | None = None
+    compute: Compute = Field(default_factory=Compute)
+    output: Output = Field(default_factory=Output)
+
+    def changed(self, section: str, **values: Any) -> "Job":
+        return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})

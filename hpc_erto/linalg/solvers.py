@@ -1,0 +1,53 @@
+"""The factorisations that reported figures and finite elements rest on: SciPy here, PETSc in `petsc`."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
+from hpc_erto.linalg.multifrontal import Multifrontal
+from hpc_erto.parallel.ranks import Ranks
+
+System = Callable[[int], np.ndarray]
+"""Gives a fresh copy of block b's symmetric positive definite matrix."""
+
+
+class Solver(Protocol):
+    name: str
+
+    def inverse_diagonals(self, system: System, blocks: int, right: list[Any] | None) -> np.ndarray:
+        """diag(system(b)⁻¹ · right[b]) for each block, or NaN where it is not definite. Collective.
+
+        `right` is sparse, or None for the identity.
+        """
+
+    def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """A solver, on this rank alone, for a sparse positive definite matrix whose unknowns lie at `points`."""
+
+
+class ScipySolver:
+    name = "scipy"
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+
+    def inverse_diagonals(self, system: System, blocks: int, right: list[Any] | None) -> np.ndarray:
+        def work(block: int) -> np.ndarray:
+            matrix = system(block)
+            try:
+                factor = inverse_cholesky(matrix)
+            except np.linalg.LinAlgError:
+                return np.full(len(matrix), np.nan)
+            if right is None:
+                return np.einsum("ij,ij->j", factor, factor)
+            return np.asarray(right[block].multiply(times_lower(factor.T, factor)).sum(axis=1)).ravel()
+
+        return np.array(self._ranks.map(work, range(blocks)))
+
+    def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        if points.shape[1] == 2:
+            from scipy.sparse.linalg import splu
+
+            return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+        return Multifrontal(matrix, points).solve

@@ -1,0 +1,29 @@
+"""Finding the ranks that this process belongs to."""
+
+import os
+import sys
+
+from hpc_erto.errors import InputError
+from hpc_erto.parallel.launcher import launched_tasks
+from hpc_erto.parallel.ranks import Ranks
+
+
+def connect() -> Ranks:
+    """MPI's ranks under a launcher, or where the program has started MPI itself; otherwise one process."""
+    tasks = launched_tasks()
+    if tasks <= 1 and "PMIX_RANK" not in os.environ and "mpi4py.MPI" not in sys.modules:
+        return Ranks()
+    try:
+        from hpc_erto.parallel.mpi import world
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"started as {tasks} tasks, but no MPI library loads ({str(error).splitlines()[0]}); "
+            "load the site's MPI module, or install the 'mpich' extra"
+        ) from None
+    ranks = world()
+    if ranks.size < tasks:
+        raise InputError(
+            f"the {tasks} tasks started as separate one-rank copies. Under Slurm use `srun --mpi=pmi2` (MPICH, "
+            "Intel MPI) or `srun --mpi=pmix` (Open MPI); otherwise use the mpiexec of the MPI that mpi4py loads"
+        )
+    return ranks if ranks.size > 1 else Ranks()

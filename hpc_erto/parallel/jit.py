@@ -1,0 +1,56 @@
+"""Numba compilation, cached where the user can write."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+@cache
+def cache_folder() -> Path:
+    """The first writable of $HPC_ERTO_CACHE, the user's cache folder and a fresh temporary one."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    folder = Path(os.environ.get("HPC_ERTO_CACHE") or home / "hpc-erto")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return Path(_temporary_folder().name)
+    return folder
+
+
+@cache
+def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="hpc-erto-")
+
+
+@cache
+def _kernel_folder() -> str:
+    # Numba notices a change to a kernel's own file only, not to the helpers that it inlines from others.
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    helpers = b"".join(source for source in sources if b"@helper" in source or b"@intrinsic" in source)
+    return str(cache_folder() / f"kernels-{hashlib.sha256(helpers).hexdigest()[:12]}")
+
+
+# Kernels never allocate, so reference counting (_nrt) is off: it costs an atomic operation per array and call.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL, so that one thread pool runs kernels and BLAS."""
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = previous or _kernel_folder()
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, inlined into them."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

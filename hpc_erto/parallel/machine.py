@@ -1,0 +1,76 @@
+"""What this machine offers: memory, and the speeds that estimates and benchmarks are scaled by."""
+
+import os
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from hpc_erto.errors import InputError
+from hpc_erto.parallel.threads import Threads
+
+
+def _control_group_limits() -> list[float]:
+    """Memory limits of this process's control group and its parents, which is how Slurm and containers set them."""
+    limits: list[float] = []
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        root, name = ("memory", "memory.limit_in_bytes") if "memory" in controllers else ("", "memory.max")
+        for folder in (Path(group), *Path(group).parents):
+            file = Path("/sys/fs/cgroup", root, *folder.parts[1:], name)
+            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                limits.append(int(text))
+    return limits
+
+
+def available_memory() -> float:
+    """Bytes that a run may use on this node."""
+    limits = [psutil.virtual_memory().available, *_control_group_limits()]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        limits.append(address_space)
+    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
+        limits.append(int(megabytes) * 2**20)
+    return float(min(limits))
+
+
+def peak_resident_size() -> int:
+    """In bytes. On Linux, getrusage would give the launching process's peak where that is larger."""
+    status = Path("/proc/self/status")
+    if found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text() if status.exists() else ""):
+        return int(found[1]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def require_memory(needed: float, available: float, what: str, remedy: str) -> None:
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory on a node, and {available / 1e9:,.1f} GB "
+            f"is available; {remedy}"
+        )
+
+
+def _fastest(threads: Threads, work: Callable[[int], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        threads.map(work, range(threads.count))
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def dgemm_rate(threads: Threads, size: int = 800, repeats: int = 3) -> float:
+    """Floating-point operations per second over all the threads."""
+    left, right, products = np.ones((size, size)), np.ones((size, size)), np.ones((threads.count, size, size))
+    return 2 * size**3 * threads.count / _fastest(threads, lambda i: np.matmul(left, right, out=products[i]), repeats)
+
+
+def memory_bandwidth(threads: Threads) -> float:
+    """Bytes read per second over all the threads."""
+    data = np.ones((threads.count, 2**25))
+    return data.nbytes / _fastest(threads, lambda i: data[i] @ data[i], 3)

@@ -1,0 +1,149 @@
+"""Ranks over MPI: the only module that imports mpi4py."""
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from hpc_erto.errors import InputError, Interrupted
+from hpc_erto.parallel.ranked import RANKED, best
+from hpc_erto.parallel.ranks import Ranks, Value, aligned
+
+
+class MpiRanks(Ranks):
+    message_items = 2**27  # 1 GiB of float64, well under MPI's count limit of 2³¹
+
+    def __init__(self, communicator: Any, node: Any = None) -> None:
+        """`node` groups the ranks that share memory; by default, all that can."""
+        self.communicator = communicator.Dup()
+        self._failures = communicator.Dup()
+        self._node = node if node is not None else communicator.Split_type(MPI.COMM_TYPE_SHARED)
+        self.rank, self.size = communicator.rank, communicator.size
+        self.local_rank, self.local_size = self._node.rank, self._node.size
+        self.library = library_name()
+        self._leaders = communicator.Split(0 if self.local_rank == 0 else MPI.UNDEFINED)
+        self._node_of = self.gather(self._node.bcast(self._leaders.rank if self.local_rank == 0 else None))
+        self._windows: dict[int, Any] = {}
+
+    def _wait(self, request: Any, patience: float = np.inf) -> bool:
+        # A blocking MPI call spins, and takes the core from a rank or thread that has work to do.
+        start = time.monotonic()
+        while not request.Test():
+            waited = time.monotonic() - start
+            if waited > patience:
+                return False
+            if waited > 2e-4:
+                time.sleep(min(waited / 50, 2e-3))
+        return True
+
+    def barrier(self) -> None:
+        self._wait(self.communicator.Ibarrier())
+
+    def _pieces(self, array: np.ndarray) -> Iterator[np.ndarray]:
+        flat = array.reshape(-1)
+        for start in range(0, flat.size, self.message_items):
+            yield flat[start : start + self.message_items]
+
+    def _between_nodes(self) -> bool:
+        return self.local_rank == 0 and self.local_size < self.size
+
+    def publish(self, regions: list[np.ndarray]) -> None:
+        self.barrier()
+        if self._between_nodes():
+            for number, region in enumerate(regions):
+                message = np.ascontiguousarray(region)
+                for piece in self._pieces(message):
+                    self._leaders.Bcast(piece, root=self._node_of[self.owner(number)])
+                region[...] = message
+        self.barrier()
+
+    def sum_nodes(self, array: np.ndarray) -> None:
+        self.barrier()
+        if self._between_nodes():
+            for piece in self._pieces(array):
+                self._leaders.Allreduce(MPI.IN_PLACE, piece)
+        self.barrier()
+
+    def broadcast(self, value: Value) -> Value:
+        self.barrier()
+        return pkl5.Intracomm(self.communicator).bcast(value)  # pkl5 splits messages beyond the count limit
+
+    def gather(self, value: Value) -> list[Value]:
+        self.barrier()
+        return self.communicator.allgather(value)
+
+    def gather_node(self, value: Value) -> list[Value]:
+        return self._node.allgather(value)
+
+    def best(self, ranked: np.ndarray, count: int) -> np.ndarray:
+        count = min(count, sum(self.gather(len(ranked))))
+        if count == 0:
+            return ranked
+        padded = np.full(count, np.array((-np.inf, -1), RANKED))
+        padded[: len(ranked)] = ranked
+
+        def merge(incoming: Any, outgoing: Any, datatype: Any) -> None:
+            merged = np.frombuffer(outgoing, RANKED)
+            merged[:] = best(np.concatenate([np.frombuffer(incoming, RANKED), merged]), count)
+
+        # One item holds the whole list, since MPI may split a message between items.
+        whole = MPI.INT64_T.Create_contiguous(2 * count).Commit()
+        operation = MPI.Op.Create(merge, commute=True)
+        self.communicator.Allreduce(MPI.IN_PLACE, [padded.view(np.int64), 1, whole], operation)
+        operation.Free()
+        whole.Free()
+        return padded
+
+    def shared(self, shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+        self.barrier()
+        if self.local_size == 1:
+            return super().shared(shape, dtype)
+        size = int(np.prod(shape)) * 8 + 64
+        window = MPI.Win.Allocate_shared(size if self.local_rank == 0 else 0, 1, comm=self._node)
+        array = aligned(np.frombuffer(window.Shared_query(0)[0], np.uint8), shape, dtype)
+        np.array_split(array.reshape(-1), self.local_size)[self.local_rank][:] = 0
+        self._windows[array.ctypes.data] = window
+        self._node.Barrier()
+        return array
+
+    def release(self, array: np.ndarray) -> None:
+        self.barrier()
+        if self.local_size > 1:
+            self._windows.pop(array.ctypes.data).Free()
+
+    def release_all(self) -> None:
+        self.barrier()
+        while self._windows:
+            self._windows.popitem()[1].Free()
+
+    @contextmanager
+    def ending_together(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, Interrupted) as error:
+            # These normally reach every rank together, and then each returns in good order.
+            if self._wait(self._failures.Ibarrier(), patience=20.0):
+                self.release_all()
+                raise
+            print(f"error on rank {self.rank}: {error}", file=sys.stderr, flush=True)
+            MPI.COMM_WORLD.Abort(2)
+        except BaseException:
+            traceback.print_exc()
+            sys.stderr.flush()
+            MPI.COMM_WORLD.Abort(1)
+
+
+def library_name() -> str:
+    return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split())
+
+
+@cache
+def world() -> MpiRanks:
+    return MpiRanks(MPI.COMM_WORLD)

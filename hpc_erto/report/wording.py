@@ -1,0 +1,99 @@
+"""Figures in words, for the terminal and the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def number_ranges(numbers: list[int]) -> str:
+    """[1, 2, 3, 7] as "1–3, 7"."""
+    runs: list[list[int]] = []
+    for number in numbers:
+        if runs and runs[-1][1] == number - 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    return ", ".join(str(first) if first == last else f"{first}–{last}" for first, last in runs)
+
+
+def installation(summary: Mapping[str, Any]) -> str:
+    used, offered = summary["electrodes_used"], summary["electrodes"]
+    if used == offered:
+        return f"Install all {used:,} electrodes."
+    return f"Install {used:,} of the {offered:,} electrodes: {number_ranges(summary['electrodes_to_install'])}."
+
+
+def nearness(summary: Mapping[str, Any]) -> str:
+    """How near the design is to the best possible, as a sentence."""
+    bound = summary["relative_resolution_bound"]
+    if bound is None:
+        return f"There is no bound on the distance from the best possible design: {summary['bound_note']}."
+    gap = 100 * max(0.0, 1 - summary["relative_resolution"] / bound)
+    return f"Within {gap:.2f} % of the best possible design: S_r cannot exceed {bound:.4f} for {summary['bound_note']}."
+
+
+def set_up(figures: Mapping[str, Any]) -> str:
+    about = "" if figures.get("candidates_exact", True) else "about "
+    return (
+        f"{figures['electrodes']:,} electrodes ({figures['layout']}), {figures['cells']:,} cells, "
+        f"{figures['physics']}; {about}{figures['candidates']:,} {figures['candidate_set']} candidates; "
+        f"mirror planes: {figures['mirror_planes']}"
+    )
+
+
+def describe_summary(summary: Mapping[str, Any]) -> str:
+    rows = {"this sequence": summary, "conventional": summary["conventional"]}
+    rows |= {f"  {name}": figures for name, figures in summary["conventional_by_array"].items()}
+    lines = [set_up(summary), "", f"{'':22}{'arrays':>12}{'electrodes':>12}{'mean R':>9}{'S_r':>8}"]
+    for name, row in rows.items():
+        lines.append(
+            f"{name:22}{row['measurements']:12,}{row['electrodes_used']:12,}"
+            f"{row['mean_resolution']:9.3f}{row['relative_resolution']:8.3f}"
+        )
+    lines += [
+        f"{'all candidates':22}{summary['candidates']:12,}{'':12}"
+        f"{summary['mean_resolution_comprehensive']:9.3f}{1:8.3f}",
+        "",
+    ]
+    if "injections" in summary:
+        lines += [
+            nearness(summary),
+            installation(summary),
+            f"{summary['readings']:,} readings in {summary['injections']:,} injections take about "
+            f"{duration(summary['survey_seconds'])}; {summary['polarisation_exceptions']:,} injections measure on an "
+            "electrode that has just carried current.",
+        ]
+    lines.append(
+        f"Computed in {duration(sum(summary['seconds'].values()))} on {summary['ranks']} rank(s) of "
+        f"{summary['threads']} thread(s); device {summary['device']}, solver {summary['solver']}."
+    )
+    return "\n".join(lines)
+
+
+def describe_plan(plan: Mapping[str, Any]) -> str:
+    verdict = "it fits" if plan["fits"] else "it does NOT fit"
+    return (
+        f"{set_up(plan)}\nMemory: about {plan['memory_bytes'] / 1e9:,.2f} GB on a node, of "
+        f"{plan['available_memory_bytes'] / 1e9:,.1f} GB available; {verdict}.\n"
+        f"Time: roughly {duration(plan['estimated_seconds'])} on {plan['ranks']} rank(s) of this machine."
+    )
+
+
+def describe_items(items: Mapping[str, Any]) -> str:
+    def text(value: Any) -> str:
+        if value is None or isinstance(value, bool):
+            return {None: "none", True: "yes", False: "no"}[value]
+        if isinstance(value, list):
+            return ", ".join(f"({text(item)})" if isinstance(item, list) else text(item) for item in value)
+        if isinstance(value, dict):
+            return "; ".join(f"{key.replace('_', ' ')} {text(item)}" for key, item in value.items())
+        return f"{value:.10g}" if isinstance(value, float) else "".join(filter(str.isprintable, str(value)))
+
+    return "\n".join(
+        f"{key.replace('_', ' ')}: {text(value)}" for key, value in items.items() if value not in (None, [], "")
+    )

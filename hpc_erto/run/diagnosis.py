@@ -1,0 +1,56 @@
+"""What this machine offers a run: MPI, BLAS, PETSc and GPUs."""
+
+import platform
+from importlib import import_module
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+from threadpoolctl import threadpool_info
+
+from hpc_erto import __version__
+from hpc_erto.parallel.connect import connect
+from hpc_erto.parallel.devices import find_gpus
+from hpc_erto.parallel.jit import cache_folder
+from hpc_erto.parallel.machine import available_memory, dgemm_rate
+
+
+def _version(package: str, extra: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return f"not found; install the '{extra}' extra"
+
+
+def diagnose() -> dict[str, Any]:
+    ranks = connect()
+    with ranks.working():
+        rate = dgemm_rate(ranks.threads)
+    try:
+        mpi = import_module("hpc_erto.parallel.mpi").library_name()
+    except (ImportError, RuntimeError):
+        mpi = "not found, so one process only; load an MPI module, or install the 'mpich' extra"
+    try:
+        petsc = import_module("hpc_erto.linalg.petsc").describe()
+    except ImportError as error:
+        petsc = f"not found ({error}); SciPy factorises instead"
+    _, devices, reason = find_gpus()
+    libraries = [found for found in threadpool_info() if found["user_api"] == "blas"]
+    return {
+        "hpc-erto": __version__,
+        "Python": platform.python_version(),
+        "MPI": mpi,
+        "ranks": ranks.size,
+        "threads": ranks.threads.count,
+        "BLAS": sorted(
+            {
+                f"{found['internal_api']} {found['version']} {found.get('architecture', '')}".strip()
+                for found in libraries
+            }
+        ),
+        "dgemm": f"{rate / 1e9:.0f} GFLOP/s",
+        "memory": f"{available_memory() / 1e9:.1f} GB available",
+        "PETSc": petsc,
+        "GPU": f"{devices} device(s)" if devices else f"none: {reason}",
+        "pyGIMLi": _version("pygimli", "invert"),
+        "cache": str(cache_folder()),
+    }

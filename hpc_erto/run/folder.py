@@ -1,0 +1,145 @@
+"""The output folder while a run owns it: its lock, what it already holds, checkpoints and signals."""
+
+import errno
+import fcntl
+import logging
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from hpc_erto.errors import InputError, Interrupted
+from hpc_erto.formats import result
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.run import checkpoint
+from hpc_erto.search.state import State
+
+SUMMARY = "summary.json"  # written last, so a folder that has it is complete
+_OUTPUTS = (SUMMARY, "sequence.csv", "electrodes.csv")
+_DERIVED = ("report.html", "figures/*.png", "exports/*", "trial.h5", "trial.json", "roll_along_*.csv")
+
+
+class RunFolder:
+    """Only rank 0 touches the files."""
+
+    def __init__(self, ranks: Ranks, path: Path, identity: dict[str, str], interval: float) -> None:
+        self._ranks, self.path, self.identity, self._interval = ranks, path, identity, interval
+        self._lock: IO[str] | None = None
+        self._created = False
+        self._saved = time.monotonic()
+        self._signal = ""
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Lock the folder, and turn SIGTERM and SIGUSR1 into a request to stop at the next `pause`."""
+
+        def note(number: int, frame: object) -> None:
+            self._signal = signal.Signals(number).name
+
+        numbers = (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
+        handlers = {number: signal.signal(number, note) for number in numbers}
+        try:
+            self._ranks.on_root(self._acquire)
+            yield
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+            if self._lock is not None:
+                (self.path / ".lock").unlink(missing_ok=True)
+                self._lock.close()
+                if self._created and not any(self.path.iterdir()):
+                    self.path.rmdir()
+
+    def _acquire(self) -> None:
+        name = self.path / ".lock"
+        try:
+            self._created = not self.path.exists()
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = name.open("a")
+        except OSError as error:
+            raise InputError(f"cannot write to the folder {self.path}: {error.strerror}") from None
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not Path(f"/dev/fd/{lock.fileno()}").samefile(name):  # its holder removed it as we opened it
+                raise BlockingIOError
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                lock.close()
+                raise InputError(
+                    f"another run is writing to {self.path}; wait for it, or choose another folder"
+                ) from None
+            logging.getLogger("hpc_erto").warning("%s cannot be locked; make sure that no other run uses it", self.path)
+        self._lock = lock
+
+    def _require_same(self, theirs: dict[str, str], what: str) -> None:
+        for key in sorted(self.identity.keys() | theirs.keys()):
+            before, now = theirs.get(key, "its default"), self.identity.get(key, "its default")
+            if before != now:
+                raise InputError(
+                    f"{what} of another job: {key} was {before[:60]} and has changed to {now[:60]}; "
+                    "choose another folder, or give --overwrite"
+                )
+
+    def earlier_work(self, resume: bool, overwrite: bool) -> State | result.Result | None:
+        """What to resume from, if anything. Refuses to run over what could not be made again from this job."""
+        finished, started = (self.path / module.FILE_NAME for module in (result, checkpoint))
+        if overwrite and not resume:
+            return None
+        if started.exists():
+            if not resume:
+                raise InputError(f"{started} holds an unfinished run; continue it with --resume, or give --overwrite")
+            state, identity = checkpoint.read_checkpoint(self.path)
+            self._require_same(identity, f"{started} is the checkpoint")
+            return state
+        if finished.exists() and not overwrite:
+            earlier = result.read_result(self.path)
+            self._require_same(earlier.identity, f"{self.path} holds the result")
+            return earlier if resume and (self.path / SUMMARY).exists() else None
+        if not overwrite and (others := [name for name in _OUTPUTS if (self.path / name).exists()]):
+            raise InputError(
+                f"{self.path} already holds {others[0]} of another result; choose another folder, or give --overwrite"
+            )
+        return None
+
+    def pause(self, state: State | None) -> None:
+        """Between rounds: checkpoint if one is due, and stop if any rank has had a signal. Collective."""
+        signals = [name for name in self._ranks.gather(self._signal) if name]
+        if state is not None:
+            self._ranks.on_root(lambda: self._save(state, bool(signals)))
+        if signals:
+            raise Interrupted(f"stopped by {signals[0]}; continue with --resume")
+
+    def _save(self, state: State, now: bool) -> None:
+        if now or time.monotonic() - self._saved >= self._interval:
+            self._saved = time.monotonic()
+            try:
+                checkpoint.write_checkpoint(self.path, state, self.identity)
+            except InputError as error:
+                logging.getLogger("hpc_erto").warning("%s; any earlier checkpoint still stands", error)
+
+    @contextmanager
+    def publishing(self, state: State) -> Iterator[Path]:
+        """A folder to write the outputs in. They replace the earlier ones together, once all are whole."""
+        staging = self.path / ".staging"
+        self._save(state, now=True)
+        shutil.rmtree(staging, ignore_errors=True)
+        try:
+            staging.mkdir()
+            yield staging
+            for pattern in (SUMMARY, *(_DERIVED if (self.path / result.FILE_NAME).exists() else ())):
+                for stale in filter(Path.is_file, self.path.glob(pattern)):
+                    stale.unlink()
+            files = filter(Path.is_file, staging.rglob("*"))
+            for file in sorted(files, key=lambda file: (file.name == SUMMARY, file.name != result.FILE_NAME)):
+                target = self.path / file.relative_to(staging)
+                target.parent.mkdir(exist_ok=True)
+                file.replace(target)
+            (self.path / checkpoint.FILE_NAME).unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}; make room, then use --resume") from None
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)

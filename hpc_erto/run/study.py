@@ -1,0 +1,171 @@
+"""A site made ready for designing or evaluating: physics, candidates and the comprehensive resolution."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.field.noise import NoiseModel
+from hpc_erto.linalg.solvers import Solver
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.physics.halfspace import half_space, transfer
+from hpc_erto.physics.response import Response
+from hpc_erto.run.progress import Progress
+from hpc_erto.search.comprehensive import normal_matrices
+from hpc_erto.search.engine import Problem
+from hpc_erto.search.resolution import Constraint, objective_weights, roughness, sequence_resolution
+from hpc_erto.search.sensitivities import fold
+from hpc_erto.search.subspace import automatic_damping
+from hpc_erto.search.tables.packed import RowNoise
+from hpc_erto.site.survey_site import Site
+from hpc_erto.survey import conventional
+from hpc_erto.survey.arrays import distinct, four_pairs, stack, superpose
+from hpc_erto.survey.candidates import own_shard, shard_tasks, subset
+from hpc_erto.survey.limits import Limits
+from hpc_erto.survey.shard import Shard
+
+_REFERENCE_NOISE = 0.01  # rows weigh 1 at this relative error, so that λ keeps its meaning
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    ranks: Ranks
+    solver: Solver
+    site: Site
+    response: Response
+    limits: Limits
+    base: np.ndarray  # every array that must be in the design
+    problem: Problem
+
+    def resolution(self, arrays: np.ndarray) -> np.ndarray:
+        """R_jj of a sequence, from a fresh factorisation. A reading and its repeats or reciprocals count once."""
+        problem = self.problem
+        return sequence_resolution(self.ranks, self.solver, problem.sensitivities, problem.constraint, distinct(arrays))
+
+    def relative(self, resolution: np.ndarray) -> float:
+        """S_r."""
+        return float(self.problem.weights @ resolution)
+
+    def geometric_factors(self, arrays: np.ndarray) -> np.ndarray:
+        uniform, layout = self.response.uniform, self.site.layout
+        if self.site.mesh is None:  # from the coordinates as given, which the local ones may have rounded
+            given = np.column_stack([layout.frame.to_local(layout.positions)[:, :2], layout.local[:, 2]])
+            uniform = transfer(np.vstack([given, layout.remotes]))[0]
+        with np.errstate(divide="ignore"):
+            return 1 / superpose(uniform, arrays)
+
+
+def ground_response(ranks: Ranks, solver: Solver, site: Site) -> Response:
+    if site.mesh is None:
+        return half_space(site.layout.points, site.cells, site.resistivity)
+    from hpc_erto.physics.finite_element import finite_element
+
+    cells, cached = site.symmetry.first_cells, site.cached
+    return finite_element(ranks, solver, site.mesh, site.terrain, site.layout.points, cells, cached)
+
+
+def limits_for(site: Site, uniform: np.ndarray, gradients: np.ndarray, actual: np.ndarray) -> Limits:
+    options, mirrors = site.candidates, site.symmetry.electrodes
+    lowest = 0.0 if site.mesh is None else 0.1 * float(site.mesh.resistivities.min())
+
+    def even(table: np.ndarray) -> np.ndarray:
+        """Without the rounding that would put an array within a limit and its mirror image beyond it."""
+        return np.max([table[np.ix_(images, images)] for images in mirrors], axis=0)
+
+    return Limits(
+        even(uniform), np.ascontiguousarray(gradients), even(actual), site.near, site.measurable,
+        options.max_factor, options.max_error, lowest,
+    )  # fmt: skip
+
+
+def base_arrays(ranks: Ranks, site: Site, limits: Limits, shard: Shard) -> np.ndarray:
+    """The kept sequence, the dipole-dipole base, and all candidates on the base's electrodes."""
+    base, layout = site.base, site.layout
+    cables, separations = conventional.cables_of(layout), range(1, base.dipole_dipole + 1)
+    parts = [limits.admit(conventional.level(layout, cables, "dipole-dipole", 1, n)) for n in separations]
+    parts = [site.symmetry.expand(arrays) for arrays in parts]
+    if base.electrodes.any():
+        among = subset(shard, lambda arrays: base.electrodes[arrays].all(axis=1)).arrays()[0]
+        parts.append(site.symmetry.expand(np.unique(stack(ranks.gather(among)), axis=0)))
+    return distinct(stack([site.base.kept, *parts]))
+
+
+def check_candidates(site: Site, candidates: int) -> None:
+    options, wanted = site.candidates, site.goal.budget.fewest_readings
+    if not candidates:
+        raise InputError(
+            f"the limits leave no candidates of the '{options.name}' set (|K| ≤ {options.max_factor:.6g} m, "
+            f"its error ≤ {options.max_error:.6g} per m); raise candidates.max_geometric_factor, "
+            "max_dipole_n, max_geometric_error or the reach"
+        )
+    if wanted > candidates + len(site.base.kept) and not len(site.sequence):
+        raise InputError(
+            f"the budget of {wanted:,} is more than the {candidates:,} candidates; lower design.measurements, "
+            "or widen [candidates]"
+        )
+
+
+def check_base(site: Site, base: np.ndarray) -> None:
+    options = site.goal
+    if len(base) > options.budget.measurements:
+        raise InputError(
+            f"the base has {len(base):,} arrays, more than the whole budget of {options.budget.measurements:,}; "
+            "raise design.measurements, or give a smaller design.base"
+        )
+    if (used := len(np.unique(base[base < site.layout.count]))) > options.max_electrodes:
+        raise InputError(
+            f"the base uses {used} electrodes, more than design.max_electrodes = {options.max_electrodes}; "
+            "give a smaller design.base, such as { electrodes = [...] }"
+        )
+
+
+def _other_pairs(site: Site, limits: Limits, noise: RowNoise) -> np.ndarray:
+    """The pairs of kept or evaluated arrays, which need not be candidates."""
+    arrays = stack([site.base.kept, site.sequence])
+    sizes = np.abs(four_pairs(noise.resistances, arrays)).sum(axis=1)
+    null = np.abs(superpose(noise.resistances, arrays)) <= 1e-9 * sizes
+    if null.any() and not noise.floor:
+        numbers = " ".join(map(str, site.layout.to_numbers(arrays[null][:1])[0]))
+        raise InputError(
+            f"array {numbers} measures no voltage in this ground, so it has no geometric factor; remove it"
+        )
+    pairs = np.zeros_like(limits.near)
+    pairs[arrays[:, [0, 0, 1, 1]], arrays[:, [2, 3, 2, 3]]] = True
+    return pairs
+
+
+def prepare(ranks: Ranks, solver: Solver, site: Site, progress: Progress) -> tuple[Study, np.ndarray]:
+    """The study, and the comprehensive A in shared memory, which the caller releases."""
+    cells, symmetry = site.cells, site.symmetry
+    with progress.stage("ground"):
+        response = ground_response(ranks, solver, site)
+    with progress.stage("candidates"):
+        limits = limits_for(site, response.uniform, response.gradients, response.resistances)
+        shard = own_shard(ranks, shard_tasks(site.layout, site.candidates, limits, symmetry))
+        candidates = sum(ranks.gather(shard.count()))
+        check_candidates(site, candidates)
+        base = base_arrays(ranks, site, limits, shard)
+        if not len(site.sequence):
+            check_base(site, base)
+    with progress.stage("sensitivities"):
+        a, b = site.noise or NoiseModel(0.0, _REFERENCE_NOISE)
+        noise = RowNoise(limits.actual, a / _REFERENCE_NOISE, b / _REFERENCE_NOISE)
+        others = _other_pairs(site, limits, noise)
+        sensitivities = fold(ranks, response.sensitivities, noise, symmetry, limits.measurable, others)
+    with progress.stage("comprehensive"):
+        normal = normal_matrices(ranks, sensitivities, shard)
+        matrix = roughness(cells.neighbours(), cells.count) if site.roughness else None
+        constraint = Constraint(1.0 if site.damping == "auto" else site.damping, matrix, symmetry)
+        if site.damping == "auto":
+            constraint = replace(constraint, damping=automatic_damping(ranks, normal, constraint, _base_cells(site)))
+        comprehensive = constraint.resolution(solver, lambda block: normal[block].copy())
+        weights = objective_weights(site.cell_weights, comprehensive)
+    problem = Problem(sensitivities, shard, candidates, constraint, comprehensive, weights)
+    return Study(ranks, solver, site, response, limits, base, problem), normal
+
+
+def _base_cells(site: Site) -> np.ndarray:
+    """The cells of the lowest layer that lie under the electrodes, not under the padding."""
+    bounds, extent = site.cells.bounds, np.ptp(site.layout.local[:, :2], axis=0)
+    under = ((bounds[:, 1, :2] >= 0) & (bounds[:, 0, :2] <= extent)).all(axis=1)
+    return under & (bounds[:, 1, 2] == bounds[under, 1, 2].max())

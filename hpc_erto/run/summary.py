@@ -1,0 +1,104 @@
+"""The one place that fills in a summary."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.field.roll_along import roll
+from hpc_erto.field.schedule import Schedule
+from hpc_erto.formats.summary import Assessment, Evaluation, Summary
+from hpc_erto.run.comparison import Comparison
+from hpc_erto.run.study import Study
+from hpc_erto.search.state import State
+
+
+class Certificate(NamedTuple):
+    bound: float | None
+    note: str  # what it holds for, or why there is none
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A finished search."""
+
+    state: State
+    certificate: Certificate
+    device: str
+    subspace_rank: int
+    work: dict[str, float]
+    peak_memory: int
+
+
+def _assessment(
+    study: Study, comparison: Comparison, device: str, readings: int, seconds: dict[str, float]
+) -> Assessment:
+    site, problem = study.site, study.problem
+    return {
+        "electrodes": site.layout.count,
+        "cells": site.cells.count,
+        "candidates": problem.candidates,
+        **comparison.own.figures,
+        "mean_resolution_comprehensive": float(problem.comprehensive.mean()),
+        "relative_resolution_bound": None,
+        "conventional": {**comparison.usual.figures, "arrays": comparison.kinds},
+        "conventional_by_array": {name: scored.figures for name, scored in comparison.by_kind.items()},
+        "layout": site.layout.kind,
+        "physics": study.response.name,
+        "candidate_set": site.candidates.name,
+        "damping": problem.constraint.damping,
+        "noise": site.noise._asdict() if site.noise else None,
+        "mirror_planes": site.symmetry.order // 2,
+        "ranks": study.ranks.size,
+        "threads": study.ranks.threads.count,
+        "solver": study.solver.name,
+        "device": device,
+        "readings": readings,
+        "seconds": seconds,
+    }
+
+
+def evaluation(study: Study, comparison: Comparison, seconds: dict[str, float]) -> Evaluation:
+    site = study.site
+    unusable = int(np.append(site.failed, [False, False])[site.sequence].any(axis=1).sum())
+    return {
+        **_assessment(study, comparison, "cpu", len(site.sequence), seconds),
+        "readings_on_failed_electrodes": unusable,
+    }
+
+
+def summarise(
+    study: Study, comparison: Comparison, outcome: Outcome, planned: Schedule, usual_injections: int
+) -> Summary:
+    """All but the times, which `timed` adds once the outputs are written."""
+    site, numbers = study.site, planned.numbers
+    shared, channels = _assessment(study, comparison, outcome.device, len(numbers), {}), site.procedure.rules.channels
+    summary: Summary = {
+        **shared,
+        "conventional": {
+            **shared["conventional"],
+            "injections": usual_injections,
+            "survey_seconds": usual_injections * site.procedure.seconds_per_injection,
+        },
+        "relative_resolution_bound": outcome.certificate.bound,
+        "bound_note": outcome.certificate.note,
+        "method": site.goal.method,
+        "rounds": outcome.state.round,
+        "peak_memory_bytes": outcome.peak_memory,
+        "subspace_rank": outcome.subspace_rank,
+        "work": outcome.work,
+        "injections": planned.injections,
+        "channels": channels,
+        "channel_use": len(numbers) / max(1, planned.injections * channels),
+        "survey_seconds": planned.seconds,
+        "polarisation_exceptions": planned.polarisation_exceptions,
+        "electrodes_to_install": np.unique(numbers[numbers > 0]).tolist(),
+    }
+    if site.deliverables.roll_along:
+        electrodes, readings, _ = roll(site.layout, site.deliverables.roll_along, numbers)
+        summary["roll_along"] = {"electrodes": len(electrodes), "readings": len(readings)}
+    return summary
+
+
+def timed(summary: Summary, seconds: dict[str, float]) -> Summary:
+    return {**summary, "seconds": {stage: round(value, 4) for stage, value in seconds.items()}}

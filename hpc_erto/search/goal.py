@@ -1,0 +1,63 @@
+"""What a search is asked for, with no key left open."""
+
+import sys
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+UNLIMITED = sys.maxsize
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The search ends at the one limit that the job sets. The base counts towards it."""
+
+    measurements: int = UNLIMITED
+    quality: float = np.inf  # a wanted S_r
+    injections: int = UNLIMITED
+
+    @property
+    def by_measurements(self) -> bool:
+        return self.measurements != UNLIMITED
+
+    @property
+    def by_quality(self) -> bool:
+        return self.quality != np.inf
+
+    @property
+    def by_commands(self) -> bool:
+        return self.injections != UNLIMITED
+
+    @property
+    def stated(self) -> bool:
+        return self.by_measurements or self.by_quality or self.by_commands
+
+    @property
+    def fewest_readings(self) -> int:
+        """What the design is known to hold before the search."""
+        if self.by_measurements:
+            return self.measurements
+        return self.injections if self.by_commands else 0
+
+
+@dataclass(frozen=True)
+class Goal:
+    """docs/job.md describes these under [design]."""
+
+    budget: Budget
+    method: str
+    bound: bool
+    electrode_penalty: float
+    max_electrodes: int
+    step: float
+    cosine_limit: float | Literal["current", "the method's own"]
+    normalisation: Literal["comprehensive", "current"]
+    switch: float | Literal["stall", "the method's own"]
+    seed: int
+    exchange_rounds: int | Literal["by size"]
+    rank_tolerance: float
+
+    @property
+    def capped(self) -> bool:
+        return self.max_electrodes != UNLIMITED

@@ -1,0 +1,108 @@
+"""Greedy growth: always the array that gains most per measurement, exactly, within each round's pool."""
+
+import numpy as np
+
+from hpc_erto.search.pool import Pool, steps_per_round
+from hpc_erto.search.rule import Rule
+from hpc_erto.search.state import DONE, Search, State
+from hpc_erto.survey.arrays import stack
+
+# A larger pool stays fresh for more steps, and each of its steps costs more.
+_POOL_PER_ROOT, _POOL_RANGE = 25, (8192, 32768)  # by the square root of the number of mirror groups
+_STALE = 0.4  # a round ends once its best gain is this share of the best that was left outside the pool
+
+
+def pool_size(search: Search) -> int:
+    groups = search.engine.problem.candidates // search.engine.blocks
+    return int(np.clip(_POOL_PER_ROOT * np.sqrt(groups), *_POOL_RANGE))
+
+
+class Selection:
+    """A round on rank 0: a pool, and the size and S_r of the design as it changes."""
+
+    def __init__(
+        self, search: Search, state: State, rule: Rule, outsiders: np.ndarray, quality: float, droppable: bool
+    ) -> None:
+        members = state.chosen if droppable else stack([])
+        engine = search.engine
+        budget = search.goal.budget
+        groups = budget.measurements / engine.blocks if budget.by_measurements else 0
+        steps = steps_per_round(engine.rows, engine.rank, groups)
+        self.pool = Pool(search.engine, members, outsiders, steps)
+        self.size, self.quality = search.size(search.design(state)), quality
+        self.status = rule.status.copy()
+        self._penalty, self._mirrors = rule.penalty, search.engine.symmetry.electrodes
+        self._barred = np.where(self.pool.chosen, -np.inf, 0.0)
+        self._scores: np.ndarray | None = None
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self._weights = self._penalty[self.status[self.pool.arrays].sum(axis=1)] / self.pool.images
+
+    def scores(self) -> np.ndarray:
+        """Each outsider's gain per measurement, after the penalty for new electrodes; −inf for members."""
+        if self._scores is None:
+            self._scores = self.pool.changes * self._weights
+            self._scores += self._barred
+        return self._scores
+
+    def best(self, room: int) -> tuple[int, float]:
+        """The outsider with the best score among those of at most `room` measurements; −inf if there is none."""
+        scores = self.scores()
+        if room < len(self._mirrors):
+            scores = np.where(self.pool.images > room, -np.inf, scores)
+        return (i := int(scores.argmax()), scores[i]) if len(scores) else (-1, -np.inf)
+
+    def worst(self) -> int:
+        """The member that loses least per measurement."""
+        members = np.flatnonzero(self.pool.chosen)
+        return int(members[(self.pool.changes[members] / self.pool.images[members]).argmax()])
+
+    def flip(self, i: int) -> None:
+        self.quality += self.pool.flip(i)
+        self._scores = None
+        added, array = self.pool.chosen[i], self.pool.arrays[i]
+        self.size += int(self.pool.images[i]) * (1 if added else -1)
+        self._barred[i] = -np.inf if added else 0.0
+        if added and self.status[array].any():
+            self.status[self._mirrors[:, array]] = 0
+            if self._penalty[1] < 1:
+                self._weigh()
+
+
+def grow(search: Search, state: State) -> State:
+    """One round of adding. The phase is DONE once the budget is spent or the wanted S_r is reached."""
+    engine, design = search.engine, search.design(state)
+    budget, wanted = search.budget(state), search.wanted(state)
+    quality = engine.factorise(design)
+    if quality >= wanted or budget - search.size(design) <= 0:
+        return state.then(phase=DONE)
+    engine.build_tables()
+    rule, count = search.rule(state), pool_size(search)
+    outsiders, scores = engine.top(rule, count, design)
+    if not len(outsiders):
+        raise search.exhausted(state)
+    stale = _STALE * scores[-1] if len(scores) == count else -np.inf
+
+    def select() -> State:
+        selection = Selection(search, state, rule, outsiders, quality, droppable=False)
+        picks: list[int] = []
+        points = []
+        # A design's first arrays change every gain so much that waiting for an unstale pool would take many rounds.
+        least = max(8, len(design) // 8)
+        finished = False
+        while selection.pool.steps_left and not finished:
+            i, score = selection.best(budget - selection.size)
+            if score == -np.inf or (score < stale and len(picks) >= least):
+                finished = budget - selection.size < engine.blocks and score == -np.inf
+                break
+            selection.flip(i)
+            picks.append(i)
+            points.append([selection.size, selection.quality, (selection.status[:-2] == 0).sum()])
+            finished = selection.quality >= wanted or selection.size == budget
+        history = np.vstack([state.history, *points[:: -max(1, len(points) // 24)][::-1]])
+        chosen = stack([state.chosen, outsiders[picks]])
+        return state.then(chosen=chosen, history=history, phase=DONE if finished else state.phase)
+
+    with engine.timer("selection"):
+        return engine.ranks.on_root(select)

@@ -1,0 +1,44 @@
+"""Random candidates of one kind (Rucker and Glaser), as a baseline."""
+
+import numpy as np
+
+from hpc_erto.parallel.ranked import RANKED, best
+from hpc_erto.search.rule import BANNED
+from hpc_erto.search.state import DONE, Search, State
+from hpc_erto.survey.arrays import kinds, stack, to_keys
+from hpc_erto.survey.shard import Shard
+
+
+def _lottery(keys: np.ndarray, seed: int) -> np.ndarray:
+    """A random number from each key alone (SplitMix64), so that the draw is the same on any number of ranks."""
+    mixed = keys.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return (mixed ^ (mixed >> np.uint64(31))).astype(np.float64)
+
+
+def draw(kind: int | None, search: Search, state: State) -> State:
+    """Fill the budget; for a wanted S_r, grow by the step until it is reached."""
+    engine, design = search.engine, search.design(state)
+    quality, size = engine.factorise(design), search.size(design)
+    state = state.then(history=np.vstack([state.history, search.point(design, quality)]))
+    room = search.budget(state) - size
+    if quality >= search.wanted(state) or room < engine.blocks:
+        return state.then(phase=DONE)
+    growth = search.goal.step if search.goal.budget.by_quality else 1.0
+    room = min(room, max(16, int(growth * size)))
+    status = search.rule(state).status
+
+    def lots(part: Shard) -> np.ndarray:
+        arrays = part.arrays()[0]
+        arrays = arrays[status[arrays].sum(axis=1) < BANNED]
+        keys = to_keys(arrays if kind is None else arrays[kinds(arrays, search.points) == kind])
+        ranked = np.empty(len(keys), RANKED)
+        ranked["score"], ranked["key"] = _lottery(keys, search.goal.seed), keys
+        return best(ranked, room + len(design))
+
+    parts = engine.ranks.threads.map(lots, engine.problem.shard.parts())
+    drawn = engine.merge(best(np.concatenate([np.empty(0, RANKED), *parts]), room + len(design)), room, design)[0]
+    if not len(drawn):
+        raise search.exhausted(state)
+    return state.then(chosen=stack([state.chosen, drawn[np.cumsum(engine.symmetry.images(drawn)) <= room]]))

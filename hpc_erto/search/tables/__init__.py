@@ -1,0 +1,1 @@
+"""Scoring through tables by pair of pairs, on CPUs and GPUs."""

@@ -1,0 +1,56 @@
+"""The layout of the packed pair tables, which the kernels share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_erto.parallel.jit import helper
+from hpc_erto.parallel.simd import load
+
+
+class PairIndex(NamedTuple):
+    """Where a pair of electrodes is in the tables.
+
+    One pair of each mirror group has a row. The tables hold the upper triangle, and entry (p, q)
+    is the 2·blocks values V, U at ``(row_start[p] + q) * 2 * blocks``: one cache line with four blocks.
+    """
+
+    codes: np.ndarray  # (electrodes, electrodes): 4 · row + the mirror that takes the row's pair to this one
+    row_start: np.ndarray  # (rows,)
+    characters: np.ndarray  # (mirrors, blocks): ±1, the sign that a mirror gives in a block
+    lanes: tuple[int, ...]  # as long as there are blocks
+
+
+class RowNoise(NamedTuple):
+    """An array's row is its pair sum divided by ``floor + fraction · |R|``."""
+
+    resistances: np.ndarray  # (electrodes, electrodes), ohm
+    floor: float
+    fraction: float
+
+
+def table_entries(rows: int) -> int:
+    return rows * (rows + 1) // 2
+
+
+@helper
+def position(index: PairIndex, first: int, second: int) -> int:
+    """The number of the table entry for two pair codes."""
+    p, q = first >> 2, second >> 2
+    return index.row_start[np.uintp(min(p, q))] + max(p, q)
+
+
+@helper
+def entry(tables: np.ndarray, index: PairIndex, first: int, second: int) -> tuple[Any, Any]:
+    """V and U for two pair codes, in every block."""
+    blocks = len(index.lanes)
+    offset = position(index, first, second) * 2 * blocks
+    sign = load(index.characters, ((first ^ second) & 3) * blocks, index.lanes)
+    return sign * load(tables, offset, index.lanes), sign * load(tables, offset + blocks, index.lanes)
+
+
+@helper
+def variance(noise: RowNoise, a: int, b: int, m: int, n: int) -> float:
+    """σ² of an array: the square of what its pair sum is divided by."""
+    u = noise.resistances
+    return (noise.floor + noise.fraction * abs(u[a, m] - u[a, n] - u[b, m] + u[b, n])) ** 2

@@ -1,0 +1,27 @@
+"""The change in the pair tables when a few arrays join or leave a design."""
+
+import numpy as np
+
+from hpc_erto.linalg.lapack import times_lower
+
+# The most that an update may change a variance by. Scores keep 8 digits up to here, and lose 2 to 3 with each decade.
+_LARGEST_FACTOR = 1e3
+
+
+def update_directions(rows: np.ndarray, signs: np.ndarray, factor: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """[p q] such that, with a = Sp, h = Sq and D = diag(signs),
+
+        V ← V − a D aᵀ      U ← U − a D hᵀ − h D aᵀ
+
+    `rows` are the arrays that leave (sign −1) and then those that join (+1). `factor` and `metric` are the L⁻¹ and
+    L⁻¹ M L⁻ᵀ of the design before. The result is NaN where the update would lose too many digits.
+    """
+    whitened = times_lower(rows, factor, transposed=True)
+    # Both designs are positive definite, so the eigenvalues, in rising order, have those same signs.
+    values, vectors = np.linalg.eigh(np.diag(signs) + whitened @ whitened.T)
+    if np.abs(np.log(np.abs(values) + 1e-300)).max() > np.log(_LARGEST_FACTOR):
+        return np.full((len(factor), 2 * len(rows)), np.nan)
+    turned = (vectors / np.sqrt(np.abs(values))).T @ whitened
+    weighted = turned @ metric
+    weighted -= (weighted @ turned.T * signs / 2) @ turned
+    return times_lower(np.vstack([turned, weighted]), factor).T

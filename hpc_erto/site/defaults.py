@@ -1,0 +1,119 @@
+"""The job's open keys, settled for a layout. Each stage is handed only its own part."""
+
+from typing import Any
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.field.instruments import rules_for
+from hpc_erto.field.noise import NoiseModel
+from hpc_erto.field.schedule import Procedure
+from hpc_erto.formats.registry import export_name
+from hpc_erto.job.reading import plain
+from hpc_erto.job.schema import Base, Candidates, Design, Instrument, Job, Model
+from hpc_erto.physics.cells import CellSizes
+from hpc_erto.search.goal import UNLIMITED, Budget, Goal
+from hpc_erto.search.methods.registry import METHODS
+from hpc_erto.survey.candidates import DEFAULT_SETS, FAMILIES, CandidateSet
+from hpc_erto.survey.layout import Layout
+from hpc_erto.survey.limits import dipole_dipole_factor
+
+_USUAL_CELLS = 6000  # default cells grow beyond the electrode spacing rather than exceed this number
+_DEFAULT_DIPOLE_N = 8
+_ERROR_PER_SPACING = 5.0  # Wilkinson et al. 2008: 5 % in K for a misplacement of 1 % of the spacing
+_PUBLISHED_BASE = 6  # the papers start from dipole-dipole arrays up to this n
+
+
+def _layers_to(depth: float, first: float, growth: float) -> int:
+    count = depth / first if growth == 1 else np.log1p(depth * (growth - 1) / first) / np.log(growth)
+    return int(np.ceil(count - 1e-9))
+
+
+def cell_sizes(model: Model, planar: bool, layout: Layout, deepest: float, tank: np.ndarray | None) -> CellSizes:
+    """In proportion to the layout; `deepest` is the lowest electrode's depth."""
+    spacing, extent = layout.spacing, np.ptp(layout.local[:, :2], axis=0)
+    depth = max(deepest + 2 * spacing if deepest else 0.0, (0.3 if planar else 0.25) * extent.max(), 1.5 * spacing)
+    if deepest:
+        usual_growth, first_share, padding_cells = 1.0, 1.0, 2
+    elif planar:
+        usual_growth, first_share, padding_cells = 1.1, 0.3, 0
+    else:
+        usual_growth, first_share, padding_cells = 1.1, 0.5, 4
+    growth, size = model.layer_growth or usual_growth, spacing
+    while True:
+        cell, first = model.cell_size or size, model.first_layer or size * first_share
+        layers = model.layers or _layers_to(depth, first, growth)
+        if model.padding is not None:
+            padding = model.padding
+        elif tank is None:
+            padding = cell * padding_cells
+        else:
+            padding = cell * np.ceil(np.abs(tank[:, :2] - [[0, 0], extent]).max() / cell - 1e-9)
+        columns = np.ceil((extent + 2 * padding) / cell)[: 1 if planar else 2].prod()
+        if model.cell_size or columns * layers <= _USUAL_CELLS * (1 + layout.count / 256) or size > extent.max():
+            return CellSizes(planar, cell, float(padding), layers, first, growth, centred=model.padding is None)
+        size += spacing
+
+
+def candidate_set(options: Candidates, method: str, layout: Layout) -> CandidateSet:
+    gamma_wanted = method == "random-gamma" or options.gamma is True
+    name = options.set or ("complete" if gamma_wanted else DEFAULT_SETS[layout.kind])
+    if gamma_wanted and FAMILIES[name].patterns:
+        raise InputError(f"candidates.set = '{name}' has no gamma arrays; use 'complete'")
+    gamma = options.gamma
+    if gamma is None:
+        gamma = gamma_wanted or options.set == "complete" or name == "cross-hole"
+    usual_factor = dipole_dipole_factor(layout.spacing, options.max_dipole_n or _DEFAULT_DIPOLE_N)
+    return CandidateSet(
+        name=name,
+        arrays=tuple(options.arrays),
+        gamma=gamma,
+        max_factor=float(options.max_geometric_factor or usual_factor),
+        max_error=float(options.max_geometric_error or _ERROR_PER_SPACING / layout.spacing),
+        reach=options.reach or np.inf,
+        reach_lines=options.reach_lines or np.inf,
+    )
+
+
+def base_of(options: Design) -> Base:
+    return options.base or Base(dipole_dipole=_PUBLISHED_BASE if METHODS[options.method].published else 0)
+
+
+def goal(options: Design) -> Goal:
+    budget = Budget(
+        options.measurements or UNLIMITED, options.relative_resolution or np.inf, options.injections or UNLIMITED
+    )
+    tolerance = options.rank_tolerance
+    return Goal(
+        budget=budget,
+        method=options.method,
+        bound=options.bound,
+        electrode_penalty=options.electrode_penalty,
+        max_electrodes=options.max_electrodes or UNLIMITED,
+        step=options.step,
+        cosine_limit=options.cosine_limit or "the method's own",
+        normalisation=options.normalisation,
+        switch="the method's own" if options.switch is None else options.switch,
+        seed=options.seed,
+        exchange_rounds="by size" if options.exchange_rounds is None else options.exchange_rounds,
+        rank_tolerance=METHODS[options.method].rank_tolerance if tolerance is None else tolerance,
+    )
+
+
+def procedure(options: Instrument) -> Procedure:
+    rules = rules_for(options.model, options.channels)
+    return Procedure(rules, options.reciprocals, options.polarisation_gap, options.seconds_per_injection)
+
+
+def record(job: Job, sizes: CellSizes, candidates: CandidateSet, noise: NoiseModel | None) -> dict[str, Any]:
+    """The job with these defaults written into it, as a result stores it."""
+    geometry = {key: getattr(sizes, key) for key in ("cell_size", "padding", "layers", "first_layer", "layer_growth")}
+    job = job.changed("model", dimensions=2 if sizes.planar else 3, **geometry)
+    job = job.changed("candidates", set=candidates.name, gamma=candidates.gamma, max_dipole_n=None)
+    job = job.changed(
+        "candidates", max_geometric_factor=candidates.max_factor, max_geometric_error=candidates.max_error
+    )
+    job = job.changed("design", base=base_of(job.design))
+    job = job.changed("instrument", channels=procedure(job.instrument).rules.channels)
+    job = job.changed("output", formats=[export_name(name) for name in job.output.formats])
+    return plain(job) if noise is None else plain(job) | {"noise": noise._asdict()}

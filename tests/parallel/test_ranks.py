@@ -1,0 +1,117 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from scipy import sparse
+from support import grid, line, read_sequence, run, write_job
+
+from hpc_erto.linalg.multifrontal import Multifrontal
+from hpc_erto.parallel.threads import fair_share
+
+JOBS = {
+    "complete": grid(6, 3, candidates={"set": "complete"}, design={"bound": True}),
+    "published": line(design={"method": "bgs-cr", "measurements": 150}, model={"damping": "auto", "layers": 7}),
+    "mesh": line(
+        8,
+        ground={"layers": [{"thickness": 1.0, "resistivity": 10.0}]},
+        design={"measurements": 30},
+        compute={"cache": False},
+    ),
+    "commands": line(instrument={"channels": 4}) | {"design": {"injections": 10}},
+}
+
+
+def script(text):
+    return [sys.executable, "-c", text]
+
+
+@pytest.mark.parametrize(("name", "ranks"), [("complete", 1), ("complete", 2), *((name, 3) for name in JOBS)])
+def test_ranks_agree(design, tmp_path, name, ranks):
+    alone = design(JOBS[name])
+    done = run("design", write_job(tmp_path / "job.toml", JOBS[name]), "-o", tmp_path / "out", "--json", ranks=ranks)
+    summary = json.loads(done.stdout)
+    assert (summary["ranks"], summary["candidates"]) == (ranks, alone["candidates"])
+    assert summary["relative_resolution"] == pytest.approx(alone["relative_resolution"], abs=1e-3)
+    if ranks == 1:
+        assert (tmp_path / "out/sequence.csv").read_bytes() == (alone["folder"] / "sequence.csv").read_bytes()
+
+
+def test_several_nodes_and_short_messages(design, tmp_path):
+    """Three ranks told that they are on two nodes, with every message cut into pieces."""
+    program = """
+from mpi4py import MPI
+from hpc_erto import api, cli
+from hpc_erto.parallel.mpi import MpiRanks
+MpiRanks.message_items = 100
+api.connect = lambda: MpiRanks(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % 2))
+cli.main()
+"""
+    job = write_job(tmp_path / "job.toml", JOBS["complete"])
+    done = run("design", job, "-o", tmp_path / "out", ranks=3, program=script(program))
+    assert done.returncode == 0, done.stderr
+    assert read_sequence(tmp_path / "out")[0].tolist() == read_sequence(design(JOBS["complete"])["folder"])[0].tolist()
+
+
+def test_a_node_holds_one_copy_and_ranks_split_the_candidates():
+    program = """
+import numpy as np
+from hpc_erto.parallel.connect import connect
+with connect().working() as ranks:
+    shared = ranks.shared((3,))
+    shared[ranks.rank] = ranks.rank + 1
+    ranks.barrier()
+    assert shared.tolist() == [1, 2, 3]
+    shares = ranks.gather(ranks.mine(range(12)))
+    assert sorted(sum(shares, [])) == list(range(12)) and {len(share) for share in shares} == {4}
+"""
+    done = run(ranks=3, program=script(program))
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("setting", ["design.measurments=5", "design.measurements=99999"])
+def test_bad_input_is_reported_once(tmp_path, setting):
+    done = run("design", write_job(tmp_path / "job.toml", line()), "-o", tmp_path / "out", "--set", setting, ranks=3)
+    assert (done.returncode, done.stderr.count("error:"), "Traceback" in done.stderr) == (2, 1, False)
+
+
+def test_an_exception_on_one_rank_ends_all(tmp_path):
+    program = """
+from hpc_erto import cli
+from hpc_erto.run import study
+from hpc_erto.parallel.launcher import launched_rank
+if launched_rank() == 1:
+    study.fold = lambda *arguments: 1 / 0
+cli.main()
+"""
+    done = run(
+        "design", write_job(tmp_path / "job.toml", line()), "-o", tmp_path / "out", ranks=2, program=script(program)
+    )
+    assert done.returncode not in (0, 2)
+    assert "ZeroDivisionError" in done.stderr
+    assert not (tmp_path / "out/summary.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("cpus", "neighbours", "limit", "expected"),
+    [({0, 1, 2, 3}, [{0, 1, 2, 3}] * 2, "", 2), ({0, 1}, [{0, 1}, {2, 3}], "", 2), ({0, 1}, [{0, 1}] * 3, "", 1),
+     (set(range(8)), [set(range(8))], "3", 3)],
+)  # fmt: skip
+def test_threads_follow_the_cpus(monkeypatch, cpus, neighbours, limit, expected):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", limit)
+    assert fair_share(cpus, neighbours) == expected
+
+
+def test_multifrontal_solves_a_laplacian():
+    size = 14
+    one, eye = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size)), sparse.eye(size)
+    matrix = (
+        sparse.kron(sparse.kron(one, eye), eye)
+        + sparse.kron(sparse.kron(eye, one), eye)
+        + sparse.kron(sparse.kron(eye, eye), one)
+    )
+    right = np.random.default_rng(0).standard_normal((size**3, 3))
+    assert matrix @ Multifrontal(matrix, np.argwhere(np.ones((size,) * 3)) * 1.0).solve(right) == pytest.approx(
+        right, abs=1e-10
+    )

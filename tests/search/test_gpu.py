@@ -1,0 +1,136 @@
+"""The GPU path: on a real device where there is one, and always on the stand-in."""
+
+import ctypes
+import sys
+from functools import partial
+from importlib.metadata import PackageNotFoundError, files
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from cupy_double import FakeCupy
+from support import engine_for, grid, line, plain_rule, read_sequence
+
+from hpc_erto import InputError
+from hpc_erto.parallel.devices import find_gpus
+from hpc_erto.search.rule import BANNED, Rule
+from hpc_erto.search.tables import gpu
+
+REAL, DEVICES, _ = find_gpus()
+
+
+@pytest.fixture(params=["stand-in", *["device"] * bool(DEVICES)])
+def cupy(request, monkeypatch):
+    module = REAL if request.param == "device" else FakeCupy()
+    monkeypatch.setitem(sys.modules, "cupy", module)
+    return module
+
+
+@pytest.mark.parametrize("job", [grid(5, 3, candidates={"set": "complete"}), line(), grid(design={"symmetry": False})])
+def test_kernels_match_the_cpu(cupy, job):
+    answers = []
+    for make_tables in (gpu.CpuTables, partial(gpu.GpuTables, cupy)):
+        with engine_for(job | {"noise": {"a": 0.01, "b": 0.02}}, make_tables) as (study, engine):
+            groups = study.problem.shard.arrays()[0]
+            for chosen in (groups[::13], np.vstack([groups[26::13], groups[1:4]])):  # new tables, then an update
+                engine.factorise(chosen)
+                engine.build_tables()
+            status = np.arange(study.site.layout.count + 2) % 2
+            status[3] = BANNED
+            arrays, scores = engine.top(Rule(status, 0.5 ** np.arange(5), 1.0), 10**6, groups[:0])
+            column = np.zeros((2, 4 * engine.rows))
+            engine.tables.column(engine.sensitivities.codes(groups)[5], column)
+            order = np.lexsort(arrays.T)
+            answers.append((arrays[order], scores[order], engine.tables.forms(groups[::3]), column))
+    for on_cpu, on_gpu in zip(*answers, strict=True):
+        assert on_gpu == pytest.approx(on_cpu, rel=1e-7, abs=1e-9 * np.abs(on_cpu).max())
+
+
+def test_design_matches_the_cpu(cupy, design):
+    job = grid(design={"bound": True})
+    on_cpu, on_gpu = design(job), design(job, compute__device="auto")
+    assert (on_cpu["device"], on_gpu["device"]) == ("cpu", "gpu")
+    assert read_sequence(on_gpu["folder"])[0].tolist() == read_sequence(on_cpu["folder"])[0].tolist()
+    assert on_gpu["relative_resolution_bound"] == pytest.approx(on_cpu["relative_resolution_bound"], abs=1e-4)
+
+
+def test_work_is_chunked_and_only_the_pool_comes_back():
+    cupy = FakeCupy(free=400_000)
+    with engine_for(line(), partial(gpu.GpuTables, cupy)) as (study, engine):
+        engine.factorise(study.base)
+        engine.build_tables()
+        rule = Rule(np.zeros(18, np.int64), np.ones(5), 1.0)
+        chunked = engine.top(rule, 50, study.base)[1]
+    with engine_for(line()) as (study, engine):
+        engine.factorise(study.base)
+        engine.build_tables()
+        assert chunked == pytest.approx(engine.top(rule, 50, study.base)[1])
+    assert cupy.launches.count("score_words") > 3
+    assert cupy.downloads == [50, 50]
+
+
+def test_a_resumed_run_checks_the_device_too():
+    wrong = FakeCupy(edit=lambda code: code.replace("1.0 : 2.0", "1.0 : 1.9999"))
+    with engine_for(grid(), partial(gpu.GpuTables, wrong)) as (study, engine):
+        groups = study.problem.shard.arrays()[0]
+        with pytest.raises(InputError, match="disagree with the CPU"):
+            engine.retrace([groups[::13], groups[13::13]], plain_rule(study))
+
+
+@pytest.mark.parametrize(
+    ("module", "message"),
+    [
+        (None, "CuPy does not import"),
+        (FakeCupy(devices=0), "no device is visible"),
+        (FakeCupy(free=1000), "GB of GPU memory"),
+        (FakeCupy(edit=lambda code: code.replace("1.0 : 2.0", "1.0 : 1.9999")), "disagree with the CPU"),
+    ],
+)
+def test_a_missing_small_or_wrong_device_is_an_error(design, monkeypatch, module, message):
+    monkeypatch.setitem(sys.modules, "cupy", module)
+    with pytest.raises(InputError, match=message):
+        design(line(), compute__device="gpu")
+
+
+@pytest.mark.parametrize(("devices", "expected"), [(4, 2), (1, 0)])
+def test_ranks_take_visible_devices_by_local_rank(monkeypatch, devices, expected):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := FakeCupy(devices))
+    gpu.choose_device("gpu", SimpleNamespace(local_rank=6, gather=lambda value: [value]))
+    assert cupy.used == expected
+
+
+def test_the_stand_in_refuses_to_mix_host_and_device():
+    device = FakeCupy.asarray(np.eye(2))
+    for mistake in (
+        lambda: device @ np.eye(2),
+        lambda: np.eye(2) @ device,
+        lambda: np.asarray(device),
+        lambda: device[np.arange(1)],
+    ):
+        with pytest.raises(TypeError):
+            mistake()
+
+
+@pytest.mark.parametrize("architecture", ["sm_70", "sm_80", "sm_90"])
+@pytest.mark.parametrize("blocks", [1, 2, 4])
+def test_source_compiles_with_nvrtc(architecture, blocks):
+    try:
+        libraries = {
+            file.name.split(".")[0]: file.locate()
+            for file in files("nvidia-cuda-nvrtc-cu12")
+            if ".alt" not in file.name
+        }
+    except PackageNotFoundError:
+        pytest.skip("NVRTC has no wheel for this platform")
+    ctypes.CDLL(str(libraries["libnvrtc-builtins"]), ctypes.RTLD_GLOBAL)
+    nvrtc, program, size = ctypes.CDLL(str(libraries["libnvrtc"])), ctypes.c_void_p(), ctypes.c_size_t()
+    assert nvrtc.nvrtcCreateProgram(ctypes.byref(program), gpu.SOURCE.read_bytes(), b"score.cu", 0, None, None) == 0
+    status = nvrtc.nvrtcCompileProgram(
+        program, 2, (ctypes.c_char_p * 2)(f"-arch={architecture}".encode(), b"-DBLOCKS=%d" % blocks)
+    )
+    nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
+    nvrtc.nvrtcGetProgramLog(program, log := ctypes.create_string_buffer(size.value))
+    assert (status, b"score.cu" in log.value) == (0, False), log.value
+    nvrtc.nvrtcGetCUBINSize(program, ctypes.byref(size))
+    nvrtc.nvrtcGetCUBIN(program, binary := ctypes.create_string_buffer(size.value))
+    assert all(name.encode() in binary.raw for name in gpu.KERNELS)
