@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint test-cluster test-system benchmark
+.PHONY: demo test test-long lint test-cluster test-system benchmark
 
 demo: $(VENV)/.run
 	$(BIN)/mpiexec -n 2 $(BIN)/hpc-erto design jobs/grid21x8.toml -o results/demo --set design.bound=true --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+test-long: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

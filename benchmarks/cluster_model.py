@@ -4,7 +4,7 @@ import numpy as np
 from harness import job, publish, table
 
 from hpc_erto.job.reading import load_job
-from hpc_erto.run.planning import Sizes
+from hpc_erto.run.table_costs import Sizes
 from hpc_erto.site.survey_site import survey_site
 
 RANKS_ON_NODE = 64

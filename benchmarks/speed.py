@@ -19,7 +19,8 @@ from hpc_erto.field.packing import pack
 from hpc_erto.job.reading import load_job
 from hpc_erto.parallel.machine import dgemm_rate
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.run.planning import PROCESS_BYTES, Sizes
+from hpc_erto.run.costs import PROCESS_BYTES
+from hpc_erto.run.table_costs import Sizes
 from hpc_erto.site.survey_site import survey_site
 
 PAGE = "performance.md"

@@ -42,10 +42,17 @@ def design(
         return dict(pipeline.design(ranks, loaded, Path(output), resume, overwrite, display))
 
 
-def plan(job: JobSource, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Sizes, memory and a time estimate, without running the job."""
-    with _run(job, overrides, False) as (ranks, loaded, _):
-        return planning.plan(ranks, loaded)
+def plan(
+    job: JobSource,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    nodes: int | None = None,
+    ranks: int | None = None,
+    gpus: int | None = None,
+) -> dict[str, Any]:
+    """Sizes, memory and a time estimate, without running the job: here, or on so many nodes, ranks and GPUs in all."""
+    with _run(job, overrides, False) as (own, loaded, _):
+        return planning.plan(own, loaded, nodes, ranks, gpus)
 
 
 def evaluate(

@@ -2,11 +2,10 @@
 # The strong- and weak-scaling study, on 1, 2, 4, ... ranks up to the allocation. Submit it from the checkout:
 #   sbatch --nodes=2 --ntasks=64 slurm/scaling.sbatch DIR [--job JOB]
 #SBATCH --job-name=hpc-erto-scaling
-#SBATCH --ntasks=16
 #SBATCH --cpus-per-task=1
 #SBATCH --exclusive
 #SBATCH --time=04:00:00
 set -eu
 
-python benchmarks/scaling.py --ranks "$SLURM_NTASKS" --output "$1" "${@:2}" --launcher \
-    "srun --mpi=${HPC_ERTO_MPI:-pmi2} --cpus-per-task=${SLURM_CPUS_PER_TASK:-1} --distribution=block,pack --ntasks"
+python benchmarks/scaling.py --ranks "${SLURM_NTASKS:?give --ntasks}" --output "$1" "${@:2}" --launcher \
+    "srun ${HPC_ERTO_MPI:+--mpi=$HPC_ERTO_MPI} --cpus-per-task=${SLURM_CPUS_PER_TASK:-1} --distribution=block,pack --ntasks"

@@ -4,7 +4,6 @@
 #   hpc-erto report DIR/* -o sweep.html
 #SBATCH --job-name=hpc-erto-sweep
 #SBATCH --array=0-2
-#SBATCH --ntasks=1
 #SBATCH --cpus-per-task=8
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@600
@@ -13,7 +12,8 @@
 set -u
 
 values=("${@:4}")
-srun --mpi="${HPC_ERTO_MPI:-pmi2}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+# The first task to exit with 75 must not have the others killed, and a dead one must not leave them waiting.
+srun ${HPC_ERTO_MPI:+--mpi="$HPC_ERTO_MPI"} --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=120 \
     hpc-erto design "$1" -o "$2/$SLURM_ARRAY_TASK_ID" --resume \
     --set "$3=${values[$SLURM_ARRAY_TASK_ID]?the array has more members than there are values}"
 status=$?

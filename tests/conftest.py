@@ -23,3 +23,12 @@ def design(tmp_path):
         return hpc_erto.design(job, folder, overrides={"output.report": False} | overrides) | {"folder": folder}
 
     return run
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small jobs take the route of large ones: no tables, and a sampled Rc."""
+    from hpc_erto.run import route
+
+    monkeypatch.setattr(route, "LARGEST_LISTED", 0)
+    monkeypatch.setattr(route, "LARGEST_TABLES", 0)

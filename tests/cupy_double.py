@@ -1,9 +1,12 @@
 """A strict stand-in for CuPy. Its arrays refuse host arrays, and its kernels are score.cu built for the host."""
 
 import ctypes
+import json
 import re
 import subprocess
+import sys
 import tempfile
+import weakref
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,8 +25,16 @@ _TYPES = {"double": np.float64, "int64": np.int64, "int": np.int32, "short": np.
 class DeviceArray:
     __array_ufunc__ = None
 
-    def __init__(self, values):
-        self._values = values
+    def __init__(self, values, device):
+        self._values, self._device = values, device
+        self.shape, self.size, self.dtype = values.shape, values.size, values.dtype
+        if values.base is None and id(values) not in device.held:
+            device.held[id(values)] = values.nbytes
+            device.peak = max(device.peak, sum(device.held.values()))
+            weakref.finalize(values, device.held.pop, id(values))
+
+    def _new(self, values):
+        return DeviceArray(values, self._device)
 
     def __array__(self, *arguments, **options):
         raise TypeError("implicit conversion of a device array to NumPy")
@@ -32,18 +43,54 @@ class DeviceArray:
         return len(self._values)
 
     def __getitem__(self, key):
-        parts = key if isinstance(key, tuple) else (key,)
-        return DeviceArray(self._values[tuple(k if isinstance(k, int | slice) else inside(k) for k in parts)])
+        return self._new(self._values[_index(key)])
+
+    def __setitem__(self, key, value):
+        self._values[_index(key)] = value if isinstance(value, float) else inside(value)
 
     def __matmul__(self, other):
-        return DeviceArray(self._values @ inside(other))
+        product = self._values @ inside(other)
+        self._device.flops += 2 * product.size * len(other)
+        return self._new(product)
 
     def __neg__(self):
-        return DeviceArray(-self._values)
+        return self._new(-self._values)
+
+    def __sub__(self, other):
+        return self._new(self._values - inside(other))
+
+    def __isub__(self, other):
+        self._values -= inside(other)
+        return self
+
+    def __mul__(self, other):
+        return self._new(self._values * inside(other))
+
+    def __truediv__(self, other):
+        return self._new(self._values / inside(other))
+
+    def astype(self, dtype, copy):
+        return self._new(self._values.astype(dtype, copy=copy))
+
+    def reshape(self, *shape):
+        return self._new(self._values.reshape(*shape))
+
+    def fill(self, value):
+        self._values.fill(value)
+
+    def set(self, values):
+        assert (type(values), values.shape, values.dtype) == (np.ndarray, self.shape, self.dtype)
+        assert self._values.flags.c_contiguous
+        self._values[...] = values
 
     @property
     def T(self):
-        return DeviceArray(self._values.T)
+        return self._new(self._values.T)
+
+
+def _index(key):
+    parts = key if isinstance(key, tuple) else (key,)
+    return tuple(k if k is ... or isinstance(k, int | slice) else inside(k) for k in parts)
 
 
 def inside(array):
@@ -89,9 +136,10 @@ def _argument(value, kind):
 class FakeCupy:
     def __init__(self, devices=1, free=10**9, edit=lambda code: code):
         self.downloads, self.launches, self.used, self._edit = [], [], None, edit
+        self.flops, self.peak, self.held = 0, 0, {}
         runtime = SimpleNamespace(getDeviceCount=lambda: devices, memGetInfo=lambda: (free, free))
         self.cuda = SimpleNamespace(
-            runtime=runtime, Device=lambda n: SimpleNamespace(use=lambda: setattr(self, "used", n))
+            runtime=runtime, Device=lambda n: SimpleNamespace(use=lambda: setattr(self, "used", n), pci_bus_id=str(n))
         )
 
     def RawModule(self, *, code, options):
@@ -113,9 +161,35 @@ class FakeCupy:
         return inside(array).copy()
 
     get_default_memory_pool = staticmethod(lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None))
-    asarray = staticmethod(lambda values: DeviceArray(np.array(values)))
-    empty = staticmethod(lambda shape, dtype: DeviceArray(np.full(shape, -7, dtype)))
-    zeros = staticmethod(lambda shape, dtype: DeviceArray(np.zeros(shape, dtype)))
-    ascontiguousarray = staticmethod(lambda array: DeviceArray(np.ascontiguousarray(inside(array))))
-    concatenate = staticmethod(lambda arrays: DeviceArray(np.concatenate([inside(array) for array in arrays])))
-    argsort = staticmethod(lambda array: DeviceArray(np.argsort(inside(array), kind="stable")))
+
+    # There is no `asarray`: CuPy's keeps a pinned copy on the host.
+    def empty(self, shape, dtype):
+        return DeviceArray(np.full(shape, -7, dtype), self)
+
+    def zeros(self, shape, dtype):
+        return DeviceArray(np.zeros(shape, dtype), self)
+
+    def ascontiguousarray(self, array):
+        return DeviceArray(np.ascontiguousarray(inside(array)), self)
+
+    def concatenate(self, arrays):
+        return DeviceArray(np.concatenate([inside(array) for array in arrays]), self)
+
+    def argsort(self, array):
+        return DeviceArray(np.argsort(inside(array), kind="stable"), self)
+
+
+def on_stand_ins(job, folder, ranks):
+    """Design with a stand-in for each rank. Returns the summary, and each one's flops and peak bytes."""
+    program = f"""
+import json, pathlib, sys
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+import cupy_double, hpc_erto
+sys.modules["cupy"] = cupy = cupy_double.FakeCupy({ranks}, 10**10)
+hpc_erto.design({str(job)!r}, {str(folder)!r}, overrides={{"compute.device": "gpu", "output.report": False}})
+pathlib.Path({str(folder)!r}, f"device{{cupy.used}}").write_text(json.dumps(dict(flops=cupy.flops, bytes=cupy.peak)))
+"""
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    subprocess.run([*launcher, sys.executable, "-c", program], check=True)
+    devices = [json.loads((folder / f"device{number}").read_text()) for number in range(ranks)]
+    return json.loads((folder / "summary.json").read_text()), devices

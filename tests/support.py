@@ -3,22 +3,27 @@
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hpc_erto.job.reading import load_job
 from hpc_erto.linalg.solvers import ScipySolver
+from hpc_erto.parallel.devices import Devices
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.run import engines
 from hpc_erto.run.progress import Progress
+from hpc_erto.run.route import choose_route
 from hpc_erto.run.study import ground_response, prepare
-from hpc_erto.search.engine import Engine
+from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.rule import Rule
-from hpc_erto.search.subspace import reduce
 from hpc_erto.search.tables.cpu import CpuTables
+from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.site.survey_site import survey_site
 
 ROOT = Path(__file__).parents[1]
@@ -91,15 +96,38 @@ def response_of(job):
         return site, ground_response(ranks, ScipySolver(ranks), site)
 
 
+def untruncated(job, ranks, **changes):
+    site = site_of(merged(job, {"design": {"rank_tolerance": 0.0}}))
+    route = replace(choose_route(site), **changes)
+    return prepare(ranks, ScipySolver(ranks), route.site_for(site), route, Progress(False), Keeper())
+
+
 @contextmanager
 def engine_for(job, make_tables=CpuTables):
-    """The study, and an engine without truncation."""
+    """The study, and an engine with tables."""
     with Ranks().working() as ranks:
-        progress = Progress(False)
-        study, normal = prepare(ranks, ScipySolver(ranks), site_of(job), progress)
-        problem = study.problem
-        subspace = reduce(ranks, problem.sensitivities, normal, problem.constraint, study.base[:0], 0.0)
-        yield study, Engine(ranks, problem, subspace, make_tables, progress.stage)
+        study, subspace = untruncated(job, ranks, tables=True, listed=True)
+        yield study, TableEngine(ranks, study.problem, subspace, make_tables, Progress(False).stage)
+
+
+@contextmanager
+def pair_engine_for(job, listed=True, device="cpu"):
+    with Ranks().working() as ranks:
+        study, subspace = untruncated(job, ranks, tables=False, listed=listed)
+        yield study, engines.engine_for(study, subspace, study.base, Devices(device, ranks), Progress(False).stage)
+
+
+def script(*lines):
+    """The command line, in a process that has run these lines first."""
+    return [sys.executable, "-c", "\n".join([*lines, "from hpc_erto import cli", "cli.main()"])]
+
+
+AS_IF_LARGE = "from hpc_erto.run import route; route.LARGEST_LISTED = route.LARGEST_TABLES = 0"
+
+
+def commands(job, injections, **instrument):
+    options = {key: value for key, value in job["design"].items() if key != "measurements"}
+    return merged(job, {"instrument": instrument}) | {"design": options | {"injections": injections}}
 
 
 def all_candidates(study):
@@ -136,3 +164,14 @@ def sherman_morrison_gain(design, added, damping, weights):
 
 def plain_rule(study):
     return Rule(np.zeros(study.site.layout.count + 2, np.int64), np.ones(5), 1.0)
+
+
+def require_loopback():
+    outward = [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))]
+    assert outward == [], "use make test-cluster"
+
+
+def on_hosts(hosts, ranks):
+    require_loopback()
+    names = ",".join(f"127.0.0.{number + 1}:{ranks // hosts}" for number in range(hosts))
+    return [*mpiexec(ranks), "-launcher", "fork", "-hosts", names, *script(AS_IF_LARGE)]

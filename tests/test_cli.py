@@ -98,7 +98,7 @@ def test_help_imports_nothing_heavy():
         ("candidates.max_geometric_factor=0.1", "the limits leave no candidates"),
         ("compute.memory_gb=0.01", "needs about .* GB of memory"),
         ("model.cell_size=0.0001; model.layers=20", "cells, too many for any memory"),
-        ("electrodes.grid={ nx = 60, ny = 60 }", "needs about .* GB of memory"),
+        ("electrodes.grid={ nx = 40, ny = 40 }; design.bound=true", "needs about .* GB of memory"),
         ("electrodes.grid={ nx = 900, ny = 900 }", "the limit is 4,096"),
         ("electrodes.file=absent.csv", "cannot read .*absent.csv"),
         ("electrodes.failed=[17]", "names electrode 17"),
@@ -167,4 +167,4 @@ def test_a_decimal_comma_in_a_job_names_its_line(tmp_path):
 def test_shipped_jobs_describe_a_site(path):
     site = site_of(path)
     assert site.goal.budget.fewest_readings
-    assert (site.mesh is not None) == (path.stem in ("tank", "embankment", "embankment_resistive", "topography"))
+    assert (site.mesh is not None) == (path.stem.endswith(("tank", "embankment", "resistive", "topography", "hill")))

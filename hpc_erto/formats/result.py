@@ -16,7 +16,7 @@ from hpc_erto.formats.summary import Summary
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
 from hpc_erto.formats.text import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest; a file states the earliest version that can hold it
 FILE_NAME = "result.h5"
 
 
@@ -59,14 +59,14 @@ class Result:
         )  # fmt: skip
 
 
-def write_hdf5(path: Path, content: dict[str, Any]) -> None:
+def write_hdf5(path: Path, content: dict[str, Any], version: int = 1) -> None:
     """Arrays become datasets with checksums, and the rest JSON text.
 
     The file is built in memory, because HDF5 does not recover well from a full disk.
     """
     memory = io.BytesIO()
     with h5py.File(memory, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = version
         for name, value in content.items():
             if isinstance(value, np.ndarray):
                 file.create_dataset(name, data=value, fletcher32=value.size > 0)

@@ -23,7 +23,10 @@ class Assessment(SurveyFigures):
     electrodes: int
     cells: int
     candidates: int
+    candidates_exact: bool
     mean_resolution_comprehensive: float
+    comprehensive: str
+    relative_resolution_error: float | None
     relative_resolution_bound: float | None
     conventional: ConventionalFigures
     conventional_by_array: dict[str, SurveyFigures]
@@ -34,6 +37,7 @@ class Assessment(SurveyFigures):
     noise: dict[str, float] | None
     mirror_planes: int
     ranks: int
+    nodes: int
     threads: int
     solver: str
     device: str
@@ -45,11 +49,23 @@ class Evaluation(Assessment):
     readings_on_failed_electrodes: int
 
 
+class RankCounts(TypedDict):
+    node: int
+    flops: float
+    flops_alone: float
+    bytes_sent: float
+    peak_memory_bytes: int
+
+
 class Summary(Assessment):
     bound_note: str
     method: str
+    engine: str
+    search_reach: float | None
     rounds: int
     peak_memory_bytes: int
+    by_rank: list[RankCounts]
+    device_note: str | None
     subspace_rank: int
     work: dict[str, float]
     injections: int

@@ -254,6 +254,8 @@ class Design(Section):
     symmetry: bool = True
     exchange_rounds: Annotated[int, Field(ge=0, le=1000)] | None = None
     rank_tolerance: Fraction | None = None
+    effort: Annotated[float, Field(ge=0.25, le=64)] = 1.0
+    search_reach: Annotated[float, Field(gt=0, allow_inf_nan=True)] | None = None
 
     @model_validator(mode="after")
     def _one_budget(self) -> Self:

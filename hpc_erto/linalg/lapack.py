@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
+from hpc_erto.parallel.meter import METER
+
 
 @cache
 def _routine(library: str, name: str, arguments: int) -> Any:
@@ -35,6 +37,7 @@ def _clear_upper(matrix: np.ndarray) -> np.ndarray:
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """Lower L with LLᵀ = matrix. A contiguous argument is overwritten."""
     factor, info = np.ascontiguousarray(matrix, np.float64), np.zeros(1, np.int32)
+    METER.computed(len(factor) ** 3 / 3)
     _call("lapack", "dpotrf", b"U", len(factor), factor, max(1, len(factor)), info)
     if info[0]:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -44,6 +47,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
     """L⁻¹, so that matrix⁻¹ = L⁻ᵀL⁻¹. A contiguous argument is overwritten."""
     factor = cholesky(matrix)
+    METER.computed(len(factor) ** 3 / 3)
     _call("lapack", "dtrtri", b"U", b"N", len(factor), factor, max(1, len(factor)), np.zeros(1, np.int32))
     return factor
 
@@ -52,6 +56,7 @@ def times_lower(rows: np.ndarray, lower: np.ndarray, transposed: bool = False) -
     """rows · L, or rows · Lᵀ, at half the cost of a full product."""
     product, lower = np.array(rows, np.float64, order="C"), np.ascontiguousarray(lower)
     size, operation = len(lower), b"T" if transposed else b"N"
+    METER.computed(product.size * size)
     if product.size:
         _call("blas", "dtrmm", b"L", b"U", operation, b"N", size, len(product), 1.0, lower, size, product, size)
     return product
@@ -61,6 +66,7 @@ def minus_gram(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """matrix − rows · rowsᵀ, in the lower triangle only."""
     result, rows = np.array(matrix, np.float64, order="C"), np.ascontiguousarray(rows)
     size, width = rows.shape
+    METER.computed(size * size * width)
     if rows.size:
         _call("blas", "dsyrk", b"U", b"T", size, width, -1.0, rows, width, 1.0, result, size)
     return result
@@ -72,6 +78,36 @@ def pivoted_cholesky(matrix: np.ndarray, tolerance: float) -> np.ndarray:
     work = np.array(matrix, np.float64, order="F")
     pivots, rank, info = np.zeros(size, np.int32), np.zeros(1, np.int32), np.zeros(1, np.int32)
     _call("lapack", "dpstrf", b"L", size, work, size, pivots, rank, float(tolerance), np.empty(2 * size), info)
+    METER.computed(size * size * float(rank[0]))
     factor = np.empty((size, rank[0]))
     factor[pivots - 1] = np.tril(work[:, : rank[0]])
     return factor
+
+
+def _operand(matrix: np.ndarray) -> tuple[bytes, int]:
+    """How BLAS must read a view to see its transpose, and its leading dimension."""
+    rows, columns = (stride // matrix.itemsize for stride in matrix.strides)
+    if columns == 1 or matrix.shape[1] == 1:
+        return b"N", max(rows, matrix.shape[1])
+    assert rows == 1 or len(matrix) == 1
+    return b"T", max(columns, len(matrix))
+
+
+def multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """out = left · right."""
+    METER.computed(2 * out.size * len(right))
+    np.matmul(left, right, out=out)
+
+
+def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, scale: float = 1.0) -> None:
+    """out += scale · left · right, in place and in their common precision. The rows of `out` are contiguous."""
+    assert out.dtype == left.dtype == right.dtype and out.shape == (len(left), right.shape[1])
+    if not out.size or not len(right):
+        return
+    METER.computed(2 * out.size * len(right))
+    (turn_right, lead_right), (turn_left, lead_left) = _operand(right), _operand(left)
+    name = "sgemm" if out.dtype == np.float32 else "dgemm"
+    _call(
+        "blas", name, turn_right, turn_left, out.shape[1], len(out), len(right), np.array(scale, out.dtype),
+        right, lead_right, left, lead_left, np.ones(1, out.dtype), out, _operand(out)[1],
+    )  # fmt: skip

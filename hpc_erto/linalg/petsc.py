@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from hpc_erto.errors import InputError
 from hpc_erto.linalg.solvers import System
+from hpc_erto.linalg.triangle import HEIGHT, Triangle
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
 
@@ -80,12 +81,17 @@ class PetscSolver:
         self._ranks = ranks
         self.distributed = ranks.size > 1 and PETSc.Sys.hasExternalPackage("scalapack")
 
-    def _diagonal(self, matrix: np.ndarray, right: Any) -> np.ndarray:
-        """This rank's part of diag(matrix⁻¹ · right), with zeros for the other ranks' parts."""
-        size, ranks = len(matrix), self._ranks
-        communicator = PETSc.COMM_WORLD if self.distributed else PETSc.COMM_SELF
-        own = np.array_split(np.arange(size), ranks.size)[ranks.rank] if self.distributed else np.arange(size)
-        operator = _dense(matrix[own], size, communicator)
+    def _own_rows(self, size: int) -> slice:
+        if not self.distributed:
+            return slice(0, size)
+        rank, ranks = self._ranks.rank, self._ranks.size
+        return slice(size * rank // ranks, size * (rank + 1) // ranks)
+
+    def _diagonal(self, rows: np.ndarray, right: Any) -> np.ndarray:
+        """This rank's part of diag(matrix⁻¹ · right), from its own rows, with zeros for the other ranks' parts."""
+        size = rows.shape[1]
+        own = np.arange(size)[self._own_rows(size)]
+        operator = _dense(rows, size, PETSc.COMM_WORLD if self.distributed else PETSc.COMM_SELF)
         if self.distributed:  # ScaLAPACK's matrix type refuses the SPD option
             dense, operator = operator, operator.convert("scalapack", PETSc.Mat())
             dense.destroy()
@@ -108,13 +114,31 @@ class PetscSolver:
         operator.destroy()
         return diagonal
 
-    def inverse_diagonals(self, system: System, blocks: int, right: list[Any] | None) -> np.ndarray:
+    def inverse_diagonals(self, system: System, blocks: int, size: int, right: list[Any] | None) -> np.ndarray:
         """Each block over all ranks where there is ScaLAPACK; otherwise the blocks are dealt out."""
         own = range(blocks) if self.distributed else self._ranks.mine(range(blocks))
         with self._ranks.threads.in_blas():
-            done = {block: self._diagonal(system(block), None if right is None else right[block]) for block in own}
+            done = {
+                block: self._diagonal(system(block, self._own_rows(size)), None if right is None else right[block])
+                for block in own
+            }
         parts = self._ranks.gather(done)
         return np.array([sum(part[block] for part in parts if block in part) for block in range(blocks)])
+
+    def divided_diagonal(self, matrix: Triangle, right: Any) -> np.ndarray:
+        """Without ScaLAPACK, rank 0 takes the whole matrix."""
+        ranks, size = self._ranks, matrix.size
+        takes_part = self.distributed or ranks.rank == 0
+        own = np.arange(size)[self._own_rows(size)] if takes_part else np.arange(0)
+        rows, strip = np.empty((len(own), size)), ranks.shared((HEIGHT, size))
+        for span in matrix.spans:
+            matrix.read_rows(span, strip[: span.stop - span.start])
+            inside = (own >= span.start) & (own < span.stop)
+            rows[inside] = strip[own[inside] - span.start]
+        ranks.release(strip)
+        with ranks.threads.in_blas():
+            part = self._diagonal(rows, right) if takes_part else np.zeros(size)
+        return np.sum(ranks.gather(part), axis=0)
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         matrix = matrix.tocsr()

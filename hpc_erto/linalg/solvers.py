@@ -7,20 +7,24 @@ import numpy as np
 
 from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
 from hpc_erto.linalg.multifrontal import Multifrontal
+from hpc_erto.linalg.triangle import Triangle
 from hpc_erto.parallel.ranks import Ranks
 
-System = Callable[[int], np.ndarray]
-"""Gives a fresh copy of block b's symmetric positive definite matrix."""
+System = Callable[[int, slice], np.ndarray]
+"""Gives a fresh copy of some rows of block b's symmetric positive definite matrix."""
 
 
 class Solver(Protocol):
     name: str
 
-    def inverse_diagonals(self, system: System, blocks: int, right: list[Any] | None) -> np.ndarray:
+    def inverse_diagonals(self, system: System, blocks: int, size: int, right: list[Any] | None) -> np.ndarray:
         """diag(system(b)⁻¹ · right[b]) for each block, or NaN where it is not definite. Collective.
 
         `right` is sparse, or None for the identity.
         """
+
+    def divided_diagonal(self, matrix: Triangle, right: Any) -> np.ndarray:
+        """The same for one matrix that is divided among the nodes, and that it may overwrite."""
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """A solver, on this rank alone, for a sparse positive definite matrix whose unknowns lie at `points`."""
@@ -32,9 +36,9 @@ class ScipySolver:
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
 
-    def inverse_diagonals(self, system: System, blocks: int, right: list[Any] | None) -> np.ndarray:
+    def inverse_diagonals(self, system: System, blocks: int, size: int, right: list[Any] | None) -> np.ndarray:
         def work(block: int) -> np.ndarray:
-            matrix = system(block)
+            matrix = system(block, slice(0, size))
             try:
                 factor = inverse_cholesky(matrix)
             except np.linalg.LinAlgError:
@@ -44,6 +48,13 @@ class ScipySolver:
             return np.asarray(right[block].multiply(times_lower(factor.T, factor)).sum(axis=1)).ravel()
 
         return np.array(self._ranks.map(work, range(blocks)))
+
+    def divided_diagonal(self, matrix: Triangle, right: Any) -> np.ndarray:
+        try:
+            matrix.invert_factor()
+        except np.linalg.LinAlgError:
+            return np.full(matrix.size, np.nan)
+        return matrix.gram_diagonal(right)
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if points.shape[1] == 2:

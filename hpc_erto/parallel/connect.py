@@ -4,14 +4,15 @@ import os
 import sys
 
 from hpc_erto.errors import InputError
-from hpc_erto.parallel.launcher import launched_tasks
+from hpc_erto.parallel.launcher import in_interactive_step, launched_tasks
 from hpc_erto.parallel.ranks import Ranks
 
 
 def connect() -> Ranks:
     """MPI's ranks under a launcher, or where the program has started MPI itself; otherwise one process."""
     tasks = launched_tasks()
-    if tasks <= 1 and "PMIX_RANK" not in os.environ and "mpi4py.MPI" not in sys.modules:
+    launched = tasks > 1 or ("PMIX_RANK" in os.environ and not in_interactive_step())
+    if not launched and sys.modules.get("mpi4py.MPI") is None:
         return Ranks()
     try:
         from hpc_erto.parallel.mpi import world

@@ -1,7 +1,13 @@
 """Finding GPUs."""
 
+import logging
 from importlib import import_module
 from typing import Any
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.parallel.ranks import Ranks
 
 
 def find_gpus() -> tuple[Any, int, str]:
@@ -13,3 +19,48 @@ def find_gpus() -> tuple[Any, int, str]:
         return None, 0, "CuPy does not import; install the 'cuda12' or 'cuda13' extra"
     except RuntimeError as error:  # CUDARuntimeError: no driver, or no device
         return None, 0, f"CUDA reports: {error}"
+
+
+def upload(cupy: Any, values: np.ndarray) -> Any:
+    """A contiguous array on the device. `cupy.asarray` would keep a pinned host copy of it as well."""
+    array = cupy.empty(values.shape, values.dtype)
+    array.set(values)
+    return array
+
+
+_USABLE = 0.9  # of a device's free memory; the rest is for cuBLAS and for gaps in CuPy's pool
+
+
+def free_bytes(cupy: Any) -> int:
+    return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+
+
+class Devices:
+    """The GPUs of a run. "auto" takes them if every rank has one, and the job fits. Collective."""
+
+    def __init__(self, name: str, ranks: Ranks) -> None:
+        self.cupy: Any = None  # None for the CPU
+        self.note: str | None = None  # why GPUs that are there go unused
+        self._demanded, self._room = name == "gpu", 0.0
+        if name == "cpu":
+            return
+        cupy, devices, reason = find_gpus()
+        if lacking := [why for count, why in ranks.gather((devices, reason)) if not count]:
+            if self._demanded:
+                raise InputError(f"compute.device is 'gpu', but {lacking[0]}")
+            return
+        # Slurm's binding narrows CUDA_VISIBLE_DEVICES, so this picks among the devices that the rank was given.
+        device = cupy.cuda.Device(ranks.local_rank % devices)
+        device.use()
+        sharers = ranks.gather_node(device.pci_bus_id).count(device.pci_bus_id)
+        self.cupy, self._room = cupy, _USABLE * min(ranks.gather(free_bytes(cupy) / sharers))
+
+    def reserve(self, needed: float) -> None:
+        """Each rank needs so many bytes on its device."""
+        if self.cupy is None or needed <= self._room:
+            return
+        reason = f"each rank needs about {needed / 1e9:.2g} GB of GPU memory, and has {self._room / 1e9:.2g} GB"
+        if self._demanded:
+            raise InputError(f"{reason}; use more GPUs, limit candidates.reach, or set compute.device = 'cpu'")
+        self.cupy, self.note = None, f"the search runs on the CPU, since {reason}"
+        logging.getLogger("hpc_erto").warning("%s", self.note)

@@ -2,20 +2,24 @@
 
 import hashlib
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+import platformdirs
+from filelock import FileLock
+from numba.core.caching import FunctionCache
 
 
 @cache
 def cache_folder() -> Path:
     """The first writable of $HPC_ERTO_CACHE, the user's cache folder and a fresh temporary one."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = Path(os.environ.get("HPC_ERTO_CACHE") or home / "hpc-erto")
+    folder = Path(os.environ.get("HPC_ERTO_CACHE") or platformdirs.user_cache_dir("hpc-erto", appauthor=False))
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -41,12 +45,34 @@ def _kernel_folder() -> str:
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+class _CarefulCache(FunctionCache):
+    """Numba numbers a kernel's files without a lock, so jobs that start together would overwrite one another's.
+
+    A cache that is full or damaged only costs compiling.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError, NotImplementedError), FileLock(Path(self.cache_path, ".lock"), timeout=20):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL, so that one thread pool runs kernels and BLAS."""
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = previous or _kernel_folder()
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(**_OPTIONS)(function)
+        with suppress(OSError, RuntimeError):  # no folder can be written, so every run compiles
+            compiled._cache = _CarefulCache(function)
+        return compiled
     finally:
         numba.config.CACHE_DIR = previous
 

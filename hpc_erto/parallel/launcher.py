@@ -7,10 +7,21 @@ def _first(*names: str) -> int:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
 
 
+def in_interactive_step() -> bool:
+    """Was this typed into the shell of `srun --pty`? It inherits the step's tasks, of which only one has a terminal."""
+    if "SLURM_PTY_PORT" not in os.environ or _first("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"):
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
 def launched_rank() -> int:
     return _first("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def launched_tasks() -> int:
     """How many tasks were started together; 0 without a launcher."""
-    return _first("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+    return 0 if in_interactive_step() else _first("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")

@@ -2,7 +2,7 @@
 
 import os
 import re
-import resource
+import shutil
 import sys
 import time
 from collections.abc import Callable
@@ -13,6 +13,8 @@ import psutil
 
 from hpc_erto.errors import InputError
 from hpc_erto.parallel.threads import Threads
+
+SHARED_MEMORY = Path("/dev/shm")
 
 
 def _control_group_limits() -> list[float]:
@@ -32,11 +34,24 @@ def _control_group_limits() -> list[float]:
 def available_memory() -> float:
     """Bytes that a run may use on this node."""
     limits = [psutil.virtual_memory().available, *_control_group_limits()]
-    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+    if hasattr(psutil, "RLIMIT_AS") and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(address_space)
     if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
         limits.append(int(megabytes) * 2**20)
     return float(min(limits))
+
+
+def shared_memory_room() -> float:
+    """Free bytes where MPI keeps what a node's ranks share. Going beyond them is a bus error, not a MemoryError."""
+    return shutil.disk_usage(SHARED_MEMORY).free if SHARED_MEMORY.is_dir() else np.inf
+
+
+def require_shared_memory(needed: float, room: float) -> None:
+    if needed > room:
+        raise InputError(
+            f"a node's ranks need {needed / 1e9:,.2f} GB in {SHARED_MEMORY}, which has {room / 1e9:,.2f} GB free; "
+            "enlarge it (--shm-size in Docker), or run one rank on each node, with threads"
+        )
 
 
 def peak_resident_size() -> int:
@@ -44,7 +59,12 @@ def peak_resident_size() -> int:
     status = Path("/proc/self/status")
     if found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text() if status.exists() else ""):
         return int(found[1]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if sys.platform == "darwin":  # psutil has no peak there
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    memory = psutil.Process().memory_info()
+    return getattr(memory, "peak_wset", memory.rss)
 
 
 def require_memory(needed: float, available: float, what: str, remedy: str) -> None:

@@ -13,6 +13,8 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from hpc_erto.errors import InputError, Interrupted
+from hpc_erto.parallel.machine import require_shared_memory, shared_memory_room
+from hpc_erto.parallel.meter import METER, allreduce_bytes
 from hpc_erto.parallel.ranked import RANKED, best
 from hpc_erto.parallel.ranks import Ranks, Value, aligned
 
@@ -30,6 +32,7 @@ class MpiRanks(Ranks):
         self.library = library_name()
         self._leaders = communicator.Split(0 if self.local_rank == 0 else MPI.UNDEFINED)
         self._node_of = self.gather(self._node.bcast(self._leaders.rank if self.local_rank == 0 else None))
+        self.node, self.nodes = self._node_of[self.rank], max(self._node_of) + 1
         self._windows: dict[int, Any] = {}
 
     def _wait(self, request: Any, patience: float = np.inf) -> bool:
@@ -45,6 +48,15 @@ class MpiRanks(Ranks):
 
     def barrier(self) -> None:
         self._wait(self.communicator.Ibarrier())
+
+    def node_barrier(self) -> None:
+        if self.local_size > 1:
+            self._wait(self._node.Ibarrier())
+
+    def apart(self) -> Ranks:
+        alone = MpiRanks(self.communicator, MPI.COMM_SELF)
+        alone.threads = self.threads
+        return alone
 
     def _pieces(self, array: np.ndarray) -> Iterator[np.ndarray]:
         flat = array.reshape(-1)
@@ -62,6 +74,8 @@ class MpiRanks(Ranks):
                 for piece in self._pieces(message):
                     self._leaders.Bcast(piece, root=self._node_of[self.owner(number)])
                 region[...] = message
+                if self._node_of[self.owner(number)] == self.node:
+                    METER.bytes_sent += message.nbytes * (self.nodes - 1)
         self.barrier()
 
     def sum_nodes(self, array: np.ndarray) -> None:
@@ -69,6 +83,7 @@ class MpiRanks(Ranks):
         if self._between_nodes():
             for piece in self._pieces(array):
                 self._leaders.Allreduce(MPI.IN_PLACE, piece)
+            METER.bytes_sent += allreduce_bytes(array.nbytes, self.nodes)
         self.barrier()
 
     def broadcast(self, value: Value) -> Value:
@@ -105,7 +120,8 @@ class MpiRanks(Ranks):
         self.barrier()
         if self.local_size == 1:
             return super().shared(shape, dtype)
-        size = int(np.prod(shape)) * 8 + 64
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize + 64
+        require_shared_memory(size, min(self.gather_node(shared_memory_room())))
         window = MPI.Win.Allocate_shared(size if self.local_rank == 0 else 0, 1, comm=self._node)
         array = aligned(np.frombuffer(window.Shared_query(0)[0], np.uint8), shape, dtype)
         np.array_split(array.reshape(-1), self.local_size)[self.local_rank][:] = 0

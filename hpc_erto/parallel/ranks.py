@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.threads import Threads, fair_share, own_cpus, pin
 
 Task = TypeVar("Task")
@@ -14,12 +15,14 @@ Value = TypeVar("Value")
 
 
 class Ranks:
-    """Every method but `mine` and `owner` is collective."""
+    """Every method but `mine`, `owner` and `node_share` is collective."""
 
     rank, size = 0, 1
     local_rank, local_size = 0, 1
+    node, nodes = 0, 1
     library = "none"
     threads: Threads
+    _dealt = 0
 
     @contextmanager
     def working(self, threads: int | None = None) -> Iterator["Ranks"]:
@@ -30,6 +33,7 @@ class Ranks:
         if threads * self.local_size == len(cpus) and all(other == cpus for other in neighbours):
             pin(set(sorted(cpus)[self.local_rank * threads :][:threads]))  # unbound ranks that fill their CPUs
         self.threads = Threads(threads)
+        METER.reset()
         try:
             yield self
             self.release_all()  # collective, so not after an exception, which may be this rank's alone
@@ -41,9 +45,28 @@ class Ranks:
         return [task for number, task in enumerate(tasks) if self.owner(number) == self.rank]
 
     def owner(self, number: int) -> int:
-        # Dealt back and forth, which balances tasks whose cost falls steadily, like the rows of a triangle.
-        lap, seat = divmod(number, self.size)
-        return self.size - 1 - seat if lap % 2 else seat
+        return deal(number, self.size)
+
+    def node_share(self, count: int) -> slice:
+        """This node's part of so many items."""
+        return slice(count * self.node // self.nodes, count * (self.node + 1) // self.nodes)
+
+    def on_node(self, work: Callable[[Task], Value], tasks: Sequence[Task]) -> dict[int, Value]:
+        """Divide a node's own tasks among its ranks and threads. Returns this rank's values, by task number.
+
+        Each deal starts where the last one ended, so that no rank always gets the odd task.
+        """
+        seat = (self.local_rank - self._dealt) % self.local_size
+        self._dealt += len(tasks)
+        own = [number for number in range(len(tasks)) if deal(number, self.local_size) == seat]
+        self.node_barrier()
+        values = self.threads.map(work, [tasks[number] for number in own], lend_threads=False)
+        self.node_barrier()
+        return dict(zip(own, values, strict=True))
+
+    def apart(self) -> "Ranks":
+        """The same ranks, each as a node of its own: for what they cannot share, such as a GPU's memory."""
+        return self
 
     def map(self, work: Callable[[Task], Value], tasks: Sequence[Task]) -> list[Value]:
         """Divide tasks among ranks and threads, and give every rank all the values."""
@@ -61,10 +84,12 @@ class Ranks:
         value: Any = None
         error = None
         if self.rank == 0:
+            before = METER.flops
             try:
                 value = work()
             except InputError as raised:
                 error = raised
+            METER.flops_alone += METER.flops - before
         value, error = self.broadcast((value, error))
         if error is not None:
             raise error
@@ -72,6 +97,9 @@ class Ranks:
 
     def barrier(self) -> None:
         """Wait for the other ranks."""
+
+    def node_barrier(self) -> None:
+        """Wait for the other ranks of this node."""
 
     def publish(self, regions: list[np.ndarray]) -> None:
         """Show every node the regions of shared arrays, each written by its `owner`."""
@@ -95,7 +123,7 @@ class Ranks:
 
     def shared(self, shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
         """Zeros that the ranks of a node hold once between them."""
-        return aligned(np.zeros(int(np.prod(shape)) * 8 + 64, np.uint8), shape, dtype)
+        return aligned(np.zeros(int(np.prod(shape)) * np.dtype(dtype).itemsize + 64, np.uint8), shape, dtype)
 
     def release(self, array: np.ndarray) -> None:
         """Free a shared array, which no rank may touch again."""
@@ -109,7 +137,13 @@ class Ranks:
         yield
 
 
+def deal(number: int, players: int) -> int:
+    """Back and forth, which balances tasks whose cost falls steadily, like the rows of a triangle."""
+    lap, seat = divmod(number, players)
+    return players - 1 - seat if lap % 2 else seat
+
+
 def aligned(memory: np.ndarray, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """An array of 8-byte items within `memory`, starting on a cache line."""
+    """An array within `memory`, starting on a cache line."""
     start = -memory.ctypes.data % 64
-    return memory[start : start + int(np.prod(shape)) * 8].view(dtype).reshape(shape)
+    return memory[start : start + int(np.prod(shape)) * np.dtype(dtype).itemsize].view(dtype).reshape(shape)

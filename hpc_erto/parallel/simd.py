@@ -1,4 +1,4 @@
-"""Short vectors of float64 for Numba kernels, one lane per symmetry block.
+"""Short vectors of floats for Numba kernels, such as one lane per symmetry block.
 
 LLVM unrolls a loop over four blocks instead of vectorising it, so the kernels say what they mean.
 The width comes from ``lanes``, a tuple whose length is part of its type. LLVM lowers the
@@ -15,19 +15,19 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 
 class Vector(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"Vector({width})")
+    def __init__(self, width: int, dtype: Any = types.float64) -> None:
+        self.width, self.dtype = width, dtype
+        super().__init__(name=f"Vector({width}, {dtype})")
 
 
-def _llvm(width: int) -> Any:
-    return ir.VectorType(ir.DoubleType(), width)
+def _llvm(width: int, dtype: Any = types.float64) -> Any:
+    return ir.VectorType(ir.DoubleType() if dtype == types.float64 else ir.FloatType(), width)
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, _llvm(vector.width))
+        super().__init__(manager, vector, _llvm(vector.width, vector.dtype))
 
 
 def _define(python_operator: Any, instruction: str) -> None:
@@ -57,16 +57,16 @@ def load(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, _llvm(lanes.count).as_pointer()), align=8)
+        return builder.load(builder.bitcast(address, _llvm(lanes.count, array.dtype).as_pointer()), align=4)
 
-    return Vector(lanes.count)(array, types.intp, lanes), generate
+    return Vector(lanes.count, array.dtype)(array, types.intp, lanes), generate
 
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _llvm(vector.width).as_pointer()), align=8)
+        builder.store(arguments[2], builder.bitcast(address, _llvm(vector.width, vector.dtype).as_pointer()), align=8)
 
     return types.void(array, types.intp, vector), generate
 
@@ -109,7 +109,7 @@ def total(typing: Any, vector: Any) -> Any:
             terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
         return terms[0]
 
-    return types.float64(vector), generate
+    return vector.dtype(vector), generate
 
 
 @intrinsic

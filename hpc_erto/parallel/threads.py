@@ -48,11 +48,13 @@ class Threads:
         self._blas = ThreadpoolController().select(user_api="blas")
         self._limit = self._blas.limit(limits=1)
 
-    def map(self, work: Callable[[Task], Value], tasks: Iterable[Task]) -> list[Value]:
-        """Run the tasks side by side. A lone task gets the threads for its BLAS calls instead."""
+    def map(self, work: Callable[[Task], Value], tasks: Iterable[Task], lend_threads: bool = True) -> list[Value]:
+        """Run the tasks side by side. A lone task may be lent the threads for its BLAS calls instead."""
         tasks = list(tasks)
         if len(tasks) > 1 and self.count > 1:
             return list(self._pool.map(work, tasks))
+        if not lend_threads or self.count == 1:
+            return [work(task) for task in tasks]
         with self.in_blas():
             return [work(task) for task in tasks]
 

@@ -12,7 +12,7 @@ from hpc_erto.parallel.threads import spans
 from hpc_erto.physics import halfspace, stored
 from hpc_erto.physics.mesh import Mesh
 from hpc_erto.physics.potentials import Potentials, Space, solve_potentials
-from hpc_erto.physics.response import Response
+from hpc_erto.physics.response import Response, widened
 from hpc_erto.physics.terrain import Terrain
 
 
@@ -70,7 +70,7 @@ def _compute(
     space = Space(mesh, images)
     potentials = solve_potentials(ranks, solver, space, 1 / mesh.resistivities)
     resistances, gradients = potentials.transfer()
-    rules, upper = quadrature_rules(space), np.triu_indices(len(space.sources), 1)
+    rules, upper = quadrature_rules(space), np.triu_indices(len(space.sources))
     tables = ranks.shared((len(cells), len(upper[0])))
     order = np.argsort(mesh.cells, kind="stable")
     first, last = np.searchsorted(mesh.cells[order], [cells, cells + 1])
@@ -113,12 +113,7 @@ def finite_element(
         if cached and ranks.rank == 0:
             stored.save(key, computed)
     present = np.flatnonzero(mesh.sources >= 0)
-    rows, columns = (present[index] for index in np.triu_indices(len(present), 1))
-
-    def widened(values: np.ndarray) -> np.ndarray:
-        table = np.zeros((len(points), len(points), *values.shape[2:]))
-        table[np.ix_(present, present)] = values
-        return table
+    rows, columns = (present[index] for index in np.triu_indices(len(present)))
 
     def sensitivities(cell: int) -> np.ndarray:
         table = np.zeros((len(points), len(points)))
@@ -127,7 +122,7 @@ def finite_element(
 
     uniform, gradients = halfspace.transfer(points)
     if "uniform" in computed:
-        uniform, gradients = widened(computed["uniform"]), np.zeros(gradients.shape)
-        gradients[..., mesh.axes] = widened(computed["gradients"])
+        uniform, gradients = widened(computed["uniform"], present, len(points)), np.zeros(gradients.shape)
+        gradients[..., mesh.axes] = widened(computed["gradients"], present, len(points))
     name = f"{name}, {'2.5-D' if len(mesh.axes) == 2 else '3-D'}"
-    return Response(name, widened(computed["resistances"]), uniform, gradients, sensitivities)
+    return Response(name, widened(computed["resistances"], present, len(points)), uniform, gradients, sensitivities)

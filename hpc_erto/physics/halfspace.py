@@ -12,7 +12,8 @@ from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.quadrature import box_rule
-from hpc_erto.physics.response import Response
+from hpc_erto.physics.response import Response, widened
+from hpc_erto.physics.shifted import shifted_tables
 from hpc_erto.survey.arrays import superpose
 
 _STRIKE = 32.0  # a 2.5-D cell is integrated to this many model widths; the integrand falls as y⁻⁴, a dipole's as y⁻⁶
@@ -53,9 +54,7 @@ def _fields(sources: np.ndarray, points: np.ndarray, scales: np.ndarray, fields:
                 fx[q], fy[q], fz[q] = (direct + image) * dx, (direct + image) * dy, direct * below + image * above
 
 
-def _cell_table(points: np.ndarray, cells: Cells, resistivity: float, cell: int) -> np.ndarray:
-    finite = np.flatnonzero(np.isfinite(points).all(axis=1))
-    sources = points[finite]
+def _gram(cells: Cells, resistivity: float, sources: np.ndarray, cell: int) -> np.ndarray:
     (west, south, top), (east, north, bottom) = cells.bounds[cell]
     copies = 1
     if cells.planar:
@@ -69,18 +68,21 @@ def _cell_table(points: np.ndarray, cells: Cells, resistivity: float, cell: int)
         _fields(sources, np.ascontiguousarray(nodes[:, span]), scales[span], fields)
         flat = fields.reshape(len(sources), -1)
         gram += flat @ flat.T
-    table = np.zeros((len(points), len(points)))
-    if finite[-1] < len(finite):  # no gap in the numbers, and slices are far quicker
-        table[: len(finite), : len(finite)] = gram
-    else:
-        table[np.ix_(finite, finite)] = gram
-    return table
+    return gram
 
 
-def half_space(points: np.ndarray, cells: Cells, resistivity: float) -> Response:
+def half_space(points: np.ndarray, cells: Cells, resistivity: float, wanted: np.ndarray | None = None) -> Response:
+    """`wanted` are the cells whose sensitivities will be asked for, if not all."""
+    wanted = np.arange(cells.count) if wanted is None else wanted
     uniform, gradients = transfer(points)
-    name = f"half-space, {cells.dimensions}"
-    return Response(name, resistivity * uniform, uniform, gradients, partial(_cell_table, points, cells, resistivity))
+    finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+    gram = partial(_gram, cells, resistivity)
+    among_finite = shifted_tables(points[finite], cells, wanted, gram) or partial(gram, points[finite])
+
+    def sensitivities(cell: int) -> np.ndarray:
+        return widened(among_finite(cell), finite, len(points))
+
+    return Response(f"half-space, {cells.dimensions}", resistivity * uniform, uniform, gradients, sensitivities)
 
 
 def flat_factors(positions: np.ndarray, numbers: np.ndarray, buried: np.ndarray | None = None) -> np.ndarray:

@@ -59,6 +59,7 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
         f"{'all candidates':22}{summary['candidates']:12,}{'':12}"
         f"{summary['mean_resolution_comprehensive']:9.3f}{1:8.3f}",
         "",
+        *route(summary),
     ]
     if "injections" in summary:
         lines += [
@@ -75,13 +76,40 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def route(figures: Mapping[str, Any]) -> list[str]:
+    """What the reader should know of how a job is computed, where that is not all exact."""
+    lines = []
+    if error := figures.get("relative_resolution_error"):
+        lines.append(f"Rc is estimated from a sample of the candidates, which leaves S_r uncertain by {error:.4f}.")
+    if reach := figures.get("search_reach"):
+        lines.append(
+            f"The search pairs current and potential electrodes up to {reach:g} m apart, and some farther ones; "
+            "design.search_reach changes that."
+        )
+    return lines
+
+
 def describe_plan(plan: Mapping[str, Any]) -> str:
     verdict = "it fits" if plan["fits"] else "it does NOT fit"
-    return (
-        f"{set_up(plan)}\nMemory: about {plan['memory_bytes'] / 1e9:,.2f} GB on a node, of "
-        f"{plan['available_memory_bytes'] / 1e9:,.1f} GB available; {verdict}.\n"
-        f"Time: roughly {duration(plan['estimated_seconds'])} on {plan['ranks']} rank(s) of this machine."
-    )
+    lines = [
+        f"{set_up(plan)}; engine: {plan['engine']}",
+        *route(plan),
+        f"Memory: about {plan['memory_bytes'] / 1e9:,.2f} GB on a node, of "
+        f"{plan['available_memory_bytes'] / 1e9:,.1f} GB available here; {verdict}.",
+    ]
+    if plan["shared_memory_bytes"]:
+        lines.append(f"Of that, {plan['shared_memory_bytes'] / 1e9:,.2f} GB must fit in /dev/shm.")
+    if not plan["fits"] and plan["fewest_nodes"]:
+        lines.append(f"It would fit on {plan['fewest_nodes']} such node(s), with one rank on each.")
+    if plan["gpus"]:
+        lines.append(f"Each GPU needs about {plan['device_memory_bytes'] / 1e9:,.2f} GB; its speed is a guess.")
+    network = f", at {plan['network_bytes_per_second'] / 1e9:g} GB/s between them" if plan["nodes"] > 1 else ""
+    lines += [
+        f"Time: roughly {duration(plan['estimated_seconds'])} on {plan['ranks']} rank(s) of {plan['threads']} "
+        f"thread(s), on {plan['nodes']} node(s) like this one{network}.",
+        f"Under Slurm: sbatch {plan['sbatch']} slurm/{'gpu' if plan['gpus'] else 'cpu'}.sbatch JOB DIR",
+    ]
+    return "\n".join(lines)
 
 
 def describe_items(items: Mapping[str, Any]) -> str:

@@ -25,7 +25,7 @@ def _digest(content: dict[str, Any]) -> str:
 
 def write_checkpoint(folder: Path, state: State, identity: dict[str, str]) -> None:
     content = {field.name: getattr(state, field.name) for field in fields(State)} | {"identity": identity}
-    write_hdf5(folder / FILE_NAME, content | {"digest": _digest(content)})
+    write_hdf5(folder / FILE_NAME, content | {"digest": _digest(content)}, version=2)
 
 
 def read_checkpoint(folder: Path) -> tuple[State, dict[str, str]]:
@@ -33,4 +33,4 @@ def read_checkpoint(folder: Path) -> tuple[State, dict[str, str]]:
         if content.pop("digest") != _digest(content):
             raise ValueError("its checksum does not match")
         identity = content.pop("identity")
-        return State(**content), identity
+        return State(**content), identity  # version 1 has no promises, which is the field's default

@@ -11,6 +11,7 @@ from hpc_erto import __version__
 from hpc_erto.parallel.connect import connect
 from hpc_erto.parallel.devices import find_gpus
 from hpc_erto.parallel.jit import cache_folder
+from hpc_erto.parallel.launcher import in_interactive_step
 from hpc_erto.parallel.machine import available_memory, dgemm_rate
 
 
@@ -25,6 +26,8 @@ def diagnose() -> dict[str, Any]:
     ranks = connect()
     with ranks.working():
         rate = dgemm_rate(ranks.threads)
+    if in_interactive_step():  # starting MPI there would wait for the step's other tasks
+        import_module("mpi4py").rc.initialize = False
     try:
         mpi = import_module("hpc_erto.parallel.mpi").library_name()
     except (ImportError, RuntimeError):

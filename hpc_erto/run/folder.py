@@ -1,24 +1,26 @@
 """The output folder while a run owns it: its lock, what it already holds, checkpoints and signals."""
 
-import errno
-import fcntl
 import logging
 import shutil
 import signal
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+
+from filelock import BaseFileLock, FileLock, Timeout
 
 from hpc_erto.errors import InputError, Interrupted
 from hpc_erto.formats import result
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.run import checkpoint
+from hpc_erto.run import checkpoint, keeping
+from hpc_erto.run.keeping import FolderKeeper
 from hpc_erto.search.state import State
 
 SUMMARY = "summary.json"  # written last, so a folder that has it is complete
+_STOP_SIGNALS = ("SIGTERM", "SIGUSR1", "SIGBREAK")  # those that this system has
 _OUTPUTS = (SUMMARY, "sequence.csv", "electrodes.csv")
 _DERIVED = ("report.html", "figures/*.png", "exports/*", "trial.h5", "trial.json", "roll_along_*.csv")
 
@@ -28,7 +30,7 @@ class RunFolder:
 
     def __init__(self, ranks: Ranks, path: Path, identity: dict[str, str], interval: float) -> None:
         self._ranks, self.path, self.identity, self._interval = ranks, path, identity, interval
-        self._lock: IO[str] | None = None
+        self._lock: BaseFileLock | None = None
         self._created = False
         self._saved = time.monotonic()
         self._signal = ""
@@ -40,7 +42,8 @@ class RunFolder:
         def note(number: int, frame: object) -> None:
             self._signal = signal.Signals(number).name
 
-        numbers = (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
+        in_main = threading.current_thread() is threading.main_thread()
+        numbers = [getattr(signal, name) for name in _STOP_SIGNALS if in_main and hasattr(signal, name)]
         handlers = {number: signal.signal(number, note) for number in numbers}
         try:
             self._ranks.on_root(self._acquire)
@@ -49,8 +52,9 @@ class RunFolder:
             for number, handler in handlers.items():
                 signal.signal(number, handler or signal.SIG_DFL)
             if self._lock is not None:
-                (self.path / ".lock").unlink(missing_ok=True)
-                self._lock.close()
+                with suppress(OSError):  # Windows removes it on release, and not before
+                    (self.path / ".lock").unlink()
+                self._lock.release()
                 if self._created and not any(self.path.iterdir()):
                     self.path.rmdir()
 
@@ -59,19 +63,15 @@ class RunFolder:
         try:
             self._created = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = name.open("a")
+            tempfile.TemporaryFile(dir=self.path).close()
         except OSError as error:
             raise InputError(f"cannot write to the folder {self.path}: {error.strerror}") from None
+        lock = FileLock(name, timeout=0, fallback_to_soft=False)  # a soft lock would outlive a killed run
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not Path(f"/dev/fd/{lock.fileno()}").samefile(name):  # its holder removed it as we opened it
-                raise BlockingIOError
-        except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                lock.close()
-                raise InputError(
-                    f"another run is writing to {self.path}; wait for it, or choose another folder"
-                ) from None
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"another run is writing to {self.path}; wait for it, or choose another folder") from None
+        except (OSError, NotImplementedError):  # as on Cray DVS, and on Lustre without its flock option
             logging.getLogger("hpc_erto").warning("%s cannot be locked; make sure that no other run uses it", self.path)
         self._lock = lock
 
@@ -105,13 +105,22 @@ class RunFolder:
             )
         return None
 
-    def pause(self, state: State | None) -> None:
+    def keeper(self, route: object) -> FolderKeeper:
+        set_up = sorted(self.identity.items()), route
+        return FolderKeeper(self._ranks, self.path, set_up, self._interval, lambda: bool(self._signals()), self._stop)
+
+    def _signals(self) -> list[str]:
+        return [name for name in self._ranks.gather(self._signal) if name]
+
+    def _stop(self) -> None:
+        raise Interrupted(f"stopped by {self._signals()[0]}; continue with --resume")
+
+    def pause(self, state: State) -> None:
         """Between rounds: checkpoint if one is due, and stop if any rank has had a signal. Collective."""
-        signals = [name for name in self._ranks.gather(self._signal) if name]
-        if state is not None:
-            self._ranks.on_root(lambda: self._save(state, bool(signals)))
-        if signals:
-            raise Interrupted(f"stopped by {signals[0]}; continue with --resume")
+        signalled = bool(self._signals())
+        self._ranks.on_root(lambda: self._save(state, signalled))
+        if signalled:
+            self._stop()
 
     def _save(self, state: State, now: bool) -> None:
         if now or time.monotonic() - self._saved >= self._interval:
@@ -139,6 +148,7 @@ class RunFolder:
                 target.parent.mkdir(exist_ok=True)
                 file.replace(target)
             (self.path / checkpoint.FILE_NAME).unlink(missing_ok=True)
+            shutil.rmtree(self.path / keeping.FOLDER, ignore_errors=True)
         except OSError as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}; make room, then use --resume") from None
         finally:

@@ -1,6 +1,6 @@
 """A site made ready for designing or evaluating: physics, candidates and the comprehensive resolution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,19 +10,18 @@ from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.halfspace import half_space, transfer
 from hpc_erto.physics.response import Response
+from hpc_erto.run.comprehensive import Preparation
 from hpc_erto.run.progress import Progress
-from hpc_erto.search.comprehensive import normal_matrices
-from hpc_erto.search.engine import Problem
-from hpc_erto.search.resolution import Constraint, objective_weights, roughness, sequence_resolution
-from hpc_erto.search.sensitivities import fold
-from hpc_erto.search.subspace import automatic_damping
-from hpc_erto.search.tables.packed import RowNoise
+from hpc_erto.run.route import Route
+from hpc_erto.search.keeper import Keeper
+from hpc_erto.search.problem import Problem
+from hpc_erto.search.rule import RowNoise
+from hpc_erto.search.subspace import Subspace
 from hpc_erto.site.survey_site import Site
 from hpc_erto.survey import conventional
 from hpc_erto.survey.arrays import distinct, four_pairs, stack, superpose
-from hpc_erto.survey.candidates import own_shard, shard_tasks, subset
+from hpc_erto.survey.candidates import membership
 from hpc_erto.survey.limits import Limits
-from hpc_erto.survey.shard import Shard
 
 _REFERENCE_NOISE = 0.01  # rows weigh 1 at this relative error, so that λ keeps its meaning
 
@@ -33,14 +32,15 @@ class Study:
     solver: Solver
     site: Site
     response: Response
+    route: Route
     limits: Limits
+    noise: RowNoise
     base: np.ndarray  # every array that must be in the design
     problem: Problem
 
     def resolution(self, arrays: np.ndarray) -> np.ndarray:
         """R_jj of a sequence, from a fresh factorisation. A reading and its repeats or reciprocals count once."""
-        problem = self.problem
-        return sequence_resolution(self.ranks, self.solver, problem.sensitivities, problem.constraint, distinct(arrays))
+        return self.problem.resolution(self.ranks, self.solver, distinct(arrays))
 
     def relative(self, resolution: np.ndarray) -> float:
         """S_r."""
@@ -57,7 +57,7 @@ class Study:
 
 def ground_response(ranks: Ranks, solver: Solver, site: Site) -> Response:
     if site.mesh is None:
-        return half_space(site.layout.points, site.cells, site.resistivity)
+        return half_space(site.layout.points, site.cells, site.resistivity, site.symmetry.first_cells)
     from hpc_erto.physics.finite_element import finite_element
 
     cells, cached = site.symmetry.first_cells, site.cached
@@ -78,15 +78,15 @@ def limits_for(site: Site, uniform: np.ndarray, gradients: np.ndarray, actual: n
     )  # fmt: skip
 
 
-def base_arrays(ranks: Ranks, site: Site, limits: Limits, shard: Shard) -> np.ndarray:
+def base_arrays(site: Site, limits: Limits) -> np.ndarray:
     """The kept sequence, the dipole-dipole base, and all candidates on the base's electrodes."""
     base, layout = site.base, site.layout
     cables, separations = conventional.cables_of(layout), range(1, base.dipole_dipole + 1)
     parts = [limits.admit(conventional.level(layout, cables, "dipole-dipole", 1, n)) for n in separations]
     parts = [site.symmetry.expand(arrays) for arrays in parts]
     if base.electrodes.any():
-        among = subset(shard, lambda arrays: base.electrodes[arrays].all(axis=1)).arrays()[0]
-        parts.append(site.symmetry.expand(np.unique(stack(ranks.gather(among)), axis=0)))
+        among = membership(layout, site.candidates, limits).among(np.flatnonzero(base.electrodes))
+        parts.append(site.symmetry.expand(site.symmetry.leaders(among)))
     return distinct(stack([site.base.kept, *parts]))
 
 
@@ -134,38 +134,24 @@ def _other_pairs(site: Site, limits: Limits, noise: RowNoise) -> np.ndarray:
     return pairs
 
 
-def prepare(ranks: Ranks, solver: Solver, site: Site, progress: Progress) -> tuple[Study, np.ndarray]:
-    """The study, and the comprehensive A in shared memory, which the caller releases."""
-    cells, symmetry = site.cells, site.symmetry
+def prepare(
+    ranks: Ranks, solver: Solver, site: Site, route: Route, progress: Progress, keeper: Keeper, searching: bool = True
+) -> tuple[Study, Subspace | list[np.ndarray] | None]:
+    """The study and, if there is to be a search, its subspace: whole where candidates are listed, else its bases."""
     with progress.stage("ground"):
         response = ground_response(ranks, solver, site)
     with progress.stage("candidates"):
         limits = limits_for(site, response.uniform, response.gradients, response.resistances)
-        shard = own_shard(ranks, shard_tasks(site.layout, site.candidates, limits, symmetry))
-        candidates = sum(ranks.gather(shard.count()))
+        base = base_arrays(site, limits)
+    a, b = site.noise or NoiseModel(0.0, _REFERENCE_NOISE)
+    noise = RowNoise(limits.actual, a / _REFERENCE_NOISE, b / _REFERENCE_NOISE)
+    others = _other_pairs(site, limits, noise)
+
+    def check(candidates: int) -> None:
         check_candidates(site, candidates)
-        base = base_arrays(ranks, site, limits, shard)
         if not len(site.sequence):
             check_base(site, base)
-    with progress.stage("sensitivities"):
-        a, b = site.noise or NoiseModel(0.0, _REFERENCE_NOISE)
-        noise = RowNoise(limits.actual, a / _REFERENCE_NOISE, b / _REFERENCE_NOISE)
-        others = _other_pairs(site, limits, noise)
-        sensitivities = fold(ranks, response.sensitivities, noise, symmetry, limits.measurable, others)
-    with progress.stage("comprehensive"):
-        normal = normal_matrices(ranks, sensitivities, shard)
-        matrix = roughness(cells.neighbours(), cells.count) if site.roughness else None
-        constraint = Constraint(1.0 if site.damping == "auto" else site.damping, matrix, symmetry)
-        if site.damping == "auto":
-            constraint = replace(constraint, damping=automatic_damping(ranks, normal, constraint, _base_cells(site)))
-        comprehensive = constraint.resolution(solver, lambda block: normal[block].copy())
-        weights = objective_weights(site.cell_weights, comprehensive)
-    problem = Problem(sensitivities, shard, candidates, constraint, comprehensive, weights)
-    return Study(ranks, solver, site, response, limits, base, problem), normal
 
-
-def _base_cells(site: Site) -> np.ndarray:
-    """The cells of the lowest layer that lie under the electrodes, not under the padding."""
-    bounds, extent = site.cells.bounds, np.ptp(site.layout.local[:, :2], axis=0)
-    under = ((bounds[:, 1, :2] >= 0) & (bounds[:, 0, :2] <= extent)).all(axis=1)
-    return under & (bounds[:, 1, 2] == bounds[under, 1, 2].max())
+    preparation = Preparation(ranks, solver, site, response, limits, noise, progress, keeper, check, searching)
+    problem, subspace = preparation.listed(others) if route.listed else preparation.sampled()
+    return Study(ranks, solver, site, response, route, limits, noise, base, problem), subspace

@@ -7,7 +7,11 @@ import numpy as np
 
 from hpc_erto.field.roll_along import roll
 from hpc_erto.field.schedule import Schedule
-from hpc_erto.formats.summary import Assessment, Evaluation, Summary
+from hpc_erto.formats.summary import Assessment, Evaluation, RankCounts, Summary
+from hpc_erto.parallel.devices import Devices
+from hpc_erto.parallel.machine import peak_resident_size
+from hpc_erto.parallel.meter import METER
+from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.run.comparison import Comparison
 from hpc_erto.run.study import Study
 from hpc_erto.search.state import State
@@ -24,10 +28,22 @@ class Outcome:
 
     state: State
     certificate: Certificate
-    device: str
+    devices: Devices
     subspace_rank: int
     work: dict[str, float]
-    peak_memory: int
+    by_rank: list[RankCounts]
+
+
+def counts_by_rank(ranks: Ranks) -> list[RankCounts]:
+    """So far. Collective."""
+    own: RankCounts = {
+        "node": ranks.node,
+        "flops": METER.flops,
+        "flops_alone": METER.flops_alone,
+        "bytes_sent": METER.bytes_sent,
+        "peak_memory_bytes": peak_resident_size(),
+    }
+    return ranks.gather(own)
 
 
 def _assessment(
@@ -38,8 +54,11 @@ def _assessment(
         "electrodes": site.layout.count,
         "cells": site.cells.count,
         "candidates": problem.candidates,
+        "candidates_exact": study.route.listed,
         **comparison.own.figures,
         "mean_resolution_comprehensive": float(problem.comprehensive.mean()),
+        "comprehensive": "exact" if study.route.listed else "estimated",
+        "relative_resolution_error": problem.error(comparison.own.resolution),
         "relative_resolution_bound": None,
         "conventional": {**comparison.usual.figures, "arrays": comparison.kinds},
         "conventional_by_array": {name: scored.figures for name, scored in comparison.by_kind.items()},
@@ -50,6 +69,7 @@ def _assessment(
         "noise": site.noise._asdict() if site.noise else None,
         "mirror_planes": site.symmetry.order // 2,
         "ranks": study.ranks.size,
+        "nodes": study.ranks.nodes,
         "threads": study.ranks.threads.count,
         "solver": study.solver.name,
         "device": device,
@@ -72,7 +92,8 @@ def summarise(
 ) -> Summary:
     """All but the times, which `timed` adds once the outputs are written."""
     site, numbers = study.site, planned.numbers
-    shared, channels = _assessment(study, comparison, outcome.device, len(numbers), {}), site.procedure.rules.channels
+    device = "cpu" if outcome.devices.cupy is None else "gpu"
+    shared, channels = _assessment(study, comparison, device, len(numbers), {}), site.procedure.rules.channels
     summary: Summary = {
         **shared,
         "conventional": {
@@ -83,8 +104,12 @@ def summarise(
         "relative_resolution_bound": outcome.certificate.bound,
         "bound_note": outcome.certificate.note,
         "method": site.goal.method,
+        "engine": study.route.engine,
+        "search_reach": study.route.stated_reach,
         "rounds": outcome.state.round,
-        "peak_memory_bytes": outcome.peak_memory,
+        "peak_memory_bytes": max(counts["peak_memory_bytes"] for counts in outcome.by_rank),
+        "by_rank": outcome.by_rank,
+        "device_note": outcome.devices.note,
         "subspace_rank": outcome.subspace_rank,
         "work": outcome.work,
         "injections": planned.injections,

@@ -9,29 +9,31 @@ truncation, so it holds however well or badly the seeking went.
 import numpy as np
 
 from hpc_erto.linalg.lapack import times_lower
-from hpc_erto.search.engine import Engine
 from hpc_erto.search.rule import Rule
+from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.survey.arrays import stack
 
 _PASSES, _NEWTON_STEPS, _CLOSE = 14, 12, 1e-3
 
 
-def _gradient_rule(engine: Engine) -> Rule:
+def _gradient_rule(engine: TableEngine) -> Rule:
     return Rule(np.zeros(engine.symmetry.electrodes.shape[1], np.int64), np.ones(5), 0.0)
 
 
-def certify(engine: Engine, base: np.ndarray, arrays: np.ndarray, shares: np.ndarray, room: int) -> tuple[float, float]:
+def certify(
+    engine: TableEngine, base: np.ndarray, arrays: np.ndarray, shares: np.ndarray, room: int
+) -> tuple[float, float]:
     """S_r at these shares, and the bound from there on designs of the base and `room` more measurements."""
     quality = engine.factorise(stack([base, arrays]), np.append(np.ones(len(base)), shares))
     engine.build_tables()
     steepest, slopes = engine.top(_gradient_rule(engine), room, base)
     sizes = engine.symmetry.images(steepest)
     ascent = slopes @ (room - np.cumsum(sizes) + sizes).clip(0, sizes)
-    here = engine.tables.forms(arrays)[:, 1].sum(axis=1) / engine.sensitivities.deviations(arrays) ** 2
+    here = engine.tables.forms(arrays)[:, 1].sum(axis=1) / engine.sensitivities.noise.deviations(arrays) ** 2
     return quality, quality + float(ascent - here @ (shares * engine.symmetry.images(arrays)))
 
 
-def relax(engine: Engine, base: np.ndarray, chosen: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
+def relax(engine: TableEngine, base: np.ndarray, chosen: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
     """Nearly optimal shares: optimise over the arrays in hand, take in the steepest others, and repeat."""
     arrays, shares = chosen, np.ones(len(chosen))
     best = np.inf, arrays, shares
@@ -48,7 +50,7 @@ def relax(engine: Engine, base: np.ndarray, chosen: np.ndarray, room: int) -> tu
     return best[1:]
 
 
-def _optimise(engine: Engine, base: np.ndarray, arrays: np.ndarray, shares: np.ndarray, room: int) -> np.ndarray:
+def _optimise(engine: TableEngine, base: np.ndarray, arrays: np.ndarray, shares: np.ndarray, room: int) -> np.ndarray:
     """Accelerated projected ascent, scaled by the diagonal of the Hessian."""
     everything, fixed = stack([base, arrays]), np.ones(len(base))
     images = engine.symmetry.images(everything)

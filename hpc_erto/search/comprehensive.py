@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
 from hpc_erto.search.sensitivities import Sensitivities
@@ -17,7 +18,7 @@ def _count_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> tu
 
     def weights(part: Shard) -> tuple[np.ndarray, np.ndarray]:
         arrays, images = part.arrays()
-        return arrays, images / sensitivities.deviations(arrays) ** 2
+        return arrays, images / sensitivities.noise.deviations(arrays) ** 2
 
     total = sum(ranks.gather(sum(ranks.threads.map(lambda part: weights(part)[1].sum(), parts))))
     unit = 2.0 ** (np.ceil(np.log2(8 * total)) - 62)  # no entry can exceed 8 · total
@@ -52,6 +53,7 @@ def _half_product(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> n
         # Where arrays keep to a few adjacent lines, most of the band is empty.
         used = np.flatnonzero(band.any(axis=0))
         width = used[-1] + 1 if len(used) else 0
+        METER.computed(2 * half[task].size * width)
         half[task] = unit * (band[:, :width] @ pairs[block, span.start : span.start + width])
 
     ranks.fill(multiply, [(block, span) for span in spans(rows, 256) for block in range(blocks)], half.__getitem__)
@@ -67,6 +69,7 @@ def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) ->
 
     def multiply(task: tuple[int, slice]) -> None:
         block, span = task
+        METER.computed(2 * normal[task].size * rows)
         np.matmul(sensitivities.blocks[block, :rows, span].T, half[block], out=normal[task])
 
     ranks.fill(multiply, [(block, span) for span in spans(columns, 384) for block in range(blocks)], normal.__getitem__)

@@ -1,172 +1,77 @@
-"""Scoring every candidate against a design.
+"""What the selection methods ask of an engine. `tables` and `pairs` each have one."""
 
-Each round factorises the design afresh. Its tables are built from that, or updated from the last round's where
-few arrays have changed.
-"""
-
-from collections import defaultdict
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.search.resolution import Constraint, by_cell
+from hpc_erto.search.goal import Budget
+from hpc_erto.search.pool import Pooled
+from hpc_erto.search.problem import Problem
 from hpc_erto.search.rule import Rule
-from hpc_erto.search.sensitivities import Sensitivities
-from hpc_erto.search.subspace import Subspace
-from hpc_erto.search.tables.cpu import MakeTables
-from hpc_erto.search.tables.woodbury import update_directions
-from hpc_erto.survey.arrays import array_keys, from_keys, stack
-from hpc_erto.survey.shard import Shard
+from hpc_erto.search.state import State
 
 Timer = Callable[[str], AbstractContextManager[None]]
-_MOST_UPDATES = 15  # in a row; this bounds the drift, and the tables that a resumed run retraces
 
 
-def build_flops(blocks: int, rows: float, rank: float) -> float:
-    return blocks * rows * rank * (2 * rows + 3 * rank)
+class Pace(NamedTuple):
+    """The length of a search. It follows from the job's sizes alone, so that no result depends on the machine."""
+
+    pool: int  # outsiders in a round
+    steps: int  # arrays added or dropped in a round
+    rounds: int  # of exchange, at most
+    least_gain: float  # the share of S_r that a round of exchange must gain for another to follow
 
 
-def update_flops(blocks: int, rows: float, rank: float, changes: int) -> float:
-    return blocks * rows * changes * (3 * rows + 4 * rank)
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """What a design is chosen from and judged by."""
-
-    sensitivities: Sensitivities
-    shard: Shard
-    candidates: int  # over all ranks, mirror images included
-    constraint: Constraint
-    comprehensive: np.ndarray  # Rc by cell
-    weights: np.ndarray  # by cell, so that S_r = weights · diag(R)
-
-
-class Engine:
+class Engine(ABC):
     """Arrays here stand for their whole mirror groups. Every method is collective."""
 
-    def __init__(
-        self, ranks: Ranks, problem: Problem, subspace: Subspace, make_tables: MakeTables, timer: Timer
-    ) -> None:
-        self.ranks, self.problem, self.subspace, self.timer = ranks, problem, subspace, timer
-        self.sensitivities = subspace.sensitivities
-        self.symmetry = subspace.sensitivities.symmetry
-        self.tables = make_tables(ranks, self.sensitivities.blocks, self.sensitivities.index, self.sensitivities.noise)
-        self.blocks, _, self.rank = self.sensitivities.blocks.shape
-        self.rows = len(self.sensitivities.index.row_start)
-        self._squares = [ranks.shared((self.blocks, self.rank, self.rank)) for _ in range(5)]
-        self.objective, self._factors, self._metrics, self._tabled_factors, self._tabled_metrics = self._squares
-        self._each_block(self.objective, lambda block: subspace.metric(block, problem.weights))
-        self._factorised: tuple[bytes, float] | None = None
-        self._design: np.ndarray | None = None  # the factorised one, unless it has shares
-        self.trail: list[np.ndarray] = []  # the design that the tables were built for, then those they were updated to
-        self.work: dict[str, float] = defaultdict(int)  # what the mathematics has asked for, to set beside the times
+    rank: int  # directions in a block
 
-    def _each_block(self, shared: np.ndarray, work: Callable[[int], np.ndarray]) -> None:
-        self.ranks.fill(lambda block: np.copyto(shared[block], work(block)), range(self.blocks), shared.__getitem__)
+    def __init__(self, ranks: Ranks, problem: Problem, timer: Timer) -> None:
+        self.ranks, self.problem, self.timer = ranks, problem, timer
+        self.symmetry = problem.constraint.symmetry
+        self.blocks = self.symmetry.order
+        # What the mathematics has asked for, to set beside the times.
+        self.work: dict[str, float] = {"table_flops": 0, "scoring_passes": 0, "selection_bytes": 0, "looks": 0}
 
-    def inverse_factor(self, rows: np.ndarray) -> np.ndarray:
-        """L⁻¹ for LLᵀ = rowsᵀrows + λI."""
-        normal = rows.T @ rows
-        normal[np.diag_indices(self.rank)] += self.problem.constraint.damping
-        return inverse_cholesky(normal)
+    @abstractmethod
+    def pace(self, budget: Budget) -> Pace: ...
 
-    def whiten(self, factor: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        """λ L⁻¹ W̃ L⁻ᵀ."""
-        half = times_lower(metric, factor, transposed=True)
-        return self.problem.constraint.damping * times_lower(half.T, factor, transposed=True)
+    @abstractmethod
+    def factorise(self, arrays: np.ndarray) -> float:
+        """Make these arrays the design, and return its S_r."""
 
-    def factorise(self, arrays: np.ndarray, shares: np.ndarray | None = None) -> float:
-        """Factorise a design, whose arrays may be present only in `shares` from 0 to 1, and return its S_r."""
-        amounts = self.symmetry.images(arrays) * (1.0 if shares is None else shares)
-        design = arrays.tobytes() + amounts.tobytes()
-        self._design = arrays if shares is None else None
-        if self._factorised is None or self._factorised[0] != design:
-            with self.timer("factorisation"):
-                rows = self.sensitivities.rows
-                self._each_block(self._factors, lambda block: self.inverse_factor(rows(arrays, block, amounts)))
-                self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], self.objective[block]))
-                self._factorised = design, float(np.einsum("bii->", self.objective) - np.einsum("bii->", self._metrics))
-        return self._factorised[1]
+    @abstractmethod
+    def prepare_scoring(self) -> None:
+        """Call it between `factorise` and the next four."""
 
-    def resolution(self) -> np.ndarray:
-        """R_jj of the factorised design, as far as the subspace sees it."""
-        damping, right, left = self.problem.constraint.damping, self.subspace.right, self.subspace.left
+    @abstractmethod
+    def top(self, rule: Rule, count: int, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best candidates found that are not `taken`, best first, and their scores."""
 
-        def diagonal(block: int) -> np.ndarray:
-            factor = self._factors[block]
-            resolved = np.eye(self.rank) - damping * factor.T @ factor
-            return np.einsum("ji,ji->j", right[block] @ resolved, left[block])
+    @abstractmethod
+    def pooled(self, arrays: np.ndarray) -> Pooled:
+        """What a `Pool` of these arrays reads."""
 
-        return by_cell(self.symmetry, np.array(self.ranks.map(diagonal, range(self.blocks))))
+    @abstractmethod
+    def losses(self, members: np.ndarray) -> np.ndarray:
+        """What S_r would lose without each array of the design."""
 
-    def build_tables(self, weights: np.ndarray | None = None) -> None:
-        """Tables for the factorised design, with the problem's weights by cell or with others."""
-        with self.timer("tables"):
-            if weights is not None:
-                self._factorised = self._design = None
-                metric = self.subspace.metric
-                self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], metric(block, weights)))
-            if self._design is None or not self._update_tables(self._design):
-                self.tables.build(self._factors, self._metrics)
-                self.trail = []
-                self.work["table_flops"] += build_flops(self.blocks, self.rows, self.rank)
-            if self._design is not None:
-                self.trail.append(self._design)
-                self._each_block(self._tabled_factors, self._factors.__getitem__)
-                self._each_block(self._tabled_metrics, self._metrics.__getitem__)
+    @abstractmethod
+    def droppable(self, members: np.ndarray) -> np.ndarray:
+        """Which of them a round of exchange takes into its pool, as booleans."""
 
-    def _update_tables(self, design: np.ndarray) -> bool:
-        """Update the tables to the design, unless new ones are cheaper or much more accurate."""
-        if not 0 < len(self.trail) <= _MOST_UPDATES:
-            return False
-        before, after = array_keys(self.trail[-1]), array_keys(design)
-        left, joined = self.trail[-1][~np.isin(before, after)], design[~np.isin(after, before)]
-        arrays, signs = stack([left, joined]), np.repeat([-1.0, 1.0], [len(left), len(joined)])
-        if not 0 < 2 * len(arrays) <= self.rank:
-            return not len(arrays)
+    @abstractmethod
+    def remembered(self, state: State) -> State:
+        """The state with what `resume` needs."""
 
-        def work(block: int) -> np.ndarray:
-            rows = self.sensitivities.rows(arrays, block, self.symmetry.images(arrays))
-            return update_directions(rows, signs, self._tabled_factors[block], self._tabled_metrics[block])
+    @abstractmethod
+    def resume(self, state: State, rule: Rule) -> None:
+        """Return to where an earlier run was, to the last digit, so that ties fall the same way."""
 
-        directions = self.ranks.shared((self.blocks, self.rank, 2 * len(arrays)))
-        self._each_block(directions, work)
-        if accurate := not np.isnan(directions[:, 0, 0]).any():
-            self.tables.update(directions, signs)
-            self.work["table_flops"] += update_flops(self.blocks, self.rows, self.rank, len(arrays))
-        self.ranks.release(directions)
-        return accurate
-
-    def retrace(self, trail: list[np.ndarray], rule: Rule) -> None:
-        """Make the tables as an earlier run made them, to the last digit, so that ties fall the same way."""
-        for step, design in enumerate(trail):
-            self.factorise(design)
-            self.build_tables()
-            if not step:
-                self.top(rule, 256, design)  # a GPU checks its first scores from new tables
-
-    def top(
-        self, rule: Rule, count: int, taken: np.ndarray, shard: Shard | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The best candidates of all ranks that are not `taken`, best first, and their scores."""
-        with self.timer("scoring"):
-            self.work["scoring_passes"] += 1
-            ranked = self.tables.top(shard or self.problem.shard, rule, count + len(taken))
-            return self.merge(ranked, count, taken)
-
-    def merge(self, ranked: np.ndarray, count: int, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Reduce each rank's best `count + len(taken)` to the result of `top`."""
-        ranked = self.ranks.best(ranked, count + len(taken))
-        ranked = ranked[~np.isin(ranked["key"], array_keys(taken))][:count]
-        return from_keys(ranked["key"]), ranked["score"]
-
-    def release(self) -> None:
-        """Free the tables; the subspace stays its maker's."""
-        self.tables.release()
-        for array in self._squares:
-            self.ranks.release(array)
+    @abstractmethod
+    def release(self) -> None: ...

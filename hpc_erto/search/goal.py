@@ -56,7 +56,9 @@ class Goal:
     switch: float | Literal["stall", "the method's own"]
     seed: int
     exchange_rounds: int | Literal["by size"]
-    rank_tolerance: float
+    rank_tolerance: float | Literal["by route"]
+    effort: float
+    search_reach: float | Literal["by size"]
 
     @property
     def capped(self) -> bool:

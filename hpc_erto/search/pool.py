@@ -1,39 +1,42 @@
 """Exact one-at-a-time adding and dropping among a round's best candidates, on rank 0."""
 
+from typing import NamedTuple, Protocol
+
 import numpy as np
 
-from hpc_erto.search.engine import Engine
+from hpc_erto.parallel.meter import METER
 from hpc_erto.search.tables import pool_kernels
-
-# Longer rounds need fewer tables, and their steps cost more and pick from a staler pool.
-_FEWEST_STEPS, _ROUNDS_AIMED_AT = 160, 36
-_SHARES_OF_BALANCE = (0.17, 0.35)  # of the length at which a round's steps cost as much as its tables
+from hpc_erto.search.tables.packed import PairIndex
 
 
-def steps_per_round(rows: float, rank: float, groups: float) -> int:
-    """For a budget of so many mirror groups.
+class Forms(Protocol):
+    def forms(self, arrays: np.ndarray) -> np.ndarray:
+        """(arrays, 2, blocks): cᵀVc and cᵀUc."""
 
-    Each step reads all the round's earlier ones, on rank 0 alone, while new tables are divided among all
-    ranks. So a round stops well before its steps cost as much as the tables.
-    """
-    balanced = np.sqrt(rows * rank)
-    fewest, most = (share * balanced for share in _SHARES_OF_BALANCE)
-    return max(_FEWEST_STEPS, int(np.clip(groups / _ROUNDS_AIMED_AT, fewest, most)))
+    def column(self, codes: np.ndarray, column: np.ndarray) -> None:
+        """Write Vc and Uc for one array."""
+
+
+class Pooled(NamedTuple):
+    arrays: np.ndarray
+    images: np.ndarray
+    variances: np.ndarray  # σ²
+    codes: np.ndarray  # (arrays, 4): their places in the tables
+    layout: PairIndex
+    tables: Forms
 
 
 class Pool:
     """`changes[i]` is what flipping array i, into the design or out of it, would do to S_r."""
 
-    def __init__(self, engine: Engine, members: np.ndarray, outsiders: np.ndarray, steps: int) -> None:
-        self._tables, self._index, self._work = engine.tables, engine.sensitivities.index, engine.work
-        blocks, rows = engine.blocks, len(self._index.row_start)
-        self.arrays = np.concatenate([members, outsiders])
-        self.images = engine.symmetry.images(self.arrays)
-        self.chosen = np.arange(len(self.arrays)) < len(members)
+    def __init__(self, pooled: Pooled, members: int, steps: int, work: dict[str, float]) -> None:
+        """The first `members` arrays are in the design."""
+        self.arrays, self.images, variances, self._codes, self._index, self._tables = pooled
+        blocks, rows, self._work = len(self._index.lanes), len(self._index.row_start), work
+        self.chosen = np.arange(len(self.arrays)) < members
         self.steps_left, self._step = steps, 0
-        self._codes = engine.sensitivities.codes(self.arrays)
         self._offsets = ((self._codes >> 2) * blocks + (self._codes & 3)) * np.int32(2 * blocks)
-        self._variances = np.where(self.chosen, -1, 1) * engine.sensitivities.deviations(self.arrays) ** 2 / self.images
+        self._variances = np.where(self.chosen, -1, 1) * variances / self.images
         self._forms = self._tables.forms(self.arrays)
         self.changes = (self._forms[:, 1] / (self._variances[:, None] + self._forms[:, 0])).sum(axis=1)
         self._history = np.zeros((steps + 1, 2, -(-rows * blocks // 4) * 4))
@@ -52,6 +55,7 @@ class Pool:
             self._by_code, self._alphas[step], self._offsets, self._variances, self._forms, self.changes, index.lanes
         )
         self._work["selection_bytes"] += self._history[: step + 1].nbytes + self._forms.nbytes + self._offsets.nbytes
+        METER.computed(3 * self._history[: step + 1].size + 7 * self._forms.size)
         self._step += 1
         self.steps_left -= 1
         return change

@@ -10,12 +10,15 @@ from scipy import sparse
 from hpc_erto.errors import InputError
 from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
 from hpc_erto.linalg.solvers import Solver, System
+from hpc_erto.linalg.triangle import Triangle
+from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
 from hpc_erto.search.sensitivities import Sensitivities
 from hpc_erto.survey.symmetry import Symmetry
 
 UNRESOLVED = 1e-10  # a cell with less comprehensive resolution holds only rounding, and is left out of S_r
+THROUGH_DATA = 0.7  # arrays for each cell, below which the system by arrays is the cheaper
 
 
 def roughness(neighbours: np.ndarray, cells: int) -> Any:
@@ -46,21 +49,36 @@ class Constraint:
         return blocks
 
     def resolution(self, solver: Solver, normal: System) -> np.ndarray:
-        """R_jj = 1 − λ (BC)_jj for every cell, where `normal` gives a copy of each block's A."""
+        """R_jj = 1 − λ (BC)_jj for every cell, where `normal` gives a copy of rows of each block's A."""
 
-        def system(block: int) -> np.ndarray:
-            matrix = normal(block)
-            if self.blocks is None:
-                matrix[np.diag_indices(len(matrix))] += self.damping
-            else:
-                entries = self.blocks[block].tocoo()
-                matrix[entries.row, entries.col] += self.damping * entries.data
+        def system(block: int, rows: slice) -> np.ndarray:
+            matrix, entries = normal(block, rows), self._penalty(block)[rows].tocoo()
+            matrix[entries.row, entries.col] += entries.data
             return matrix
 
-        diagonals = solver.inverse_diagonals(system, self.symmetry.order, self.blocks)
+        size = len(self.symmetry.first_cells)
+        return self._resolved(solver.inverse_diagonals(system, self.symmetry.order, size, self.blocks))
+
+    def divided_resolution(self, solver: Solver, normal: Triangle) -> np.ndarray:
+        """The same without symmetry, from an A that is divided among the nodes. Releases it."""
+        normal.add_sparse(self._penalty(0))
+        diagonal = solver.divided_diagonal(normal, self.matrix)
+        normal.release()
+        return self._resolved(diagonal[None])
+
+    def _penalty(self, block: int) -> Any:
+        """λC."""
+        identity = sparse.identity(len(self.symmetry.first_cells), format="csr")
+        return self.damping * (identity if self.blocks is None else self.blocks[block])
+
+    def _resolved(self, diagonals: np.ndarray) -> np.ndarray:
         if not np.isfinite(diagonals).all():
-            raise InputError(f"model.damping = {self.damping:g} is too small to factorise this model; raise it")
+            raise too_little_damping(self.damping)
         return by_cell(self.symmetry, 1 - self.damping * diagonals)
+
+
+def too_little_damping(damping: float) -> InputError:
+    return InputError(f"model.damping = {damping:g} is too small to factorise this model; raise it")
 
 
 def by_cell(symmetry: Symmetry, diagonals: np.ndarray) -> np.ndarray:
@@ -85,16 +103,18 @@ def sequence_resolution(
     def rows(block: int, span: slice) -> np.ndarray:
         return sensitivities.rows(arrays[span], block, images[span]) if split else sensitivities.cell_rows(arrays[span])
 
-    def normal(block: int) -> np.ndarray:
-        matrix = np.zeros((columns, columns))
+    def normal(block: int, own: slice) -> np.ndarray:
+        matrix = np.zeros((own.stop - own.start, columns))
         for span in spans(len(arrays), 4096):
             part = rows(block, span)
-            matrix += part.T @ part
+            METER.computed(matrix.size * len(part))
+            matrix += part[:, own].T @ part
         return matrix
 
     def through_data(block: int) -> np.ndarray:
         """The smaller system where arrays are few: R = Gᵀ (GGᵀ + λI)⁻¹ G."""
         part = rows(block, slice(None))
+        METER.computed(len(part) * part.size)
         gram = part @ part.T
         gram[np.diag_indices(len(gram))] += constraint.damping
         whitened = times_lower(part.T, inverse_cholesky(gram), transposed=True)
@@ -102,7 +122,7 @@ def sequence_resolution(
 
     if not len(arrays):
         return np.zeros(symmetry.cells.shape[1])
-    if solver.name == "scipy" and constraint.matrix is None and len(arrays) < 0.7 * columns:
+    if solver.name == "scipy" and constraint.matrix is None and len(arrays) < THROUGH_DATA * columns:
         return by_cell(symmetry, np.array(ranks.map(through_data, range(symmetry.order))))
     return constraint.resolution(solver, normal)
 

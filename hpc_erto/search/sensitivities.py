@@ -1,15 +1,18 @@
 """S, the pairs × cells sensitivities, split into symmetry blocks. G is never stored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
+from hpc_erto.search.keeper import Keeper
+from hpc_erto.search.rule import RowNoise
 from hpc_erto.search.tables import kernels
-from hpc_erto.search.tables.packed import PairIndex, RowNoise
-from hpc_erto.survey.arrays import four_pairs, superpose
+from hpc_erto.search.tables.packed import PairIndex
+from hpc_erto.survey.arrays import four_pairs
 from hpc_erto.survey.symmetry import Symmetry
 
 
@@ -25,14 +28,15 @@ class Sensitivities:
     def codes(self, arrays: np.ndarray) -> np.ndarray:
         return four_pairs(self.index.codes, arrays)
 
-    def deviations(self, arrays: np.ndarray) -> np.ndarray:
-        """σ: |R| without a noise model, and with one the expected error in ohm divided by 1 %."""
-        return self.noise.floor + self.noise.fraction * np.abs(superpose(self.noise.resistances, arrays))
+    def by_pairs(self, pairs: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
+        """Sᵀ in blocks of some pairs each, where there is no symmetry."""
+        rows = self.index.codes[pairs[:, 0], pairs[:, 1]] >> 2
+        return (self.blocks[0, rows[span]].T.astype(dtype) for span in spans(len(rows), 2048))
 
     def rows(self, arrays: np.ndarray, block: int, amounts: np.ndarray | float) -> np.ndarray:
         """One block's rows, for arrays measured `amounts` times, their images counted."""
         rows = np.empty((len(arrays), self.blocks.shape[2]))
-        signs, scales = self.index.characters[block], np.sqrt(amounts) / self.deviations(arrays)
+        signs, scales = self.index.characters[block], np.sqrt(amounts) / self.noise.deviations(arrays)
         kernels.combine_pairs(self.blocks[block], self.codes(arrays), signs, scales, rows)
         return rows
 
@@ -46,7 +50,12 @@ class Sensitivities:
 
 
 def fold(
-    ranks: Ranks, table: Callable[[int], np.ndarray], noise: RowNoise, symmetry: Symmetry, *pair_tables: np.ndarray
+    ranks: Ranks,
+    table: Callable[[int], np.ndarray],
+    noise: RowNoise,
+    symmetry: Symmetry,
+    pair_tables: Sequence[np.ndarray],
+    keeper: Keeper,
 ) -> Sensitivities:
     """Compute S from each cell's table, for the candidates' pairs and then for any others that are wanted.
 
@@ -62,7 +71,10 @@ def fold(
         values = np.array([table(cell).take(mirrored) for cell in cells[span]])
         blocks[:, :, span] = (symmetry.characters @ values).transpose(1, 2, 0) * scales[:, None, span]
 
-    ranks.fill(work, spans(len(cells), 16), lambda span: blocks[:, :, span])
+    tasks = spans(len(cells), 16)
+    waves = spans(len(tasks), max(128, 8 * ranks.size))
+    steps = [partial(ranks.fill, work, tasks[wave], lambda span: blocks[:, :, span]) for wave in waves]
+    keeper.repeat(f"sensitivities-in-{len(steps)}", [blocks], steps)
     rows = np.arange(totals[0])
     index = PairIndex(codes, rows * len(rows) - rows * (rows + 1) // 2, symmetry.characters, (0,) * order)
     return Sensitivities(blocks, index, noise, symmetry)

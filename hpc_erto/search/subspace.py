@@ -4,18 +4,22 @@ With C = KKᵀ, the change of variables S ← S K⁻ᵀ makes any constraint a p
 eigenvectors of the comprehensive A, so changed, whose eigenvalues matter beside λ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.linalg.lapack import cholesky, inverse_cholesky, pivoted_cholesky
+from hpc_erto.linalg.lapack import cholesky, inverse_cholesky, multiply, pivoted_cholesky
+from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
 from hpc_erto.search.resolution import Constraint, by_cell
 from hpc_erto.search.sensitivities import Sensitivities
 
 BASE_RESOLUTION = 0.05
+USUAL_AUTOMATIC_DAMPING = 0.01
+_DAMPINGS = 1e-8, 1e3  # the range of an automatic one
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,7 @@ def _eigenvectors(
         normal = inverse @ normal @ inverse.T
     if floor > 0:
         tall = pivoted_cholesky(normal, floor / 8)
+        METER.computed(6 * tall.size * tall.shape[1] + 4 * tall.shape[1] ** 3)
         values, vectors = np.linalg.eigh(tall.T @ tall)
         kept = values > max(floor, 1e-14 * values.max(initial=0.0))
         values, basis = values[kept], tall @ (vectors[:, kept] / np.sqrt(values[kept]))
@@ -64,11 +69,14 @@ def _eigenvectors(
     return (values, basis, basis) if constraint.blocks is None else (values, inverse.T @ basis, factor @ basis)
 
 
-def reduce(
+def directions(
     ranks: Ranks, full: Sensitivities, normal: np.ndarray, constraint: Constraint, kept: np.ndarray, tolerance: float
-) -> Subspace:
-    """Leave out eigenvalues below tolerance · λ. Arrays in `kept` need not be candidates, and are seen in full."""
-    blocks, rows, columns = full.blocks.shape
+) -> list[np.ndarray]:
+    """The right basis, and the left if it differs, without the eigenvalues below tolerance · λ.
+
+    Arrays in `kept` need not be candidates, and are seen in full.
+    """
+    blocks, _, columns = full.blocks.shape
 
     def decompose(block: int) -> tuple[np.ndarray, ...]:
         extra = full.rows(kept, block, full.symmetry.images(kept))
@@ -83,11 +91,14 @@ def reduce(
         for block, pair in bases.items():
             shared[block, :, : pair[side].shape[1]] = pair[side]
         ranks.publish(list(shared))
+    return sides
+
+
+def reduce(ranks: Ranks, full: Sensitivities, sides: list[np.ndarray]) -> Subspace:
+    (blocks, rows, _), rank = full.blocks.shape, sides[0].shape[2]
     reduced = ranks.shared((blocks, rows, rank))
     tasks = [(block, span) for span in spans(rows, 512) for block in range(blocks)]
-    ranks.fill(
-        lambda task: np.matmul(full.blocks[task], sides[0][task[0]], out=reduced[task]), tasks, reduced.__getitem__
-    )
+    ranks.fill(lambda task: multiply(reduced[task], full.blocks[task], sides[0][task[0]]), tasks, reduced.__getitem__)
     return Subspace(replace(full, blocks=reduced), sides[0], sides[-1])
 
 
@@ -96,7 +107,7 @@ def automatic_damping(ranks: Ranks, normal: np.ndarray, constraint: Constraint, 
     from scipy.optimize import brentq
 
     symmetry = constraint.symmetry
-    lowest, highest = 1e-8, 1e3
+    lowest, highest = _DAMPINGS
 
     def spectrum(block: int) -> tuple[np.ndarray, np.ndarray]:
         values, right, left = _eigenvectors(normal[block], constraint, block, lowest / 100)
@@ -111,9 +122,29 @@ def automatic_damping(ranks: Ranks, normal: np.ndarray, constraint: Constraint, 
         return float(shares @ (values / (values + np.exp(log_damping)))) - BASE_RESOLUTION
 
     if excess(np.log(lowest)) < 0:
-        raise InputError(
-            f"model.damping = 'auto': no damping from {lowest:g} up resolves the model's base to {BASE_RESOLUTION}; "
-            "use fewer model.layers, or give a number"
-        )
+        raise _base_unresolved()
     root = np.log(highest) if excess(np.log(highest)) > 0 else brentq(excess, np.log(lowest), np.log(highest))
     return float(f"{np.exp(root):.3g}")
+
+
+def _base_unresolved() -> InputError:
+    return InputError(
+        f"model.damping = 'auto': no damping from {_DAMPINGS[0]:g} up resolves the model's base to {BASE_RESOLUTION}; "
+        "use fewer model.layers, or give a number"
+    )
+
+
+def damping_by_trial(base_resolution: Callable[[float], float]) -> float:
+    """The same λ where each value costs a factorisation: by the secant method, on logarithmic scales."""
+    lowest, highest = np.log(_DAMPINGS)
+    tried, slope, earlier = np.log(USUAL_AUTOMATIC_DAMPING), -0.3, None
+    for _ in range(12):
+        excess = np.log(max(base_resolution(float(np.exp(tried))), 1e-12) / BASE_RESOLUTION)
+        if excess < 0 and tried == lowest:
+            raise _base_unresolved()
+        if abs(excess) < 0.005 or (excess > 0 and tried == highest):
+            break
+        if earlier is not None:
+            slope = min(-0.02, (excess - earlier[1]) / (tried - earlier[0]))
+        earlier, tried = (tried, excess), np.clip(tried - np.clip(excess / slope, -5, 5), lowest, highest)
+    return float(f"{np.exp(tried):.3g}")

@@ -83,7 +83,6 @@ def goal(options: Design) -> Goal:
     budget = Budget(
         options.measurements or UNLIMITED, options.relative_resolution or np.inf, options.injections or UNLIMITED
     )
-    tolerance = options.rank_tolerance
     return Goal(
         budget=budget,
         method=options.method,
@@ -96,7 +95,9 @@ def goal(options: Design) -> Goal:
         switch="the method's own" if options.switch is None else options.switch,
         seed=options.seed,
         exchange_rounds="by size" if options.exchange_rounds is None else options.exchange_rounds,
-        rank_tolerance=METHODS[options.method].rank_tolerance if tolerance is None else tolerance,
+        rank_tolerance="by route" if options.rank_tolerance is None else options.rank_tolerance,
+        effort=options.effort,
+        search_reach=options.search_reach or "by size",
     )
 
 

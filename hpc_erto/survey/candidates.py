@@ -1,6 +1,6 @@
 """The candidate sets, and each rank's shard of one."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,21 +11,23 @@ from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.survey import complete, patterns
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.limits import Limits
+from hpc_erto.survey.membership import Membership
+from hpc_erto.survey.patterns import Patterns, Stencil
 from hpc_erto.survey.shard import Shard
 from hpc_erto.survey.symmetry import Symmetry
 
 
 @dataclass(frozen=True)
 class Family:
-    patterns: Callable[[np.ndarray], Iterator[Callable[[], np.ndarray]]] | None = None  # None: any four electrodes
+    patterns: Patterns | None = None  # None: any four electrodes
     lines: float = np.inf  # the most adjacent lines that an array spans
     two_cables: bool = False  # an array uses at most two boreholes, or one and the surface
 
 
 FAMILIES = {
-    "inline": Family(patterns.inline, lines=1),
-    "restricted": Family(patterns.restricted, lines=3),
-    "extended": Family(patterns.extended),
+    "inline": Family(patterns.INLINE, lines=1),
+    "restricted": Family(patterns.RESTRICTED, lines=3),
+    "extended": Family(patterns.EXTENDED),
     "complete": Family(),
     "cross-hole": Family(two_cables=True),
 }
@@ -85,6 +87,19 @@ def _pole_arrays(count: int, kinds: Sequence[str], a: int) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(a, count, m, n))
 
 
+def _scope(layout: Layout, options: CandidateSet, mirrors: np.ndarray) -> complete.Scope:
+    cables = np.where(layout.buried & FAMILIES[options.name].two_cables, _cable_numbers(layout), -1).astype(np.int32)
+    return complete.Scope(layout.local, mirrors, cables, options.gamma)
+
+
+def membership(layout: Layout, options: CandidateSet, limits: Limits) -> Membership:
+    """The same set as `shard_tasks` lists, as a test of single arrays."""
+    scope = _scope(layout, options, np.arange(layout.count + 2, dtype=np.int32)[None])
+    stencil = Stencil.of(FAMILIES[options.name].patterns, layout.lattice, layout.count)
+    kinds = [kind in options.arrays for kind in ("four-electrode", "pole-dipole", "pole-pole")]
+    return Membership(limits, scope, stencil, np.array(kinds))
+
+
 def shard_tasks(layout: Layout, options: CandidateSet, limits: Limits, symmetry: Symmetry) -> list[Callable[[], Shard]]:
     """Pieces of work that between them give the first array of every mirror group of candidates, once."""
     family = FAMILIES[options.name]
@@ -99,9 +114,8 @@ def shard_tasks(layout: Layout, options: CandidateSet, limits: Limits, symmetry:
     if "four-electrode" not in options.arrays:
         return tasks
     if family.patterns and layout.lattice is not None:
-        return tasks + [partial(listed, make) for make in family.patterns(layout.lattice)]
-    cables = np.where(layout.buried & family.two_cables, _cable_numbers(layout), -1).astype(np.int32)
-    scope = complete.Scope(layout.local, symmetry.electrodes, cables, options.gamma)
+        return tasks + [partial(listed, make) for make in patterns.chunks(family.patterns, layout.lattice)]
+    scope = _scope(layout, options, symmetry.electrodes)
     return tasks + [
         partial(complete.with_dipoles, limits, scope, pairs) for pairs in complete.dipole_groups(limits, scope)
     ]

@@ -39,7 +39,7 @@ def _along(points: np.ndarray, start: int, end: int, first: int, second: int) ->
 
 
 @helper
-def _interleaved(points: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
+def interleaved(points: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
     """GAMMA of `arrays.kinds`, for one array."""
     longest, p, q = 0.0, a, b
     for start, end in ((a, b), (a, m), (a, n), (b, m), (b, n), (m, n)):
@@ -66,7 +66,7 @@ def _dipole_words(limits: Limits, scope: Scope, a: int, b: int, heads: np.ndarra
             images = _images(scope.mirrors, a, b, m, n)
             if not images or not within(limits, a, b, m, n):
                 continue
-            if not scope.gamma and _interleaved(scope.points, a, b, m, n):
+            if not scope.gamma and interleaved(scope.points, a, b, m, n):
                 continue
             word = first
             while word < words and (heads[word, 3] + 64 <= n or heads[word, 4] != images):

@@ -3,12 +3,13 @@
 A pattern places four electrodes at increasing stations, each on a line given relative to the first one's.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.parallel.jit import helper
 from hpc_erto.survey.arrays import stack
 
 Offsets = tuple[int, int, int, int]
@@ -16,14 +17,16 @@ _ALPHA_ORDER, _BETA_ORDER = [0, 3, 1, 2], [0, 1, 2, 3]  # stations as A M N B, a
 _QUADRUPLE = (0, 1, 2, 3)
 
 
-def _both_ways(shapes: list[Offsets], distances: range) -> list[tuple[int, ...]]:
+def _both_ways(shapes: Sequence[Offsets], distances: range) -> list[tuple[int, ...]]:
     steps = [sign * distance for distance in distances for sign in (1, -1)]
     return sorted({(0, 0, 0, 0)} | {tuple(step * line for line in shape) for shape in shapes for step in steps})
 
 
 @lru_cache(maxsize=2)
 def _stations(first: int, count: int) -> np.ndarray:
-    rest = np.array(list(combinations(range(first + 1, count), 3)), np.int32).reshape(-1, 3)
+    later = np.arange(first + 1, count, dtype=np.int32)
+    rising = later[:, None] < later
+    rest = later[np.argwhere(rising[:, :, None] & rising)]
     return np.column_stack([np.full(len(rest), first, np.int32), rest])
 
 
@@ -49,29 +52,93 @@ def _chunk(
     return arrays[(arrays >= 0).all(axis=1)]
 
 
-def _chunks(
-    lattice: np.ndarray, alpha: list, beta: list, tallest: int, turned: bool
-) -> Iterator[Callable[[], np.ndarray]]:
-    lines, count = lattice.shape
-    chunk = partial(_chunk, lattice, alpha, beta, tallest, turned)
-    return (partial(chunk, first, line) for first in range(count - 1) for line in range(lines))
+class Patterns(NamedTuple):
+    """Beside alpha and beta arrays along each line: these shapes, to either side."""
+
+    alpha: tuple[Offsets, ...] = ()
+    beta: tuple[Offsets, ...] = ()
+    widest: int = 1  # shapes are also stretched across the lines, up to this many times
+    tallest: int = 0  # lines that an equatorial dipole may cross
+    turned: bool = False  # all of it along y as well
 
 
-def inline(lattice: np.ndarray) -> Iterator[Callable[[], np.ndarray]]:
-    """Alpha and beta arrays along each line."""
-    return _chunks(lattice, [(0, 0, 0, 0)], [(0, 0, 0, 0)], 0, False)
+_ANY = 4096
+INLINE = Patterns()
+RESTRICTED = Patterns(((0, 1, 1, 0), (0, 2, 2, 0), (0, 1, 1, 2)), ((0, 0, 1, 1), (0, 0, 2, 2), (0, 1, 1, 2)), tallest=2)
+EXTENDED = Patterns(
+    ((0, 1, 1, 0), (0, 1, 1, 2), _QUADRUPLE), ((0, 0, 1, 1), (0, 1, 1, 2), _QUADRUPLE), _ANY, _ANY, True
+)
 
 
-def restricted(lattice: np.ndarray) -> Iterator[Callable[[], np.ndarray]]:
-    """Arrays within three adjacent lines: inline, offset by one or two, triple-line and equatorial."""
-    alpha = _both_ways([(0, 1, 1, 0), (0, 2, 2, 0), (0, 1, 1, 2)], range(1, 2))
-    beta = _both_ways([(0, 0, 1, 1), (0, 0, 2, 2), (0, 1, 1, 2)], range(1, 2))
-    return _chunks(lattice, alpha, beta, 2, False)
+def chunks(patterns: Patterns, lattice: np.ndarray) -> Iterator[Callable[[], np.ndarray]]:
+    """Every array of the patterns, once, in pieces by their first electrode."""
+    for turned in (False, True) if patterns.turned else (False,):
+        grid = lattice.T if turned else lattice
+        lines, count = grid.shape
+        distances = range(1, min(patterns.widest + 1, lines))
+        alpha, beta = (_both_ways(shapes, distances) for shapes in (patterns.alpha, patterns.beta))
+        chunk = partial(_chunk, grid, alpha, beta, patterns.tallest, turned)
+        yield from (partial(chunk, first, line) for first in range(count - 1) for line in range(lines))
 
 
-def extended(lattice: np.ndarray) -> Iterator[Callable[[], np.ndarray]]:
-    """Offset, triple-line, quadruple-line and equatorial arrays at any line distance, along x and along y."""
-    for turned, grid in ((False, lattice), (True, lattice.T)):
-        alpha = _both_ways([(0, 1, 1, 0), (0, 1, 1, 2), _QUADRUPLE], range(1, len(grid)))
-        beta = _both_ways([(0, 0, 1, 1), (0, 1, 1, 2), _QUADRUPLE], range(1, len(grid)))
-        yield from _chunks(grid, alpha, beta, len(grid), turned)
+class Stencil(NamedTuple):
+    """Patterns on a lattice, as kernels read them."""
+
+    places: np.ndarray  # (electrodes, 2): station and line
+    shapes: np.ndarray  # (shapes, 5): 0 for alpha or 1 for beta, and the four lines
+    widest: int
+    tallest: int
+    directions: int  # 0 admits any four electrodes
+
+    @classmethod
+    def of(cls, patterns: Patterns | None, lattice: np.ndarray | None, count: int) -> "Stencil":
+        places = np.zeros((count, 2), np.int64)
+        if patterns is None or lattice is None:
+            return cls(places, np.empty((0, 5), np.int64), 0, 0, 0)
+        places[lattice[lattice >= 0]] = np.argwhere(lattice >= 0)[:, ::-1]
+        shapes = [(0, *shape) for shape in patterns.alpha] + [(1, *shape) for shape in patterns.beta]
+        directions = 2 if patterns.turned else 1
+        return cls(places, np.array(shapes, np.int64).reshape(-1, 5), patterns.widest, patterns.tallest, directions)
+
+
+@helper
+def _fits_along(stencil: Stencil, along: int, a: int, b: int, m: int, n: int) -> bool:
+    at, across = stencil.places, 1 - along
+    if at[a, along] == at[b, along] and at[m, along] == at[n, along]:
+        height = abs(at[a, across] - at[b, across])
+        level = at[a, across] + at[b, across] == at[m, across] + at[n, across]
+        return level and height == abs(at[m, across] - at[n, across]) and height <= stencil.tallest
+    if at[a, along] > at[b, along]:
+        a, b = b, a
+    if at[m, along] > at[n, along]:
+        m, n = n, m
+    if at[a, along] > at[m, along]:
+        a, b, m, n = m, n, a, b
+    if at[a, along] < at[m, along] < at[n, along] < at[b, along]:
+        kind, second, third, fourth = 0, m, n, b
+    elif at[a, along] < at[b, along] < at[m, along] < at[n, along]:
+        kind, second, third, fourth = 1, b, m, n
+    else:
+        return False
+    first = at[a, across]
+    p, q, r = at[second, across] - first, at[third, across] - first, at[fourth, across] - first
+    if p == 0 and q == 0 and r == 0:
+        return True
+    for shape in stencil.shapes:
+        step = q // shape[3]  # the third electrode is off the line in every shape
+        if (
+            shape[0] == kind
+            and abs(step) <= stencil.widest
+            and (p, q, r) == (step * shape[2], step * shape[3], step * shape[4])
+        ):
+            return True
+    return False
+
+
+@helper
+def fits(stencil: Stencil, a: int, b: int, m: int, n: int) -> bool:
+    """Is this array one that `chunks` lists?"""
+    found = stencil.directions == 0
+    for along in range(stencil.directions):
+        found = found or _fits_along(stencil, along, a, b, m, n)
+    return found

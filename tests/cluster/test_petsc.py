@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support import ROOT, grid, line, run, write_job
+from support import AS_IF_LARGE, ROOT, commands, grid, line, run, script, write_job
 
 pytestmark = pytest.mark.cluster
 LAYERS = {"layers": [{"thickness": 1.0, "resistivity": 10.0}]}
@@ -17,7 +17,7 @@ JOBS = {
 }
 
 
-def with_petsc(tmp_path, job, ranks, solver="petsc", options=""):
+def with_petsc(tmp_path, job, ranks, solver="petsc", options="", before=""):
     launcher = ["/usr/bin/mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
     environment = {
         "PETSC_DIR": str(next(Path("/usr/lib/petscdir").glob("petsc[0-9]*/*-real"))),
@@ -26,7 +26,8 @@ def with_petsc(tmp_path, job, ranks, solver="petsc", options=""):
     environment["OMPI_MCA_oob_tcp_if_include"] = "lo"  # Open MPI passes over loopback unless told
     done = run(
         "design", write_job(tmp_path / "job.toml", job), "-o", tmp_path / "out", f"--set=compute.solver={solver}",
-        "--set=compute.cache=false", program=[*launcher, ROOT / ".venv-petsc/bin/hpc-erto"], env=environment,
+        "--set=compute.cache=false",
+        program=[*launcher, ROOT / ".venv-petsc/bin/python", *script(before)[1:]], env=environment,
     )  # fmt: skip
     assert done.returncode == 0, done.stderr
     return json.loads((tmp_path / "out/summary.json").read_text()), done.stdout
@@ -60,3 +61,13 @@ def test_auto_takes_petsc_and_options_change_the_factorisation(design, tmp_path)
     summary, view = with_petsc(tmp_path, line(), 1, "auto", "-ksp_view -pc_type lu")
     assert (summary["solver"], "type: lu" in view, "type: cholesky" in view) == ("petsc", True, False)
     assert summary["mean_resolution"] == pytest.approx(design(line())["mean_resolution"], abs=1e-8)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_petsc_takes_a_divided_matrix(design, as_if_large, tmp_path, ranks):
+    job = commands(grid(8, 4, model={"padding": 3.0}), 8, channels=4)
+    summary, view = with_petsc(tmp_path, job, ranks, options="-ksp_view", before=AS_IF_LARGE)
+    assert (summary["comprehensive"], "scalapack" in view) == ("estimated", ranks == 2)
+    assert summary["mean_resolution_comprehensive"] == pytest.approx(
+        design(job)["mean_resolution_comprehensive"], abs=1e-4
+    )

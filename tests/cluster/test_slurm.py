@@ -1,8 +1,7 @@
-"""The scripts in slurm/, on a real one-node Slurm. `make test-cluster` gives it a loopback-only network."""
+"""The scripts in slurm/, on a real two-node Slurm. `make test-cluster` gives it a loopback-only network."""
 
 import json
 import os
-import socket
 import subprocess
 import sys
 import tempfile
@@ -10,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import ROOT, line, run, write_job
+from support import ROOT, commands, line, require_loopback, run, write_job
 
 pytestmark = pytest.mark.cluster
 CONFIGURATION = """
@@ -20,9 +19,9 @@ CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser=root
 AuthInfo=socket={folder}/munge.socket
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 JobAcctGatherType=jobacct_gather/none
@@ -30,10 +29,12 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
-MpiDefault=none
+MpiDefault=pmi2
+KillOnBadExit=1
 MailProg=/bin/true
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
-PartitionName=test Nodes=localhost Default=YES State=UP
+NodeName=one NodeHostname=localhost NodeAddr=127.0.0.1 Port=17001 CPUs=2 RealMemory=4000
+NodeName=two NodeHostname=localhost NodeAddr=127.0.0.1 Port=17002 CPUs=2 RealMemory=4000
+PartitionName=test Nodes=one,two Default=YES State=UP
 """
 
 
@@ -47,9 +48,7 @@ def wait_for(condition, seconds=120):
 @pytest.fixture(scope="module")
 def slurm():
     """Runs a Slurm command against daemons of our own."""
-    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == [], (
-        "use make test-cluster"
-    )
+    require_loopback()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         folder.chmod(0o755)
@@ -72,7 +71,8 @@ def slurm():
         commands = [
             ["munged", "-F", "-f", *(f"--{key}={folder / file}" for key, file in files.items())],
             ["slurmctld", "-D"],
-            ["slurmd", "-D", "-N", "localhost"],
+            ["slurmd", "-D", "-N", "one"],
+            ["slurmd", "-D", "-N", "two"],
         ]
         daemons = []
 
@@ -86,7 +86,7 @@ def slurm():
             wait_for(lambda: command("sinfo", "-h", "-o", "%T").stdout.strip() == "idle", 40)
             yield command
         finally:
-            if len(daemons) == 3:
+            if len(daemons) == len(commands):
                 command("scancel", "--user=root")
             for daemon in reversed(daemons):
                 daemon.terminate()
@@ -116,7 +116,9 @@ def finish(slurm, folder):
 def test_cpu_job_checkpoints_on_the_signal_and_requeues(slurm, design, tmp_path):
     job = line(40, design={"measurements": 8000}, compute={"checkpoint_seconds": 0.0})
     expected, out = design(job), tmp_path / "out"
-    number = submit(slurm, tmp_path, "cpu.sbatch", ["--ntasks=2"], write_job(tmp_path / "job.toml", job), out)
+    number = submit(
+        slurm, tmp_path, "cpu.sbatch", ["--nodes=2", "--ntasks-per-node=1"], write_job(tmp_path / "job.toml", job), out
+    )
     wait_for((out / "checkpoint.h5").exists)
     slurm("scancel", "--signal=USR1", number)
     wait_for(lambda: slurm("squeue", "-h", "-o", "%T").stdout.strip() == "PENDING")
@@ -125,8 +127,16 @@ def test_cpu_job_checkpoints_on_the_signal_and_requeues(slurm, design, tmp_path)
     slurm("scontrol", "update", f"JobId={number}", "StartTime=now")  # Slurm holds a requeued job for two minutes
     log = finish(slurm, tmp_path)
     assert log.count("stopped by SIGUSR1") == 1
-    assert json.loads((out / "summary.json").read_text())["ranks"] == 2
+    assert json.loads((out / "summary.json").read_text())["nodes"] == 2
     assert (out / "sequence.csv").read_bytes() == (expected["folder"] / "sequence.csv").read_bytes()
+
+
+def test_the_scripts_leave_the_number_of_tasks_to_the_user(slurm, tmp_path):
+    job = write_job(tmp_path / "job.toml", commands(line(), 8, channels=4))
+    submit(slurm, tmp_path, "cpu.sbatch", ["--nodes=2", "--ntasks-per-node=2"], job, tmp_path / "out")
+    log = finish(slurm, tmp_path)
+    assert "on 4 rank(s)" in log, log
+    assert not any("#SBATCH --ntasks" in path.read_text() for path in (ROOT / "slurm").glob("*.sbatch"))
 
 
 def test_sweep(slurm, tmp_path):
@@ -164,6 +174,14 @@ def test_scaling_study(slurm, tmp_path):
 
 def test_separate_copies_are_refused_once(slurm, tmp_path):
     done = slurm(
-        "srun", "-n", 2, "hpc-erto", "design", write_job(tmp_path / "job.toml", line()), "-o", tmp_path / "out"
+        "srun",
+        "--mpi=none",
+        "-n",
+        2,
+        "hpc-erto",
+        "design",
+        write_job(tmp_path / "job.toml", line()),
+        "-o",
+        tmp_path / "out",
     )
     assert (done.returncode, done.stderr.count("--mpi=pmi2"), (tmp_path / "out").exists()) == (2, 1, False)

@@ -124,7 +124,7 @@ def test_noise_is_fitted_from_reciprocals(tmp_path):
     noisy[::50] *= 5
     table = np.column_stack([np.vstack([numbers, numbers[:, [3, 2, 0, 1]]]), noisy * np.repeat([1, -1], len(numbers))])
     np.savetxt(tmp_path / "data.csv", table, "%g", ",", header="a,b,m,n,r", comments="")
-    noise = site_of(line() | {"noise": {"file": str(tmp_path / "data.csv")}}).job.noise
+    noise = site_of(line() | {"noise": {"file": str(tmp_path / "data.csv")}}).noise
     assert (noise.a, noise.b) == pytest.approx((0.002, 0.03), rel=0.2)
 
 

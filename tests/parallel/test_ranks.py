@@ -78,10 +78,10 @@ def test_bad_input_is_reported_once(tmp_path, setting):
 def test_an_exception_on_one_rank_ends_all(tmp_path):
     program = """
 from hpc_erto import cli
-from hpc_erto.run import study
+from hpc_erto.run import comprehensive
 from hpc_erto.parallel.launcher import launched_rank
 if launched_rank() == 1:
-    study.fold = lambda *arguments: 1 / 0
+    comprehensive.fold = lambda *arguments: 1 / 0
 cli.main()
 """
     done = run(

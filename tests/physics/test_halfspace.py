@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import JOBS, four_terms, from_file, jacobian, line, response_of, site_of
+from support import JOBS, four_terms, from_file, grid, jacobian, line, response_of, site_of
 
 from hpc_erto.physics import halfspace
 from hpc_erto.physics.cells import Cells
@@ -77,3 +77,14 @@ def test_exported_factors_come_from_the_given_coordinates(design, tmp_path):
     )
     inverse = 1 / (np.linalg.norm(positions[:, None] - positions, axis=2) + np.eye(12))
     assert table[:, 4] == pytest.approx(2 * np.pi / four_terms(inverse, table[:, :4].astype(int) - 1), rel=1e-6)
+
+
+@pytest.mark.parametrize("job", [line(20), grid(9, 4, model={"padding": 2.5}), grid(6, 4, model={"cell_size": 0.5})])
+def test_shifted_copies_are_the_cells_own_tables(job, monkeypatch):
+    site, shared = response_of(job)
+    with monkeypatch.context() as patch:
+        patch.setattr("hpc_erto.physics.shifted._MOST_IMAGINED", 0)
+        own = response_of(job)[1]
+    tables = [(shared.sensitivities(cell), own.sensitivities(cell)) for cell in range(0, site.cells.count, 7)]
+    errors = [np.abs(np.triu(one - other, 1)).max() / np.abs(np.triu(other, 1)).max() for one, other in tables]
+    assert 0 < max(errors) < 2e-4

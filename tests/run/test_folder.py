@@ -6,17 +6,19 @@ import json
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
 import pytest
-from support import line, run, write_job
+from support import commands, line, run, write_job
 
 import hpc_erto
 from hpc_erto import InputError, Interrupted
+from hpc_erto.formats.result import read_result
 from hpc_erto.run.checkpoint import read_checkpoint
 from hpc_erto.run.folder import RunFolder
-from hpc_erto.search.engine import Engine
+from hpc_erto.search.tables.engine import TableEngine
 
 JOB = line(24, design={"measurements": 900}, compute={"checkpoint_seconds": 0.0})
 KILL_AT_RENAME = """
@@ -38,7 +40,7 @@ def interrupt(monkeypatch, job, folder, number=signal.SIGTERM, after=2):
     pause = RunFolder.pause
 
     def signalled(self, state):
-        if state is not None and state.round == after:
+        if state.round == after:
             os.kill(os.getpid(), number)
         pause(self, state)
 
@@ -89,14 +91,14 @@ def test_a_signal_checkpoints_at_once(design, tmp_path, monkeypatch, number, opt
 
 
 def test_resume_retraces_the_table_updates(design, tmp_path, monkeypatch):
-    scores, top = [], Engine.top
+    scores, top = [], TableEngine.top
 
     def recording(*arguments):
         found = top(*arguments)
         scores.append(found[1].tobytes())
         return found
 
-    monkeypatch.setattr(Engine, "top", recording)
+    monkeypatch.setattr(TableEngine, "top", recording)
     job = line(24, design={"measurements": 160, "method": "compare-r", "step": 0.03, "symmetry": False})
     interrupt(monkeypatch, job, tmp_path / "out", after=14)
     assert len(read_checkpoint(tmp_path / "out")[0].trail_sizes) > 1
@@ -146,7 +148,7 @@ def test_a_full_disk_loses_no_checkpoint(design, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(InputError, match="No space left"):
         patch.setattr(Path, "write_bytes", full)
         hpc_erto.design(JOB, tmp_path / "out", resume=True)
-    assert [path.read_bytes() for path in (tmp_path / "out").iterdir()] == [before]
+    assert [path.read_bytes() for path in (tmp_path / "out").iterdir() if path.is_file()] == [before]
 
 
 def test_two_runs_cannot_write_one_folder(tmp_path):
@@ -165,3 +167,30 @@ def test_another_result_is_kept_unless_overwritten(tmp_path):
     assert sequence(tmp_path) == before
     assert hpc_erto.design(line(design={"measurements": 50}), tmp_path, overwrite=True)["measurements"] == 50
     assert not (tmp_path / "exports/ohmpi.txt").exists()
+
+
+@pytest.mark.parametrize("budget", [{"injections": 16}, {"measurements": 200}])
+def test_a_search_by_looks_resumes_to_the_last_digit(design, as_if_large, tmp_path, monkeypatch, budget):
+    monkeypatch.setattr("hpc_erto.search.pairs.engine._SINGLE_PRECISION_FROM", 0)
+    job = line(20, instrument={"channels": 6}) | {"design": budget}
+    whole = design(job)
+    interrupt(monkeypatch, job, tmp_path / "out", after=whole["rounds"] // 2)
+    hpc_erto.design(job, tmp_path / "out", resume=True)
+    assert read_result(tmp_path / "out").history.tolist() == read_result(whole["folder"]).history.tolist()
+    assert sequence(tmp_path / "out") == sequence(whole["folder"])
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_preparation_that_is_always_stopped_still_ends(design, tmp_path, monkeypatch, request, large):
+    if large:
+        request.getfixturevalue("as_if_large")
+    job, stops = commands(line(20), 6, channels=6), 0
+    with monkeypatch.context() as patch:
+        patch.setattr(RunFolder, "_signals", lambda self: ["SIGUSR1"])
+        while not (tmp_path / "out/summary.json").exists():
+            with suppress(Interrupted):
+                hpc_erto.design(job, tmp_path / "out", resume=True)
+            stops += not (tmp_path / "out/checkpoint.h5").exists()
+            assert stops < 20
+    assert stops > 3
+    assert sequence(tmp_path / "out") == sequence(design(job)["folder"])

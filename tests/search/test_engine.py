@@ -61,7 +61,7 @@ def test_pool_steps_equal_fresh_factorisations(name):
         groups = study.problem.shard.arrays()[0]
         quality = engine.factorise(groups[::9])
         engine.build_tables()
-        pool = Pool(engine, groups[::9], groups[1::9], 40)
+        pool = Pool(engine.pooled(np.vstack([groups[::9], groups[1::9]])), len(groups[::9]), 40, engine.work)
         quality += sum(pool.flip(i) for i in np.random.default_rng(0).integers(0, len(pool.arrays), 40))
         assert quality == pytest.approx(engine.factorise(pool.arrays[pool.chosen]), abs=1e-9)
 

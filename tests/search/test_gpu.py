@@ -8,12 +8,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cupy_double import FakeCupy
-from support import engine_for, grid, line, plain_rule, read_sequence
+from cupy_double import FakeCupy, on_stand_ins
+from support import commands, engine_for, grid, line, plain_rule, read_sequence, write_job
 
 from hpc_erto import InputError
-from hpc_erto.parallel.devices import find_gpus
+from hpc_erto.parallel.devices import Devices, find_gpus
 from hpc_erto.search.rule import BANNED, Rule
+from hpc_erto.search.state import State
 from hpc_erto.search.tables import gpu
 
 REAL, DEVICES, _ = find_gpus()
@@ -66,7 +67,7 @@ def test_work_is_chunked_and_only_the_pool_comes_back():
         engine.build_tables()
         assert chunked == pytest.approx(engine.top(rule, 50, study.base)[1])
     assert cupy.launches.count("score_words") > 3
-    assert cupy.downloads == [50, 50]
+    assert cupy.downloads[-2:] == [50, 50]
 
 
 def test_a_resumed_run_checks_the_device_too():
@@ -74,7 +75,7 @@ def test_a_resumed_run_checks_the_device_too():
     with engine_for(grid(), partial(gpu.GpuTables, wrong)) as (study, engine):
         groups = study.problem.shard.arrays()[0]
         with pytest.raises(InputError, match="disagree with the CPU"):
-            engine.retrace([groups[::13], groups[13::13]], plain_rule(study))
+            engine.resume(State(groups[:0], None).with_trail([groups[::13], groups[13::13]]), plain_rule(study))
 
 
 @pytest.mark.parametrize(
@@ -95,12 +96,56 @@ def test_a_missing_small_or_wrong_device_is_an_error(design, monkeypatch, module
 @pytest.mark.parametrize(("devices", "expected"), [(4, 2), (1, 0)])
 def test_ranks_take_visible_devices_by_local_rank(monkeypatch, devices, expected):
     monkeypatch.setitem(sys.modules, "cupy", cupy := FakeCupy(devices))
-    gpu.choose_device("gpu", SimpleNamespace(local_rank=6, gather=lambda value: [value]))
+    Devices("gpu", SimpleNamespace(local_rank=6, gather=lambda value: [value], gather_node=lambda value: [value]))
     assert cupy.used == expected
 
 
+def test_ranks_that_share_a_device_share_its_memory(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", FakeCupy(free=10**9))
+    devices = Devices("gpu", SimpleNamespace(local_rank=0, gather=lambda v: [v], gather_node=lambda v: [v, v, "other"]))
+    devices.reserve(4e8)
+    with pytest.raises(InputError, match=r"needs about 0\.5 GB of GPU memory, and has 0\.45"):
+        devices.reserve(5e8)
+
+
+@pytest.mark.parametrize("job", [grid(design={"bound": True}), commands(grid(), 10, model="syscal")])
+def test_a_job_too_large_for_the_device_is_known_before_the_preparation(design, monkeypatch, job):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := FakeCupy(free=100_000))
+    summary = design(job, compute__device="auto")
+    assert (summary["device"], "GPU memory" in summary["device_note"], cupy.peak) == ("cpu", True, 0)
+    monkeypatch.setattr("hpc_erto.run.pipeline.prepare", None)
+    with pytest.raises(InputError, match="GPU memory"):
+        design(job, compute__device="gpu")
+
+
+@pytest.mark.parametrize("constraint", ["damping", "roughness"])
+def test_commands_match_the_cpu(cupy, design, constraint):
+    job = commands(grid(model={"constraint": constraint}), 12, model="syscal")
+    on_cpu, on_gpu = design(job), design(job, compute__device="gpu")
+    assert on_gpu["device"] == "gpu"
+    assert on_gpu["relative_resolution"] == pytest.approx(on_cpu["relative_resolution"], abs=3e-3)
+
+
+@pytest.mark.parametrize("job", [grid(), commands(grid(), 48, model="syscal")])
+def test_transfers_go_by_rounds_not_by_arrays(design, monkeypatch, job):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := FakeCupy())
+    summary = design(job, compute__device="gpu")
+    assert len(cupy.downloads) <= 8 * summary["rounds"] + 8
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["pairs", "tables"])
+def test_two_devices_halve_the_work(tmp_path, engine):
+    job = grid(12, 5, candidates={"set": "complete"}, compute={"device": "gpu"}, design={"measurements": 400})
+    job = write_job(tmp_path / "job.toml", commands(job, 40, model="syscal") if engine == "pairs" else job)
+    one, two = (on_stand_ins(job, tmp_path / f"out{ranks}", ranks) for ranks in (1, 2))
+    assert (one[0]["engine"], two[0]["device"]) == (engine, "gpu")
+    assert two[0]["relative_resolution"] == pytest.approx(one[0]["relative_resolution"], abs=3e-3)
+    assert max(device["flops"] for device in two[1]) <= 0.55 * one[1][0]["flops"]
+
+
 def test_the_stand_in_refuses_to_mix_host_and_device():
-    device = FakeCupy.asarray(np.eye(2))
+    device = FakeCupy().zeros((2, 2), float)
     for mistake in (
         lambda: device @ np.eye(2),
         lambda: np.eye(2) @ device,

@@ -2,13 +2,15 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from support import JOBS, four_terms, from_file, grid, line, reading_set, site_of
+from support import JOBS, four_terms, from_file, grid, line, merged, reading_set, site_of
 
 import hpc_erto
+from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.halfspace import transfer
 from hpc_erto.run.study import limits_for
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, is_symmetric, kinds, median_depths
-from hpc_erto.survey.candidates import shard_tasks
+from hpc_erto.survey.candidates import membership, shard_tasks
+from hpc_erto.survey.sampling import Lottery, estimated_count
 
 
 def listed(job, overrides=None):
@@ -112,3 +114,22 @@ def test_kinds_and_median_depths_of_textbook_arrays():
     arrays = np.array([[0, 3, 1, 2], [1, 0, 2, 3], [0, 2, 1, 3], [1, 0, 7, 8]])
     assert kinds(arrays, points).tolist() == [ALPHA, BETA, GAMMA, BETA]
     assert median_depths(arrays[[0, 1, 3]], points) == pytest.approx([0.519, 0.416, 1.730], abs=1e-3)  # Edwards 1977
+
+
+HOLES = {"boreholes": [{"x": 0.5 + 2 * n, "count": 3} for n in range(3)]}
+
+
+@pytest.mark.parametrize(
+    "job",
+    [*(grid(5, 4, candidates={"set": name}) for name in ("inline", "restricted", "extended", "complete")),
+     line(12, candidates={"set": "complete", "gamma": False, "reach": 8.0}), line(5, electrodes=HOLES),
+     line(9, candidates={"arrays": ["pole-dipole", "pole-pole"]}, electrodes={"failed": [3]})],
+)  # fmt: skip
+def test_a_streamed_set_is_the_listed_one(job):
+    site, arrays = listed(merged(job, {"design": {"symmetry": False}}))
+    uniform, gradients = transfer(site.layout.points)
+    members = membership(site.layout, site.candidates, limits_for(site, uniform, gradients, uniform))
+    assert reading_set(members.among(np.arange(site.layout.count + 2))) == reading_set(arrays)
+    with Ranks().working() as ranks:
+        count = estimated_count(ranks, Lottery.of(site.layout.points, site.near), members, 8)
+    assert count == pytest.approx(len(arrays), rel=0.03)

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpc_erto.search.pool import Pool
-from hpc_erto.search.state import Search, State
-from hpc_erto.survey.arrays import stack
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import State
 
 Step = Callable[[Search, State], State]
 
@@ -37,11 +36,11 @@ def _give_up(search: Search, state: State, used: np.ndarray, excess: int) -> np.
     """Ban the unused electrodes, and the quarter of the excess whose arrays would be missed least."""
     engine = search.engine
     engine.factorise(search.design(state))
-    engine.build_tables()
+    engine.prepare_scoring()
+    leaders = engine.symmetry.lead(state.chosen)
+    losses = engine.losses(leaders)
 
     def choose() -> np.ndarray:
-        leaders = engine.symmetry.lead(state.chosen)
-        losses = -Pool(engine, leaders, stack([]), 0).changes
         worth = np.bincount(leaders.ravel(), np.repeat(losses, 4), len(used))[engine.symmetry.electrodes].mean(axis=0)
         banned, fixed = state.banned | ~used, search.used(search.base)
         goal = banned.sum() + max(1, excess // 4)

@@ -1,45 +1,29 @@
 """The default method: greedy growth, then rounds that add good arrays and drop those that have become redundant."""
 
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.search.methods.greedy import Selection, grow, pool_size
-from hpc_erto.search.state import DONE, Search, State
+from hpc_erto.search.engine import Pace
+from hpc_erto.search.methods.greedy import Selection, grow
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import DONE, State
+from hpc_erto.survey.arrays import stack
 
 _DEPTHS = (1.0, 0.5, 1.0, 0.25, 0.5, 0.1)  # of successive excursions, so that none retraces the one before
 
 
-class Effort(NamedTuple):
-    rounds: int  # at most
-    least_gain: float  # the share of S_r that a round must gain for another to follow
-
-
-# More rounds gain a few tenths of a percent, and each costs a new table and a scoring pass.
-_WIDE_SET, _FOR_WIDE_SETS = 1e7, Effort(30, 3e-4)  # candidates; a round's pool sees little of such a set
-_CHEAP_TABLES, _FOR_CHEAP_TABLES = 1.5e9, Effort(20, 5e-5)  # multiply-adds; rounds then take hundredths of a second
-_OTHERWISE = Effort(8, 2e-3)
 # A deeper excursion escapes a local optimum better, and leaves fewer of the round's steps for the next one.
 _DEEPEST_SHARE_OF_DESIGN, _DEEPEST_SHARE_OF_STEPS = 5, 8  # as divisors
 
 
-def effort(blocks: int, rows: float, rank: float, candidates: int) -> Effort:
-    """From the job's sizes alone, so that no result depends on the machine."""
-    if candidates > _WIDE_SET:
-        return _FOR_WIDE_SETS
-    return _FOR_CHEAP_TABLES if blocks * rows**2 * rank < _CHEAP_TABLES else _OTHERWISE
-
-
-def _effort(search: Search) -> Effort:
-    engine, stated = search.engine, search.goal.exchange_rounds
-    if stated == "by size":
-        return effort(engine.blocks, engine.rows, engine.rank, engine.problem.candidates)
-    return Effort(stated, 0.0)
+def _pace(search: Search) -> Pace:
+    pace, stated = search.engine.pace(search.goal.budget), search.goal.exchange_rounds
+    return pace if stated == "by size" else pace._replace(rounds=stated, least_gain=0.0)
 
 
 def most_rounds(search: Search) -> int:
-    return _effort(search).rounds
+    return _pace(search).rounds
 
 
 def exchange(search: Search, state: State) -> State:
@@ -60,28 +44,31 @@ def exchange(search: Search, state: State) -> State:
     if gain > 0:
         history = np.vstack([state.history, search.point(search.design(swapped), before + gain)])
         state = swapped.then(history=history).counting(exchanges=state.counters["exchanges"] + 1)
-    return state if gain > _effort(search).least_gain * abs(before) else state.then(phase=ending)
+    return state if gain > _pace(search).least_gain * abs(before) else state.then(phase=ending)
 
 
 def _swap(search: Search, state: State, shrink: bool) -> State:
     """One round of excursions, or (to `shrink`) of dropping what a wanted S_r does not need."""
     engine, design, budget = search.engine, search.design(state), search.budget(state)
     quality = engine.factorise(design)
-    engine.build_tables()
+    engine.prepare_scoring()
     rule = search.rule(state, settled=search.goal.electrode_penalty > 0 or search.goal.capped)
-    outsiders, _ = engine.top(rule, pool_size(search), design)
+    outsiders, _ = engine.top(rule, _pace(search).pool, design)
+    droppable = engine.droppable(state.chosen)
+    members, staying = state.chosen[droppable], state.chosen[~droppable]
+    pooled = engine.pooled(stack([members, outsiders]))
 
     def select() -> State:
-        selection = Selection(search, state, rule, outsiders, quality, droppable=True)
+        selection = Selection(search, state, rule, pooled, len(members), quality)
         pool = selection.pool
         if shrink:
             while pool.steps_left and pool.chosen.sum() > 1:
                 if selection.quality + pool.changes[i := selection.worst()] < search.wanted(state):
                     break
                 selection.flip(i)
-            return state.then(chosen=pool.arrays[pool.chosen])
+            return state.then(chosen=stack([staying, pool.arrays[pool.chosen]]))
         best, best_quality = pool.chosen.copy(), quality
-        deepest = min(len(state.chosen) // _DEEPEST_SHARE_OF_DESIGN, pool.steps_left // _DEEPEST_SHARE_OF_STEPS)
+        deepest = min(len(members) // _DEEPEST_SHARE_OF_DESIGN, pool.steps_left // _DEEPEST_SHARE_OF_STEPS)
         for excursion in count(state.round):
             depth = max(1, int(deepest * _DEPTHS[excursion % len(_DEPTHS)]))
             if pool.steps_left <= 2 * (depth + engine.blocks):
@@ -96,7 +83,7 @@ def _swap(search: Search, state: State, shrink: bool) -> State:
             _add(selection, pool.steps_left, budget)
             if budget - engine.blocks < selection.size <= budget and selection.quality > best_quality:
                 best, best_quality = pool.chosen.copy(), selection.quality
-        return state.then(chosen=pool.arrays[best])
+        return state.then(chosen=stack([staying, pool.arrays[best]]))
 
     with engine.timer("selection"):
         return engine.ranks.on_root(select)

@@ -11,7 +11,8 @@ from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.ranked import RANKED, best
 from hpc_erto.search.methods.published import Ranking, compare_r, iterate, switched
 from hpc_erto.search.rule import BANNED
-from hpc_erto.search.state import Search, State
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import State
 from hpc_erto.survey.arrays import to_keys
 from hpc_erto.survey.shard import Shard
 
@@ -45,7 +46,7 @@ def _magnitudes(
 def _unfolded(search: Search) -> tuple[np.ndarray, np.ndarray]:
     """S over the cells themselves, and each column's mean |G| over the candidates."""
     if "unfolded" not in search.memo:
-        ranks, problem, symmetry = search.engine.ranks, search.engine.problem, search.engine.symmetry
+        ranks, problem, symmetry = search.tables.ranks, search.tables.problem, search.tables.symmetry
         full = problem.sensitivities
         pairs = ranks.shared(full.blocks.shape)
 
@@ -55,7 +56,7 @@ def _unfolded(search: Search) -> tuple[np.ndarray, np.ndarray]:
         def add_up(part: Shard) -> np.ndarray:
             arrays, images = part.arrays()
             sums = np.zeros(pairs.shape[2])
-            _magnitudes(pairs, full.codes(arrays), np.empty_like(sums), images / full.deviations(arrays), sums, 0)
+            _magnitudes(pairs, full.codes(arrays), np.empty_like(sums), images / full.noise.deviations(arrays), sums, 0)
             return sums
 
         ranks.fill(unfold, range(symmetry.order), pairs.__getitem__)
@@ -65,7 +66,7 @@ def _unfolded(search: Search) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _ranking(search: Search, state: State, power: int) -> Ranking:
-    engine, problem, symmetry = search.engine, search.engine.problem, search.engine.symmetry
+    engine, problem, symmetry = search.tables, search.tables.problem, search.tables.symmetry
     pairs, means = _unfolded(search)
     wanting = (1 - engine.resolution() / problem.comprehensive.clip(1e-300)).clip(0, 1) ** (1 / power)
     by_cell = (wanting * problem.weights * problem.comprehensive)[symmetry.first_cells] * symmetry.cell_images
@@ -79,7 +80,7 @@ def _ranking(search: Search, state: State, power: int) -> Ranking:
         _magnitudes(pairs, problem.sensitivities.codes(arrays), np.empty_like(by_cell), sums, by_cell, power)
         penalty = rule.penalty[rule.status[arrays].sum(axis=1)]
         ranked["score"], ranked["key"] = (
-            penalty * sums / problem.sensitivities.deviations(arrays) ** power,
+            penalty * sums / problem.sensitivities.noise.deviations(arrays) ** power,
             to_keys(arrays),
         )
         return best(ranked, count)

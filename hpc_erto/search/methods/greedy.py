@@ -2,33 +2,20 @@
 
 import numpy as np
 
-from hpc_erto.search.pool import Pool, steps_per_round
+from hpc_erto.search.pool import Pool, Pooled
 from hpc_erto.search.rule import Rule
-from hpc_erto.search.state import DONE, Search, State
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import stack
 
-# A larger pool stays fresh for more steps, and each of its steps costs more.
-_POOL_PER_ROOT, _POOL_RANGE = 25, (8192, 32768)  # by the square root of the number of mirror groups
 _STALE = 0.4  # a round ends once its best gain is this share of the best that was left outside the pool
-
-
-def pool_size(search: Search) -> int:
-    groups = search.engine.problem.candidates // search.engine.blocks
-    return int(np.clip(_POOL_PER_ROOT * np.sqrt(groups), *_POOL_RANGE))
 
 
 class Selection:
     """A round on rank 0: a pool, and the size and S_r of the design as it changes."""
 
-    def __init__(
-        self, search: Search, state: State, rule: Rule, outsiders: np.ndarray, quality: float, droppable: bool
-    ) -> None:
-        members = state.chosen if droppable else stack([])
-        engine = search.engine
-        budget = search.goal.budget
-        groups = budget.measurements / engine.blocks if budget.by_measurements else 0
-        steps = steps_per_round(engine.rows, engine.rank, groups)
-        self.pool = Pool(search.engine, members, outsiders, steps)
+    def __init__(self, search: Search, state: State, rule: Rule, pooled: Pooled, members: int, quality: float) -> None:
+        self.pool = Pool(pooled, members, search.engine.pace(search.goal.budget).steps, search.engine.work)
         self.size, self.quality = search.size(search.design(state)), quality
         self.status = rule.status.copy()
         self._penalty, self._mirrors = rule.penalty, search.engine.symmetry.electrodes
@@ -77,15 +64,16 @@ def grow(search: Search, state: State) -> State:
     quality = engine.factorise(design)
     if quality >= wanted or budget - search.size(design) <= 0:
         return state.then(phase=DONE)
-    engine.build_tables()
-    rule, count = search.rule(state), pool_size(search)
+    engine.prepare_scoring()
+    rule, count = search.rule(state), engine.pace(search.goal.budget).pool
     outsiders, scores = engine.top(rule, count, design)
     if not len(outsiders):
         raise search.exhausted(state)
     stale = _STALE * scores[-1] if len(scores) == count else -np.inf
+    pooled = engine.pooled(outsiders)
 
     def select() -> State:
-        selection = Selection(search, state, rule, outsiders, quality, droppable=False)
+        selection = Selection(search, state, rule, pooled, 0, quality)
         picks: list[int] = []
         points = []
         # A design's first arrays change every gain so much that waiting for an unstale pool would take many rounds.

@@ -1,7 +1,8 @@
 """The methods of Qu et al. 2026: Compare R among symmetric arrays, and then among the others."""
 
 from hpc_erto.search.methods.published import compare_r_ranking, iterate, switched
-from hpc_erto.search.state import Search, State
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import State
 from hpc_erto.survey.arrays import is_symmetric
 from hpc_erto.survey.candidates import subset
 from hpc_erto.survey.shard import Shard
@@ -11,8 +12,8 @@ def _part(search: Search, symmetric: bool) -> tuple[Shard, int]:
     """This rank's symmetric or asymmetric candidates, and their number over all ranks."""
     name = f"symmetric={symmetric}"
     if name not in search.memo:
-        shard = subset(search.engine.problem.shard, lambda arrays: is_symmetric(arrays, search.points) == symmetric)
-        search.memo[name] = shard, sum(search.engine.ranks.gather(shard.count()))
+        shard = subset(search.tables.problem.shard, lambda arrays: is_symmetric(arrays, search.points) == symmetric)
+        search.memo[name] = shard, sum(search.tables.ranks.gather(shard.count()))
     return search.memo[name]
 
 

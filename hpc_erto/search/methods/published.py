@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_erto.parallel.threads import spans
-from hpc_erto.search.state import DONE, Search, State
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import stack
 from hpc_erto.survey.shard import Shard
 
@@ -17,7 +18,7 @@ _DEEPEST = 2**22  # candidates looked at in one iteration before the filter is t
 
 def compare_r_ranking(search: Search, state: State, shard: Shard | None = None) -> Ranking:
     """The gain in resolution, divided by the comprehensive R (Loke et al. 2014) or by the current R (2010)."""
-    engine, problem = search.engine, search.engine.problem
+    engine, problem = search.tables, search.tables.problem
     weights = None
     if search.goal.normalisation == "current":
         floor = 1e-9 * np.abs(problem.comprehensive).clip(1e-10)
@@ -33,7 +34,7 @@ def iterate(
 
     Arrays are tested against those of this iteration, or against the `whole_set` (Stummer et al. 2004).
     """
-    engine, options, design = search.engine, search.goal, search.design(state)
+    engine, options, design = search.tables, search.goal, search.design(state)
     quality, size = engine.factorise(design), search.size(design)
     state = state.then(history=np.vstack([state.history, search.point(design, quality)]))
     room = search.budget(state) - size
@@ -62,7 +63,7 @@ def iterate(
 
 def _filter(search: Search, ranked: np.ndarray, earlier: np.ndarray, limit: float, goal: int, room: int) -> np.ndarray:
     """Go down the ranking until `goal` measurements are taken, skipping arrays too like one taken or its image."""
-    engine = search.engine
+    engine = search.tables
     # The subspace keeps angles only where it is orthonormal, which a roughness constraint prevents.
     sensitivities = engine.sensitivities if engine.problem.constraint.matrix is None else engine.problem.sensitivities
 
@@ -97,7 +98,7 @@ def _filter(search: Search, ranked: np.ndarray, earlier: np.ndarray, limit: floa
 def share_of_iterations(search: Search, state: State) -> float:
     """How far through its iterations a method with a fixed step is."""
     if search.goal.budget.by_quality:
-        return search.engine.factorise(search.design(state)) / search.wanted(state)
+        return search.tables.factorise(search.design(state)) / search.wanted(state)
     first, size = max(1, search.size(search.base)), max(1, search.size(search.design(state)))
     if search.goal.step == 0:
         return (size - first) / max(1, search.budget(state) - first)
@@ -111,7 +112,7 @@ def switched(search: Search, state: State, default: float) -> State:
     """
     switch = default if search.goal.switch == "the method's own" else search.goal.switch
     if isinstance(switch, str):
-        gains = np.diff(np.append(state.history[:, 1], search.engine.factorise(search.design(state))))
+        gains = np.diff(np.append(state.history[:, 1], search.tables.factorise(search.design(state))))
         due = len(gains) >= 3 and gains[-2:].mean() < 0.25 * gains.mean()
     else:
         due = share_of_iterations(search, state) >= switch - 2e-3

@@ -4,7 +4,8 @@ import numpy as np
 
 from hpc_erto.parallel.ranked import RANKED, best
 from hpc_erto.search.rule import BANNED
-from hpc_erto.search.state import DONE, Search, State
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import kinds, stack, to_keys
 from hpc_erto.survey.shard import Shard
 
@@ -19,7 +20,7 @@ def _lottery(keys: np.ndarray, seed: int) -> np.ndarray:
 
 def draw(kind: int | None, search: Search, state: State) -> State:
     """Fill the budget; for a wanted S_r, grow by the step until it is reached."""
-    engine, design = search.engine, search.design(state)
+    engine, design = search.tables, search.design(state)
     quality, size = engine.factorise(design), search.size(design)
     state = state.then(history=np.vstack([state.history, search.point(design, quality)]))
     room = search.budget(state) - size

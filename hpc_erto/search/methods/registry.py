@@ -4,31 +4,29 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods import goodness, multistep
+from hpc_erto.search.methods.commands import design_commands, share_of_commands
 from hpc_erto.search.methods.electrode_cap import Step, capped
 from hpc_erto.search.methods.exchange import exchange, most_rounds
 from hpc_erto.search.methods.greedy import grow
-from hpc_erto.search.methods.multichannel import add_commands
 from hpc_erto.search.methods.published import compare_r, share_of_iterations
 from hpc_erto.search.methods.random_sets import draw
-from hpc_erto.search.state import DONE, Search, State
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA
 
 
 @dataclass(frozen=True)
 class Method:
     step: Step
+    by_looks: bool = False  # it can do without a score for every candidate
     published: bool = False  # starts from a dipole-dipole base unless the job gives another
-
-    @property
-    def rank_tolerance(self) -> float:
-        """The published methods look at cells one by one, the worst resolved too, and need the finer subspace."""
-        return 1e-4 if self.published else 0.02
 
 
 METHODS = {
-    "exchange": Method(exchange),
-    "greedy": Method(grow),
+    "exchange": Method(exchange, by_looks=True),
+    "greedy": Method(grow, by_looks=True),
     "compare-r": Method(compare_r, published=True),
     "bgs": Method(goodness.bgs, published=True),
     "eth": Method(goodness.eth, published=True),
@@ -43,11 +41,18 @@ METHODS = {
 }
 
 
+def rank_tolerance(goal: Goal) -> float:
+    """With listed candidates. The published methods look at cells one by one, and need the finer subspace."""
+    if goal.rank_tolerance != "by route":
+        return goal.rank_tolerance
+    return 1e-4 if METHODS[goal.method].published else 0.02
+
+
 def share_done(search: Search, state: State) -> float:
     """Roughly how much of the search's time has passed."""
     goal = search.goal
     if goal.budget.by_commands:
-        return len(set(state.commands.tolist())) / goal.budget.injections
+        return share_of_commands(search, state)
     grown = min(1.0, search.size(search.design(state)) / search.budget(state))
     if goal.budget.by_quality and len(state.history):
         grown = min(1.0, state.history[-1, 1] / goal.budget.quality) ** 4
@@ -61,7 +66,7 @@ def share_done(search: Search, state: State) -> float:
 def rounds(search: Search, state: State) -> Iterator[State]:
     """The state after each round, until the last."""
     goal = search.goal
-    step = add_commands if goal.budget.by_commands else METHODS[goal.method].step
+    step = design_commands if goal.budget.by_commands else METHODS[goal.method].step
     step = capped(step) if goal.capped else step
     while state.phase != DONE:
         state = step(search, state).then(round=state.round + 1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.parallel.simd import atomic_add, load, lowest_bit, prefetch, splat, store, total
-from hpc_erto.search.rule import BANNED, Rule
-from hpc_erto.search.tables.packed import PairIndex, RowNoise, entry, position, variance
+from hpc_erto.search.rule import BANNED, RowNoise, Rule, variance
+from hpc_erto.search.tables.packed import PairIndex, entry, position
 from hpc_erto.survey.arrays import PAIR_SIGNS
 
 DIPOLE_SLOTS = 67

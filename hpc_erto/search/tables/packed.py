@@ -21,14 +21,6 @@ class PairIndex(NamedTuple):
     lanes: tuple[int, ...]  # as long as there are blocks
 
 
-class RowNoise(NamedTuple):
-    """An array's row is its pair sum divided by ``floor + fraction · |R|``."""
-
-    resistances: np.ndarray  # (electrodes, electrodes), ohm
-    floor: float
-    fraction: float
-
-
 def table_entries(rows: int) -> int:
     return rows * (rows + 1) // 2
 
@@ -47,10 +39,3 @@ def entry(tables: np.ndarray, index: PairIndex, first: int, second: int) -> tupl
     offset = position(index, first, second) * 2 * blocks
     sign = load(index.characters, ((first ^ second) & 3) * blocks, index.lanes)
     return sign * load(tables, offset, index.lanes), sign * load(tables, offset + blocks, index.lanes)
-
-
-@helper
-def variance(noise: RowNoise, a: int, b: int, m: int, n: int) -> float:
-    """σ² of an array: the square of what its pair sum is divided by."""
-    u = noise.resistances
-    return (noise.floor + noise.fraction * abs(u[a, m] - u[a, n] - u[b, m] + u[b, n])) ** 2

@@ -60,27 +60,6 @@ extern "C" __global__ void score_words(const double* tables, const int64* row_st
     scores[place] = penalty[fresh] * gain;
 }
 
-extern "C" __global__ void quadratic_forms(const double* tables, const int64* row_start, const int* codes,
-                                           const int* arrays, double* forms, int64 count, int64 electrodes) {
-    const int64 i = THREAD;
-    if (i >= count) return;
-    const int* array = arrays + 4 * i;
-    array_forms(tables, row_start, codes, electrodes, array[0], array[1], array[2], array[3], forms + 2 * BLOCKS * i);
-}
-
-extern "C" __global__ void table_column(const double* tables, const int64* row_start, double* column, int64 rows,
-                                        int64 length, int64 am, int64 an, int64 bm, int64 bn) {
-    const int64 row = THREAD;
-    if (row >= rows) return;
-    const int64 pairs[4] = {am, an, bm, bn};
-    double forms[2 * BLOCKS] = {};
-    for (int j = 0; j < 4; j++) add_entry(tables, row_start, (int)pairs[j], (int)(4 * row), pair_sign(j), forms);
-    for (int block = 0; block < BLOCKS; block++) {
-        column[row * BLOCKS + block] = forms[block];
-        column[length + row * BLOCKS + block] = forms[BLOCKS + block];
-    }
-}
-
 // Interleave one lane's band of rows from `top`, which runs from column `top` to the end, into the upper triangle,
 // or add it there.
 extern "C" __global__ void store_band(double* tables, const int64* row_start, const double* band, int64 top,

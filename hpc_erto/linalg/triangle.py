@@ -1,0 +1,186 @@
+"""A dense symmetric or triangular matrix whose memory divides among nodes, and its work among ranks and threads.
+
+The lower triangle is held as panels of rows, each up to the end of its diagonal block. Tasks have fixed shapes,
+so one node gives the same digits with any number of ranks and threads.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpc_erto.linalg.lapack import add_product, inverse_cholesky, multiply
+from hpc_erto.parallel.ranks import Ranks, deal
+from hpc_erto.parallel.threads import spans
+
+HEIGHT = 256  # of a panel: taller ones suit dgemm, lower ones waste less above the diagonal
+_WIDTH = 1024  # of a task's tile
+
+
+def tile_sizes(size: int) -> list[int]:
+    """The entries of each task of a matrix, the largest first."""
+    tiles = ((rows, columns) for rows in spans(size, HEIGHT) for columns in spans(rows.stop, _WIDTH))
+    return sorted(((rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in tiles), reverse=True)
+
+
+def inversion_flops(size: int, nodes: int) -> float:
+    """Of `invert_factor`. Every node scales each panel's rows for itself."""
+    updating = sum(2 * rows.start * (rows.stop - rows.start) * rows.stop for rows in spans(size, HEIGHT))
+    return updating + nodes * 2 * min(HEIGHT, size) * size * max(0, size - HEIGHT)
+
+
+class Triangle:
+    """Every method is collective. Arguments and results are shared arrays, alike on all nodes."""
+
+    def __init__(self, ranks: Ranks, size: int) -> None:
+        self.ranks, self.size = ranks, size
+        self.spans = spans(size, HEIGHT)
+        # Dealt from the widest panel on, so that the odd ones are narrow.
+        own = [span for n, span in enumerate(reversed(self.spans)) if deal(n, ranks.nodes) == ranks.node]
+        ends = np.cumsum([(span.stop - span.start) * span.stop for span in own], dtype=int)
+        self.storage = ranks.shared((int(ends[-1]) if own else 0,))
+        parts = np.split(self.storage, ends)
+        self._panels = [(span, part.reshape(-1, span.stop)) for span, part in zip(own, parts, strict=False)]
+
+    def release(self) -> None:
+        self.ranks.release(self.storage)
+        del self.storage, self._panels
+
+    def _tiles(self, below: int = 0) -> list[tuple[slice, slice, np.ndarray]]:
+        """The rows, columns and values of this node's tiles from a row on, the largest first."""
+        tiles = [
+            (rows, columns, panel[:, columns])
+            for rows, panel in self._panels
+            if rows.start >= below
+            for columns in spans(rows.stop, _WIDTH)
+        ]
+        return sorted(tiles, key=lambda tile: -tile[2].size)
+
+    def add_gram(self, factor: np.ndarray) -> None:
+        """Add factor · factorᵀ."""
+        self.ranks.on_node(lambda tile: add_product(tile[2], factor[tile[0]], factor[tile[1]].T), self._tiles())
+
+    def add_dense(self, square: np.ndarray) -> None:
+        """Add a symmetric matrix, of which only the panels' part is read."""
+        self.ranks.on_node(lambda tile: np.add(tile[2], square[tile[:2]], out=tile[2]), self._tiles())
+
+    def add_sparse(self, matrix: Any) -> None:
+        def add(task: tuple[slice, np.ndarray]) -> None:
+            rows, panel = task
+            entries = matrix[rows, : rows.stop].tocoo()
+            panel[entries.row, entries.col] += entries.data
+
+        self.ranks.on_node(add, self._panels)
+
+    def copy(self) -> "Triangle":
+        other = Triangle(self.ranks, self.size)
+        pieces = spans(len(self.storage), 2**20)
+        self.ranks.on_node(lambda piece: np.copyto(other.storage[piece], self.storage[piece]), pieces)
+        return other
+
+    def read_rows(self, span: slice, strip: np.ndarray) -> None:
+        """One panel's whole rows of the symmetric matrix, into a shared (its height, size)."""
+
+        def read(task: tuple[slice, np.ndarray]) -> None:
+            rows, panel = task
+            if rows == span:
+                strip[:, : span.stop] = panel
+            else:
+                strip[:, rows] = panel[:, span].T
+
+        clear(self.ranks, strip)
+        self.ranks.on_node(read, [task for task in self._panels if task[0].start >= span.start])
+        self.ranks.sum_nodes(strip)
+
+    def invert_factor(self) -> None:
+        """Replace the matrix LLᵀ by L⁻¹. Raises LinAlgError on every rank if it is not definite.
+
+        Each step of the Cholesky elimination also acts on the identity, which grows in the finished columns.
+        """
+        strips = self.ranks.shared((2, HEIGHT, self.size))
+        try:
+            for span in self.spans:
+                self._eliminate(span, *strips[:, : span.stop - span.start])
+        finally:
+            self.ranks.release(strips)
+
+    def _eliminate(self, span: slice, given: np.ndarray, scaled: np.ndarray) -> None:
+        self.read_rows(span, given)
+        inverse = inverse_cholesky(given[:, span].copy())
+
+        def scale(columns: slice) -> None:
+            if columns == span:
+                scaled[:, span] = inverse
+            else:
+                multiply(scaled[:, columns], inverse, given[:, columns])
+
+        def update(tile: tuple[slice, slice, np.ndarray]) -> None:
+            rows, columns, values = tile
+            if rows == span:
+                values[:] = scaled[:, columns]
+                return
+            if columns.start <= span.start < columns.stop:
+                values[:, span.start - columns.start : span.stop - columns.start] = 0.0
+            add_product(values, scaled[:, rows].T, scaled[:, columns], -1.0)
+
+        self.ranks.on_node(scale, self.spans)
+        self.ranks.on_node(update, self._tiles(span.start))
+
+    def times(self, matrix: np.ndarray, out: np.ndarray, symmetric: bool) -> None:
+        """out = self · matrix if it is symmetric, and selfᵀ · matrix if it is triangular."""
+
+        def work(task: tuple[slice, slice]) -> None:
+            span, columns = task
+            out[task] = 0.0
+            for rows, panel in self._panels:
+                if rows == span and symmetric:
+                    add_product(out[task], panel, matrix[: span.stop, columns])
+                elif rows.start >= span.start:
+                    add_product(out[task], panel[:, span].T, matrix[rows, columns])
+
+        self.ranks.on_node(work, list(product(self.spans, spans(matrix.shape[1], _WIDTH))))
+        self.ranks.sum_nodes(out)
+
+    def dense(self) -> np.ndarray:
+        """The panels as one shared square, zero above them. The caller releases it."""
+        square = self.ranks.shared((self.size, self.size))
+        self.ranks.on_node(lambda tile: np.copyto(square[tile[:2]], tile[2]), self._tiles())
+        self.ranks.sum_nodes(square)
+        return square
+
+    def _summed(self, work: Callable[[tuple[slice, np.ndarray]], np.ndarray], length: int) -> np.ndarray:
+        """The sum over all panels of vectors no longer than `length`, in the panels' order."""
+        done = self.ranks.on_node(work, self._panels)
+        parts = [part for own in self.ranks.gather([(self._panels[n][0].start, done[n]) for n in done]) for part in own]
+        total = np.zeros(length)
+        for _, values in sorted(parts, key=lambda part: part[0]):
+            total[: len(values)] += values
+        return total
+
+    def gram_diagonal(self, right: Any = None) -> np.ndarray:
+        """diag(selfᵀ · self · right) of a triangular matrix, for a sparse symmetric `right` or the identity."""
+
+        def work(task: tuple[slice, np.ndarray]) -> np.ndarray:
+            rows, panel = task
+            other = panel if right is None else panel @ right[: rows.stop, : rows.stop]
+            return np.einsum("ij,ij->j", panel, other)
+
+        return self._summed(work, self.size)
+
+    def squared_norms(self, matrix: np.ndarray) -> np.ndarray:
+        """Of the columns of self · matrix, for a triangular matrix."""
+
+        def work(task: tuple[slice, np.ndarray]) -> np.ndarray:
+            rows, panel = task
+            part = np.empty((len(panel), matrix.shape[1]))
+            multiply(part, panel, matrix[: rows.stop])
+            return np.einsum("ij,ij->j", part, part)
+
+        return self._summed(work, matrix.shape[1])
+
+
+def clear(ranks: Ranks, array: np.ndarray) -> None:
+    """Zero a shared array that the nodes will each fill a part of, and then sum. One node fills it all."""
+    if ranks.nodes > 1:
+        ranks.on_node(lambda rows: array[rows].fill(0), spans(len(array), max(1, len(array) // 16)))

@@ -1,0 +1,26 @@
+"""What this process has computed and sent, counted where the work is done."""
+
+import threading
+
+
+class Meter:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self.flops = 0.0
+        self.flops_alone = 0.0  # the part of them that rank 0 does while the others wait
+        self.bytes_sent = 0.0  # to other nodes
+
+    def reset(self) -> None:
+        self.flops = self.flops_alone = self.bytes_sent = 0.0
+
+    def computed(self, flops: float) -> None:
+        with self._lock:
+            self.flops += flops
+
+
+METER = Meter()
+
+
+def allreduce_bytes(size: float, nodes: int) -> float:
+    """What each node sends for a sum over all, as a reduce-scatter and an allgather."""
+    return 2 * size * (nodes - 1) / nodes

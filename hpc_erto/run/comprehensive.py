@@ -1,0 +1,140 @@
+"""The comprehensive resolution and the search's subspace: exact from listed candidates, or from a sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_erto.linalg.solvers import Solver
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.physics.response import Response
+from hpc_erto.run.progress import Progress
+from hpc_erto.search.comprehensive import normal_matrices
+from hpc_erto.search.keeper import Keeper
+from hpc_erto.search.methods.registry import rank_tolerance
+from hpc_erto.search.pairs.basis import leading_directions
+from hpc_erto.search.pairs.estimate import Draws, Estimate, Sample, add_arrays, draw_sample, estimate
+from hpc_erto.search.pairs.factors import Factors
+from hpc_erto.search.problem import ListedProblem, SampledProblem
+from hpc_erto.search.resolution import Constraint, objective_weights, roughness
+from hpc_erto.search.rule import RowNoise
+from hpc_erto.search.sensitivities import fold
+from hpc_erto.search.subspace import USUAL_AUTOMATIC_DAMPING, Subspace, automatic_damping, directions, reduce
+from hpc_erto.site.survey_site import Site
+from hpc_erto.survey.candidates import membership, own_shard, shard_tasks
+from hpc_erto.survey.limits import Limits
+from hpc_erto.survey.sampling import Lottery
+
+# Directions of a sampled subspace over the trace of Rc. Each costs time in proportion; at 0.65, S_r falls by 1.5 %.
+RANK_PER_DIMENSION = 0.8
+_SPARE_DIRECTIONS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    ranks: Ranks
+    solver: Solver
+    site: Site
+    response: Response
+    limits: Limits
+    noise: RowNoise
+    progress: Progress
+    keeper: Keeper
+    check: Callable[[int], None]  # refuses a job that so many candidates cannot serve
+    searching: bool
+
+    def _constraint(self, damping: float) -> Constraint:
+        cells = self.site.cells
+        return Constraint(
+            damping, roughness(cells.neighbours(), cells.count) if self.site.roughness else None, self.site.symmetry
+        )
+
+    def listed(self, other_pairs: np.ndarray) -> tuple[ListedProblem, Subspace | None]:
+        ranks, site, stage = self.ranks, self.site, self.progress.stage
+        with stage("candidates"):
+            shard = own_shard(ranks, shard_tasks(site.layout, site.candidates, self.limits, site.symmetry))
+            self.check(candidates := sum(ranks.gather(shard.count())))
+        with stage("sensitivities"):
+            pair_tables = self.limits.measurable, other_pairs
+            sensitivities = fold(
+                ranks, self.response.sensitivities, self.noise, site.symmetry, pair_tables, self.keeper
+            )
+
+        def analyse() -> list[np.ndarray]:
+            with stage("comprehensive"):
+                (normal,) = self.keeper.keep("normal", lambda: [normal_matrices(ranks, sensitivities, shard)])
+                damping = site.damping
+                if damping == "auto":
+                    damping = automatic_damping(ranks, normal, self._constraint(1.0), _base_cells(site))
+                constraint = self._constraint(damping)
+                found = [
+                    np.array(damping),
+                    constraint.resolution(self.solver, lambda block, rows: normal[block, rows].copy()),
+                ]
+            if self.searching:
+                with stage("subspace"):
+                    kept = site.symmetry.leaders(site.base.kept)
+                    found += directions(ranks, sensitivities, normal, constraint, kept, rank_tolerance(site.goal))
+            ranks.release(normal)
+            return found
+
+        damping, comprehensive, *sides = self.keeper.keep("comprehensive", analyse)
+        weights = objective_weights(site.cell_weights, comprehensive)
+        problem = ListedProblem(
+            candidates, self._constraint(float(damping)), comprehensive, weights, sensitivities, shard
+        )
+        if not self.searching:
+            return problem, None
+        with stage("subspace"):
+            return problem, reduce(ranks, sensitivities, sides)
+
+    def sampled(self) -> tuple[SampledProblem, list[np.ndarray]]:
+        ranks, site, stage, keeper = self.ranks, self.site, self.progress.stage, self.keeper
+        with stage("candidates"):
+            lottery = Lottery.of(site.layout.points, site.near)
+            draws = [Draws(ranks, lottery, membership(site.layout, site.candidates, self.limits), site.cells.count)]
+            self.check(candidates := draws[0].candidates)
+        with stage("sensitivities"):
+            factors = Factors(ranks, self.response.sensitivities, site.cells.count, self.noise, keeper)
+        first_guess = self._constraint(USUAL_AUTOMATIC_DAMPING if site.damping == "auto" else site.damping)
+
+        def sample() -> list[np.ndarray]:
+            return list(map(np.asarray, draw_sample(ranks, factors, draws.pop(), site.measurable, first_guess.damping)))
+
+        def analyse() -> list[np.ndarray]:
+            with stage("comprehensive"):
+                arrays, weights, dimension = keeper.keep("sample", sample)
+                base_cells = _base_cells(site) if site.damping == "auto" else None
+                drawn = Sample(arrays, weights, float(dimension))
+                rc = estimate(ranks, self.solver, factors, drawn, first_guess, base_cells, keeper)
+            found = [np.array(rc.damping), rc.resolution, rc.from_half]
+            if self.searching:
+                with stage("subspace"):
+                    rank = self._rank(rc)
+                    add_arrays(rc.normal, factors, site.base.kept)
+                    found += leading_directions(ranks, rc.normal, first_guess.matrix, rank)
+            rc.normal.release()
+            return found
+
+        damping, comprehensive, from_half, *sides = keeper.keep("comprehensive", analyse)
+        weights, other = (objective_weights(site.cell_weights, values) for values in (comprehensive, from_half))
+        return SampledProblem(
+            candidates, self._constraint(float(damping)), comprehensive, weights, factors, other
+        ), sides
+
+    def _rank(self, rc: Estimate) -> int:
+        """The trace of R at a damping is about the number of eigenvalues above it."""
+        tolerance, cells = self.site.goal.rank_tolerance, self.site.cells.count
+        if tolerance == 0:
+            return cells
+        resolution = rc.resolution
+        if tolerance != "by route":
+            resolution = self._constraint(tolerance * rc.damping).divided_resolution(self.solver, rc.normal.copy())
+        return min(cells, 16 * round((RANK_PER_DIMENSION * resolution.sum() + _SPARE_DIRECTIONS) / 16))
+
+
+def _base_cells(site: Site) -> np.ndarray:
+    """The cells of the lowest layer that lie under the electrodes, not under the padding."""
+    bounds, extent = site.cells.bounds, np.ptp(site.layout.local[:, :2], axis=0)
+    under = ((bounds[:, 1, :2] >= 0) & (bounds[:, 0, :2] <= extent)).all(axis=1)
+    return under & (bounds[:, 1, 2] == bounds[under, 1, 2].max())

@@ -1,0 +1,151 @@
+"""Designing for a budget of injections: whole commands, each one current dipole with its potential dipoles.
+
+The design grows by the best commands of a round's looks. Then each command in turn is taken out, and the best one
+found for the gap takes its place. Looks are made side by side, and rank 0 merges them with exact cross terms.
+Mirror symmetry is off, so arrays keep the direction that they are measured in.
+"""
+
+import numpy as np
+
+from hpc_erto.search.goal import Goal
+from hpc_erto.search.pairs.chains import Wiring
+from hpc_erto.search.pairs.engine import PairEngine, Quest
+from hpc_erto.search.rule import BANNED
+from hpc_erto.search.search import Search
+from hpc_erto.search.state import DONE, State
+from hpc_erto.survey.arrays import array_keys, stack
+
+LOOKS_TO_ADD, LOOKS_TO_SWAP = 6, 8  # for each command; time grows with them, and S_r by tenths of a percent
+FEWEST_LOOKS = 32  # in a round
+PASSES = 2  # of exchange through all commands
+_STARTS = 8  # first links that a look tries
+# More commands in a round make better use of BLAS, and were chosen without knowing of one another.
+_READINGS_IN_ROUND, _ROUNDS_IN_PASS = 160, 24
+_SHORTLIST = 3  # offers that rank 0 compares for each command that it adds
+
+
+def _engine(search: Search) -> PairEngine:
+    assert isinstance(search.engine, PairEngine)
+    return search.engine
+
+
+def commands_in_round(injections: int, channels: int) -> int:
+    return max(1, min(injections // _ROUNDS_IN_PASS, _READINGS_IN_ROUND // channels))
+
+
+def passes(goal: Goal) -> int:
+    if goal.method == "greedy":
+        return 0
+    return PASSES if goal.exchange_rounds == "by size" else goal.exchange_rounds
+
+
+def share_of_commands(search: Search, state: State) -> float:
+    budget = max(1, search.goal.budget.injections)
+    return (len(_commands(state)) + state.counters.get("swaps", 0)) / budget / (1 + passes(search.goal))
+
+
+def _commands(state: State) -> list[np.ndarray]:
+    return np.split(state.chosen, np.flatnonzero(np.diff(state.commands)) + 1) if len(state.chosen) else []
+
+
+def _with_commands(search: Search, state: State, commands: list[np.ndarray]) -> State:
+    state = state.then(chosen=stack(commands), commands=np.repeat(np.arange(len(commands)), list(map(len, commands))))
+    design = search.design(state)
+    return state.then(history=np.vstack([state.history, search.point(design, search.engine.factorise(design))]))
+
+
+def design_commands(search: Search, state: State) -> State:
+    """One round."""
+    commands, budget = _commands(state), search.goal.budget.injections
+    search.engine.factorise(search.design(state))
+    if len(commands) < budget:
+        return _with_commands(search, state, commands + _add(search, state, len(commands)))
+    swaps = int(state.counters.get("swaps", 0))
+    if swaps >= passes(search.goal) * budget:
+        return state.then(phase=DONE)
+    if state.phase == "grow":  # a cap gives up electrodes at this step
+        return state.then(phase="exchange")
+    numbers = (swaps + np.arange(commands_in_round(budget, search.channels))) % budget
+    for number, command in _swap(search, state, {int(number): commands[number] for number in numbers}).items():
+        commands[number] = command
+    return _with_commands(search, state, commands).counting(swaps=swaps + len(numbers))
+
+
+def _places(parts: list[np.ndarray]) -> list[np.ndarray]:
+    return np.split(np.arange(sum(map(len, parts))), np.cumsum(list(map(len, parts))))[:-1]
+
+
+def _add(search: Search, state: State, done: int) -> list[np.ndarray]:
+    engine, budget = _engine(search), search.goal.budget.injections
+    # A design's first commands change every gain, and with β each one changes what the next may cost.
+    count = min(budget - done, commands_in_round(budget, search.channels), 2 + done // 2)
+    wiring = Wiring(search.channels, search.chained, _STARTS)
+    offers = engine.explore(
+        round(search.goal.effort * max(FEWEST_LOOKS, LOOKS_TO_ADD * count)), search.rule(state), wiring
+    )
+    if not offers:
+        raise search.exhausted(state)
+    offers = sorted(offers, key=lambda offer: -offer.scores.sum())[: _SHORTLIST * count]
+    gram, places = engine.gram(stack([offer.arrays for offer in offers])), _places([offer.arrays for offer in offers])
+
+    def select() -> list[np.ndarray]:
+        promises = {number: offer.scores.sum() for number, offer in enumerate(offers)}
+        taken: list[np.ndarray] = []
+        # Promises only fall, so one that is still the best when renewed is the best.
+        while promises and len(taken) < count:
+            best = max(promises, key=promises.__getitem__)
+            offer, joining = offers[best], np.ones(len(places[best]))
+            promises[best] = gram.change(places[best], joining) * offer.scores.sum() / (offer.gains.sum() or 1.0)
+            if promises[best] >= max(promises.values()):
+                del promises[best]
+                if not np.isin(array_keys(offer.arrays), array_keys(stack(taken))).any():
+                    gram.flip(places[best], joining)
+                    taken.append(offer.arrays)
+        return taken
+
+    with engine.timer("selection"):
+        added = engine.ranks.on_root(select)
+    engine.scout.used(added)
+    return added
+
+
+def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Better commands for some of these, by their number."""
+    engine, scout, vacancies = _engine(search), _engine(search).scout, list(members.values())
+    rule = search.rule(state, settled=search.goal.electrode_penalty > 0 or search.goal.capped)
+    banned = rule.status >= BANNED
+    looks = round(search.goal.effort * max(LOOKS_TO_SWAP, FEWEST_LOOKS // len(members)))
+    scout.next_turn()
+    quests = [
+        Quest(dipole, n) for n, command in enumerate(vacancies) for dipole in scout.like(command, looks // 2, banned)
+    ]
+    others = scout.choose(looks * len(members) - len(quests), banned)
+    quests += [Quest(dipole, n % len(members)) for n, dipole in enumerate(others)]
+    offers, losses = engine.look(quests, vacancies, rule, Wiring(search.channels, search.chained, _STARTS))
+    gains, owners = np.array([offer.gains.sum() for offer in offers]), np.array([quest.vacancy for quest in quests])
+    scout.saw(others, gains[len(quests) - len(others) :])
+    swaps = []
+    for n, number in enumerate(members):
+        found = np.where(owners == n, gains - losses[n], -np.inf)
+        if found.max(initial=0.0) > 1e-4 * abs(losses[n]):
+            swaps.append((found.max(), number, offers[found.argmax()].arrays))
+    if not swaps:
+        return {}
+    swaps.sort(key=lambda swap: -swap[0])
+    parts = [stack([members[number], arrays]) for _, number, arrays in swaps]
+    gram = engine.gram(stack(parts))
+
+    def select() -> dict[int, np.ndarray]:
+        taken: dict[int, np.ndarray] = {}
+        for (_, number, arrays), places in zip(swaps, _places(parts), strict=True):
+            signs = np.repeat([-1.0, 1.0], [len(members[number]), len(arrays)])
+            repeats = np.isin(array_keys(arrays), array_keys(stack(list(taken.values())))).any()
+            if not repeats and gram.change(places, signs) > 0:
+                gram.flip(places, signs)
+                taken[number] = arrays
+        return taken
+
+    with engine.timer("selection"):
+        better = engine.ranks.on_root(select)
+    scout.used(list(better.values()))
+    return better

@@ -1,0 +1,1 @@
+"""The route without pair tables, whose memory is pairs × rank."""

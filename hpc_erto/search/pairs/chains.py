@@ -1,0 +1,195 @@
+"""The best command for one current dipole, from V and U between its potential electrodes.
+
+A potential dipole M, N has the forms H_MM + H_NN − 2 H_MN. Taking it changes them exactly by
+
+    V ← V − a aᵀ      U ← U − a hᵀ − h aᵀ      a = Vc / √d      h = Uc / √d − a cᵀUc / 2d      d = σ² + cᵀVc
+
+and only the rows that are read are brought up to date. That is so cheap beside forming V and U that several
+first links are tried.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.parallel.jit import helper, kernel
+from hpc_erto.parallel.meter import METER
+from hpc_erto.search.rule import RowNoise, Rule
+from hpc_erto.survey.membership import Membership, is_candidate
+
+
+class Look(NamedTuple):
+    a: int
+    b: int
+    electrodes: np.ndarray  # the potential electrodes; the remote one, if any, is the last
+    forms: np.ndarray  # (2, n, n): V and U
+    taken: np.ndarray  # (n, n) bool: dipoles that may not be measured with AB; the kernel adds to them
+    resistances: np.ndarray  # u_AM − u_BM
+
+
+class Wiring(NamedTuple):
+    channels: int
+    chained: bool  # each potential dipole starts where the one before ends
+    starts: int  # first links to try
+
+
+class _Work(NamedTuple):
+    steps: np.ndarray  # (channels, 2, n): a and h
+    rows: np.ndarray  # (4, n): up-to-date rows of V and U, and their diagonals
+    status: np.ndarray  # (n + 1,): as in the rule; the last is that of A and B together
+    closed: np.ndarray  # (n,) bool: no further link may end here
+    bests: np.ndarray  # (2, n): each electrode's best score at the start, and when last seen
+    links: np.ndarray  # (channels, 2)
+    gains: np.ndarray  # (channels, 2): before and after the penalty
+
+
+@helper
+def _read_row(look: Look, work: _Work, step: int, m: int) -> None:
+    v, u = work.rows[0], work.rows[1]
+    for n in range(len(v)):
+        v[n], u[n] = look.forms[0, m, n], look.forms[1, m, n]
+    for past in range(step):
+        a, h = work.steps[past, 0], work.steps[past, 1]
+        a_m, h_m = a[m], h[m]
+        for n in range(len(v)):
+            v[n] -= a_m * a[n]
+            u[n] -= a_m * h[n] + h_m * a[n]
+
+
+@helper
+def _partner(
+    look: Look, members: Membership, noise: RowNoise, rule: Rule, work: _Work, step: int, m: int
+) -> tuple[int, float]:
+    """The best N for this M, and its score."""
+    _read_row(look, work, step, m)
+    rows, choice = work.rows, -1
+    scores, status = rows[0], work.status[-1] + work.status[m]
+    for n in range(len(scores)):
+        deviation = noise.floor + noise.fraction * abs(look.resistances[m] - look.resistances[n])
+        v, u = rows[2, m] + rows[2, n] - 2 * rows[0, n], rows[3, m] + rows[3, n] - 2 * rows[1, n]
+        scores[n] = u / (deviation * deviation + max(v, 0.0))
+    best = -np.inf
+    for n in range(len(scores)):
+        score = scores[n] * rule.penalty[status + work.status[n]]
+        if score > best and not (work.closed[n] or look.taken[m, n] or n == m):
+            if is_candidate(members, look.a, look.b, look.electrodes[m], look.electrodes[n]):
+                choice, best = n, score
+            else:
+                look.taken[m, n] = look.taken[n, m] = True
+    return choice, best
+
+
+@helper
+def _take(look: Look, noise: RowNoise, work: _Work, step: int, m: int, n: int, score: float) -> None:
+    rows, a, h = work.rows, work.steps[step, 0], work.steps[step, 1]
+    _read_row(look, work, step, m)
+    for x in range(len(a)):
+        a[x], h[x] = rows[0, x], rows[1, x]
+    _read_row(look, work, step, n)
+    for x in range(len(a)):
+        a[x] -= rows[0, x]
+        h[x] -= rows[1, x]
+    deviation = noise.floor + noise.fraction * abs(look.resistances[m] - look.resistances[n])
+    divisor = deviation * deviation + max(a[m] - a[n], 0.0)
+    gain, scale = (h[m] - h[n]) / divisor, 1 / np.sqrt(divisor)
+    for x in range(len(a)):
+        a[x] *= scale
+        h[x] = scale * h[x] - 0.5 * gain * a[x]
+        rows[2, x] -= a[x] * a[x]
+        rows[3, x] -= 2 * a[x] * h[x]
+    work.links[step, 0], work.links[step, 1], work.gains[step, 0], work.gains[step, 1] = m, n, gain, score
+    work.status[m] = work.status[n] = work.status[-1] = 0
+    look.taken[m, n] = look.taken[n, m] = True
+
+
+@helper
+def _begin(look: Look, rule: Rule, work: _Work) -> None:
+    for x in range(len(look.electrodes)):
+        work.rows[2, x], work.rows[3, x] = look.forms[0, x, x], look.forms[1, x, x]
+        work.status[x], work.closed[x] = rule.status[look.electrodes[x]], False
+    work.status[-1] = rule.status[look.a] + rule.status[look.b]
+
+
+@helper
+def _grow(look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: Wiring, work: _Work, first: int) -> int:
+    """A command from the best link of the electrode `first`. Returns its length."""
+    last = len(look.electrodes) - 1
+    remote = last if look.electrodes[last] == len(rule.status) - 1 else -1
+    head = tail = first
+    length = 0
+    while length < wiring.channels:
+        m, n, score = -1, -1, -np.inf
+        ends_given = wiring.chained or head == tail
+        # Among loose dipoles scores only fall, so one that is still the best when renewed is the best.
+        for attempt in range(2 if ends_given else last + 1):
+            end = (head if attempt == 0 else tail) if ends_given else int(np.argmax(work.bests[1]))
+            if (attempt and head == tail) or (not ends_given and work.bests[1, end] <= score):
+                break
+            other, value = -1, -np.inf
+            if ends_given or end != remote:
+                other, value = _partner(look, members, noise, rule, work, length, end)
+            work.bests[1, end] = value
+            if value > score:
+                m, n, score = end, other, value
+        if m < 0:
+            break
+        _take(look, noise, work, length, m, n, score)
+        length += 1
+        if remote in (m, n):  # pole-pole channels all measure against the remote
+            head = tail = remote
+        elif m == tail:
+            tail = n
+        elif wiring.chained:
+            head = n
+        if wiring.chained:
+            work.closed[m] = work.closed[n] = True
+        if remote >= 0:
+            work.closed[remote] = True
+        if not wiring.chained and head == tail != remote:
+            tail = -1
+    for step in range(length):
+        m, n = work.links[step, 0], work.links[step, 1]
+        look.taken[m, n] = look.taken[n, m] = False
+    return length
+
+
+@kernel
+def _best(
+    look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: Wiring, work: _Work, links: np.ndarray,
+    gains: np.ndarray,
+) -> int:  # fmt: skip
+    count, longest, highest = len(look.electrodes), 0, -np.inf
+    _begin(look, rule, work)
+    for m in range(count):
+        work.bests[0, m] = work.bests[1, m] = _partner(look, members, noise, rule, work, 0, m)[1]
+    for _ in range(wiring.starts if wiring.chained else 1):
+        first = int(np.argmax(work.bests[0]))
+        if work.bests[0, first] == -np.inf:
+            break
+        _begin(look, rule, work)
+        length = _grow(look, members, noise, rule, wiring, work, first)
+        work.bests[0, work.links[0, 0]] = work.bests[0, work.links[0, 1]] = -np.inf
+        score = 0.0
+        for step in range(length):
+            score += work.gains[step, 1]
+        if score > highest:
+            longest, highest = length, score
+            for step in range(length):
+                for side in range(2):
+                    links[step, side], gains[step, side] = work.links[step, side], work.gains[step, side]
+    return longest
+
+
+def best_command(
+    look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: Wiring
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its potential dipoles, and their successive gains before and after the penalty for new electrodes."""
+    count, channels = len(look.electrodes), wiring.channels
+    links, gains = np.empty((2, channels, 2), np.int64), np.empty((2, channels, 2))
+    work = _Work(
+        np.empty((channels, 2, count)), np.empty((4, count)), np.empty(count + 1, np.int64), np.empty(count, bool),
+        np.empty((2, count)), links[0], gains[0],
+    )  # fmt: skip
+    length = _best(look, members, noise, rule, wiring, work, links[1], gains[1])
+    METER.computed(10 * count**2 + 18 * count * channels**2 * wiring.starts)
+    return np.sort(look.electrodes[links[1, :length]], axis=1), gains[1, :length]

@@ -1,0 +1,189 @@
+"""The comprehensive A and Rc of a set too large to sum, from a seeded sample that follows each array's leverage.
+
+A pilot sample gives a rough B = (A + λ)⁻¹, and with it every candidate's leverage gᵀBg from a few random
+directions. The real sample takes candidates in proportion to that, weighted by the inverse of their chance.
+
+The inverse of a sampled matrix is too large on average, as if each of the n rows had lost the share d / n of its
+weight, d being the trace of R. The damping is lowered by that share instead. What bias and scatter remain are about
+as large as the difference from the first half of the sample, which is reported as the error.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hpc_erto.linalg.solvers import Solver
+from hpc_erto.linalg.triangle import Triangle
+from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
+from hpc_erto.search.keeper import Keeper
+from hpc_erto.search.pairs.factors import Factors, block_length
+from hpc_erto.search.resolution import THROUGH_DATA, Constraint, too_little_damping
+from hpc_erto.search.subspace import damping_by_trial
+from hpc_erto.survey.arrays import stack, superpose
+from hpc_erto.survey.membership import Membership
+from hpc_erto.survey.sampling import Lottery
+
+PILOT, SAMPLE = 0.7, 4  # rows for each cell; the cost grows with them, and the error falls as their square root
+_FEWEST = 16_000  # rows, since small models can afford them
+_DRAWS_PER_ROW, _MOST_BATCHES = 40, 4096
+_DIRECTIONS = 16  # of the leverages' sketch
+# A pilot overrates what it has missed by orders of magnitude, so its leverages are levelled off at both ends.
+_LEAST_LEVERAGE, _MOST_LEVERAGE = 0.1, 10.0
+_UNEVENNESS = 1.25  # the sample's leverages are not all d / n; this is their mean square over their squared mean
+
+
+class Sample(NamedTuple):
+    arrays: np.ndarray
+    weights: np.ndarray
+    dimension: float  # the trace of R, roughly
+
+
+def sample_size(cells: int) -> int:
+    return max(_FEWEST, SAMPLE * cells)
+
+
+class Draws:
+    """Many weighted candidates, in batches that the ranks hold between them."""
+
+    def __init__(self, ranks: Ranks, lottery: Lottery, members: Membership, cells: int) -> None:
+        self._ranks = ranks
+        found = float(np.mean(ranks.map(lambda batch: len(lottery.draw(members, batch)[1]), range(8))))
+        self.per_batch = max(found, 1.0)
+        self._batches = range(int(np.clip(_DRAWS_PER_ROW * sample_size(cells) / self.per_batch, 16, _MOST_BATCHES)))
+        own = ranks.mine(self._batches)
+        self._own = dict(zip(own, ranks.threads.map(partial(lottery.draw, members), own), strict=True))
+        self.candidates = round(float(np.mean(ranks.map(lambda batch: self._own[batch][1].sum(), self._batches))))
+
+    def thinned(
+        self, importance: Callable[[np.ndarray, np.ndarray], np.ndarray], size: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """About `size` of the draws, in proportion to their `importance`, and their weights."""
+        values = {}
+
+        def weigh(batch: int) -> float:
+            values[batch] = importance(*self._own[batch])
+            return values[batch].sum()
+
+        scale = size / sum(self._ranks.map(weigh, self._batches))
+
+        def thin(batch: int) -> tuple[np.ndarray, np.ndarray]:
+            (arrays, weights), chances = self._own[batch], (scale * values[batch]).clip(max=1.0)
+            taken = np.random.default_rng([size, batch]).random(len(chances)) < chances
+            return arrays[taken], weights[taken] / chances[taken] / len(self._batches)
+
+        arrays, weights = zip(*self._ranks.map(thin, self._batches), strict=True)
+        return stack(list(arrays)), np.concatenate(weights)
+
+
+def add_arrays(normal: Triangle, factors: Factors, arrays: np.ndarray, amounts: np.ndarray | float = 1.0) -> None:
+    for block in factors.by_arrays(arrays, amounts):
+        normal.add_gram(block)
+
+
+def _sketch(ranks: Ranks, factors: Factors, inverse_factor: Triangle, measurable: np.ndarray) -> np.ndarray:
+    """By pair of electrodes, S L⁻ᵀ along random directions, whose squares sum to a leverage."""
+    directions = ranks.shared((factors.cells, _DIRECTIONS))
+    inverse_factor.times(np.random.default_rng(0).standard_normal(directions.shape), directions, symmetric=False)
+    pairs, start = np.argwhere(np.triu(measurable)), 0
+    sketch = np.zeros((*measurable.shape, _DIRECTIONS), np.float32)
+    for block in factors.by_pairs(pairs, np.float64):
+        tasks = spans(block.shape[1], 256)
+        values = np.vstack(ranks.map(lambda span: block[:, span].T @ directions, tasks))  # noqa: B023
+        x, y = pairs[start : start + len(values)].T
+        sketch[x, y] = sketch[y, x] = values
+        start += len(values)
+    ranks.release(directions)
+    return sketch
+
+
+def draw_sample(ranks: Ranks, factors: Factors, draws: Draws, measurable: np.ndarray, damping: float) -> Sample:
+    pilot = Triangle(ranks, factors.cells)
+    size = int(PILOT / SAMPLE * sample_size(factors.cells))
+    add_arrays(pilot, factors, *draws.thinned(lambda _, weights: np.ones(len(weights)), size))
+    pilot.add_sparse(damping * sparse.identity(factors.cells, format="csr"))
+    try:
+        pilot.invert_factor()
+    except np.linalg.LinAlgError:
+        raise too_little_damping(damping) from None
+    dimension = factors.cells - damping * pilot.gram_diagonal().sum()
+    sketch = _sketch(ranks, factors, pilot, measurable)
+    pilot.release()
+
+    def leverages(arrays: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        along = superpose(sketch, arrays)
+        in_pilot = weights * draws.per_batch / size
+        leverage = in_pilot * np.mean(along**2, axis=1) / factors.noise.deviations(arrays) ** 2
+        return _LEAST_LEVERAGE + leverage / (1 + leverage / _MOST_LEVERAGE)
+
+    return Sample(*draws.thinned(leverages, sample_size(factors.cells)), dimension)
+
+
+class Estimate(NamedTuple):
+    normal: Triangle  # A; the caller releases it
+    damping: float
+    resolution: np.ndarray  # Rc
+    from_half: np.ndarray  # Rc by the first half of the sample
+
+
+def estimate(
+    ranks: Ranks,
+    solver: Solver,
+    factors: Factors,
+    sample: Sample,
+    constraint: Constraint,
+    base_cells: np.ndarray | None,
+    keeper: Keeper,
+) -> Estimate:
+    """With `base_cells`, the damping is the one that resolves them as `automatic_damping` does."""
+    count, length = len(sample.arrays), 4 * block_length(factors.cells, 8)
+    middle = count // 2
+    normals: list[Triangle] = []
+
+    def add(normal: Triangle, span: slice) -> None:
+        add_arrays(normal, factors, sample.arrays[span], sample.weights[span])
+
+    for name, first, last in (("first-half", 0, middle), ("whole-sample", middle, count)):
+        normals.append(normals[0].copy() if normals else Triangle(ranks, factors.cells))
+        steps = [
+            partial(add, normals[-1], slice(start, min(start + length, last))) for start in range(first, last, length)
+        ]
+        keeper.repeat(name, [normals[-1].storage], steps)
+    half, whole = normals
+
+    def resolution(normal: Triangle, rows: int, damping: float, dimension: float) -> np.ndarray:
+        unbiased = damping * rows / count * max(0.5, 1 - _UNEVENNESS * dimension / rows)
+        return replace(constraint, damping=unbiased).divided_resolution(solver, normal)
+
+    damping = constraint.damping
+    if base_cells is not None:
+        damping = damping_by_trial(
+            lambda tried: resolution(whole.copy(), count, tried, sample.dimension)[base_cells].mean()
+        )
+    keeper.forget("first-half")
+    from_half = resolution(half, middle, damping, sample.dimension)
+    return Estimate(whole, damping, resolution(whole.copy(), count, damping, from_half.sum()), from_half)
+
+
+def factored_resolution(
+    ranks: Ranks, solver: Solver, factors: Factors, constraint: Constraint, arrays: np.ndarray
+) -> np.ndarray:
+    """R_jj of a sequence. Where its arrays are few, by the smaller system: R = Gᵀ (GGᵀ + λI)⁻¹ G."""
+    if not len(arrays):
+        return np.zeros(factors.cells)
+    if solver.name != "scipy" or constraint.matrix is not None or len(arrays) > THROUGH_DATA * factors.cells:
+        normal = Triangle(ranks, factors.cells)
+        add_arrays(normal, factors, arrays)
+        return constraint.divided_resolution(solver, normal)
+    gram = Triangle(ranks, len(arrays))
+    for block in factors.by_cells(arrays):
+        gram.add_gram(block.T)
+    gram.add_sparse(constraint.damping * sparse.identity(len(arrays), format="csr"))
+    gram.invert_factor()
+    resolution = np.concatenate([gram.squared_norms(block.T) for block in factors.by_cells(arrays)])
+    gram.release()
+    return resolution

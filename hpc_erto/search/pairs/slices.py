@@ -1,0 +1,210 @@
+"""S, X = SB and B, of which each node or GPU holds a slice of the columns.
+
+An array's forms are cᵀVc = (Sᵀc) · (Xᵀc) and cᵀUc = |Xᵀc|², so both are sums over the slices. S and X may be
+float32, and only propose; B is float64, and every choice is made with it.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hpc_erto.linalg.triangle import Triangle
+from hpc_erto.parallel.threads import spans
+from hpc_erto.search.pairs.basis import Basis
+from hpc_erto.search.pairs.device import Device
+
+_WORK_BYTES = 32e6  # of the products that are summed over the slices at a time
+_COLUMNS = 128  # of B in one task
+
+
+class Sight(NamedTuple):
+    """One current dipole's potential electrodes, as the rows of S of their pairs with A and with B."""
+
+    with_a: np.ndarray
+    with_b: np.ndarray
+    extra: slice  # rows of the `extras` that are taken along
+
+
+class Slices:
+    """Every method is collective. Results are on the host, whole, and valid until the next call."""
+
+    def __init__(self, device: Device, blocks: Iterator[np.ndarray], pairs: int, basis: Basis, dtype: type) -> None:
+        """`blocks` gives Sᵀ over the cells, some pairs at a time."""
+        self._device, self._damping, self.dtype, self.rank = device, basis.damping, dtype, len(basis.damping)
+        self._own = own = device.ranks.node_share(self.rank)
+        self._width, self._negative = own.stop - own.start, int((basis.signs[own] < 0).sum())
+        self._columns = spans(self._width, _COLUMNS)
+        self._s = device.zeros((pairs, self._width), dtype)
+        self._project(blocks, basis.right[:, own])
+        self._x, self._b = device.zeros((pairs, self._width), dtype), device.zeros((self._width, self.rank), np.float64)
+        self._work: dict[type, Any] = {}
+
+    def release(self) -> None:
+        for array in (self._s, self._x, self._b, *self._work.values()):
+            self._device.release(array)
+        del self._s, self._x, self._b, self._work
+
+    def _project(self, blocks: Iterator[np.ndarray], right: np.ndarray) -> None:
+        device, start = self._device, 0
+        basis = device.zeros(right.shape, self.dtype)
+
+        def store(rows: slice) -> None:
+            basis[rows] = device.upload(right[rows], self.dtype)
+
+        def project(out: Any, block: Any, task: tuple[slice, slice]) -> None:
+            device.multiply(out[task], block[:, task[0]].T, basis[:, task[1]])
+
+        device.each(store, spans(len(right), device.tile))
+        for block in blocks:
+            count = block.shape[1]
+            tasks = list(product(spans(count, device.tile), spans(self._width, device.tile)))
+            device.each(partial(project, self._s[start : start + count], device.upload(block, self.dtype)), tasks)
+            start += count
+        device.release(basis)
+
+    def _space(self, shape: tuple[int, ...], dtype: type) -> Any:
+        """Shared work space, which the next request of that type takes over."""
+        size = int(np.prod(shape))
+        if dtype in self._work and len(self._work[dtype]) < size:
+            self._device.release(self._work.pop(dtype))
+        if dtype not in self._work:
+            self._work[dtype] = self._device.zeros((size + size // 4,), dtype)
+        return self._work[dtype][:size].reshape(shape)
+
+    def _spread(self, out: Any, codes: np.ndarray, scales: np.ndarray) -> None:
+        """Rows scales · (AM − AN − BM + BN) of S, over all columns."""
+        device = self._device
+        am, an, bm, bn = (device.upload(np.ascontiguousarray(column), np.int64) for column in codes.T)
+        factors = device.upload(scales[:, None], np.float64)
+
+        def work(rows: slice) -> None:
+            first, second = device.scratch((2, rows.stop - rows.start, self._width), np.float64)
+            device.differences(first, self._s, am[rows], an[rows])
+            device.differences(second, self._s, bm[rows], bn[rows])
+            out[rows] = 0.0
+            out[rows, self._own] = (first - second) * factors[rows]
+
+        device.each(work, spans(len(codes), device.tile // 16))
+        device.add_up(out)
+
+    def rows(self, codes: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G and GB for some arrays."""
+        device = self._device
+        both = self._space((2, len(codes), self.rank), np.float64)
+        self._spread(both[0], codes, scales)
+        if device.ranks.nodes > 1:
+            device.each(lambda _: both[1].fill(0.0), [0])
+        own = both[1][:, self._own]
+        device.each(lambda span: device.multiply(own[:, span], both[0], self._b[span].T), self._columns)
+        solved = device.total(both[1])
+        return device.download(both[0]), solved
+
+    def update(self, directions: np.ndarray, signs: np.ndarray) -> None:
+        """B −= Fᵀ D F and X −= (SFᵀ) D F, for the rows F of `directions` and D = diag(signs)."""
+        device, signed = self._device, signs[:, None] * directions[:, self._own]
+        whole, part = device.upload(directions, np.float64), device.upload(signed, np.float64)
+        device.each(lambda span: device.subtract_product(self._b[span], part[:, span].T, whole), self._columns)
+        right, left = device.upload(directions[:, self._own].T, self.dtype), device.upload(signed, self.dtype)
+        self._through(right, lambda out, sums: device.subtract_product(out, sums, left))
+
+    def _through(self, right: Any, finish: Callable[[Any, Any], None]) -> None:
+        """Call finish(rows of X, those rows of S · right), where `right` is this slice's part of a matrix."""
+        device, width, dtype = self._device, right.shape[1], right.dtype.type
+
+        def multiply(s: Any, sums: Any, rows: slice) -> None:
+            device.multiply(sums[rows], s[rows].astype(dtype, copy=False), right)
+
+        def at_once(rows: slice) -> None:
+            sums = device.scratch((rows.stop - rows.start, width), dtype)
+            multiply(self._s[rows], sums, slice(None))
+            finish(self._x[rows], sums)
+
+        if device.ranks.nodes == 1:
+            device.each(at_once, spans(len(self._s), device.tile))
+            return
+        height = device.tile * max(device.ranks.local_size, int(_WORK_BYTES / 8 / width / device.tile))
+        for band in spans(len(self._s), min(device.ranks.gather(height))):
+            s, x, tasks = self._s[band], self._x[band], spans(band.stop - band.start, device.tile)
+            sums = self._space((len(s), width), dtype)
+            device.each(partial(multiply, s, sums), tasks)
+            device.add_up(sums)
+            device.each(lambda rows: finish(x[rows], sums[rows]), tasks)  # noqa: B023
+
+    def rebuild(self, codes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """B and X anew for a design. Returns B's diagonal."""
+        device, ranks = self._device, self._device.ranks
+        normal = Triangle(ranks, self.rank)
+        for span in spans(len(codes), 1024):
+            rows = self._space((span.stop - span.start, self.rank), np.float64)
+            self._spread(rows, codes[span], scales[span])
+            normal.add_gram(device.download(rows).T)
+        normal.add_sparse(sparse.diags(self._damping, format="csr"))
+        normal.invert_factor()
+        diagonal, factor = normal.gram_diagonal(), normal.dense()
+        normal.release()
+        left = device.upload(factor[:, self._own], np.float64)
+
+        def square(task: tuple[slice, slice]) -> None:
+            span, columns = task
+            start = max(self._own.start + span.start, columns.start)  # above it, one of the two is zero
+            right = device.upload(factor[start:, columns], np.float64)
+            device.multiply(self._b[task], left[start:, span].T, right)
+
+        def store(out: Any, sums: Any) -> None:
+            out[...] = sums[:, self._own]
+
+        def divide(rows: slice) -> None:
+            self._x[rows] = self._s[rows] / damping
+
+        device.each(square, list(product(spans(self._width, device.tile // 2), spans(self.rank, 512))))
+        ranks.release(factor)
+        factor = left = np.empty(0)
+        if len(codes):
+            self._through(self._b, store)
+        else:
+            damping = device.upload(self._damping[self._own], self.dtype)
+            device.each(divide, spans(len(self._s), device.tile))
+        return diagonal
+
+    def look(self, sights: list[Sight], extras: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """For batches of sights: D Yᵀ and Y Yᵀ as (2, n, n), with D = S[A, ·] − S[B, ·], and Y likewise from X.
+
+        A sight's extra rows follow the electrodes' in Y; they have none in D.
+        """
+        device = self._device
+        sizes = [len(sight.with_a) + sight.extra.stop - sight.extra.start for sight in sights]
+        starts = np.cumsum([0, *(len(sight.with_a) for sight in sights)]).tolist()
+        with_a, with_b = (device.upload(np.concatenate([sight[side] for sight in sights]), np.int64) for side in (0, 1))
+        extra_rows = device.upload(extras[:, self._own], self.dtype)
+
+        def work(task: tuple[int, Any]) -> None:
+            number, out = task
+            rows, count = slice(starts[number], starts[number + 1]), len(sights[number].with_a)
+            both = device.scratch((count + sizes[number], self._width), self.dtype)
+            d, y = both[:count], both[count:]
+            device.differences(d, self._s, with_a[rows], with_b[rows])
+            device.differences(y[:count], self._x, with_a[rows], with_b[rows])
+            y[count:] = extra_rows[sights[number].extra]
+            device.multiply(out[0, :count], d, y.T)
+            out[0, count:] = 0.0
+            device.gram(out[1], y[:, self._negative :])
+            if self._negative:
+                device.subtract_product(out[1], y[:, : self._negative], y[:, : self._negative].T)
+
+        each = 2 * max(sizes) ** 2 * np.dtype(self.dtype).itemsize
+        batches = -(-len(sights) // max(device.ranks.size, int(_WORK_BYTES // each)))
+        for batch in spans(len(sights), -(-len(sights) // batches)):
+            ends = np.cumsum([0, *(2 * size**2 for size in sizes[batch])]).tolist()
+            space = self._space((ends[-1],), self.dtype)
+            shapes = list(zip(ends, ends[1:], sizes[batch], strict=False))
+            tasks = [
+                (batch.start + n, space[start:end].reshape(2, size, size))
+                for n, (start, end, size) in enumerate(shapes)
+            ]
+            device.each(work, sorted(tasks, key=lambda task: -task[1].size))
+            summed = device.total(space)
+            yield batch, [summed[start:end].reshape(2, size, size) for start, end, size in shapes]

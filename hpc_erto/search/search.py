@@ -1,0 +1,72 @@
+"""A search: its engine, its goal, and what follows from a state."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.search.engine import Engine
+from hpc_erto.search.goal import Goal
+from hpc_erto.search.rule import BANNED, Rule
+from hpc_erto.search.state import State
+from hpc_erto.search.tables.engine import TableEngine
+from hpc_erto.survey.arrays import stack
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    engine: Engine
+    goal: Goal
+    base: np.ndarray  # first arrays of the mirror groups that stay in the design
+    points: np.ndarray  # Layout.points
+    channels: int = 1
+    chained: bool = True  # the potential dipoles of one injection must form a chain
+    memo: dict[str, Any] = field(default_factory=dict)  # costly things that follow from the above
+
+    @property
+    def tables(self) -> TableEngine:
+        """The engine, for the methods that rank every candidate."""
+        assert isinstance(self.engine, TableEngine)
+        return self.engine
+
+    def start(self) -> State:
+        return State(stack([]), np.zeros(len(self.points), bool))
+
+    def design(self, state: State) -> np.ndarray:
+        return stack([self.base, state.chosen])
+
+    def size(self, arrays: np.ndarray) -> int:
+        return int(self.engine.symmetry.images(arrays).sum())
+
+    def budget(self, state: State) -> int:
+        """Measurements allowed; with a wanted S_r, all candidates until a size has been settled on."""
+        if settled := state.counters.get("budget"):
+            return int(settled)
+        return self.goal.budget.measurements if self.goal.budget.by_measurements else self.engine.problem.candidates
+
+    def wanted(self, state: State) -> float:
+        return self.goal.budget.quality + state.counters.get("margin", 0.0)
+
+    def used(self, arrays: np.ndarray) -> np.ndarray:
+        """Which electrodes the arrays and their images use. Remotes count as always in place."""
+        used = np.zeros(len(self.points), bool)
+        used[self.engine.symmetry.electrodes[:, np.unique(arrays)]] = used[-2:] = True
+        return used
+
+    def rule(self, state: State, settled: bool = False) -> Rule:
+        """Gains divided by (1 + new electrodes)^β (Uhlemann et al. 2018); if `settled`, no new electrodes at all."""
+        new = ~self.used(self.design(state))
+        status = np.where(state.banned | (new & settled), BANNED, new).astype(np.int64)
+        return Rule(status, (1.0 + np.arange(5)) ** -self.goal.electrode_penalty, 1.0)
+
+    def point(self, arrays: np.ndarray, quality: float) -> list[float]:
+        """A row of the history."""
+        return [self.size(arrays), quality, self.used(arrays).sum() - 2]
+
+    def exhausted(self, state: State) -> InputError:
+        limited = " on the electrodes that design.max_electrodes leaves" if state.banned.any() else ""
+        return InputError(
+            f"method '{self.goal.method}' ran out of candidates{limited} at "
+            f"{self.size(self.design(state)):,} measurements; lower the budget, or widen the candidates"
+        )

@@ -1,0 +1,32 @@
+"""Several MPI hosts, which are addresses on the loopback-only network that `make test-cluster` makes."""
+
+import json
+
+import pytest
+from support import commands, grid, line, on_hosts, run, write_job
+
+pytestmark = pytest.mark.cluster
+LAYERS = {"layers": [{"thickness": 1.0, "resistivity": 10.0}]}
+JOBS = {
+    "commands": commands(grid(10, 4, candidates={"set": "complete"}, model={"padding": 2.0}), 24, model="syscal"),
+    "readings": grid(8, 3, model={"constraint": "roughness"}),
+    "mesh": commands(line(12, ground=LAYERS, compute={"cache": False}), 8, channels=4),
+}
+
+
+@pytest.mark.parametrize(("name", "hosts", "ranks"), [("commands", 2, 4), ("readings", 3, 3), ("mesh", 2, 2)])
+def test_hosts_share_the_work_and_agree(design, as_if_large, tmp_path, name, hosts, ranks):
+    done = run(
+        "design",
+        write_job(tmp_path / "job.toml", JOBS[name]),
+        "-o",
+        tmp_path / "out",
+        "--json",
+        program=on_hosts(hosts, ranks),
+    )
+    assert done.returncode == 0, done.stderr
+    summary, alone = json.loads(done.stdout), design(JOBS[name])
+    assert (summary["nodes"], summary["ranks"]) == (hosts, ranks)
+    assert summary["mean_resolution_comprehensive"] == pytest.approx(alone["mean_resolution_comprehensive"], abs=1e-4)
+    assert summary["relative_resolution"] == pytest.approx(alone["relative_resolution"], abs=0.003)
+    assert sum(own["bytes_sent"] > 0 for own in summary["by_rank"]) == hosts

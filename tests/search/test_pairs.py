@@ -1,0 +1,162 @@
+"""The route without tables, against dense textbook algebra."""
+
+import numpy as np
+import pytest
+from support import (
+    all_candidates,
+    commands,
+    dense_resolution,
+    four_terms,
+    grid,
+    jacobian,
+    line,
+    merged,
+    pair_engine_for,
+    plain_rule,
+    read_sequence,
+    reading_set,
+    sherman_morrison_gain,
+)
+
+import hpc_erto
+from hpc_erto.formats.result import read_result
+from hpc_erto.search.pairs import engine as pair_engine
+from hpc_erto.search.pairs import reach
+from hpc_erto.search.pairs.chains import Wiring
+from hpc_erto.search.pairs.engine import Quest
+from hpc_erto.survey.arrays import canonical
+
+NOISE = {"noise": {"a": 0.01, "b": 0.02}}
+COMPLETE = grid(6, 3, candidates={"set": "complete"}) | NOISE
+POLES = line(10, candidates={"arrays": ["four-electrode", "pole-dipole", "pole-pole"]}) | NOISE
+
+
+def weighted_rows(study, arrays):
+    weights = 0.01 / (0.02 + 0.01 / np.abs(four_terms(study.response.resistances, arrays)))
+    return jacobian(study.site, study.response, arrays) * weights[:, None]
+
+
+@pytest.mark.parametrize("chained", [True, False])
+@pytest.mark.parametrize("job", [COMPLETE, POLES])
+def test_a_commands_gains_equal_sherman_morrison(job, chained):
+    with pair_engine_for(job) as (study, engine):
+        everything, weights = all_candidates(study), study.problem.weights
+        design = everything[:: len(everything) // 40]
+        engine.factorise(design[5:])
+        quality = engine.factorise(design[:-3])  # five join and three leave
+        design, vacated = design[:-3], design[:4]
+        assert quality == pytest.approx(weights @ dense_resolution(weighted_rows(study, design), 0.001), abs=1e-8)
+        quests = [Quest(dipole, dipole % 2 - 1) for dipole in range(0, len(engine.scout.dipoles), 7)]
+        offers, losses = engine.look(quests, [vacated], plain_rule(study), Wiring(4, chained, 2))
+        rest = weighted_rows(study, design[4:])
+        assert losses[0] == pytest.approx(sherman_morrison_gain(rest, weighted_rows(study, vacated), 0.001, weights))
+        for quest, offer in zip(quests, offers, strict=True):
+            before = rest if quest.vacancy == 0 else weighted_rows(study, design)
+            expected = sherman_morrison_gain(before, weighted_rows(study, offer.arrays), 0.001, weights)
+            assert offer.gains.sum() == pytest.approx(expected, rel=1e-6)
+            assert set(map(tuple, canonical(offer.arrays))) <= set(map(tuple, everything))
+        assert sum(len(offer.arrays) == 4 for offer in offers) > len(offers) / 2
+
+
+def test_a_look_finds_its_dipoles_best_array():
+    with pair_engine_for(COMPLETE) as (study, engine):
+        everything = all_candidates(study)
+        design = everything[::200]
+        engine.factorise(design)
+        offer = engine.look([Quest(1, -1)], [], plain_rule(study), Wiring(1, True, 1))[0][0]
+        own = everything[(everything[:, :2] == engine.scout.dipoles[1]).all(axis=1)]
+        before = weighted_rows(study, design)
+        gains = [
+            sherman_morrison_gain(before, [row], 0.001, study.problem.weights) for row in weighted_rows(study, own)
+        ]
+        assert offer.gains[0] == pytest.approx(max(gains), rel=1e-6)
+
+
+def test_float32_drifts_little(monkeypatch):
+    monkeypatch.setattr(pair_engine, "_SINGLE_PRECISION_FROM", 0)
+    with pair_engine_for(COMPLETE) as (study, engine):
+        everything = np.random.default_rng(0).permutation(all_candidates(study))
+        for step in range(60):  # 10 join and 5 leave, to just short of the next rebuild
+            design = everything[5 * step : 10 * step]
+            quality = engine.factorise(design)
+        assert (engine._slices.dtype, len(engine._trail) > 20) == (np.float32, True)
+        rows, weights = weighted_rows(study, design), study.problem.weights
+        assert quality == pytest.approx(weights @ dense_resolution(rows, 0.001), abs=1e-5)
+        for offer in engine.explore(12, plain_rule(study), Wiring(4, True, 2)):
+            expected = sherman_morrison_gain(rows, weighted_rows(study, offer.arrays), 0.001, weights)
+            assert offer.gains.sum() == pytest.approx(expected, rel=5e-3)
+
+
+@pytest.mark.parametrize("constraint", ["damping", "roughness"])
+def test_a_sampled_rc_is_within_its_stated_error(design, request, constraint):
+    job = commands(grid(9, 4, candidates={"set": "complete"}, model={"constraint": constraint}), 20, model="syscal")
+    listed = design(job)
+    request.getfixturevalue("as_if_large")
+    sampled = hpc_erto.evaluate(job, listed["folder"])
+    assert (listed["comprehensive"], sampled["comprehensive"]) == ("exact", "estimated")
+    assert sampled["mean_resolution"] == pytest.approx(listed["mean_resolution"], abs=1e-5)
+    assert sampled["candidates"] == pytest.approx(listed["candidates"], rel=0.02)
+    difference = abs(sampled["relative_resolution"] - listed["relative_resolution"])
+    assert difference < sampled["relative_resolution_error"] < 0.02 * listed["relative_resolution"]
+    assert design(job)["mean_resolution"] > 0.98 * listed["mean_resolution"]
+
+
+@pytest.mark.parametrize(
+    "instrument", [{"model": "syscal"}, {"model": "abem"}, {"model": "supersting"}, {"channels": 1}]
+)
+@pytest.mark.parametrize("arrays", [["four-electrode"], ["pole-dipole"], ["pole-pole", "pole-dipole"]])
+def test_commands_keep_to_the_instrument_and_repeat_no_reading(design, instrument, arrays):
+    summary = design(commands(line(14, candidates={"arrays": arrays}), 12, **instrument))
+    readings = reading_set(read_sequence(summary["folder"])[0])
+    assert (summary["injections"], summary["engine"]) == (12, "pairs")
+    assert len(set(map(str, readings))) == len(readings) > 0.8 * 12 * min(summary["channels"], 10)
+    assert summary["relative_resolution"] > summary["conventional"]["relative_resolution"]
+
+
+def test_exchange_of_commands_gains(design):
+    job = commands(line(24), 16, model="syscal")
+    assert design(job)["relative_resolution"] > design(job, design__method="greedy")["relative_resolution"] + 0.003
+
+
+@pytest.mark.parametrize("budget", [{"injections": 14}, {"measurements": 70}, {"relative_resolution": 0.5}])
+def test_every_goal_at_once_on_a_sample(design, as_if_large, tmp_path, budget):
+    (tmp_path / "kept.csv").write_text("a,b,m,n\n8,9,10,12\n8,9,12,13\n7,11,8,9\n")
+    options = {"electrode_penalty": 1.0, "max_electrodes": 13, "base": {"file": str(tmp_path / "kept.csv")}}
+    job = line(
+        20, model={"constraint": "roughness", "damping": "auto", "layers": 9}, electrodes={"failed": [11]},
+        instrument={"channels": 5}, target={"boxes": [{"x": [7.0, 13.0], "depth": [0.0, 2.0]}]},
+    ) | NOISE | {"design": budget | options}  # fmt: skip
+    summary = design(job)
+    numbers = read_sequence(summary["folder"])[0]
+    ((key, wanted),) = budget.items()
+    assert (summary["engine"], summary["electrodes_used"] <= 13, 11 in numbers) == ("pairs", True, False)
+    assert wanted <= summary[key] < 1.05 * wanted
+    assert all(reading in reading_set(numbers) for reading in ([[8, 9], [10, 12]], [[8, 9], [12, 13]]))
+    assert read_result(summary["folder"]).resolution_comprehensive[-1].mean() == pytest.approx(0.05, abs=2e-3)
+    assert summary["relative_resolution"] > summary["conventional"]["relative_resolution"]
+
+
+@pytest.mark.parametrize("name", ["inline", "restricted", "extended", "complete"])
+def test_single_readings_by_looks_are_as_good_as_by_tables(design, request, name):
+    job = grid(8, 3, candidates={"set": name}, design={"measurements": 150})
+    by_tables = design(job)
+    with request.getfixturevalue("monkeypatch").context() as patch:
+        patch.setattr("hpc_erto.run.route.LARGEST_TABLES", 0)
+        by_looks = design(job)
+    assert (by_tables["engine"], by_looks["engine"], by_looks["measurements"]) == ("tables", "pairs", 150)
+    assert by_looks["relative_resolution"] > 0.99 * by_tables["relative_resolution"]
+
+
+def test_a_reach_that_the_product_picks_is_stated_and_can_be_overridden(design, monkeypatch):
+    monkeypatch.setattr(reach, "ALL_PAIRS", 0)
+    monkeypatch.setattr(reach, "_PER_ELECTRODE", 5)
+    job = commands(line(24), 10, model="syscal")
+    near, far = design(job), design(job, design__search_reach=float("inf"))
+    assert (near["search_reach"], hpc_erto.plan(job)["search_reach"], far["search_reach"]) == (6, 6, None)
+    assert near["candidates"] == far["candidates"]
+    assert near["relative_resolution"] < far["relative_resolution"]
+
+
+def test_commands_have_a_bound(design):
+    summary = design(merged(commands(line(), 8, model="syscal"), {"design": {"bound": True}}))
+    assert summary["relative_resolution"] < summary["relative_resolution_bound"] < 1.3 * summary["relative_resolution"]
