@@ -15,19 +15,19 @@ import numpy as np
 from hpc_erto.job.reading import load_job
 from hpc_erto.linalg.solvers import ScipySolver
 from hpc_erto.parallel.devices import Devices
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.run import engines
 from hpc_erto.run.progress import Progress
 from hpc_erto.run.route import choose_route
 from hpc_erto.run.study import ground_response, prepare
-from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.rule import Rule
 from hpc_erto.search.tables.cpu import CpuTables
 from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.site.survey_site import survey_site
 
 ROOT = Path(__file__).parents[1]
-JOBS = ROOT / "jobs"
+JOBS, DATA = ROOT / "jobs", ROOT / "tests/data"
 PROGRAM = [sys.executable, "-m", "hpc_erto"]
 QUIET = {"output": {"report": False}, "compute": {"solver": "scipy", "device": "cpu"}}
 
@@ -93,7 +93,7 @@ def site_of(job, overrides=None):
 def response_of(job):
     site = site_of(merged(job, {"design": {"symmetry": False}, "compute": {"cache": False}}))
     with Ranks().working() as ranks:
-        return site, ground_response(ranks, ScipySolver(ranks), site)
+        return site, ground_response(ranks, ScipySolver(ranks), site, Keeper())
 
 
 def untruncated(job, ranks, **changes):

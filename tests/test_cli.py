@@ -14,6 +14,7 @@ from support import JOBS, PROGRAM, from_file, grid, line, read_sequence, run, si
 import hpc_erto
 from hpc_erto import InputError
 from hpc_erto.job.reading import load_job, parse_overrides
+from hpc_erto.site.survey_site import survey_site
 
 SUMMARY_KEYS = {
     "electrodes", "electrodes_used", "cells", "candidates", "measurements", "mean_resolution",
@@ -123,7 +124,7 @@ def test_bad_settings(tmp_path, setting, message):
 def test_bad_files(tmp_path, design):
     positions = np.column_stack([np.arange(8.0), np.zeros((8, 2))])
     for value, message in ((2.0, "electrodes 3 and 6 are coincident"), (np.nan, "line 7: a coordinate is NaN")):
-        positions[5, 0] = value
+        positions[5:, 0] = value
         with pytest.raises(InputError, match=message):
             design(from_file(tmp_path / "e.csv", positions))
     for row, message in (
@@ -165,6 +166,6 @@ def test_a_decimal_comma_in_a_job_names_its_line(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
 def test_shipped_jobs_describe_a_site(path):
-    site = site_of(path)
+    site = survey_site(load_job(path), (1e11, 1), most_elements=20_000)
     assert site.goal.budget.fewest_readings
-    assert (site.mesh is not None) == (path.stem.endswith(("tank", "embankment", "resistive", "topography", "hill")))
+    assert (site.elements > 0) == (path.stem.endswith(("tank", "embankment", "resistive", "topography", "hill")))

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_erto.errors import InputError, suggestion
 from hpc_erto.formats import abem, e4d, ohmpi, plain, res2dinv, res3dinv, resipy, supersting, syscal, unified
 from hpc_erto.formats.lines import MAX_READINGS, Lines
-from hpc_erto.formats.survey_file import SurveyFile, Writer
+from hpc_erto.formats.survey_file import SurveyFile, Writer, counting_labels, far_off, without_remotes
 from hpc_erto.formats.text import read_text
 
 
@@ -62,9 +62,31 @@ def read_survey(path: Path) -> SurveyFile:
         raise InputError(f"{path} has {len(survey.arrays):,} readings; the limit is {MAX_READINGS:,}")
     if survey.positions is None and resipy.electrode_file(path).is_file():
         survey = placed(survey, read_survey(resipy.electrode_file(path)), path)
+    survey = _with_placed_remotes(survey)
     for note in survey.notes:
         logging.getLogger("hpc_erto").warning("%s: %s", path, note)
     return survey
+
+
+def _with_placed_remotes(survey: SurveyFile) -> SurveyFile:
+    """A far-off electrode that only ever carries current, or only ever measures, is a remote."""
+    if survey.positions is None or not len(survey.arrays) or not survey.arrays.all():
+        return survey
+    roles: list[int | None] = [None, None]
+    notes = list(survey.notes)
+    for electrode in far_off(survey.positions, 0.5):
+        used = (survey.arrays == electrode + 1).reshape(-1, 2, 2).any(axis=2)
+        if used.any(axis=0).sum() == 1 and roles[role := int(used.any(axis=0).argmax())] is None:
+            roles[role], place = electrode, tuple(survey.positions[electrode].tolist())
+            notes.append(f"{'BN'[role]} is always at {place}, far off, and is taken as a remote")
+    if roles == [None, None]:
+        return survey
+    survey = without_remotes(survey, *roles).having(notes=notes)
+    return (
+        survey
+        if survey.numbered
+        else survey.having(labels=counting_labels(len(survey.labels)), remote_labels=frozenset())
+    )
 
 
 def placed(survey: SurveyFile, electrodes: SurveyFile, path: Path) -> SurveyFile:

@@ -55,7 +55,7 @@ def read(lines: Lines) -> SurveyFile:
     notes = lines.surplus(3)
     survey = from_coordinates(points, values={quantity: values}, title=title, notes=notes)
     survey = survey.having(along_ground=code == geotomo.GENERAL and x_kind == 2)
-    return survey if notes else _with_topography(lines, survey)
+    return survey if notes else _with_water(lines, _with_topography(lines, survey))
 
 
 def _index_rows(lines: Lines, count: int, code: int, spacing: float, midpoints: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -82,15 +82,32 @@ def _with_topography(lines: Lines, survey: SurveyFile) -> SurveyFile:
     if lines.says("topography"):
         lines.at += 1
     if lines.leading() not in ([1], [2]) or survey.positions is None:
+        lines.at += 1
         return survey
     along_ground = lines.count("the kind of topography") == 2
     places = lines.take(lines.count("the number of topography points"), "topography points")
     x, elevation = lines.finite(lines.block(places, 2, "x and elevation"), places).T
     if not len(x):
         return survey
+    lines.at += 1  # the number of the point at the first electrode
     positions = survey.positions.copy()
     positions[:, 2] = np.interp(positions[:, 0], np.sort(x), elevation[np.argsort(x)])
     return survey.having(positions=positions, along_ground=along_ground)
+
+
+def _with_water(lines: Lines, survey: SurveyFile) -> SurveyFile:
+    """After the topography come a count of fixed regions, and a flag for a layer of water."""
+    if lines.leading() not in ([], [0]):
+        raise lines.error("fixed regions are not read, nor what follows them; remove them, and give ground.blocks")
+    lines.at += 1
+    if lines.leading() in ([], [0]):
+        return survey
+    lines.at += 1
+    resistivity, _, _, level = lines.values(4, "the water's resistivity, its left and right limits, and its elevation")
+    if resistivity <= 0:
+        raise lines.error("the water's resistivity must be positive", lines.at - 4)
+    note = f"water of {resistivity:g} Ωm stands at z = {level:g}; it is taken to cover all lower ground"
+    return survey.having(water=(level, resistivity), notes=[*survey.notes, note])
 
 
 def write(path: Path, survey: SurveyFile) -> None:

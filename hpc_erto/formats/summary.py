@@ -17,6 +17,19 @@ class ConventionalFigures(SurveyFigures):
     survey_seconds: NotRequired[float]
 
 
+class GroundAssumed(TypedDict):
+    surface: str
+    buried: int
+    spacing: float
+    closed: bool
+    up: str
+    remote_current: list[float] | None  # None at infinity
+    remote_potential: list[float] | None
+    water_level: float | None
+    submerged: int
+    shared_places: int
+
+
 class Assessment(SurveyFigures):
     """What `design` and `evaluate` both say of a sequence."""
 
@@ -31,6 +44,7 @@ class Assessment(SurveyFigures):
     conventional: ConventionalFigures
     conventional_by_array: dict[str, SurveyFigures]
     layout: str
+    ground: GroundAssumed
     physics: str
     candidate_set: str
     damping: float
@@ -42,6 +56,7 @@ class Assessment(SurveyFigures):
     solver: str
     device: str
     readings: int
+    beyond_factor_limit: int
     seconds: dict[str, float]
 
 

@@ -92,17 +92,8 @@ def read_data(lines: Lines) -> SurveyFile:
     table = lines.block(places, 16, "values and coordinates")
     unit = 0.3048 if _FEET.search(lines.head) else 1.0
     points = lines.finite(table[:, 4:], places).reshape(-1, 4, 3) * unit
-    notes = []
-    others = points[:, [0, 2]].reshape(-1, 3)
-    for role, name in ((1, "B"), (3, "N")):
-        point = points[0, role]
-        if (points[:, role] == point).all() and np.linalg.norm(others - point, axis=1).min() > np.ptp(
-            others, axis=0
-        ).max() / 2:
-            notes.append(f"{name} is always at {tuple(point.tolist())}, far off, and is taken as a remote")
-            points[:, role] = np.nan
     values = measured({"r": table[:, 0], "err": table[:, 1] / 1000, "rhoa": table[:, 3] * unit})
-    return from_coordinates(points, values=values, notes=notes)
+    return from_coordinates(points, values=values)
 
 
 WRITER = Writer(write_commands, ".cmd", "supersting", ("agi", "cmd"))

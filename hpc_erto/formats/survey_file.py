@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
@@ -26,6 +27,8 @@ class SurveyFile:
     numbered: bool = True  # False where readings give coordinates, and the labels are ours
     in_metres: bool = True  # False where positions are in electrode spacings
     along_ground: bool = False  # x is measured along the slope
+    remotes: np.ndarray = field(default_factory=lambda: np.full((2, 3), np.inf))  # of current and potential, if placed
+    water: tuple[float, float] | None = None  # its level and resistivity
     remote_labels: frozenset[str] = frozenset()
     format: str = ""
     title: str = ""
@@ -33,6 +36,15 @@ class SurveyFile:
 
     def having(self, **changes: Any) -> "SurveyFile":
         return replace(self, **changes)
+
+    def only(self, kept: np.ndarray) -> "SurveyFile":
+        """With some of the electrodes. In the readings, the others become remotes."""
+        return self.having(
+            labels=[label for label, keep in zip(self.labels, kept, strict=True) if keep],
+            arrays=np.append(0, np.cumsum(kept) * kept)[self.arrays],
+            positions=None if self.positions is None else self.positions[kept],
+            buried=None if self.buried is None else self.buried[kept],
+        )
 
     def coordinates(self, purpose: str) -> np.ndarray:
         if self.positions is None:
@@ -118,6 +130,27 @@ def horizontal(survey: SurveyFile, purpose: str) -> np.ndarray:
         steps = np.diff(positions, axis=0)
         positions[1:, 0] = positions[0, 0] + np.cumsum(np.sqrt((steps[:, 0] ** 2 - steps[:, 2] ** 2).clip(0)))
     return positions
+
+
+def without_remotes(survey: SurveyFile, current: int | None, potential: int | None) -> SurveyFile:
+    """Some listed electrodes, by their place from 0, as placed remotes."""
+    positions, remotes, kept = survey.coordinates("a remote"), survey.remotes.copy(), np.ones(len(survey.labels), bool)
+    for row, electrode in enumerate((current, potential)):
+        if electrode is not None:
+            remotes[row], kept[electrode] = positions[electrode], False
+    return survey.only(kept).having(
+        remotes=remotes, remote_labels=survey.remote_labels | {survey.labels[n] for n in np.flatnonzero(~kept)}
+    )
+
+
+def far_off(positions: np.ndarray, share: float) -> list[int]:
+    """The one or two electrodes that are farther from all the rest than so many times the rest's extent."""
+    order = np.argsort(-np.linalg.norm(positions - np.median(positions, axis=0), axis=1))
+    for count in (2, 1):
+        rest = positions[order[count:]]
+        if len(rest) >= 4 and cdist(positions[order[:count]], rest).min() > share * np.ptp(rest, axis=0).max() > 0:
+            return sorted(order[:count].tolist())
+    return []
 
 
 def check_readings(numbers: np.ndarray, path: Path) -> None:

@@ -94,6 +94,9 @@ class Electrodes(Section):
     boreholes: list[Borehole] = []
     buried: bool | None = None
     scale: Positive = 1.0
+    up: Annotated[Literal["z", "y"], _ANY_CASE] | None = None
+    coordinates: Annotated[Literal["metres", "degrees"], _ANY_CASE] | None = None
+    listed_remotes: Annotated[list[Number], Field(max_length=2)] | None = None
     failed: list[Number] = []
     remote_current: Point | None = None
     remote_potential: Point | None = None
@@ -102,6 +105,8 @@ class Electrodes(Section):
     def _one_source(self) -> Self:
         self.exclusive("line", "grid", "file", required=not self.boreholes)
         self.exclusive("file", "boreholes")
+        if not self.file and (idle := self.given("up", "coordinates", "listed_remotes")):
+            raise ValueError(f"{idle[0]} says how to read electrodes.file, and has no effect without one")
         return self
 
 
@@ -170,7 +175,15 @@ class Geology(Section):
         )
 
 
+class Water(Section):
+    level: Coordinate
+    resistivity: Resistivity
+
+
 class Ground(Geology):
+    closed: bool | None = None
+    ends: Range | None = None
+    water: Water | None = None
     walls: Walls | None = None
     surface: Coordinate | None = None
     topography: File | None = None
@@ -182,6 +195,14 @@ class Ground(Geology):
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
         self.exclusive("surface", "topography", "mesh")
+        for other in ("mesh", "walls"):
+            self.exclusive("water", other)
+        if self.closed and (idle := self.given("surface", "topography", "water", "walls")):
+            raise ValueError(f"a closed body has no {idle[0]}; remove one of the two keys")
+        if self.ends and (self.mesh or not self.closed):
+            raise ValueError("ends has an effect only with closed = true and no mesh")
+        if self.refinement > 1 and self.mesh:
+            raise ValueError("refinement has no effect on ground.mesh; refine the file's mesh instead")
         return self
 
 

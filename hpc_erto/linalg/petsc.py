@@ -1,5 +1,6 @@
 """Factorisations through petsc4py. PETSC_OPTIONS reaches them as it does any KSP, as in `-ksp_view`."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from hpc_erto.parallel.threads import spans
 if np.dtype(PETSc.ScalarType) != np.float64:
     raise ImportError("its PETSc is not the real-valued, double-precision build; set PETSC_DIR to that one")
 
+_ONE_AT_A_TIME = threading.Lock()  # PETSc is not thread-safe
 _RIGHT_HAND_SIDES = 1024  # solved at a time
 
 
@@ -141,9 +143,17 @@ class PetscSolver:
         return np.sum(ranks.gather(part), axis=0)
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        matrix = matrix.tocsr()
+        with _ONE_AT_A_TIME:
+            solver = self._sparse_cholesky(matrix.tocsr())
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            with _ONE_AT_A_TIME:
+                return _solve(solver, right, len(right))
+
+        return solve
+
+    def _sparse_cholesky(self, matrix: Any) -> Any:
         rows = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
         operator = PETSc.Mat().createAIJ(matrix.shape, csr=rows, comm=PETSc.COMM_SELF)
         operator.setOption(PETSc.Mat.Option.SPD, True)
-        solver = _cholesky(operator, "mumps" if PETSc.Sys.hasExternalPackage("mumps") else None)
-        return lambda right: _solve(solver, right, len(right))
+        return _cholesky(operator, "mumps" if PETSc.Sys.hasExternalPackage("mumps") else None)

@@ -12,7 +12,7 @@ from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.quadrature import box_rule
-from hpc_erto.physics.response import Response, widened
+from hpc_erto.physics.response import Response, distinct_places, widened
 from hpc_erto.physics.shifted import shifted_tables
 from hpc_erto.survey.arrays import superpose
 
@@ -22,8 +22,8 @@ _STRIKE = 32.0  # a 2.5-D cell is integrated to this many model widths; the inte
 def transfer(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Transfer resistances at 1 Ωm, and their derivatives by the first electrode's position. Zero at infinity."""
     finite = np.isfinite(points).all(axis=1)
-    counted = np.outer(finite, finite) & ~np.eye(len(points), dtype=bool)
     points = np.where(finite[:, None], points, 0.0)
+    counted = np.outer(finite, finite) & (points[:, None] != points).any(axis=2)
     resistances, gradients = np.zeros(counted.shape), np.zeros((*counted.shape, 3))
     for sources in (points, points * [1, 1, -1]):
         offsets = points[:, None] - sources
@@ -75,12 +75,12 @@ def half_space(points: np.ndarray, cells: Cells, resistivity: float, wanted: np.
     """`wanted` are the cells whose sensitivities will be asked for, if not all."""
     wanted = np.arange(cells.count) if wanted is None else wanted
     uniform, gradients = transfer(points)
-    finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+    finite, places = distinct_places(points, np.isfinite(points).all(axis=1))
     gram = partial(_gram, cells, resistivity)
     among_finite = shifted_tables(points[finite], cells, wanted, gram) or partial(gram, points[finite])
 
     def sensitivities(cell: int) -> np.ndarray:
-        return widened(among_finite(cell), finite, len(points))
+        return widened(among_finite(cell), places)
 
     return Response(f"half-space, {cells.dimensions}", resistivity * uniform, uniform, gradients, sensitivities)
 

@@ -4,9 +4,14 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from hpc_erto.errors import InputError
+from hpc_erto.parallel.threads import spans
+from hpc_erto.physics.response import distinct_places
 from hpc_erto.survey.symmetry import Mirror
+
+_BATCH = 12  # points
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +22,7 @@ class Mesh:
     cells: np.ndarray  # by element: its model cell, or −1
     sources: np.ndarray  # the node of each electrode and remote; −1 at infinity
     closed: bool  # every boundary insulates
+    shaped: bool  # it is no flat half-space, so geometric factors need it too
 
     @property
     def axes(self) -> list[int]:
@@ -33,7 +39,7 @@ def axes_of(elements: np.ndarray) -> list[int]:
 
 def edge_matrices(nodes: np.ndarray, elements: np.ndarray) -> np.ndarray:
     """For each element, the rows from its first corner to the others; the determinant is its signed size."""
-    corners = nodes[:, axes_of(elements)][elements]
+    corners = nodes[elements][:, :, axes_of(elements)]
     return corners[:, 1:] - corners[:, :1]
 
 
@@ -67,11 +73,31 @@ def insert_points(
     Returns the nodes, the elements, each element's parent among the old ones, and each point's node, which is
     −1 for a point more than `tolerance` outside the mesh.
     """
-    from scipy.spatial import cKDTree
-
-    distances, found = cKDTree(nodes).query(points)
-    nodes, parents = nodes.copy(), np.arange(len(elements))
+    own, places = distinct_places(points, np.ones(len(points), bool))
+    points, tree = points[own], cKDTree(nodes)
+    distances, found = tree.query(points)
     found[distances > 1e-6 * tolerance] = -1
+    nodes, parents = nodes.copy(), np.arange(len(elements))
+    order = cKDTree(points).indices  # neighbours together, so that each batch works on a small part of the mesh
+    for span in spans(len(order), _BATCH):
+        batch = order[span]
+        low, high = points[batch].min(axis=0) - tolerance, points[batch].max(axis=0) + tolerance
+        sides = np.packbits(np.hstack([nodes < low, nodes > high]), axis=1)[:, 0]
+        seeds = np.zeros(len(nodes), bool)
+        seeds[elements[np.bitwise_and.reduce(sides[elements], axis=1) == 0]] = seeds[tree.query(points[batch])[1]] = (
+            True
+        )
+        part = seeds[elements].any(axis=1)
+        nodes, changed, origins = _insert(nodes, elements[part], points, batch, found, tolerance)
+        elements, parents = np.vstack([elements[~part], changed]), np.append(parents[~part], parents[part][origins])
+    return nodes, elements, parents, found[places]
+
+
+def _insert(
+    nodes: np.ndarray, elements: np.ndarray, points: np.ndarray, batch: np.ndarray, found: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For one batch of the points, whose nodes it writes into `found`."""
+    parents = np.arange(len(elements))
 
     def split(support: np.ndarray, point: np.ndarray) -> int:
         """Replace the elements that share the corners `support` by a fan about a new node."""
@@ -83,7 +109,7 @@ def insert_points(
         nodes = np.vstack([nodes, point])
         return len(nodes) - 1
 
-    for number in np.flatnonzero(found < 0):
+    for number in batch[found[batch] < 0]:
         corners, weights = _locate(nodes, elements, points[number])
         inside = weights.clip(0) @ nodes[corners] / weights.clip(0).sum()
         if np.linalg.norm(inside - points[number]) > tolerance:
@@ -97,17 +123,19 @@ def insert_points(
             nodes[support[0]], found[number] = points[number], support[0]
         else:
             found[number] = split(support, points[number])
-    while (crowded := np.flatnonzero(np.isin(elements, found).sum(axis=1) > 1)).size:
-        ends = np.intersect1d(elements[crowded[0]], found)[:2]
-        split(ends, nodes[ends].mean(axis=0))
-    return nodes, elements, parents, found
+    for node in found[batch]:
+        while (others := np.setdiff1d(np.intersect1d(elements[(elements == node).any(axis=1)], found), node)).size:
+            ends = np.array([node, others[0]])
+            split(ends, nodes[ends].mean(axis=0))
+    return nodes, elements, parents
 
 
 def _locate(nodes: np.ndarray, elements: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the element that holds the point, or most nearly does, and the point's barycentric weights."""
-    sides = sum((nodes[:, k] < point[k]) << 2 * k | (nodes[:, k] > point[k]) << 2 * k + 1 for k in range(3))
-    near = np.bitwise_and.reduce(np.asarray(sides)[elements], axis=1) == 0  # its bounding box holds the point
-    near |= (elements == np.linalg.norm(nodes - point, axis=1).argmin()).any(axis=1)
+    corners = nodes[elements]
+    near = ((corners.min(axis=1) <= point) & (corners.max(axis=1) >= point)).all(axis=1)
+    distances = np.linalg.norm(corners - point, axis=2).min(axis=1)
+    near |= distances == distances.min()
     candidates = elements[near]
     offsets = (point - nodes[candidates[:, 0]])[:, axes_of(elements)]
     weights = np.einsum("ej,ejk->ek", offsets, np.linalg.inv(edge_matrices(nodes, candidates)))

@@ -7,7 +7,7 @@ The far boundary has the mixed condition of a source at the layout's centre (Dey
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,38 +16,48 @@ from scipy import sparse, special
 from skfem.helpers import dot, grad
 
 from hpc_erto.linalg.solvers import Solver
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
+from hpc_erto.physics.boundary import Boundary, skfem_mesh
 from hpc_erto.physics.mesh import Mesh
+from hpc_erto.physics.response import distinct_places
+from hpc_erto.physics.singular import Poles
+
+_WAVENUMBER_STEP = 0.6  # the rule's error falls as exp(−π² / step), and the time as 1 / step
+_SOLVED_AT_ONCE = 1e7  # entries of a task's right-hand sides
 
 
 class Space:
-    """The mesh's quadratic elements and its sources. Points have as many coordinates as the mesh has dimensions."""
+    """The mesh's quadratic elements, and its sources: one for each place with an electrode."""
 
     def __init__(self, mesh: Mesh, images: np.ndarray) -> None:
-        """`images` has each source's image in the surface, or NaN."""
-        self.planar, self.closed = len(mesh.axes) == 2, mesh.closed
-        kind, self.element = (
-            (skfem.MeshTri, skfem.ElementTriP2()) if self.planar else (skfem.MeshTet, skfem.ElementTetP2())
-        )
-        self.mesh = kind(np.ascontiguousarray(mesh.nodes[:, mesh.axes].T), np.ascontiguousarray(mesh.elements.T))
+        """`images` has the z of each electrode's image in the surface, or NaN."""
+        self.axes, self.planar, self.closed = mesh.axes, len(mesh.axes) == 2, mesh.closed
+        self.element = skfem.ElementTriP2() if self.planar else skfem.ElementTetP2()
+        self.mesh, self.places = skfem_mesh(mesh.nodes, mesh.elements), mesh.nodes
         self.dofs = skfem.assembly.Dofs(self.mesh, self.element)
-        self.nodes = mesh.sources[mesh.sources >= 0]
-        self.sources = self.mesh.p.T[self.nodes]
-        self.images = images[mesh.sources >= 0][:, mesh.axes]
-        self.source_at = np.full(self.mesh.p.shape[1], -1)
+        own = distinct_places(mesh.sources, mesh.sources >= 0)[0]
+        self.nodes = mesh.sources[own]
+        # On a wall an image is of no use, and might lie so near it as to spoil the quadrature.
+        self.images = np.where(np.isin(self.nodes, self.mesh.boundary_nodes()), np.nan, images[own])
+        self.sources = mesh.nodes[self.nodes]
+        self.source_at = np.full(len(mesh.nodes), -1)
         self.source_at[self.nodes] = np.arange(len(self.nodes))
 
     @cached_property
-    def wavenumbers(self) -> list[tuple[float, float]]:
-        """k and its weight in (2/π) ∫ dk: the trapezoid rule after a substitution that crowds out the log at 0."""
+    def wavenumbers(self) -> np.ndarray:
+        """Rows of k and its weight in (2/π) ∫ dk: the trapezoid rule, after a substitution that crowds out ln k."""
         if not self.planar:
-            return [(0.0, 1.0)]
+            return np.array([[0.0, 1.0]])
         distances = np.linalg.norm(self.sources[:, None] - self.sources, axis=2)
-        scale, step = 0.5 / distances.max(), 0.55
-        t = np.arange(-2.4, np.log(16 / distances[distances > 0].min() / scale), step)
+        scale, nearest = 0.5 / distances.max(), np.sort(distances, axis=1)[:, 1]
+        t = np.arange(-2.4, np.log(16 / max(nearest.min(), 0.1 * np.median(nearest)) / scale), _WAVENUMBER_STEP)
         k = scale * np.exp(t - np.exp(-t))
-        return list(zip(k, 2 / np.pi * step * k * (1 + np.exp(-t)), strict=True))
+        weights = 2 / np.pi * _WAVENUMBER_STEP * k * (1 + np.exp(-t))
+        if self.closed:  # its system turns singular at k = 0, while differences of potential have long settled
+            k = k.clip(1e-3 / np.ptp(self.places, axis=0).max())
+        return np.column_stack([k, weights])
 
     @cached_property
     def fans(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -55,65 +65,45 @@ class Space:
         corners, elements = np.nonzero(self.source_at[self.mesh.t] >= 0)
         others = self.mesh.t[(corners[:, None] + np.arange(1, len(self.mesh.t))) % len(self.mesh.t), elements[:, None]]
         sources = self.source_at[self.mesh.t[corners, elements]]
-        rays = self.mesh.p.T[others] - self.sources[sources, None]
+        rays = (self.places[others] - self.sources[sources, None])[:, :, self.axes]
         rays /= np.linalg.norm(rays, axis=2, keepdims=True)
         cosines = np.triu(rays @ rays.transpose(0, 2, 1), 1).sum(axis=(1, 2))
         return elements, corners, sources, 2 * np.arctan2(np.abs(np.linalg.det(rays)), cosines + (not self.planar))
 
-    def singular(self, points: np.ndarray, k: float, which: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """1/r (K₀(kr) if k > 0) with images: values as (points, sources), gradients as (points, axes, sources)."""
-        values, gradients = _monopoles(points, self.sources[which], k)
-        images = self.images[which]
-        if (buried := np.flatnonzero(~np.isnan(images[:, 0]))).size:
-            image_values, image_gradients = _monopoles(points, images[buried], k)
-            values[:, buried] += image_values
-            gradients[:, :, buried] += image_gradients
-        return values, gradients
+    def poles(self, conductivities: np.ndarray) -> Poles:
+        elements, _, sources, angles = self.fans
+        return Poles.of(self.sources, self.images, 1 / np.bincount(sources, conductivities[elements] * angles))
 
-    def shapes(self, elements: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At reference points (axes, q) of the elements: the places, |det J|, shape functions and their gradients."""
+    def edges(self, elements: Any = slice(None)) -> np.ndarray:
         corners = self.mesh.p.T[self.mesh.t.T[elements]]
-        edges = corners[:, 1:] - corners[:, :1]
+        return corners[:, 1:] - corners[:, :1]
+
+    def shapes(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At reference points (axes, q): the shape functions as (q, functions), and slopes as (q, axes, functions)."""
         values, slopes = zip(
             *(self.element.lbasis(reference, i) for i in range(len(self.dofs.element_dofs))), strict=True
         )
-        gradients = np.linalg.inv(edges)[:, None] @ np.transpose(slopes, (2, 1, 0))
-        return corners[:, :1] + reference.T @ edges, np.abs(np.linalg.det(edges)), np.transpose(values), gradients
+        return np.transpose(values), np.transpose(slopes, (2, 1, 0))
 
-
-def _monopoles(points: np.ndarray, sources: np.ndarray, k: float) -> tuple[np.ndarray, np.ndarray]:
-    offsets = points[:, :, None] - np.ascontiguousarray(sources.T)
-    distances = np.sqrt(np.einsum("pas,pas->ps", offsets, offsets))
-    distances[distances == 0] = np.inf
-    if k == 0:
-        inverse = 1 / distances
-        offsets *= -(inverse * inverse * inverse)[:, None]
-        return inverse, offsets
-    values, slopes, felt = np.zeros(distances.shape), np.zeros(distances.shape), k * distances < 25
-    values[felt], slopes[felt] = special.k0(k * distances[felt]), -k * special.k1(k * distances[felt]) / distances[felt]
-    return values, offsets * slopes[:, None]
+    @cached_property
+    def probes(self) -> Any:
+        """Takes the unknowns to the gradient and the value at each source, as `Poles.at` orders them."""
+        elements, corners, sources, angles = self.fans
+        slopes = np.linalg.inv(self.edges(elements)) @ self.shapes(np.eye(len(self.mesh.t))[1:])[1][corners]
+        slopes *= (angles / np.bincount(sources, angles)[sources])[:, None, None]
+        rows, columns = np.broadcast_arrays(
+            4 * sources[:, None, None] + np.array(self.axes)[:, None], self.dofs.element_dofs.T[elements, None]
+        )
+        count = len(self.nodes)
+        rows, columns = np.append(rows, 4 * np.arange(count) + 3), np.append(columns, self.nodes)
+        return sparse.csr_matrix((np.append(slopes, np.ones(count)), (rows, columns)), (4 * count, self.dofs.N))
 
 
 @dataclass(frozen=True, eq=False)
 class Potentials:
-    space: Space
-    conductivities: np.ndarray  # by element
-    strengths: np.ndarray  # c, by source
-    secondary: np.ndarray  # φ_s as (wavenumbers, unknowns, sources)
-
-    def transfer(self) -> tuple[np.ndarray, np.ndarray]:
-        """u between the sources, and [x, y, :], the gradient of y's potential at x."""
-        space, weights = self.space, np.array([weight for _, weight in self.space.wavenumbers])
-        secondary = np.tensordot(weights, self.secondary, 1) if space.planar else self.secondary[0]
-        values, gradients = space.singular(space.sources, 0.0)
-        resistances, gradients = values * self.strengths + secondary[space.nodes], gradients * self.strengths
-        elements, corners, sources, angles = space.fans
-        shares = angles / np.bincount(sources, angles)[sources]
-        at_corners = space.shapes(elements, np.eye(len(space.mesh.t))[1:])[3][np.arange(len(elements)), corners]
-        np.add.at(
-            gradients, sources, shares[:, None, None] * at_corners @ secondary[space.dofs.element_dofs.T[elements]]
-        )
-        return (resistances + resistances.T) / 2, gradients.transpose(0, 2, 1)
+    resistances: np.ndarray  # u between the sources
+    gradients: np.ndarray  # [x, y, :]: of y's potential at x
+    secondary: np.ndarray  # φ_s as (wavenumbers, unknowns, sources), in float32; shared
 
 
 class _Faces:
@@ -127,68 +117,113 @@ class _Faces:
             space.mesh, space.element, facets=faces, intorder=7 if space.planar else 5, dofs=space.dofs
         )
         per_face = basis.dx.shape[1]
-        self.points = np.asarray(basis.global_coordinates()).reshape(len(space.mesh.p), -1).T
-        self.normals = np.asarray(basis.normals).reshape(len(space.mesh.p), -1).T
+        self.points, self.normals = np.zeros((2, basis.dx.size, 3))
+        self.points[:, space.axes] = np.asarray(basis.global_coordinates()).reshape(len(space.axes), -1).T
+        self.normals[:, space.axes] = np.asarray(basis.normals).reshape(len(space.axes), -1).T
         self.areas, self.jumps = basis.dx.ravel(), np.repeat(jumps[faces], per_face)
-        # The surface insulates; the sides and the bottom are far boundary or tank.
-        self.outer = np.repeat(second[faces] < 0, per_face) & (self.normals[:, -1] < 0.05)
+        self.outer, self.far = np.repeat(second[faces] < 0, per_face), np.zeros(basis.dx.size, bool)
+        if not space.closed:
+            boundary = Boundary.of(space.mesh)
+            self.far = np.repeat(np.isin(faces, boundary.faces[boundary.far(space.sources[:, space.axes])]), per_face)
         values = np.array([np.asarray(function[0]) for function in basis.basis]).ravel()
         rows = np.repeat(basis.element_dofs, per_face, axis=1).ravel()
         columns = np.tile(np.arange(len(self.points)), len(basis.basis))
         kept = np.abs(values) > 1e-12
-        self.shapes = sparse.csr_matrix((values[kept], (rows[kept], columns[kept])), (space.dofs.N, len(self.points)))
+        self.shapes = sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), (space.dofs.N, len(self.points)))
 
     def leakage(self, centre: np.ndarray, k: float) -> np.ndarray:
         """α in ∂φ/∂n + αφ = 0."""
-        offsets = self.points[self.outer] - centre
+        offsets = self.points[self.far] - centre
         distances = np.linalg.norm(offsets, axis=1)
         decay = k * special.k1e(k * distances) / special.k0e(k * distances) if k else 1 / distances
         alpha = np.zeros(len(self.points))
-        alpha[self.outer] = decay * (np.einsum("pa,pa->p", offsets, self.normals[self.outer]) / distances).clip(0)
+        alpha[self.far] = decay * (np.einsum("pa,pa->p", offsets, self.normals[self.far]) / distances).clip(0)
         return alpha
 
 
-def solve_potentials(ranks: Ranks, solver: Solver, space: Space, conductivities: np.ndarray) -> Potentials:
-    """Each rank factorises, and solves for its share of the electrodes."""
-    elements, _, sources, angles = space.fans
-    strengths = 1 / np.bincount(sources, conductivities[elements] * angles)
-    secondary = ranks.shared((len(space.wavenumbers), space.dofs.N, len(strengths)))
+class System:
+    """The equations for φ_s."""
 
-    def solve_share(share: slice) -> None:
+    def __init__(self, space: Space, conductivities: np.ndarray) -> None:
         basis = skfem.Basis(space.mesh, space.element, intorder=4 if space.planar else 2, dofs=space.dofs)
-        sigma, places = conductivities[:, None], basis.doflocs.T
-        stiffness = skfem.BilinearForm(lambda u, v, _: sigma * dot(grad(u), grad(v))).assemble(basis)
-        mass = skfem.BilinearForm(lambda u, v, _: sigma * u * v).assemble(basis) if space.planar else 0 * stiffness
+        sigma, self._space, self.places = conductivities[:, None], space, basis.doflocs.T
+        self._stiffness = skfem.BilinearForm(lambda u, v, _: sigma * dot(grad(u), grad(v))).assemble(basis)
+        self._mass = skfem.BilinearForm(lambda u, v, _: sigma * u * v).assemble(basis) if space.planar else None
         del basis
-        faces = _Faces(space, conductivities)
-        # A closed tank has no infinity to take the current, so its floor does, evenly. Four-electrode sums cancel that.
-        drain = faces.areas * faces.outer * (-faces.normals[:, -1]).clip(0)
-        drain /= drain.sum()
-        for number, (k, _) in enumerate(space.wavenumbers):
-            alpha = faces.leakage(np.append(np.median(space.sources[:, :-1], axis=0), space.sources[:, -1].max()), k)
-            if space.closed:
-                alpha[:] = 0.0
-            matrix = (
-                stiffness
-                + k * k * mass
-                + faces.shapes @ sparse.diags(alpha * faces.jumps * faces.areas) @ faces.shapes.T
-            )
-            if space.closed:
-                matrix += sparse.csr_matrix(([matrix[0, 0]], ([0], [0])), matrix.shape)
-            solve = solver.factorise_sparse(matrix, places)
-            for span in spans(share.stop - share.start, 32):
-                which = slice(share.start + span.start, share.start + span.stop)
-                values, gradients = space.singular(faces.points, k, which)
-                outflow = np.einsum("pas,pa->ps", gradients, faces.normals) + alpha[:, None] * values
-                load = -(faces.jumps * faces.areas)[:, None] * outflow * strengths[which]
-                if not space.closed:
-                    secondary[number, :, which] = solve(faces.shapes @ load)
-                    continue
-                solution = solve(faces.shapes @ (load - np.outer(drain, load.sum(axis=0))))
-                secondary[number, :, which] = (
-                    solution - (faces.shapes @ drain) @ solution - drain @ values * strengths[which]
-                )
+        self._faces = _Faces(space, conductivities)
+        self._centre = np.append(np.median(space.sources[:, :2], axis=0), space.sources[:, 2].max())
 
-    shares = spans(len(strengths), -(-len(strengths) // ranks.size))
-    ranks.fill(solve_share, shares, lambda share: secondary[:, :, share])
-    return Potentials(space, conductivities, strengths, secondary)
+    def matrix(self, k: float) -> Any:
+        faces = self._faces
+        leaking = faces.leakage(self._centre, k) * faces.jumps * faces.areas
+        matrix = self._stiffness + faces.shapes @ sparse.diags(leaking) @ faces.shapes.T
+        if self._mass is not None:
+            return matrix + k * k * self._mass
+        if self._space.closed:  # only differences of potential are defined
+            return matrix + sparse.csr_matrix(([matrix[0, 0]], ([0], [0])), matrix.shape)
+        return matrix
+
+    def solution(self, solve: Any, poles: Poles, k: float) -> np.ndarray:
+        """A closed body has no infinity to take a pole's current, so a drain does, which four-electrode sums cancel."""
+        faces, alpha = self._faces, self._faces.leakage(self._centre, k)
+        drain = faces.areas * faces.outer / faces.areas[faces.outer].sum()
+        sent = -(faces.jumps * faces.areas)[:, None] * np.column_stack([faces.normals, alpha])
+        outflow, on_drain = np.empty((len(alpha), len(poles.strengths))), 0.0
+        for span in spans(len(alpha), 2048):
+            fields = poles.at(faces.points[span], k)
+            outflow[span], on_drain = np.einsum("pa,pas->ps", sent[span], fields), on_drain + drain[span] @ fields[:, 3]
+        load = faces.shapes @ outflow
+        if not self._space.closed:
+            return solve(load)
+        if self._mass is not None:
+            # In a section the current leaves along strike. A drain in proportion to σ only shifts the potential, by
+            # the same 1 / k² for every source; a drain of any other shape would be a wrong, endless electrode.
+            spread = self._mass @ np.ones(len(load))
+            return solve(load - 0.5 * (spread / spread.sum())[:, None])
+        spread = faces.shapes @ drain
+        solution = solve(load - np.outer(spread, load.sum(axis=0)))
+        return solution - spread @ solution - on_drain
+
+
+def solve_potentials(
+    ranks: Ranks, solver: Solver, space: Space, conductivities: np.ndarray, keeper: Keeper, name: str = "potentials"
+) -> Potentials:
+    """A section's wavenumbers are dealt out. In 3-D the sources are, and each rank factorises for itself."""
+    poles, count, (wavenumbers, weights) = space.poles(conductivities), len(space.nodes), space.wavenumbers.T
+    secondary = ranks.shared((len(weights), space.dofs.N, count), np.float32)
+    probed = ranks.shared((len(weights), 4 * count, count))
+    system, probes = cache(partial(System, space, conductivities)), space.probes
+    workers = ranks.size * min(ranks.gather(ranks.threads.count))
+    share = count if space.planar else -(-count // workers)
+    chunks = spans(count, min(share, max(32, int(_SOLVED_AT_ONCE / space.dofs.N))))
+
+    def factorised(number: int) -> Any:
+        return solver.factorise_sparse(system().matrix(wavenumbers[number]), system().places)
+
+    the_only_factor = cache(partial(factorised, 0))
+
+    def work(task: tuple[int, slice]) -> None:
+        number, sources = task
+        solve = factorised(number) if space.planar else the_only_factor()
+        for span in (chunk for chunk in chunks if sources.start <= chunk.start < sources.stop):
+            solution = system().solution(solve, poles.part(span), wavenumbers[number])
+            secondary[number, :, span], probed[number, :, span] = solution, probes @ solution
+
+    def wave(tasks: list[tuple[int, slice]]) -> None:
+        if ranks.mine(tasks):  # before the threads start, which share these
+            with ranks.threads.in_blas():
+                system()
+                if not space.planar:
+                    the_only_factor()
+        ranks.fill(work, tasks, lambda task: secondary[task[0], :, task[1]])
+        ranks.publish([probed[number, :, sources] for number, sources in tasks])
+
+    tasks = (
+        [(number, slice(0, count)) for number in range(len(weights))]
+        if space.planar
+        else [(0, span) for span in chunks]
+    )
+    waves = [partial(wave, tasks[span]) for span in spans(len(tasks), 4 * workers)]
+    keeper.repeat(f"{name}-{len(tasks)}-in-{len(waves)}", [secondary, probed], waves)
+    fields = poles.at(space.sources, 0.0) + np.tensordot(weights, probed, 1).reshape(count, 4, count)
+    return Potentials((fields[:, 3] + fields[:, 3].T) / 2, fields[:, :3].transpose(0, 2, 1), secondary)

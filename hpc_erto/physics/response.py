@@ -17,11 +17,19 @@ class Response:
     sensitivities: Callable[[int], np.ndarray]  # for a cell, the table of ∂u / ∂ ln ρ: a Gram matrix
 
 
-def widened(values: np.ndarray, present: np.ndarray, count: int) -> np.ndarray:
-    """A table among some electrodes as one among all, with zeros for those at infinity."""
-    table = np.zeros((count, count, *values.shape[2:]))
-    if present[-1] < len(present):  # no gap in the numbers, and slices are far quicker
-        table[: len(present), : len(present)] = values
+def widened(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A table among distinct places as one among electrodes. `places` gives each one's; −1, at infinity, gets zeros."""
+    table, present = np.zeros((len(places), len(places), *values.shape[2:])), np.flatnonzero(places >= 0)
+    if len(present) == len(values) and (places[: len(values)] == np.arange(len(values))).all():
+        table[: len(values), : len(values)] = values  # far quicker
     else:
-        table[np.ix_(present, present)] = values
+        table[np.ix_(present, present)] = values[np.ix_(places[present], places[present])]
     return table
+
+
+def distinct_places(keys: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first electrode at each place, in order, and each electrode's place for `widened`."""
+    _, first, same = np.unique(keys[present], axis=0, return_index=True, return_inverse=True)
+    places = np.full(len(keys), -1)
+    places[present] = np.argsort(np.argsort(first))[same.ravel()]
+    return np.flatnonzero(present)[np.sort(first)], places

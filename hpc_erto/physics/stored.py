@@ -12,7 +12,12 @@ import numpy as np
 from hpc_erto.parallel.jit import cache_folder
 
 _LIMIT = 8e9  # bytes; the entries used longest ago go first
-_SOURCES = ("potentials.py", "finite_element.py")  # a change to the method is a change of content too
+_SOURCES = (
+    "boundary.py",
+    "singular.py",
+    "potentials.py",
+    "finite_element.py",
+)  # a change to the method is a change of content too
 
 
 def key(content: list[np.ndarray]) -> str:

@@ -10,15 +10,26 @@ import numpy as np
 class Terrain:
     samples: np.ndarray  # (n, 3) points of the surface; if they are in line, a profile that extends sideways
     tank: np.ndarray | None = None  # (2, 3): low and high x, y and depth; the depth is below the highest ground
+    water: float | None = None  # its level
+    skin: float = 0.0  # the least thickness of the mesh's layers of water, which on dry land are ground
 
     @property
     def flat(self) -> bool:
-        return not self.samples[:, 2].any()
+        return not self.samples[:, 2].any() and self.water is None
+
+    @property
+    def water_depth(self) -> float:
+        """The greatest. Negative depths run from the bed to the water's surface at minus this."""
+        return 0.0 if self.water is None else max(self.skin, self.water - self.samples[:, 2].min())
+
+    def top(self, plan: np.ndarray) -> np.ndarray:
+        """The elevation at which the air begins."""
+        return self.surface(plan) if self.water is None else np.maximum(self.surface(plan), self.water)
 
     def surface(self, plan: np.ndarray) -> np.ndarray:
         """The elevation at (n, 2) places: linear between samples, and level beyond the outermost."""
         x, y, z = self.samples.T
-        if self.flat:
+        if not z.any():
             return np.zeros(len(plan))
         offsets = self.samples[:, :2] - self.samples[0, :2]
         along = offsets[np.abs(offsets).sum(axis=1).argmax()]
@@ -53,11 +64,20 @@ class Terrain:
         """Above a tank's level floor, layers thin where the surface is low."""
         return 1.0 if self.tank is None else (surface - self.floor) / self.tank[1, 2]
 
+    def _bed(self, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """The elevation of depth 0, and the metres in a unit of negative depth."""
+        surface = self.surface(plan)
+        if self.water is None:
+            return surface, self._stretch(surface)
+        top = np.maximum(surface, self.water)
+        bed = np.minimum(surface, top - self.skin)
+        return bed, (top - bed) / self.water_depth
+
     def place(self, points: np.ndarray) -> np.ndarray:
         """From x, y and the depth that cells are given in, to x, y and z."""
-        surface = self.surface(points[:, :2])
-        return np.column_stack([points[:, :2], surface - points[:, 2] * self._stretch(surface)])
+        (bed, above), depth = self._bed(points[:, :2]), points[:, 2]
+        return np.column_stack([points[:, :2], bed - depth * np.where(depth < 0, above, self._stretch(bed))])
 
     def unplace(self, points: np.ndarray) -> np.ndarray:
-        surface = self.surface(points[:, :2])
-        return np.column_stack([points[:, :2], (surface - points[:, 2]) / self._stretch(surface)])
+        (bed, above), z = self._bed(points[:, :2]), points[:, 2]
+        return np.column_stack([points[:, :2], (bed - z) / np.where(z > bed, above, self._stretch(bed))])

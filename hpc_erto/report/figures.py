@@ -39,22 +39,18 @@ def _layout(result: Result, figure: Figure) -> str:
     view, target = View.of_cells(result), _target(result)
     used = np.isin(np.arange(1, len(view.electrodes) + 1), result.sequence)
     shades = {"cmap": ListedColormap(["#eeeae2", "#f0c36d"]), "vmin": 0, "vmax": 1}
-    in_section = view.planar or bool(np.ptp(result.local_electrodes[:, 2]))
-    verticals, ratios = [], []
+    verticals, ratios = [2], [view.section_shape()[0]]
     if not view.planar:
-        verticals.append(1)
-        ratios.append(np.ptp(view.y) / np.ptp(view.x))
-    if in_section:
-        verticals.append(2)
-        ratios.append(view.section_shape()[0])
+        verticals, ratios = [1, *verticals], [np.ptp(view.y) / np.ptp(view.x), *ratios]
     panels = figure.subplots(1, len(ratios), squeeze=False)[0]
     figure.set_figheight(min(5.0, 9 * max(ratios) / len(ratios)) + 1.0)
+    shown = np.where(np.isnan(result.cell_weights), np.nan, target.any(axis=1, keepdims=True))
     if not view.planar:
         view.plan(panels[0], target.max(axis=0), **shades)
-    if in_section:
-        view.section(
-            panels[-1], np.broadcast_to(target.any(axis=1, keepdims=True), target.shape), target.shape[1] // 2, **shades
-        )
+    view.section(panels[-1], shown, target.shape[1] // 2, **shades)
+    if water := result.job["ground"].get("water"):
+        bed = view.z[0].min(axis=0)
+        panels[-1].fill_between(view.x, bed, bed.clip(water["level"]), color="#bcdcf0", label="water")
     for axes, vertical in zip(panels, verticals, strict=True):
         places = view.electrodes[:, [0, vertical]]
         axes.plot(
@@ -68,8 +64,8 @@ def _layout(result: Result, figure: Figure) -> str:
     if target.any():
         panels[0].plot([], [], "s", color="#f0c36d", ms=9, label="target")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    caption = "The model is shaded; the first and last electrodes are numbered."
-    return f"{caption} {view.exaggeration_note()}" if in_section else caption
+    side = "From the side" if view.planar else "From above and from the side"
+    return f"{side}. The model is shaded; the first and last electrodes are numbered. {view.exaggeration_note()}"
 
 
 def _resolution(result: Result, figure: Figure) -> str:

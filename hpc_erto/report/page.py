@@ -14,7 +14,7 @@ from hpc_erto.formats.text import replacing, write_lines
 from hpc_erto.report.drawing import Picture
 from hpc_erto.report.figures import comparison_pictures, result_pictures
 from hpc_erto.report.trial_figures import stored_trial
-from hpc_erto.report.wording import duration, installation, nearness, set_up
+from hpc_erto.report.wording import duration, ground_lines, installation, nearness, route, set_up
 
 FILE_NAME = "report.html"
 
@@ -62,7 +62,7 @@ def _answer(result: Result) -> list[str]:
     )
     if exceptions := summary["polarisation_exceptions"]:
         timing += f" In {exceptions:,} of them an electrode measures soon after carrying current."
-    return [verdict, nearness(summary), installation(summary), timing]
+    return [verdict, nearness(summary), installation(summary), timing, *ground_lines(summary), *route(summary)]
 
 
 def _flat(job: dict[str, Any]) -> dict[str, str]:

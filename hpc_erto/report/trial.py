@@ -16,6 +16,7 @@ from hpc_erto.formats.result import Result, read_result, write_hdf5
 from hpc_erto.formats.text import write_lines
 from hpc_erto.job.schema import Job, Trial
 from hpc_erto.linalg.solvers import ScipySolver
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.machine import available_memory
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.cells import Cells
@@ -33,8 +34,10 @@ _DEFAULT_NOISE = 0.02
 
 
 def _test_site(job: Job, options: Trial, result: Result) -> Site:
-    if job.ground.walls or job.ground.mesh:
-        raise InputError("`trial` works on open ground with a generated mesh, not with ground.walls or ground.mesh")
+    if job.ground.walls or job.ground.mesh or job.ground.closed or job.ground.water:
+        raise InputError(
+            "`trial` works on open ground with a generated mesh, not with ground.walls, mesh, closed or water"
+        )
     geology = {key: getattr(options, key) for key in ("resistivity", "layers", "blocks", "circles")}
     job = job.changed("ground", **geology, resistivity_file=None, physics="finite-element").changed(
         "design", symmetry=False
@@ -80,9 +83,8 @@ def run_trial(job: Job, folder: Path) -> dict[str, Any]:
     assert site.mesh is not None
     a, b = trial_noise(options) or site.noise or NoiseModel(0.0, _DEFAULT_NOISE)
     with Ranks().working(job.compute.threads) as ranks:
-        no_cells = np.empty(0, int)
         table = finite_element(
-            ranks, ScipySolver(ranks), site.mesh, site.terrain, site.layout.points, no_cells, job.compute.cache
+            ranks, ScipySolver(ranks), site.mesh, site.terrain, site.layout.points, job.compute.cache, Keeper()
         ).resistances
     cells = image_cells(site)
     inverter, images = Inverter(site, cells, options), {"true": _true_image(site, cells, options)}

@@ -46,10 +46,40 @@ def set_up(figures: Mapping[str, Any]) -> str:
     )
 
 
+def assumed(ground: Mapping[str, Any]) -> str:
+    """What was taken for granted of the site, as a sentence."""
+    parts = [
+        "a closed body, which insulates all round" if ground["closed"] else "open ground",
+        f"its surface {ground['surface']}",
+        f"the file's {ground['up']} up" if ground["up"] != "z" else "z up",
+        f"{ground['buried'] or 'no'} electrodes buried",
+        f"a spacing of {ground['spacing']:.4g} m",
+    ]
+    if ground["water_level"] is not None:
+        parts.append(f"water up to z = {ground['water_level']:g}, over {ground['submerged']} electrodes")
+    if ground["shared_places"]:
+        parts.append(f"{ground['shared_places']} electrodes at the place of another")
+    for role in ("current", "potential"):
+        if point := ground[f"remote_{role}"]:
+            parts.append(f"the {role} remote at ({', '.join(f'{value:.10g}' for value in point)})")
+    if not ground["closed"] and not (ground["remote_current"] and ground["remote_potential"]):
+        parts.append(
+            "any other remote at infinity"
+            if ground["remote_current"] or ground["remote_potential"]
+            else "any remotes at infinity"
+        )
+    return f"Assumed: {'; '.join(parts)}."
+
+
 def describe_summary(summary: Mapping[str, Any]) -> str:
     rows = {"this sequence": summary, "conventional": summary["conventional"]}
     rows |= {f"  {name}": figures for name, figures in summary["conventional_by_array"].items()}
-    lines = [set_up(summary), "", f"{'':22}{'arrays':>12}{'electrodes':>12}{'mean R':>9}{'S_r':>8}"]
+    lines = [
+        set_up(summary),
+        *ground_lines(summary),
+        "",
+        f"{'':22}{'arrays':>12}{'electrodes':>12}{'mean R':>9}{'S_r':>8}",
+    ]
     for name, row in rows.items():
         lines.append(
             f"{name:22}{row['measurements']:12,}{row['electrodes_used']:12,}"
@@ -76,6 +106,11 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def ground_lines(figures: Mapping[str, Any]) -> list[str]:
+    """None for a result of format version 1, which did not record it."""
+    return [assumed(figures["ground"])] if "ground" in figures else []
+
+
 def route(figures: Mapping[str, Any]) -> list[str]:
     """What the reader should know of how a job is computed, where that is not all exact."""
     lines = []
@@ -93,6 +128,7 @@ def describe_plan(plan: Mapping[str, Any]) -> str:
     verdict = "it fits" if plan["fits"] else "it does NOT fit"
     lines = [
         f"{set_up(plan)}; engine: {plan['engine']}",
+        *ground_lines(plan),
         *route(plan),
         f"Memory: about {plan['memory_bytes'] / 1e9:,.2f} GB on a node, of "
         f"{plan['available_memory_bytes'] / 1e9:,.1f} GB available here; {verdict}.",

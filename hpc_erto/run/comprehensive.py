@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_erto.linalg.solvers import Solver
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.response import Response
 from hpc_erto.run.progress import Progress
 from hpc_erto.search.comprehensive import normal_matrices
-from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.methods.registry import rank_tolerance
 from hpc_erto.search.pairs.basis import leading_directions
 from hpc_erto.search.pairs.estimate import Draws, Estimate, Sample, add_arrays, draw_sample, estimate

@@ -16,8 +16,8 @@ import numpy as np
 from hpc_erto import __version__
 from hpc_erto.errors import InputError
 from hpc_erto.formats.text import replacing
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.search.keeper import Keeper
 
 FOLDER = ".preparation"
 _WHOLE = -1  # in place of the number of steps done

@@ -13,6 +13,7 @@ from hpc_erto.job.reading import identity
 from hpc_erto.job.schema import Job
 from hpc_erto.linalg.choice import choose_solver
 from hpc_erto.parallel.devices import Devices
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.run.comparison import compare
 from hpc_erto.run.engines import engine_for, table_engine
@@ -26,7 +27,6 @@ from hpc_erto.run.summary import Certificate, Outcome, counts_by_rank, evaluatio
 from hpc_erto.search import bound
 from hpc_erto.search.engine import Engine
 from hpc_erto.search.goal import Budget
-from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.methods.registry import rounds, share_done
 from hpc_erto.search.problem import ListedProblem
 from hpc_erto.search.search import Search

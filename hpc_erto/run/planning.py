@@ -29,11 +29,13 @@ from hpc_erto.survey.sampling import Lottery, estimated_count
 _COUNTED_EXACTLY = {True: 1.2e6, False: 3e7}  # mirror groups of a patterned set, and of another: about two seconds
 _MOST_COUNTED_ELECTRODES, _BATCHES = 200, 16
 _MOST_NODES = 1024
+_MOST_ELEMENTS = 60_000  # a larger mesh takes too long to make for a plan
+_BYTES_PER_ELEMENT = 600
 _SPARE_MEMORY, _SPARE_TIME = 1.3, 2.0  # what to ask for, over the estimate
 # Seconds on one core.
 _START_UP = 1.5
 _PER_CELL, _PER_CELL_AND_PAIR = 4e-4, 2e-8
-_PER_TRIANGLE_AND_SOURCE, _PER_TETRAHEDRON_AND_SOURCE = 2e-5, 3e-6
+_PER_TRIANGLE_AND_SOURCE, _PER_TETRAHEDRON_AND_SOURCE = 3e-6, 1.5e-6
 
 
 def node_memory(ranks: Ranks, job: Job) -> float:
@@ -54,11 +56,12 @@ def memory_needed(site: Site, route: Route, cluster: Cluster) -> Memory:
             listing = sizes.memory(cluster, True) if site.goal.bound else Memory(sizes.listing_bytes(), 0.0)
             private = needed.private + sizes.shard_bytes(cluster)
             needed = Memory(max(needed.shared, listing.shared), private, max(needed.device, listing.device))
-    if site.mesh is None:
+    if not site.elements:
         return needed
-    count = site.layout.count
-    solving = meshing.memory_needed(len(site.mesh.elements), len(site.mesh.axes), count, cluster.ranks_on_node)
-    return needed._replace(shared=max(needed.shared, solving) + 4 * len(site.symmetry.first_cells) * count**2)
+    dimensions = 2 if site.cells.planar else 3
+    solving, potentials = meshing.solving_bytes(site.elements, dimensions, site.layout.count, cluster.ranks_on_node)
+    private = needed.private + _BYTES_PER_ELEMENT * site.elements
+    return Memory(max(needed.shared, solving) + potentials, private, needed.device)
 
 
 def _fewest_nodes(site: Site, route: Route, cluster: Cluster, available: float) -> int | None:
@@ -89,9 +92,9 @@ def require_room(ranks: Ranks, site: Site, route: Route, cluster: Cluster, avail
 def work_needed(site: Site, route: Route, candidates: int, cluster: Cluster, rank: int | None = None) -> list[Work]:
     count = site.layout.count
     ground = len(site.symmetry.first_cells) * (_PER_CELL + _PER_CELL_AND_PAIR * count**2)
-    if site.mesh is not None:
+    if site.elements:
         each = _PER_TRIANGLE_AND_SOURCE if site.cells.planar else _PER_TETRAHEDRON_AND_SOURCE
-        ground += len(site.mesh.elements) * count * each
+        ground += site.elements * count * each
     work = [Work("start-up", serial_seconds=_START_UP), Work("sensitivities", core_seconds=ground)]
     return work + route.work(site, candidates, cluster, rank)
 
@@ -99,7 +102,8 @@ def work_needed(site: Site, route: Route, candidates: int, cluster: Cluster, ran
 def _count_candidates(ranks: Ranks, site: Site) -> tuple[int, bool]:
     """The count, and whether it is exact. Ground that needs a mesh is taken as a half-space."""
     layout = site.layout
-    uniform, gradients = transfer(np.vstack([site.terrain.unplace(layout.local) * [1, 1, -1], layout.remotes]))
+    levelled = layout.local - np.outer(site.terrain.top(layout.local[:, :2]), [0, 0, 1])
+    uniform, gradients = transfer(np.vstack([levelled, layout.remotes]))
     limits = limits_for(site, uniform, gradients, uniform)._replace(min_resistivity=0.0)
     members = membership(layout, site.candidates, limits)
     count = estimated_count(ranks, Lottery.of(layout.points, site.near), members, _BATCHES)
@@ -107,7 +111,7 @@ def _count_candidates(ranks: Ranks, site: Site) -> tuple[int, bool]:
     if count > affordable or layout.count > _MOST_COUNTED_ELECTRODES:
         return count, False
     tasks = shard_tasks(layout, site.candidates, limits, site.symmetry)
-    return sum(ranks.map(lambda task: task().count(), tasks)), site.mesh is None
+    return sum(ranks.map(lambda task: task().count(), tasks)), not site.elements
 
 
 def _asked_for(own: Cluster, nodes: int | None, ranks: int | None, gpus: int | None, threads: int | None) -> Cluster:
@@ -139,7 +143,7 @@ def _sbatch_options(cluster: Cluster, memory: float, seconds: float) -> str:
 def plan(ranks: Ranks, job: Job, nodes: int | None, processes: int | None, gpus: int | None) -> dict[str, Any]:
     available = node_memory(ranks, job)
     cluster = _asked_for(own_cluster(ranks, job.compute.device == "gpu"), nodes, processes, gpus, job.compute.threads)
-    described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size)))
+    described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), None, _MOST_ELEMENTS))
     route = choose_route(described)
     site = route.site_for(described)
     candidates, exact = _count_candidates(ranks, described)
@@ -154,10 +158,12 @@ def plan(ranks: Ranks, job: Job, nodes: int | None, processes: int | None, gpus:
     return {
         "electrodes": site.layout.count,
         "layout": site.layout.kind,
+        "ground": site.assumed,
+        "elements": site.elements,
         "cells": site.cells.count,
         "pairs": int(site.measurable.sum()) // 2,
         "mirror_planes": site.symmetry.order // 2,
-        "physics": ("half-space, " if site.mesh is None else "finite-element, ") + site.cells.dimensions,
+        "physics": ("finite-element, " if site.elements else "half-space, ") + site.cells.dimensions,
         "candidate_set": site.candidates.name,
         "candidates": candidates,
         "candidates_exact": exact,

@@ -1,5 +1,6 @@
 """A site made ready for designing or evaluating: physics, candidates and the comprehensive resolution."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +8,13 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.linalg.solvers import Solver
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.halfspace import half_space, transfer
 from hpc_erto.physics.response import Response
 from hpc_erto.run.comprehensive import Preparation
 from hpc_erto.run.progress import Progress
 from hpc_erto.run.route import Route
-from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.problem import Problem
 from hpc_erto.search.rule import RowNoise
 from hpc_erto.search.subspace import Subspace
@@ -55,13 +56,12 @@ class Study:
             return 1 / superpose(uniform, arrays)
 
 
-def ground_response(ranks: Ranks, solver: Solver, site: Site) -> Response:
+def ground_response(ranks: Ranks, solver: Solver, site: Site, keeper: Keeper) -> Response:
     if site.mesh is None:
         return half_space(site.layout.points, site.cells, site.resistivity, site.symmetry.first_cells)
     from hpc_erto.physics.finite_element import finite_element
 
-    cells, cached = site.symmetry.first_cells, site.cached
-    return finite_element(ranks, solver, site.mesh, site.terrain, site.layout.points, cells, cached)
+    return finite_element(ranks, solver, site.mesh, site.terrain, site.layout.points, site.cached, keeper)
 
 
 def limits_for(site: Site, uniform: np.ndarray, gradients: np.ndarray, actual: np.ndarray) -> Limits:
@@ -119,9 +119,16 @@ def check_base(site: Site, base: np.ndarray) -> None:
         )
 
 
+def beyond_factor_limit(limits: Limits, arrays: np.ndarray) -> int:
+    return int((np.abs(superpose(limits.uniform, arrays)) * limits.max_factor < 1 - 1e-9).sum())
+
+
 def _other_pairs(site: Site, limits: Limits, noise: RowNoise) -> np.ndarray:
     """The pairs of kept or evaluated arrays, which need not be candidates."""
     arrays = stack([site.base.kept, site.sequence])
+    if (doubled := (np.diff(np.sort(site.layout.places[arrays], axis=1), axis=1) == 0).any(axis=1)).any():
+        numbers = " ".join(map(str, site.layout.to_numbers(arrays[doubled][:1])[0]))
+        raise InputError(f"array {numbers} has two electrodes at one place; remove it")
     sizes = np.abs(four_pairs(noise.resistances, arrays)).sum(axis=1)
     null = np.abs(superpose(noise.resistances, arrays)) <= 1e-9 * sizes
     if null.any() and not noise.floor:
@@ -139,13 +146,18 @@ def prepare(
 ) -> tuple[Study, Subspace | list[np.ndarray] | None]:
     """The study and, if there is to be a search, its subspace: whole where candidates are listed, else its bases."""
     with progress.stage("ground"):
-        response = ground_response(ranks, solver, site)
+        response = ground_response(ranks, solver, site, keeper)
     with progress.stage("candidates"):
         limits = limits_for(site, response.uniform, response.gradients, response.resistances)
         base = base_arrays(site, limits)
     a, b = site.noise or NoiseModel(0.0, _REFERENCE_NOISE)
     noise = RowNoise(limits.actual, a / _REFERENCE_NOISE, b / _REFERENCE_NOISE)
     others = _other_pairs(site, limits, noise)
+    for what, arrays in (("kept", site.base.kept), ("evaluated", site.sequence)):
+        if count := beyond_factor_limit(limits, arrays):
+            message = "%d of the %d %s arrays are beyond the limit on K of %.6g m, up to %.3g m; expect noise from them"
+            largest = 1 / max(np.abs(superpose(limits.uniform, arrays)).min(), 1e-300)
+            logging.getLogger("hpc_erto").warning(message, count, len(arrays), what, limits.max_factor, largest)
 
     def check(candidates: int) -> None:
         check_candidates(site, candidates)

@@ -13,7 +13,7 @@ from hpc_erto.parallel.machine import peak_resident_size
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.run.comparison import Comparison
-from hpc_erto.run.study import Study
+from hpc_erto.run.study import Study, beyond_factor_limit
 from hpc_erto.search.state import State
 
 
@@ -63,6 +63,8 @@ def _assessment(
         "conventional": {**comparison.usual.figures, "arrays": comparison.kinds},
         "conventional_by_array": {name: scored.figures for name, scored in comparison.by_kind.items()},
         "layout": site.layout.kind,
+        "ground": site.assumed,
+        "beyond_factor_limit": beyond_factor_limit(study.limits, comparison.own.arrays),
         "physics": study.response.name,
         "candidate_set": site.candidates.name,
         "damping": problem.constraint.damping,

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
-from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.rule import RowNoise
 from hpc_erto.search.tables import kernels
 from hpc_erto.search.tables.packed import PairIndex

@@ -11,6 +11,7 @@ from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.registry import export_name
 from hpc_erto.job.reading import plain
 from hpc_erto.job.schema import Base, Candidates, Design, Instrument, Job, Model
+from hpc_erto.physics.bodies import body_cell
 from hpc_erto.physics.cells import CellSizes
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
 from hpc_erto.search.methods.registry import METHODS
@@ -32,6 +33,8 @@ def _layers_to(depth: float, first: float, growth: float) -> int:
 def cell_sizes(model: Model, planar: bool, layout: Layout, deepest: float, tank: np.ndarray | None) -> CellSizes:
     """In proportion to the layout; `deepest` is the lowest electrode's depth."""
     spacing, extent = layout.spacing, np.ptp(layout.local[:, :2], axis=0)
+    if layout.form == "body" and tank is not None:
+        spacing, deepest = body_cell(spacing, tank[1, 0] - tank[0, 0], planar), tank[1, 2]
     depth = max(deepest + 2 * spacing if deepest else 0.0, (0.3 if planar else 0.25) * extent.max(), 1.5 * spacing)
     if deepest:
         usual_growth, first_share, padding_cells = 1.0, 1.0, 2
@@ -62,7 +65,7 @@ def candidate_set(options: Candidates, method: str, layout: Layout) -> Candidate
         raise InputError(f"candidates.set = '{name}' has no gamma arrays; use 'complete'")
     gamma = options.gamma
     if gamma is None:
-        gamma = gamma_wanted or options.set == "complete" or name == "cross-hole"
+        gamma = gamma_wanted or options.set == "complete" or name == "cross-hole" or bool(layout.form)
     usual_factor = dipole_dipole_factor(layout.spacing, options.max_dipole_n or _DEFAULT_DIPOLE_N)
     return CandidateSet(
         name=name,

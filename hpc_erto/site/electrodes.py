@@ -1,20 +1,26 @@
-"""The job's electrodes, and the ground surface that they stand on or lie under."""
+"""The job's electrodes: generated, or read and brought to metres with z up."""
 
-from dataclasses import replace
-from pathlib import Path
+import logging
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from hpc_erto.errors import InputError
-from hpc_erto.formats.registry import placed, read_survey
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, check_readings, counting_labels, horizontal
+from hpc_erto.formats.registry import read_survey
+from hpc_erto.formats.survey_file import (
+    NO_READINGS,
+    SurveyFile,
+    counting_labels,
+    far_off,
+    horizontal,
+    without_remotes,
+)
 from hpc_erto.job.schema import MAX_ELECTRODES, Electrodes
-from hpc_erto.physics.terrain import Terrain
-from hpc_erto.survey.layout import Layout, check_positions
-from hpc_erto.survey.recognise import recognise, stacked
+from hpc_erto.survey.layout import check_positions, nearest_spacing
+from hpc_erto.survey.recognise import flat_layout
 
-_ON_GROUND = 0.1  # spacings by which a surface electrode may miss a stated surface
+_EQUATOR, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999e-3
+_WIDEST_IN_DEGREES = 0.1  # a plane then distorts distances by about a thousandth at most
+_FAR_OFF = 2.0  # lengths of the layout, beyond which an electrode may be a remote
 
 
 def _generated(options: Electrodes) -> SurveyFile:
@@ -38,143 +44,81 @@ def _check_count(count: int, source: str) -> None:
 
 
 def read_electrodes(options: Electrodes) -> SurveyFile:
-    """The electrodes with their labels, in metres."""
+    """The electrodes with their labels, in metres and with z up."""
     survey = read_survey(options.file) if options.file else _generated(options)
     source = str(options.file or "[electrodes]")
     _check_count(len(survey.labels), source)
-    positions = horizontal(survey, f"electrodes.file = {source}") * options.scale
+    positions = horizontal(survey, f"electrodes.file = {source}")
     check_positions(positions, source)
-    return survey.having(positions=positions, arrays=NO_READINGS, values={})
+    survey = survey.having(positions=positions * options.scale, remotes=survey.remotes * options.scale)
+    if options.file:
+        survey = _remotes_apart(options, _in_metres(options, _with_z_up(options, survey)))
+    return survey.having(arrays=NO_READINGS, values={})
 
 
-def _buried(options: Electrodes, survey: SurveyFile, level: float | None, tolerance: float) -> np.ndarray:
-    """Which electrodes are below the surface, when the job gives no topography. `level` is flat ground's, if stated."""
-    positions, said = survey.coordinates("a layout"), options.buried
-    z, below_others = positions[:, 2], stacked(positions)
-    if said is False and below_others.any():
-        raise InputError(
-            f"electrode {survey.labels[below_others.argmax()]} is below another, so it cannot be on the surface; "
-            "remove electrodes.buried = false"
-        )
-    if said is False:
-        return np.zeros(len(z), bool)
-    if survey.buried is not None and said is None:
-        return survey.buried
-    if said or level is not None or below_others.any():
-        return z < ((0.0 if z.max() <= tolerance else z.max()) if level is None else level) - 0.01 * tolerance
-    # Elevations above zero, or in a format that cannot describe boreholes, are topography.
-    if np.ptp(z) > 0.01 * tolerance and z.max() <= 0 and survey.format not in ("res2dinv", "res3dinv"):
-        raise InputError(
-            f"{options.file}: z goes from {z.min():g} to {z.max():g}, and it is unclear whether the low "
-            "electrodes are buried or lie on a slope; set electrodes.buried = true (under flat ground) or false"
-        )
-    return np.zeros(len(z), bool)
-
-
-def build_layout(
-    options: Electrodes, level: float | None, survey: SurveyFile, surface: np.ndarray | None
-) -> tuple[Layout, Terrain]:
-    """`level` is flat ground's elevation, if stated.
-
-    `surface` holds points of the ground in the user's coordinates, from a topography or a mesh."""
+def _with_z_up(options: Electrodes, survey: SurveyFile) -> SurveyFile:
     positions = survey.coordinates("a layout")
-    tolerance = _ON_GROUND * float(np.median(cKDTree(positions).query(positions, 2)[0][:, 1]))
-    remotes = np.array([point or [np.inf] * 3 for point in (options.remote_current, options.remote_potential)])
-    if surface is None:
-        layout, terrain = _on_own_ground(options, level, survey, remotes, tolerance)
-    else:
-        layout, terrain = _on_given_ground(options, survey, surface, remotes, tolerance)
-    return _settled(layout, terrain, survey.labels, tolerance), terrain
-
-
-def _on_own_ground(
-    options: Electrodes, level: float | None, survey: SurveyFile, remotes: np.ndarray, tolerance: float
-) -> tuple[Layout, Terrain]:
-    """The ground is flat, or passes through the surface electrodes."""
-    positions = survey.coordinates("a layout")
-    if level is not None and not options.file:
-        positions = positions + np.array([0, 0, level])
-    buried = _buried(options, survey, level, tolerance)
-    if level is None and buried.all() and positions[:, 2].max() > 0:
-        raise InputError("every electrode is buried, and z is above 0; give the ground's elevation as ground.surface")
-    top = level if level is not None else 0.0 if buried.all() else float(positions[~buried, 2].max())
-    layout = recognise(positions, buried, top, remotes)
-    samples = layout.local[~buried]
-    if layout.kind == "line" or layout.in_one_plane:
-        samples[:, 1] = 0.0
-    flat = np.abs(samples[:, 2]).max(initial=0.0) <= (0.01 * tolerance if level is None else tolerance)
-    if not flat and level is not None and samples[:, 2].max() <= tolerance:
-        raise InputError("some surface electrodes are below ground.surface; remove it, or set electrodes.buried = true")
-    return layout, Terrain(np.zeros((1, 3)) if flat or level is not None else samples)
-
-
-def _on_given_ground(
-    options: Electrodes, survey: SurveyFile, surface: np.ndarray, remotes: np.ndarray, tolerance: float
-) -> tuple[Layout, Terrain]:
-    positions = survey.coordinates("a layout")
-    ground = Terrain(surface).surface(positions[:, :2])
-    if not options.file:  # generated electrodes are laid onto the ground
-        positions = positions + np.outer(ground, [0, 0, 1])
-    depths = ground - positions[:, 2]
-    buried = depths > tolerance
-    flagged = survey.buried is not None and survey.buried[buried].all()
-    if buried.any() and not (options.buried or flagged or stacked(positions).any()):
-        raise InputError(
-            f"electrode {survey.labels[buried.argmax()]} is {depths[buried.argmax()]:.3g} m below the ground; if it "
-            "is buried, set electrodes.buried = true; otherwise correct its z or the ground's"
-        )
-    layout = recognise(positions, buried, float(surface[:, 2].max()), remotes)
-    samples = np.round(layout.frame.to_local(surface), 9)
-    if np.ptp(surface[:, 1]) == 0 and layout.kind == "line":
-        samples[:, 1] = 0.0
-    return layout, Terrain(samples)
-
-
-def _settled(layout: Layout, terrain: Terrain, labels: list[str], tolerance: float) -> Layout:
-    """Refuse electrodes in the air, and put those on the surface exactly on it."""
-    ground = terrain.surface(layout.local[:, :2])
-    heights = layout.local[:, 2] - ground
-    if heights.max() > tolerance:
-        raise InputError(
-            f"electrode {labels[heights.argmax()]} is {heights.max():.3g} m above the ground; correct its z, "
-            "or give the ground's real elevation as ground.surface or ground.topography"
-        )
-    local, remotes = layout.local.copy(), layout.remotes.copy()
-    local[:, 2] = np.where(layout.buried & (heights < 0), local[:, 2], ground)
-    for remote in remotes:
-        if np.isfinite(remote).all():
-            remote[2] = min(remote[2], terrain.surface(remote[None, :2])[0])
-    points = np.vstack([local, remotes])
-    check_positions(points[np.isfinite(points).all(axis=1)], "the layout with its remotes")
-    return replace(layout, local=local, remotes=remotes)
-
-
-def read_sequence(path: Path, electrodes: SurveyFile, layout: Layout) -> SurveyFile:
-    """A file's readings with the layout's electrode numbers: matched by position if they can be, or else by label."""
-    survey = read_survey(path)
-    if not len(survey.arrays):
-        raise InputError(f"{path} holds no readings")
-    used = np.unique(survey.arrays[survey.arrays > 0]) - 1
-    matched = None
-    if survey.positions is not None and survey.in_metres:
-        positions = horizontal(survey, "a sequence")
-        # Formats without y or z give the distance along the line, or the place in the grid.
-        for these, those in ((positions, layout.positions), (positions[:, :2], layout.local[:, :2])):
-            distances, nearest = cKDTree(those).query(these)
-            if (
-                matched is None
-                and distances[used].max() <= 0.2 * layout.spacing
-                and len(set(nearest[used])) == len(used)
-            ):
-                matched = survey.having(labels=electrodes.labels, arrays=np.append(0, nearest + 1)[survey.arrays])
-        if matched is None and not survey.numbered:
-            stray = positions[used[cKDTree(layout.positions).query(positions[used])[0].argmax()]]
+    _, y, z = positions.T
+    if options.up == "y":
+        if np.ptp(z) > 0:
+            raise InputError(f"electrodes.up = 'y' is for a section, but z varies in {options.file}; remove the key")
+        return survey.having(positions=positions[:, [0, 2, 1]], remotes=survey.remotes[:, [0, 2, 1]])
+    if options.up is None and survey.format == "unified" and not z.any() and np.ptp(y) > 0:
+        if y.max() <= 0:
             raise InputError(
-                f"{path} has an electrode at {tuple(stray.tolist())}, which is unknown: the layout has none there"
+                f"{options.file}: z is 0 and y goes from {y.min():g} to {y.max():g}, which in pyGIMLi's sections is "
+                "the vertical; set electrodes.up = 'y' for a section, or 'z' if this is a plan"
             )
-    if matched is None:
-        ours = path.with_name("electrodes.csv").is_file() and path.name == "sequence.csv"
-        numbered = electrodes.having(labels=counting_labels(layout.count), remote_labels=frozenset())
-        matched = placed(survey, numbered if ours else electrodes, path)
-    check_readings(matched.arrays, path)
-    return matched
+        if flat_layout(positions).kind == "line":
+            message = "%s: y is taken as a direction on the map; if it is the elevation, set electrodes.up = 'y'"
+            logging.getLogger("hpc_erto").warning(message, options.file)
+    return survey
+
+
+def _in_metres(options: Electrodes, survey: SurveyFile) -> SurveyFile:
+    positions = survey.coordinates("a layout")
+    plan = positions[:, :2]
+    could_be_degrees = bool((np.abs(plan) <= [360, 90]).all())
+    if options.coordinates == "degrees":
+        if (
+            not could_be_degrees
+            or options.scale != 1
+            or options.up == "y"
+            or np.ptp(plan, axis=0).max() > _WIDEST_IN_DEGREES
+        ):
+            raise InputError(
+                f"{options.file}: with electrodes.coordinates = 'degrees', x is the longitude and y the latitude, "
+                f"within {_WIDEST_IN_DEGREES} degrees of each other, and without electrodes.scale or up"
+            )
+        return survey.having(positions=_projected(positions, plan[0]), remotes=_projected(survey.remotes, plan[0]))
+    spacing, extent = nearest_spacing(plan), np.ptp(plan, axis=0).max()
+    if options.coordinates is None and could_be_degrees and spacing < 0.002 and np.abs(plan).max() > 10 * extent:
+        raise InputError(
+            f"{options.file}: the electrodes are {spacing:.2g} apart near ({plan[0, 0]:g}, {plan[0, 1]:g}), which "
+            "looks like degrees; set electrodes.coordinates = 'degrees' (x the longitude, y the latitude) or 'metres'"
+        )
+    return survey
+
+
+def _projected(points: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Metres east and north of the origin, on the WGS 84 ellipsoid."""
+    latitude = np.radians(origin[1])
+    flattened = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
+    radii = _EQUATOR / np.sqrt(flattened) * np.array([np.cos(latitude), (1 - _ECCENTRICITY_SQUARED) / flattened])
+    return np.column_stack([np.radians(points[:, :2] - origin) * radii, points[:, 2]])
+
+
+def _remotes_apart(options: Electrodes, survey: SurveyFile) -> SurveyFile:
+    if options.listed_remotes is None:
+        if far := far_off(survey.coordinates("a layout"), _FAR_OFF):
+            raise InputError(
+                f"{options.file}: electrode {survey.labels[far[0]]} is far from the others; if it is a remote, set "
+                f"electrodes.listed_remotes = {[n + 1 for n in far]} (the current one first), and otherwise = []"
+            )
+        return survey
+    if max(options.listed_remotes, default=0) > len(survey.labels):
+        raise InputError(
+            f"electrodes.listed_remotes names an electrode beyond the {len(survey.labels)} of {options.file}"
+        )
+    current, potential = [*(number - 1 for number in options.listed_remotes), None, None][:2]
+    return without_remotes(survey, current, potential)

@@ -12,8 +12,8 @@ from hpc_erto.formats.table import read_table
 from hpc_erto.job.schema import Noise, Polygon, Target, Trial
 from hpc_erto.physics.halfspace import flat_factors
 from hpc_erto.physics.regions import Places
-from hpc_erto.site.electrodes import read_sequence
 from hpc_erto.site.ground import nearest_values
+from hpc_erto.site.sequences import read_sequence
 from hpc_erto.survey.layout import Layout
 
 MODELLING_ERROR = 0.01  # no inversion fits data better than this, however clean they are

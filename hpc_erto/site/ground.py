@@ -1,6 +1,7 @@
 """The job's ground: its files, its tank, the choice of physics, and the mesh."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from hpc_erto.parallel.machine import require_memory
 from hpc_erto.physics import meshing
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.mesh import Mesh, axes_of, check_elements, insert_points
-from hpc_erto.physics.regions import Places, interfaces
+from hpc_erto.physics.regions import Geology, Places, interfaces
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout
 
@@ -45,14 +46,10 @@ def surface_points(ground: Ground, imported: Imported | None) -> np.ndarray | No
         return np.unique(read_survey(ground.topography).coordinates("ground.topography"), axis=0)
     if imported is None:
         return None
-    import skfem
+    from hpc_erto.physics.boundary import Boundary, skfem_mesh
 
-    nodes, elements, _ = imported
-    planar = elements.shape[1] == 3
-    coordinates = np.ascontiguousarray(nodes[:, axes_of(elements)].T)
-    mesh = (skfem.MeshTri if planar else skfem.MeshTet)(coordinates, np.ascontiguousarray(elements.T))
-    boundary = skfem.FacetBasis(mesh, mesh.elem(), intorder=1)
-    return nodes[np.unique(mesh.facets[:, boundary.find[np.asarray(boundary.normals)[-1, :, 0] >= 0.05]])]
+    boundary = Boundary.of(skfem_mesh(*imported[:2]))
+    return imported[0][np.unique(boundary.nodes[boundary.surface()])]
 
 
 def in_tank(terrain: Terrain, walls: Walls, layout: Layout) -> Terrain:
@@ -70,11 +67,15 @@ def in_tank(terrain: Terrain, walls: Walls, layout: Layout) -> Terrain:
 
 
 def needs_mesh(ground: Ground, terrain: Terrain) -> bool:
-    reasons = ground.given("layers", "blocks", "circles", "walls", "mesh", "resistivity_file")
+    reasons = ground.given("layers", "blocks", "circles", "walls", "water", "mesh", "resistivity_file")
+    if ground.closed:
+        reasons.append("closed body")
     if not terrain.flat:
         reasons.append("topography")
     if reasons and ground.physics == "half-space":
         raise InputError(f"ground.physics = 'half-space' cannot model the ground's {reasons[0]}; use 'auto'")
+    if not reasons and ground.physics != "finite-element" and ground.refinement > 1:
+        raise InputError("ground.refinement has no effect, as this ground is a half-space and has no mesh; remove it")
     return bool(reasons) or ground.physics == "finite-element"
 
 
@@ -106,55 +107,98 @@ def _from_inversion(path: Path, places: Places) -> np.ndarray:
     return nearest_values(table, column, places)[0]
 
 
-def build_mesh(
-    ground: Ground, layout: Layout, terrain: Terrain, cells: Cells, imported: Imported | None, memory: tuple[float, int]
-) -> tuple[Mesh, Cells]:
-    """The mesh, and the cells that hold some of it. `memory` is the bytes of a node and the ranks on it."""
-    stated = np.isfinite(layout.points).all(axis=1)
-    points = layout.points[stated]
-    if cells.planar:
-        if np.abs(layout.remotes[stated[-2:], 1]).max(initial=0.0) > layout.spacing:
+@dataclass(frozen=True, eq=False)
+class MeshPlan:
+    ground: Ground
+    layout: Layout
+    terrain: Terrain
+    cells: Cells
+    imported: Imported | None
+
+    @cached_property
+    def _stated(self) -> np.ndarray:
+        return np.isfinite(self.layout.points).all(axis=1)
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        layout = self.layout
+        if self.cells.planar and np.abs(layout.remotes[self._stated[-2:], 1]).max(initial=0.0) > layout.spacing:
             raise InputError(
                 "a remote off the line needs a 3-D mesh; set model.dimensions = 3, or leave it at infinity"
             )
-        points = points * [1, 0, 1]
+        return self.cells.in_section(layout.points[self._stated])
 
-    def afford(elements: float, remedy: str) -> None:
-        needed = meshing.memory_needed(elements, 2 if cells.planar else 3, len(points), memory[1])
-        require_memory(
-            needed, memory[0], f"a mesh of {elements:,.0f} elements", f"{remedy}, or run fewer ranks on a node"
+    @cached_property
+    def _lines(self) -> list[np.ndarray]:
+        layout, points = self.layout, self.terrain.unplace(self._points)
+        geology = interfaces(self.ground.geology(), layout.frame, self.terrain)
+        return meshing.grid_lines(
+            points[: layout.count], points[layout.count :], layout.spacing, self.cells, self.terrain, geology
         )
 
-    background = None
-    if imported is None:
-        points = terrain.unplace(points)
-        geology = interfaces(ground.geology(), layout.frame, terrain)
-        lines = meshing.grid_lines(
-            points[: layout.count], points[layout.count :], layout.spacing, cells, terrain, geology
-        )
-        boxes = np.prod([float(len(axis) - 1) * ground.refinement for axis in lines if len(axis) > 1])
-        afford(boxes * (2 if cells.planar else 6), "lower ground.refinement, raise model.cell_size")
-        nodes, elements = meshing.simplices([meshing.refined(axis, ground.refinement) for axis in lines])
-    else:
-        nodes, elements, background = imported
-        afford(len(elements), "coarsen ground.mesh")
-        nodes = cells.in_section(layout.frame.to_local(nodes))
-    nodes, elements, parents, found = insert_points(nodes, elements, points, 0.1 * layout.spacing)
-    if (found < 0).any():
-        raise InputError(f"electrode {found.argmin() + 1} is outside the mesh; correct it, or extend ground.mesh")
-    centres = nodes[elements].mean(axis=1)
-    if imported is None:
-        nodes, members = terrain.place(nodes), cells.containing(centres)
-    else:
-        members = cells.containing(terrain.unplace(centres))
-    places = Places.at(nodes[elements].mean(axis=1), layout.frame, terrain, cells.planar)
-    background = None if background is None else background[parents]
-    background = _from_inversion(ground.resistivity_file, places) if ground.resistivity_file else background
-    occupied = np.unique(members[members >= 0])
-    sources = np.full(len(stated), -1)
-    sources[stated] = found
-    members = np.where(members >= 0, np.searchsorted(occupied, members), -1)
-    mesh = Mesh(
-        nodes, elements, places.resistivities(ground.geology(), background), members, sources, terrain.tank is not None
-    )
-    return mesh, replace(cells, active=cells.active[occupied])
+    @property
+    def elements(self) -> int:
+        """Roughly, before they are made."""
+        if self.imported:
+            return len(self.imported[1])
+        return int(meshing.expected_elements(self._lines, self.ground.refinement, self.layout.count))
+
+    def require_memory(self, available: float, ranks_on_node: int) -> None:
+        needed = meshing.solving_bytes(self.elements, 2 if self.cells.planar else 3, self.layout.count, ranks_on_node)
+        remedy = "coarsen ground.mesh" if self.ground.mesh else "lower ground.refinement, raise model.cell_size"
+        what = f"a mesh of {self.elements:,} elements"
+        require_memory(sum(needed), available, what, f"{remedy}, or run fewer ranks on a node")
+
+    def build(self) -> tuple[Mesh, Cells]:
+        """The mesh, and the cells that hold some of it."""
+        ground, layout, terrain, cells, background = self.ground, self.layout, self.terrain, self.cells, None
+        if self.imported is None:
+            points, cell_size = terrain.unplace(self._points), float(np.diff(cells.x).max())
+            nodes, elements, centres, found = meshing.generate(
+                self._lines, terrain, points, layout.spacing, cell_size, ground.refinement
+            )
+        else:
+            nodes, elements, background = self.imported
+            nodes = cells.in_section(layout.frame.to_local(nodes))
+            nodes, elements, parents, found = insert_points(nodes, elements, self._points, 0.1 * layout.spacing)
+            centres = terrain.unplace(nodes[elements].mean(axis=1))
+            background = None if background is None else background[parents]
+        if (found < 0).any():
+            raise InputError(f"electrode {found.argmin() + 1} is outside the mesh; correct it, or extend ground.mesh")
+        # Layers follow the mesh's own depths, which it keeps to exactly where the terrain is only sampled.
+        places = Places.at(terrain.place(centres), layout.frame, terrain, cells.planar)
+        if ground.resistivity_file:
+            background = _from_inversion(ground.resistivity_file, places)
+        _check_shapes(ground, places)
+        resistivities = places.resistivities(ground.geology(), background)
+        if ground.water:
+            wet = places.axes["depth"] < 0
+            resistivities[wet] = ground.water.resistivity
+            centres[~wet, 2] = centres[~wet, 2].clip(1e-9)
+        members = cells.containing(centres)
+        occupied = np.unique(members[members >= 0])
+        sources = np.full(len(self._stated), -1)
+        sources[self._stated] = found
+        members = np.where(members >= 0, np.searchsorted(occupied, members), -1)
+        closed = terrain.tank is not None
+        shaped = closed or not terrain.flat or (self.imported is not None and _has_cavity(self.imported, layout))
+        mesh = Mesh(nodes, elements, resistivities, members, sources, closed, shaped)
+        return mesh, replace(cells, active=cells.active[occupied])
+
+
+def _has_cavity(imported: Imported, layout: Layout) -> bool:
+    from hpc_erto.physics.boundary import Boundary, skfem_mesh
+
+    boundary = Boundary.of(skfem_mesh(*imported[:2]))
+    return not (boundary.surface() | boundary.far(layout.positions[:, axes_of(imported[1])])).all()
+
+
+def _check_shapes(ground: Ground, places: Places) -> None:
+    for key in ("blocks", "circles"):
+        for number in range(len(getattr(ground, key))):
+            geology = ground.geology()
+            alone = Geology(np.nan, [], [], [])._replace(**{key: getattr(geology, key)[number : number + 1]})
+            if np.isnan(places.resistivities(alone)).all():
+                raise InputError(
+                    f"ground.{key}[{number + 1}] has no effect, as it holds none of the ground; correct or remove it"
+                )

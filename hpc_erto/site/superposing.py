@@ -12,8 +12,8 @@ from hpc_erto.field.superposition import PolePole
 from hpc_erto.formats.registry import WRITERS, export_name, read_survey
 from hpc_erto.formats.survey_file import SurveyFile, check_readings
 from hpc_erto.physics.halfspace import flat_factors, transfer
-from hpc_erto.site.electrodes import read_sequence
 from hpc_erto.site.goals import resistances
+from hpc_erto.site.sequences import read_sequence
 from hpc_erto.survey import conventional
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, distinct, kinds, stack
 from hpc_erto.survey.layout import Layout, check_positions

@@ -1,7 +1,6 @@
 """The site as a whole, with every default filled in and its symmetry detected."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -14,15 +13,18 @@ from hpc_erto.field.roll_along import Rolling, stride
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.addresses import read_addresses
 from hpc_erto.formats.registry import export_name
-from hpc_erto.job.schema import Base, Job, Model
+from hpc_erto.formats.summary import GroundAssumed
+from hpc_erto.job.schema import Base, Job, Model, Water
 from hpc_erto.physics.cells import Cells, CellSizes, build_cells
 from hpc_erto.physics.mesh import Mesh
 from hpc_erto.physics.regions import Places
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.search.goal import Goal
 from hpc_erto.site import defaults, goals, ground
-from hpc_erto.site.electrodes import build_layout, read_electrodes, read_sequence
+from hpc_erto.site.electrodes import read_electrodes
 from hpc_erto.site.mirrors import detect_symmetry, may_mirror
+from hpc_erto.site.placement import place
+from hpc_erto.site.sequences import read_sequence
 from hpc_erto.survey.arrays import distinct, stack
 from hpc_erto.survey.candidates import CandidateSet, within_reach
 from hpc_erto.survey.layout import Layout
@@ -53,6 +55,8 @@ class Site:
     terrain: Terrain
     cells: Cells
     mesh: Mesh | None  # None for a half-space
+    elements: int  # 0 for a half-space
+    assumed: GroundAssumed
     resistivity: float  # of a half-space
     cached: bool  # finite-element responses are kept between runs
     symmetry: Symmetry
@@ -85,28 +89,24 @@ def _cell_sizes(model: Model, layout: Layout, terrain: Terrain, imported: ground
     return defaults.cell_sizes(model, dimensions == 2, layout, deepest, terrain.tank)
 
 
-def _check_remotes_in_tank(arrays: Sequence[str], layout: Layout) -> None:
-    needed = layout.remotes if "pole-pole" in arrays else layout.remotes[:1]
-    if arrays != ["four-electrode"] and np.isinf(needed).any():
-        raise InputError("a tank has no infinity; place electrodes.remote_current and remote_potential inside it")
-
-
 def _marked(numbers: list[int], count: int, key: str) -> np.ndarray:
     if max(numbers, default=0) > count:
         raise InputError(f"{key} names electrode {max(numbers)}, but the layout has electrodes 1 to {count}")
     return np.isin(np.arange(1, count + 1), numbers)
 
 
-def survey_site(job: Job, memory: tuple[float, int], sequence_file: Path | None = None) -> Site:
-    """Read and check everything that the job names. `memory` is the bytes of a node and the ranks on it."""
+def survey_site(
+    job: Job, memory: tuple[float, int], sequence_file: Path | None = None, most_elements: float = np.inf
+) -> Site:
+    """Read and check everything that the job names. `memory` is the bytes of a node and the ranks on it.
+
+    A mesh of more than `most_elements` is not made, which leaves a site that can only be planned for.
+    """
     electrodes = read_electrodes(job.electrodes)
-    imported = ground.import_mesh(job.ground.mesh) if job.ground.mesh else None
-    layout, terrain = build_layout(
-        job.electrodes, job.ground.surface, electrodes, ground.surface_points(job.ground, imported)
-    )
-    if job.ground.walls:
-        terrain = ground.in_tank(terrain, job.ground.walls, layout)
-        _check_remotes_in_tank(job.candidates.arrays, layout)
+    if electrodes.water and not job.ground.water:
+        job = job.changed("ground", water=Water(level=electrodes.water[0], resistivity=electrodes.water[1]))
+    readings_given = bool(sequence_file or defaults.base_of(job.design).file)
+    layout, terrain, imported, assumed = place(job, electrodes, readings_given)
     candidates = defaults.candidate_set(job.candidates, job.design.method, layout)
     sizes = _cell_sizes(job.model, layout, terrain, imported)
     cells = build_cells(sizes, layout, terrain.tank)
@@ -127,13 +127,17 @@ def survey_site(job: Job, memory: tuple[float, int], sequence_file: Path | None 
     if job.candidates.measured_pairs:
         measurable = near & goals.measured_pairs(job.candidates.measured_pairs, electrodes, layout)
     sequence = arrays_in(sequence_file)
-    mesh = None
+    mesh, elements = None, 0
     if ground.needs_mesh(job.ground, terrain):
-        mesh, cells = ground.build_mesh(job.ground, layout, terrain, cells, imported, memory)
+        planned = ground.MeshPlan(job.ground, layout, terrain, cells, imported)
+        if (elements := planned.elements) <= most_elements:
+            planned.require_memory(*memory)
+            mesh, cells = planned.build()
+            elements = len(mesh.elements)
     centres = Places.at(terrain.place(cells.centres), layout.frame, terrain, cells.planar)
     weights = goals.cell_weights(job.target, centres)
     symmetry = Symmetry.generated(layout.count + 2, cells.count, [])
-    if job.design.symmetry and may_mirror(goal, candidates, layout, cells.planar):
+    if job.design.symmetry and (mesh or not elements) and may_mirror(goal, candidates, layout, cells.planar):
         symmetry = detect_symmetry(
             layout, cells, mesh, weights, [near, measurable, np.diag(base.electrodes)], base.kept
         )
@@ -143,6 +147,8 @@ def survey_site(job: Job, memory: tuple[float, int], sequence_file: Path | None 
         terrain=terrain,
         cells=cells,
         mesh=mesh,
+        elements=elements,
+        assumed=assumed,
         resistivity=job.ground.resistivity,
         cached=job.compute.cache,
         symmetry=symmetry,

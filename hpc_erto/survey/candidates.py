@@ -31,7 +31,14 @@ FAMILIES = {
     "complete": Family(),
     "cross-hole": Family(two_cables=True),
 }
-DEFAULT_SETS = {"line": "inline", "grid": "restricted", "scattered": "complete", "boreholes": "cross-hole"}
+DEFAULT_SETS = {
+    "line": "inline",
+    "grid": "restricted",
+    "scattered": "complete",
+    "boreholes": "cross-hole",
+    "body": "complete",
+    "cavity": "complete",
+}
 
 
 @dataclass(frozen=True)
@@ -51,12 +58,14 @@ def within_reach(layout: Layout, options: CandidateSet, failed: np.ndarray) -> n
     """By pair of electrodes, the remotes included: may they share an array?"""
     family, count = FAMILIES[options.name], layout.count
     if family.patterns and layout.kind not in ("line", "grid"):
-        found = "in boreholes" if layout.kind == "boreholes" else layout.kind
+        found = {"boreholes": "in boreholes", "body": "on a body", "cavity": "in a cavity"}.get(
+            layout.kind, layout.kind
+        )
         raise InputError(
             f"candidates.set = '{options.name}' needs a line or a grid, but these electrodes are "
             f"{found}; use '{DEFAULT_SETS[layout.kind]}'"
         )
-    if family.two_cables and layout.kind != "boreholes":
+    if family.two_cables and not layout.buried.any():
         raise InputError("candidates.set = 'cross-hole' needs buried electrodes; see electrodes.boreholes")
     near = np.ones((count + 2, count + 2), bool)
     if (lines := min(family.lines, options.reach_lines)) < np.inf:
@@ -68,7 +77,10 @@ def within_reach(layout: Layout, options: CandidateSet, failed: np.ndarray) -> n
         near[:count, :count] &= np.linalg.norm(layout.local[:, None] - layout.local, axis=2) <= options.reach * 1.000001
     unused = np.append(failed, [options.arrays == ("four-electrode",), "pole-pole" not in options.arrays])
     near[unused] = near[:, unused] = False
-    np.fill_diagonal(near, False)
+    near[layout.places[:, None] == layout.places] = False
+    if family.patterns:  # a second electrode at one place has no station of its own
+        twins = layout.places != np.arange(count + 2)
+        near[twins] = near[:, twins] = False
     return near
 
 

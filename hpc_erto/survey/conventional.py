@@ -35,8 +35,15 @@ def level(layout: Layout, cables: list[np.ndarray], name: str, a: int, n: int) -
     return arrays[(arrays >= 0).all(axis=1)]
 
 
+def _is_ring(layout: Layout, cable: np.ndarray) -> bool:
+    steps = np.linalg.norm(layout.local[cable] - layout.local[np.roll(cable, 1)], axis=1)
+    return len(cable) > 4 and bool(steps[0] <= 2 * np.median(steps))
+
+
 def cables_of(layout: Layout, crossline: bool = False) -> list[np.ndarray]:
     """The layout's cables, with a grid's gaps kept as −1, and its columns too if `crossline`."""
+    if layout.form:  # arrays go on round a ring
+        return [np.tile(cable, 2)[:-1] if _is_ring(layout, cable) else cable for cable in layout.cables]
     if layout.lattice is None:
         return layout.cables
     return [*layout.lattice, *(layout.lattice.T if crossline else []), *layout.cables[len(layout.lattice) :]]

@@ -8,6 +8,8 @@ from scipy.spatial import cKDTree
 
 from hpc_erto.errors import InputError
 
+_MOST_TWINS = 0.2  # of the electrodes may share the place of an earlier one
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -35,6 +37,7 @@ class Layout:
     lattice: np.ndarray | None  # (lines, stations) of the surface electrodes, −1 in gaps; None if they are scattered
     cables: list[np.ndarray]  # the surface lines and then the boreholes, each in order along its length
     remotes: np.ndarray  # (2, 3) local positions, inf for a remote at infinity
+    form: str = ""  # "body" or "cavity", where the electrodes are on the outside of one or the wall of one
 
     @property
     def count(self) -> int:
@@ -45,12 +48,20 @@ class Layout:
         """Local positions of the electrodes and the two remotes."""
         return np.vstack([self.local, self.remotes])
 
+    @cached_property
+    def places(self) -> np.ndarray:
+        """By electrode and remote: the first one at its place. Where cables cross, that is another."""
+        _, first, same = np.unique(self.local, axis=0, return_index=True, return_inverse=True)
+        return np.append(first[same.ravel()], self.count + np.arange(2))
+
     @property
     def in_one_plane(self) -> bool:
         return bool(np.ptp(self.local[:, 1]) <= 0.5 * self.spacing)
 
     @property
     def kind(self) -> str:
+        if self.form:
+            return self.form
         if self.buried.any():
             return "boreholes"
         return "scattered" if self.lattice is None else "line" if len(self.lattice) == 1 else "grid"
@@ -79,8 +90,24 @@ def check_positions(positions: np.ndarray, source: str) -> None:
         raise InputError(f"{source}: a survey needs at least 4 electrodes, not {len(positions)}")
     if (bad := np.flatnonzero(~(np.abs(positions) < 1e9).all(axis=1))).size:
         raise InputError(f"{source}: electrode {bad[0] + 1} has NaN or an endless coordinate: {positions[bad[0]]}")
-    distances, neighbours = cKDTree(positions).query(positions, 2)
-    if (close := np.flatnonzero(distances[:, 1] <= max(1e-6, 1e-3 * np.median(distances[:, 1])))).size:
-        first, second = sorted(neighbours[close[0]] + 1)
-        place = ", ".join(f"{value:.10g}" for value in positions[close[0]])
-        raise InputError(f"{source}: electrodes {first} and {second} are coincident, at ({place}); remove or move one")
+    first = first_at_place(positions)
+    twins = np.flatnonzero(first != np.arange(len(first)))
+    if len(twins) > _MOST_TWINS * len(first) or len(first) - len(twins) < 4:
+        place = ", ".join(f"{value:.10g}" for value in positions[twins[0]])
+        raise InputError(
+            f"{source}: electrodes {first[twins[0]] + 1} and {twins[0] + 1} are coincident, at ({place}), and "
+            f"{len(twins) - 1} more share a place; that is too many for crossing cables, so a coordinate may be missing"
+        )
+
+
+def nearest_spacing(positions: np.ndarray) -> float:
+    """The median distance from a place to the next."""
+    places = np.unique(positions, axis=0)
+    return float(np.median(cKDTree(places).query(places, 2)[0][:, 1])) if len(places) > 1 else 1.0
+
+
+def first_at_place(positions: np.ndarray) -> np.ndarray:
+    """By electrode: the first one that is within a hair of it."""
+    groups = cKDTree(positions).query_ball_point(positions, max(1e-6, 1e-3 * nearest_spacing(positions)))
+    first = np.array([min(group) for group in groups])
+    return first[first]

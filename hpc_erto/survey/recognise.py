@@ -1,17 +1,28 @@
 """Finding lines, grids and boreholes in a list of positions, however it is shifted or turned."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from hpc_erto.survey.layout import Frame, Layout
+from hpc_erto.survey.layout import Frame, Layout, first_at_place, nearest_spacing
 
 
 def recognise(positions: np.ndarray, buried: np.ndarray, ground: float, remotes: np.ndarray) -> Layout:
     """The layout of these electrodes; `ground` is the elevation that becomes local z = 0."""
+    first = first_at_place(positions)
+    own, same = np.unique(first, return_inverse=True)
+    layout = _of_distinct(positions[own], buried[own], ground, remotes)
+    lattice = None if layout.lattice is None else np.where(layout.lattice >= 0, own[layout.lattice], -1)
+    cables = [own[cable] for cable in layout.cables]
+    return replace(layout, positions=positions, local=layout.local[same], buried=buried, lattice=lattice, cables=cables)
+
+
+def _of_distinct(positions: np.ndarray, buried: np.ndarray, ground: float, remotes: np.ndarray) -> Layout:
     surface = np.flatnonzero(~buried)
     holes = _boreholes(positions, buried)
-    nearest = float(np.median(cKDTree(positions).query(positions, 2)[0][:, 1]))
+    nearest = nearest_spacing(positions)
     plan = positions[:, :2] - positions[0, :2]
     rotation, lattice = np.eye(3), None
     if len(surface) >= 4:
@@ -45,6 +56,28 @@ def stacked(positions: np.ndarray) -> np.ndarray:
     neighbours = cKDTree(positions).query(positions, min(5, len(positions)))[1]
     offsets = positions[neighbours] - positions[:, None]
     return (offsets[..., 2] > 3 * np.linalg.norm(offsets[..., :2], axis=2)).any(axis=1)
+
+
+def in_strings(positions: np.ndarray) -> np.ndarray:
+    """Which electrodes are steeply above or below another."""
+    return stacked(positions) | stacked(positions * [1, 1, -1])
+
+
+def ring_order(plane: np.ndarray) -> np.ndarray | None:
+    """The order of points that go once round their centre, each at much its neighbours' distance; otherwise None."""
+    offsets = plane - (plane.min(axis=0) + plane.max(axis=0)) / 2
+    angles, radii = np.arctan2(offsets[:, 1], offsets[:, 0]), np.linalg.norm(offsets, axis=1)
+    order = np.argsort(angles)
+    gaps = np.diff(angles[order], append=angles[order[0]] + 2 * np.pi)
+    if (
+        len(plane) < 6
+        or radii.min() < 0.35 * radii.max()
+        or gaps.max() > min(1.3, 3.5 * gaps.mean())
+        or gaps.min() < 0.1 * gaps.mean()
+    ):
+        return None
+    steps = np.linalg.norm(plane[np.roll(order, -1)] - plane[order], axis=1)
+    return order if (steps < 1.6 * gaps * radii[order]).all() else None
 
 
 def _boreholes(positions: np.ndarray, buried: np.ndarray) -> list[np.ndarray]:

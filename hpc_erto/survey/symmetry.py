@@ -23,7 +23,7 @@ class Mirror:
         images = points[finite]
         images[:, self.axis] = 2 * self.position - images[:, self.axis]
         distances, nearest = cKDTree(points[finite]).query(images, distance_upper_bound=self.tolerance)
-        if np.isinf(distances).any():
+        if np.isinf(distances).any() or len(np.unique(nearest)) < len(nearest):
             return None
         permutation = np.arange(len(points))
         permutation[finite] = finite[nearest]

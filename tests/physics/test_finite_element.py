@@ -5,8 +5,10 @@ from support import four_terms, from_file, grid, jacobian, line, merged, respons
 
 from hpc_erto import InputError
 from hpc_erto.linalg.solvers import ScipySolver
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.physics import finite_element, halfspace, meshing
+from hpc_erto.physics import halfspace, meshing
+from hpc_erto.physics.integration import Integrator
 from hpc_erto.physics.potentials import Space, solve_potentials
 from hpc_erto.run.study import limits_for
 from hpc_erto.survey.candidates import shard_tasks
@@ -108,18 +110,20 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
     )
     site, response = response_of(job)
     mesh, arrays = site.mesh, candidates(site, response.uniform, response.gradients)[::7]
-    rows, space = jacobian(site, response, arrays), Space(mesh, np.full((len(mesh.sources), 3), np.nan))
+    rows, space = jacobian(site, response, arrays), Space(mesh, np.full(len(mesh.sources), np.nan))
     changes = np.random.default_rng(0).choice([-1e-3, 1e-3], site.cells.count + 1)
     changes[-1] = 0.0  # outside the model
     with Ranks().working() as ranks:
         solved = [
-            solve_potentials(ranks, ScipySolver(ranks), space, np.exp(-sign * changes[mesh.cells]) / mesh.resistivities)
+            solve_potentials(
+                ranks, ScipySolver(ranks), space, np.exp(-sign * changes[mesh.cells]) / mesh.resistivities, Keeper()
+            )
             for sign in (1, -1, 0)
         ]
-    up, down = (four_terms(potentials.transfer()[0], arrays) for potentials in solved[:2])
+    up, down = (four_terms(potentials.resistances, arrays) for potentials in solved[:2])
     # Along random signs, a row that is 2 % off is within three deviations of this.
     assert (np.abs(np.log(up / down) / 2 - rows @ changes[:-1]) < 0.02e-3 * np.linalg.norm(rows, axis=1) * 3).all()
-    whole = finite_element.element_sum(solved[2], finite_element.quadrature_rules(space), np.arange(len(mesh.elements)))
+    whole = Integrator(space, 1 / mesh.resistivities, solved[2].secondary).table(np.arange(len(mesh.elements)))
     assert four_terms(whole, arrays) / four_terms(response.resistances, arrays) == pytest.approx(1, abs=0.02)
     assert jacobian(site, response, arrays[:, [2, 3, 0, 1]]) == pytest.approx(rows, abs=1e-9)
 
@@ -177,7 +181,7 @@ def test_cache_is_by_content_and_survives_damage(design, tmp_path, monkeypatch):
     job = line(8, ground={"layers": [{"thickness": 1.0, "resistivity": 10.0}]}, design={"measurements": 30})
     first, second = design(job), design(job, design__method="greedy", design__measurements=20)
     assert (first["physics"], second["physics"]) == ("finite-element, 2.5-D", "finite-element (cached), 2.5-D")
-    (tables,) = tmp_path.glob("responses/*/tables.npy")
+    (tables,) = tmp_path.glob("responses/*/secondary.npy")
     tables.write_bytes(tables.read_bytes()[:-8] + b"damaged!")
     again = design(job)
     assert (again["physics"], again["relative_resolution"]) == (first["physics"], first["relative_resolution"])

@@ -18,9 +18,9 @@ from scipy import sparse
 
 from hpc_erto.linalg.solvers import Solver
 from hpc_erto.linalg.triangle import Triangle
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
-from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.pairs.factors import Factors, block_length
 from hpc_erto.search.resolution import THROUGH_DATA, Constraint, too_little_damping
 from hpc_erto.search.subspace import damping_by_trial

@@ -12,11 +12,11 @@ import numpy as np
 
 from hpc_erto.linalg.triangle import clear
 from hpc_erto.parallel.jit import helper, kernel
+from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.simd import load, total
 from hpc_erto.parallel.threads import spans
-from hpc_erto.search.keeper import Keeper
 from hpc_erto.search.rule import RowNoise
 
 _TOLERANCE = 1e-7  # of an entry, as a share of the geometric mean of its two diagonal entries

@@ -1,0 +1,75 @@
+"""The singular part of each source's potential: 1/r, or K₀(kr) for a wavenumber k, with that of its image."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hpc_erto.parallel.jit import helper, kernel
+
+# K₀(x) and x K₁(x) are interpolated in ln x, to seven digits where they matter, at a tenth of SciPy's cost.
+_LOWEST, _HIGHEST, _STEP = -28.0, 3.3, 1e-3
+
+
+@cache
+def _bessel_table() -> np.ndarray:
+    x = np.exp(np.arange(_LOWEST, _HIGHEST + 2 * _STEP, _STEP))
+    return np.column_stack([special.k0(x), x * special.k1(x)])
+
+
+class Poles(NamedTuple):
+    places: np.ndarray  # (3, sources); y is 0 in a section
+    images: np.ndarray  # z of each one's image in the surface, or NaN
+    strengths: np.ndarray
+    bessel: np.ndarray
+
+    @classmethod
+    def of(cls, places: np.ndarray, images: np.ndarray, strengths: np.ndarray) -> "Poles":
+        return cls(np.ascontiguousarray(places.T), np.ascontiguousarray(images), strengths, _bessel_table())
+
+    def part(self, span: slice) -> "Poles":
+        return Poles(np.ascontiguousarray(self.places[:, span]), self.images[span], self.strengths[span], self.bessel)
+
+    def at(self, points: np.ndarray, k: float) -> np.ndarray:
+        """(points, 4, sources): the gradient, and then the value. k is 0 for 1/r."""
+        fields = np.empty((len(points), 4, len(self.strengths)))
+        _at_points(self, np.ascontiguousarray(points), float(k), fields)
+        return fields
+
+
+@helper
+def _radial(bessel: np.ndarray, square: float, k: float) -> tuple[float, float]:
+    """f(r), and f′(r) / r."""
+    if square == 0.0:
+        return 0.0, 0.0
+    if k == 0.0:
+        inverse = 1 / np.sqrt(square)
+        return inverse, -inverse * inverse * inverse
+    if k * k * square >= np.exp(2 * _HIGHEST):
+        return 0.0, 0.0
+    place = max(0.0, (0.5 * np.log(k * k * square) - _LOWEST) / _STEP)
+    row, share = int(place), place - int(place)
+    value = bessel[row, 0] + share * (bessel[row + 1, 0] - bessel[row, 0])
+    return value, -(bessel[row, 1] + share * (bessel[row + 1, 1] - bessel[row, 1])) / square
+
+
+@helper
+def singular_fields(poles: Poles, x: float, y: float, z: float, k: float, fields: np.ndarray) -> None:
+    for s in range(len(poles.strengths)):
+        dx, dy, dz = x - poles.places[0, s], y - poles.places[1, s], z - poles.places[2, s]
+        value, slope = _radial(poles.bessel, dx * dx + dy * dy + dz * dz, k)
+        vertical = slope * dz
+        if not np.isnan(poles.images[s]):
+            dz = z - poles.images[s]
+            mirrored, mirrored_slope = _radial(poles.bessel, dx * dx + dy * dy + dz * dz, k)
+            value, slope, vertical = value + mirrored, slope + mirrored_slope, vertical + mirrored_slope * dz
+        strength = poles.strengths[s]
+        fields[0, s], fields[1, s] = strength * slope * dx, strength * slope * dy
+        fields[2, s], fields[3, s] = strength * vertical, strength * value
+
+
+@kernel
+def _at_points(poles: Poles, points: np.ndarray, k: float, fields: np.ndarray) -> None:
+    for p in range(len(points)):
+        singular_fields(poles, points[p, 0], points[p, 1], points[p, 2], k, fields[p])

@@ -1,0 +1,88 @@
+"""Putting the electrodes in their ground, and saying what was assumed on the way."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.formats.summary import GroundAssumed
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.job.schema import Job
+from hpc_erto.physics.terrain import Terrain
+from hpc_erto.site import enclosures, ground
+from hpc_erto.site.surface import build_layout
+from hpc_erto.survey.layout import Layout
+from hpc_erto.survey.recognise import ring_order
+
+
+class Placement(NamedTuple):
+    layout: Layout
+    terrain: Terrain
+    imported: ground.Imported | None
+    assumed: GroundAssumed
+
+
+def place(job: Job, electrodes: SurveyFile, readings_given: bool) -> Placement:
+    """`readings_given` says that a file brings arrays, which may use remotes that the candidates do not."""
+    options, positions = job.electrodes, electrodes.coordinates("a layout")
+    stated = [options.remote_current, options.remote_potential]
+    remotes = np.array([point or listed for point, listed in zip(stated, electrodes.remotes, strict=True)])
+    used = remotes
+    if job.candidates.arrays == ["four-electrode"] and not readings_given:  # the file's own would only cost symmetry
+        used = np.array([point or [np.inf] * 3 for point in stated])
+    imported = ground.import_mesh(job.ground.mesh) if job.ground.mesh else None
+    if job.ground.closed:
+        if options.buried is not None:
+            raise InputError("electrodes.buried has no effect on a closed body; remove it")
+        layout, terrain, imported = enclosures.closed_body(job.ground, positions, imported, used)
+    else:
+        surface = ground.surface_points(job.ground, imported)
+        if imported and surface is not None and options.up is None and options.file:
+            enclosures.check_section(positions, imported, surface)
+        layout, terrain = build_layout(options, job.ground, electrodes, surface, used)
+        if imported:
+            layout = enclosures.on_walls(job.ground, layout, imported)
+        if job.ground.walls:
+            terrain = ground.in_tank(terrain, job.ground.walls, layout)
+        elif job.ground.closed is None and layout.kind == "scattered" and ring_order(positions[:, :2]) is not None:
+            logging.getLogger("hpc_erto").warning(
+                "the electrodes form a ring, which is taken to lie on open ground, as round a building; "
+                "for a trunk or a column, set ground.closed = true"
+            )
+    if terrain.tank is not None and job.candidates.arrays != ["four-electrode"]:
+        needed = layout.remotes if "pole-pole" in job.candidates.arrays else layout.remotes[:1]
+        if np.isinf(needed).any():
+            raise InputError("a tank has no infinity; place electrodes.remote_current and remote_potential inside it")
+    return Placement(layout, terrain, imported, _assumed(job, layout, terrain, remotes))
+
+
+def _surface(job: Job, layout: Layout, terrain: Terrain) -> str:
+    low, high = (f"{value + layout.frame.origin[2]:.6g}" for value in np.sort(terrain.samples[:, 2])[[0, -1]])
+    if job.ground.closed and job.ground.mesh:
+        return "the outside of ground.mesh"
+    if job.ground.closed:
+        length = "from z = {:g} to {:g}".format(*job.ground.ends) if job.ground.ends else "endlessly long"
+        return f"an outline through the electrodes, {length}"
+    if low == high:
+        return f"flat at z = {high}"
+    source = next((f"from ground.{key}" for key in job.ground.given("topography", "mesh")), "through the electrodes")
+    return f"{source}, from z = {low} to {high}"
+
+
+def _assumed(job: Job, layout: Layout, terrain: Terrain, remotes: np.ndarray) -> GroundAssumed:
+    local, water = layout.local, job.ground.water
+    submerged = ~layout.buried & (local[:, 2] < terrain.top(local[:, :2]))
+    current, potential = (point.tolist() if np.isfinite(point).all() else None for point in remotes)
+    return {
+        "surface": _surface(job, layout, terrain),
+        "buried": int(layout.buried.sum()),
+        "spacing": layout.spacing,
+        "closed": terrain.tank is not None,
+        "up": job.electrodes.up or "z",
+        "remote_current": current,
+        "remote_potential": potential,
+        "water_level": water.level if water else None,
+        "submerged": int(submerged.sum()) if water else 0,
+        "shared_places": int((layout.places != np.arange(layout.count + 2)).sum()),
+    }

@@ -1,0 +1,179 @@
+"""The ground surface that the electrodes stand on or lie under. Where a file can mean two grounds, it asks."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from hpc_erto.errors import InputError
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.job.schema import Electrodes, Ground
+from hpc_erto.physics.terrain import Terrain
+from hpc_erto.survey.layout import Layout, first_at_place, nearest_spacing
+from hpc_erto.survey.recognise import in_strings, recognise, ring_order, stacked
+
+_ON_GROUND = 0.1  # spacings by which a surface electrode may miss a stated surface
+_STEEPEST_HILLSIDE, _STEEP_SHARE = np.radians(50), 0.25  # of the electrodes may have a steeper slope to the next
+_SKIN = 0.2  # spacings; shallower water is stepped to whole elements
+
+
+def _buried(options: Electrodes, survey: SurveyFile, level: float | None, tolerance: float, wet: bool) -> np.ndarray:
+    """Which electrodes are below the surface, when the job gives no topography. `level` is flat ground's, if stated."""
+    positions, said = survey.coordinates("a layout"), options.buried
+    z, below_others = positions[:, 2], stacked(positions)
+    if said is False and below_others.any():
+        raise InputError(
+            f"electrode {survey.labels[below_others.argmax()]} is below another, so it cannot be on the surface; "
+            "remove electrodes.buried = false"
+        )
+    if said is False:
+        return np.zeros(len(z), bool)
+    if survey.buried is not None and said is None:
+        return survey.buried
+    if level is not None:
+        return z < level - 0.01 * tolerance
+    if said is None and np.ptp(positions[:, 1]) < tolerance and ring_order(positions[:, ::2]) is not None:
+        raise InputError(
+            f"{options.file}: the electrodes form an upright ring; set ground.closed = true if they are round a "
+            "body, give ground.mesh for a tunnel, or ground.surface if they are buried in solid ground"
+        )
+    if said or below_others.any():
+        return _buried_in_holes(options, positions, tolerance)
+    if np.ptp(z) > 0.01 * tolerance:
+        _check_hillside(options, survey, wet)
+    return np.zeros(len(z), bool)
+
+
+def _buried_in_holes(options: Electrodes, positions: np.ndarray, tolerance: float) -> np.ndarray:
+    z, free = positions[:, 2], ~in_strings(positions)
+    if z.max() <= tolerance:
+        return z < -0.01 * tolerance
+    if not free.any() or (free.sum() < 4 and z[free].max() < z.max() - tolerance):
+        raise InputError(
+            f"{options.file}: no electrode shows where the ground is, and the highest is at z = {z.max():g}; "
+            "give the ground's elevation as ground.surface, or ground.topography"
+        )
+    if options.buried is None and np.ptp(z[free]) > tolerance:  # holes among surface electrodes on a slope
+        return ~free & (z < Terrain(positions[free]).surface(positions[:, :2]) - tolerance)
+    return z < z.max() - 0.01 * tolerance
+
+
+def _check_hillside(options: Electrodes, survey: SurveyFile, wet: bool) -> None:
+    """Elevations above zero, under water, or in a format that cannot describe boreholes, are topography."""
+    places = np.unique(survey.coordinates("a layout"), axis=0)
+    steps, z = places[cKDTree(places).query(places, 2)[1][:, 1]] - places, places[:, 2]
+    if survey.format in ("res2dinv", "res3dinv"):
+        return
+    if z.max() <= 0 and not wet:
+        raise InputError(
+            f"{options.file}: z goes from {z.min():g} to {z.max():g}, and it is unclear whether the low electrodes "
+            "are buried or lie on a slope; set electrodes.buried = true (under flat ground) or false, "
+            "or ground.water = { level = 0, resistivity = ... } if they are on the bed of a lake"
+        )
+    slopes = np.arctan2(np.abs(steps[:, 2]), np.linalg.norm(steps[:, :2], axis=1))
+    if (slopes > _STEEPEST_HILLSIDE).mean() > _STEEP_SHARE:
+        raise InputError(
+            f"{options.file}: the ground through these electrodes would slope at {np.degrees(slopes.max()):.0f}°; "
+            "if they are in inclined holes, give the ground's elevation as ground.surface, "
+            "and if it is that steep, set electrodes.buried = false"
+        )
+
+
+def build_layout(
+    options: Electrodes, ground: Ground, survey: SurveyFile, surface: np.ndarray | None, remotes: np.ndarray
+) -> tuple[Layout, Terrain]:
+    """`surface` holds points of the ground in the user's coordinates, from a topography or a mesh."""
+    tolerance, water = _ON_GROUND * nearest_spacing(survey.coordinates("a layout")), ground.water
+    if surface is None:
+        layout, terrain = _on_own_ground(options, ground.surface, survey, remotes, tolerance, water is not None)
+    else:
+        layout, terrain = _on_given_ground(options, survey, surface, remotes, tolerance)
+    if water:
+        terrain = replace(terrain, water=water.level - layout.frame.origin[2], skin=_SKIN * layout.spacing)
+        if water.level <= terrain.samples[:, 2].min() + layout.frame.origin[2] + 0.01 * tolerance:
+            raise InputError(
+                f"ground.water has no effect, as its level of {water.level:g} is above none of the ground; if the "
+                "electrodes float, give the bed as ground.surface or ground.topography"
+            )
+    layout, z = _settled(layout, terrain, survey.labels, tolerance), layout.positions[:, 2]
+    if options.buried and not layout.buried.any():
+        raise InputError(
+            "electrodes.buried = true has no effect, as no electrode is below the surface; remove it, give the "
+            "ground's elevation as ground.surface, or set electrodes.up = 'y' if y is the vertical"
+        )
+    undecided = surface is None and ground.surface is None and options.buried is None and not water
+    if undecided and ground.layers and terrain.flat and not layout.buried.any() and z.max() < -tolerance:
+        raise InputError(
+            f"the electrodes are all at z = {z.max():g}, and it is unclear whether ground.layers start there or at 0; "
+            f"set ground.surface = 0 if the electrodes lie under them, as on a lake bed, and otherwise = {z.max():g}"
+        )
+    return layout, terrain
+
+
+def _on_own_ground(
+    options: Electrodes, level: float | None, survey: SurveyFile, remotes: np.ndarray, tolerance: float, wet: bool
+) -> tuple[Layout, Terrain]:
+    """The ground is flat, or passes through the surface electrodes."""
+    positions = survey.coordinates("a layout")
+    if level is not None and not options.file:
+        positions = positions + np.array([0, 0, level])
+    buried = _buried(options, survey, level, tolerance, wet)
+    if level is None and buried.all() and positions[:, 2].max() > 0:
+        raise InputError("every electrode is buried, and z is above 0; give the ground's elevation as ground.surface")
+    top = level if level is not None else 0.0 if buried.all() else float(positions[~buried, 2].max())
+    layout = recognise(positions, buried, top, remotes)
+    samples = layout.local[~buried]
+    if layout.kind == "line" or layout.in_one_plane:
+        samples[:, 1] = 0.0
+    flat = np.abs(samples[:, 2]).max(initial=0.0) <= (0.01 * tolerance if level is None else tolerance)
+    if not flat and level is not None and samples[:, 2].max() <= tolerance:
+        raise InputError("some surface electrodes are below ground.surface; remove it, or set electrodes.buried = true")
+    return layout, Terrain(np.zeros((1, 3)) if flat or level is not None else samples)
+
+
+def _on_given_ground(
+    options: Electrodes, survey: SurveyFile, surface: np.ndarray, remotes: np.ndarray, tolerance: float
+) -> tuple[Layout, Terrain]:
+    positions = survey.coordinates("a layout")
+    ground = Terrain(surface).surface(positions[:, :2])
+    if not options.file:  # generated electrodes are laid onto the ground
+        positions = positions + np.outer(ground, [0, 0, 1])
+    depths = ground - positions[:, 2]
+    buried = depths > tolerance
+    flagged = survey.buried is not None and survey.buried[buried].all()
+    if buried.any() and not (
+        options.buried or flagged or stacked(positions).any() or ring_order(positions[:, ::2]) is not None
+    ):
+        raise InputError(
+            f"electrode {survey.labels[buried.argmax()]} is {depths[buried.argmax()]:.3g} m below the ground; if it "
+            "is buried, set electrodes.buried = true; otherwise correct its z or the ground's"
+        )
+    layout = recognise(positions, buried, float(surface[:, 2].max()), remotes)
+    samples = np.round(layout.frame.to_local(surface), 9)
+    if np.ptp(surface[:, 1]) == 0 and layout.kind == "line":
+        samples[:, 1] = 0.0
+    return layout, Terrain(samples)
+
+
+def _settled(layout: Layout, terrain: Terrain, labels: list[str], tolerance: float) -> Layout:
+    """Refuse electrodes in the air, and put those on the surface exactly on it."""
+    ground, top, z = terrain.surface(layout.local[:, :2]), terrain.top(layout.local[:, :2]), layout.local[:, 2]
+    heights = z - top
+    if heights.max() > tolerance:
+        raise InputError(
+            f"electrode {labels[heights.argmax()]} is {heights.max():.3g} m above the ground; correct its z, "
+            "or give the ground's real elevation as ground.surface or ground.topography"
+        )
+    local, remotes = layout.local.copy(), layout.remotes.copy()
+    local[:, 2] = np.select(
+        [layout.buried & (z < ground), z <= ground + tolerance, z >= top - tolerance], [z, ground, top], z
+    )
+    for remote in remotes:
+        if np.isfinite(remote).all():
+            remote[2] = min(remote[2], terrain.top(remote[None, :2])[0])
+    placed = remotes[np.isfinite(remotes).all(axis=1)]
+    if (first_at_place(np.vstack([local, placed]))[len(local) :] != len(local) + np.arange(len(placed))).any():
+        raise InputError(
+            "a remote is coincident with another electrode; move electrodes.remote_current or remote_potential"
+        )
+    return replace(layout, local=local, remotes=remotes)
