@@ -22,6 +22,7 @@ from hpc_erto.run.progress import Progress
 from hpc_erto.run.route import choose_route
 from hpc_erto.run.study import ground_response, prepare
 from hpc_erto.search.rule import Rule
+from hpc_erto.search.subspace import Bases, reduce
 from hpc_erto.search.tables.cpu import CpuTables
 from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.site.survey_site import survey_site
@@ -99,22 +100,26 @@ def response_of(job):
 def untruncated(job, ranks, **changes):
     site = site_of(merged(job, {"design": {"rank_tolerance": 0.0}}))
     route = replace(choose_route(site), **changes)
-    return prepare(ranks, ScipySolver(ranks), route.site_for(site), route, Progress(False), Keeper())
+    return [
+        prepare(ranks, ScipySolver(ranks), ground, route, Progress(False), Keeper())
+        for ground in route.site_for(site).grounds
+    ]
 
 
 @contextmanager
 def engine_for(job, make_tables=CpuTables):
     """The study, and an engine with tables."""
     with Ranks().working() as ranks:
-        study, subspace = untruncated(job, ranks, tables=True, listed=True)
+        (study,) = untruncated(job, ranks, tables=True, listed=True)
+        subspace = reduce(ranks, study.problem.sensitivities, Bases.for_resolution(study.sides))
         yield study, TableEngine(ranks, study.problem, subspace, make_tables, Progress(False).stage)
 
 
 @contextmanager
 def pair_engine_for(job, listed=True, device="cpu"):
     with Ranks().working() as ranks:
-        study, subspace = untruncated(job, ranks, tables=False, listed=listed)
-        yield study, engines.engine_for(study, subspace, study.base, Devices(device, ranks), Progress(False).stage)
+        studies = untruncated(job, ranks, tables=False, listed=listed)
+        yield studies[0], engines.engine_for(studies, studies[0].base, Devices(device, ranks), Progress(False).stage)
 
 
 def script(*lines):

@@ -48,7 +48,7 @@ def test_contract(tmp_path):
     assert (len(numbers), numbers.min(), factors.min() > 0) == (summary["measurements"], 1, True)
     assert (out / "report.html").exists()
     with h5py.File(out / "result.h5") as file:
-        assert (file.attrs["format_version"], file["sequence"][()].tolist()) == (1, numbers.tolist())
+        assert (file.attrs["format_version"], file["sequence"][()].tolist()) == (2, numbers.tolist())
         assert json.loads(file["summary"][()]) == summary
         resolved = json.loads(file["job"][()])
     assert site_of(resolved).cells.count == summary["cells"]

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from hpc_erto.commands.options import AsJson, OutputFile, show
+from hpc_erto.report.wording import describe_items
 
 
 def export(
@@ -26,4 +27,5 @@ def export(
     """Write a design or a sequence for an instrument or another program."""
     from hpc_erto.formats import exporting
 
-    show(exporting.export(source, name, output, exporting.Options(channels, spacing, addresses, electrodes)), as_json)
+    figures = exporting.export(source, name, output, exporting.Options(channels, spacing, addresses, electrodes))
+    show(figures, as_json, lambda items: describe_items({**items, "notes": None}))  # those went to standard error

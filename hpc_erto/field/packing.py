@@ -90,7 +90,7 @@ def _share_rows(commands: list[Command], rules: Rules) -> list[Command]:
     return [row for group in rows.values() for row in group]
 
 
-def _runs(arrays: np.ndarray, rules: Rules) -> list[Command]:
+def runs(arrays: np.ndarray, rules: Rules) -> list[Command]:
     """The commands that the readings form in their given order, changing only the polarity of M and N."""
     commands: list[Command] = []
     for place, (a, b, m, n) in enumerate(arrays.tolist()):
@@ -110,12 +110,12 @@ def _runs(arrays: np.ndarray, rules: Rules) -> list[Command]:
 
 def pack(arrays: np.ndarray, rules: Rules, reciprocity: bool = True) -> list[Command]:
     """The same readings in as few commands as can be found, by polarity and, if allowed, by reciprocity."""
-    as_given = _runs(arrays, rules)
+    as_given = runs(arrays, rules)
     if rules.channels == 1 or not len(arrays):
         return as_given
     _, group, counts = np.unique(array_keys(arrays), return_inverse=True, return_counts=True)
     # A reading and its reciprocal must stay so, and each remote has its own terminal.
-    turnable = (counts[group] == 1) & (arrays > 0).all(axis=1)
+    turnable = (counts[group] == 1) & (arrays > 0).all(axis=1) & ~np.isin(arrays, list(rules.one_way)).any(axis=1)
     choices = [as_given, _greedy(arrays, rules, np.zeros(len(arrays), bool))]
     return min([*choices, *([_greedy(arrays, rules, turnable)] if reciprocity else [])], key=len)
 
@@ -143,3 +143,16 @@ def signs(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return np.sign(arrays[:, 0] - arrays[:, 1]) * np.sign(arrays[:, 2] - arrays[:, 3])
 
     return polarity(before) * polarity(after)
+
+
+def surviving(commands: list[Command], failed: np.ndarray, rules: Rules) -> list[Command]:
+    """Without the failed electrodes, which are bool by index. A broken chain keeps its longest piece."""
+    lost, kept = set((np.flatnonzero(failed) + 1).tolist()), []
+    for command in commands:
+        whole = [reading for reading in command if not lost.intersection(reading[1:])]
+        if whole and len(whole) < len(command):
+            longest = max(pack(np.array(whole)[:, 1:], rules, reciprocity=False), key=len)
+            whole = [(whole[reading[0]][0], *reading[1:]) for reading in longest]
+        if whole:
+            kept.append(whole)
+    return kept

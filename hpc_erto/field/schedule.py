@@ -1,5 +1,6 @@
 """From a set of arrays to what the crew runs: commands, reciprocals, their order and their duration."""
 
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,17 @@ class Procedure:
     rules: Rules
     reciprocals: float  # the share of readings that are measured both ways
     polarisation_gap: int
-    seconds_per_injection: float
+    seconds_per_injection: float  # on all channels, with its stacks
+    saved_per_idle_channel: float = 0.0
+
+    def seconds(self, commands: Sequence[Sized]) -> float:
+        idle = sum(max(0, self.rules.channels - len(command)) for command in commands)
+        return len(commands) * self.seconds_per_injection - idle * self.saved_per_idle_channel
+
+    def injections_in(self, minutes: float) -> int:
+        """Besides the reciprocals, each of which may need an injection of its own."""
+        whole = int(60 * minutes / self.seconds_per_injection + 1e-9)
+        return int(whole / (1 + self.reciprocals * self.rules.channels) + 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +42,8 @@ class Schedule:
 def _reciprocals(commands: list[Command], share: float, rules: Rules) -> list[Command]:
     """An evenly spread share of the readings, with current and potential electrodes exchanged."""
     numbers = flatten(commands)[1]
-    picked = np.linspace(0, len(numbers), round(share * len(numbers)), endpoint=False).astype(int)
+    count, numbers = round(share * len(numbers)), numbers[~np.isin(numbers, list(rules.one_way)).any(axis=1)]
+    picked = np.linspace(0, len(numbers), min(count, len(numbers)), endpoint=False).astype(int)
     return pack(numbers[picked][:, [2, 3, 0, 1]], rules, reciprocity=False)
 
 
@@ -47,5 +59,5 @@ def build_commands(numbers: np.ndarray, injections: np.ndarray | None, procedure
 def schedule(numbers: np.ndarray, injections: np.ndarray | None, procedure: Procedure) -> Schedule:
     gap = procedure.polarisation_gap
     commands = order_commands(build_commands(numbers, injections, procedure), gap)
-    seconds = len(commands) * procedure.seconds_per_injection
+    seconds = procedure.seconds(commands)
     return Schedule(*flatten(commands)[1:], len(commands), seconds, breaches(commands, gap))

@@ -9,9 +9,12 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.addresses import numeric
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer, from_numbers
+from hpc_erto.formats.nominal import MOVED, nominal_steps
+from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring, Writer, counting_labels, from_numbers
 from hpc_erto.formats.text import decimal, one_line, read_text, write_lines
+from hpc_erto.survey.layout import nearest_spacing
 from hpc_erto.survey.recognise import flat_layout
 
 _PER_SWITCH = 64
@@ -46,8 +49,9 @@ def _numbers(path: Path, element: Element | None, count: int, what: str, whole: 
 
 
 def _spread(path: Path, root: Element) -> SurveyFile:
-    points = {}
-    for electrode in root.findall("cable/electrode"):
+    points, addresses, cables = {}, {}, {}
+    listed = [(cable, electrode) for cable in root.findall("cable") for electrode in cable.findall("electrode")]
+    for cable, electrode in listed:
         number = int(_numbers(path, electrode.find("id"), 1, "each electrode's <Id>")[0])
         if number in points:
             raise InputError(f"{path}: electrode <Id> {number} is used twice")
@@ -55,9 +59,27 @@ def _spread(path: Path, root: Element) -> SurveyFile:
         if any(axis is not None for axis in axes):  # remotes have no coordinates
             what = f"a coordinate of electrode {number}"
             points[number] = [0.0 if axis is None else _numbers(path, axis, 1, what, whole=False)[0] for axis in axes]
+            switch, address = (
+                0
+                if (tag := electrode.find(name)) is None
+                else int(_numbers(path, tag, 1, f"<{name}> of electrode {number}")[0])
+                for name in ("switchid", "switchaddress")
+            )
+            addresses[number] = address + _PER_SWITCH * max(0, switch - 1) if address else 0
+            cables[number] = " ".join((cable.findtext("name") or "").split())
     positions = np.array([points[number] for number in sorted(points)]).reshape(-1, 3)
     notes = ["coordinates are in electrode spacings; electrodes.scale turns them into metres"]
-    return SurveyFile([str(number) for number in sorted(points)], NO_READINGS, positions, in_metres=False, notes=notes)
+    survey = SurveyFile(
+        [str(number) for number in sorted(points)], NO_READINGS, positions, in_metres=False, notes=notes
+    )
+    if not any(addresses.values()):
+        return survey
+    survey = survey.having(
+        wiring=Wiring.of([addresses[n] for n in sorted(points)], [cables[n] for n in sorted(points)])
+    )
+    if count := survey.unconnected.sum():
+        return survey.noting(f"{count} take-outs have no switch address, and are never used")
+    return survey
 
 
 def read(lines: Lines) -> SurveyFile:
@@ -78,13 +100,14 @@ def read(lines: Lines) -> SurveyFile:
     # Only a file in the protocol's own folder is opened, whatever path the protocol names.
     beside = path.parent / PureWindowsPath((root.findtext("spreadfile") or "").strip()[:200]).name
     if not beside.is_file():
-        return survey
+        wiring = Wiring.of(list(map(int, survey.labels)), guessed=True)
+        return survey.having(wiring=wiring).noting("its spread is not beside it, so it has no coordinates or addresses")
     spread = _spread(beside, _parse(beside, read_text(beside)))
     rows_of = {label: row for row, label in enumerate(spread.labels)}
     if missing := [label for label in survey.labels if label not in rows_of]:
         raise InputError(f"{path} uses electrode {missing[0]}, which its spread {beside} lacks")
-    positions = spread.coordinates("a spread")[[rows_of[label] for label in survey.labels]]
-    return survey.having(positions=positions, in_metres=False, notes=spread.notes)
+    used = spread.taking(np.array([rows_of[label] for label in survey.labels], int))
+    return survey.renumbered(used, np.arange(1, len(survey.labels) + 1)).noting(spread.notes[0])
 
 
 def _child(parent: Element, tag: str, **leaves: object) -> Element:
@@ -99,34 +122,53 @@ def _write_xml(path: Path, root: Element) -> None:
     write_lines(path, ['<?xml version="1.0" encoding="UTF-8" ?>', tostring(root, encoding="unicode")])
 
 
-def write(path: Path, survey: SurveyFile) -> None:
-    """The protocol, and its spread beside it. Labels become switch addresses; Ids stay the electrode numbers."""
+def _in_spacings(survey: SurveyFile) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Coordinates in units of the spacings to enter, those spacings, and any notes."""
     positions = survey.coordinates("an ABEM spread")
-    layout = flat_layout(positions) if survey.buried is None or not survey.buried.any() else None
-    local = positions - np.append(positions[:, :2].min(axis=0), 0.0) if layout is None else layout.local * [1, 1, 0]
-    steps = [np.diff(np.unique(axis.round(3))) for axis in local.T]
-    units = [float(np.median(step)) if len(step) else 1.0 for step in steps]
+    notes: list[str] = []
+    if not survey.in_metres:
+        return positions, np.ones(3), notes
+    if survey.buried is not None and survey.buried.any():
+        local = positions - np.append(positions[:, :2].min(axis=0), 0.0)
+        steps = np.full(3, float(f"{nearest_spacing(positions):.4g}"))
+        return local / steps, steps, notes
+    layout = flat_layout(positions)
+    if np.ptp(positions[:, 2]) > 1e-3:
+        notes.append("an ABEM spread cannot hold topography")
+    stations, steps = nominal_steps(layout) or (layout.local[:, :2] / layout.spacing, np.full(2, layout.spacing))
+    if (moved := np.abs(stations * steps - layout.local[:, :2]).max()) > 1e-5:
+        notes.append(MOVED.format(moved))
+    return np.pad(stations, [(0, 0), (0, 1)]), np.append(steps, 1.0), notes
+
+
+def write(path: Path, survey: SurveyFile) -> list[str]:
+    """The protocol, and its spread beside it."""
+    (places, units, notes), wiring = _in_spacings(survey), survey.wiring
+    assert wiring is not None
+    ids = ["0", *(survey.labels if numeric(survey.labels) else counting_labels(len(places)))]
     name, spread_path = one_line(survey.title) or "survey", path.with_name(f"{path.stem}_spread.xml")
     spacings = ", ".join(f"{axis} {decimal(unit)} m" for axis, unit in zip("XYZ", units, strict=True))
-    spread = _child(Element("Spread"), "", Name=name, Description=f"Electrode spacings to enter: {spacings}")
-    cable = _child(spread, "Cable", Name=1)
-    for number, (label, point) in enumerate(zip(survey.labels, local / units, strict=True), 1):
-        switch, address = divmod(int(label) - 1, _PER_SWITCH)
-        axes = {axis: decimal(point[k]) for k, axis in enumerate("XYZ") if k == 0 or local[:, k].any()}
+    description = f"Electrode spacings to enter: {spacings}" if survey.in_metres else name
+    spread = _child(Element("Spread"), "", Name=name, Description=description)
+    cables = {name: _child(spread, "Cable", Name=one_line(name) or 1) for name in dict.fromkeys(wiring.cables.tolist())}
+    for number, label, point, given, on in zip(ids[1:], survey.labels, places, *wiring[:2], strict=True):
+        switch, address = divmod(given - 1, _PER_SWITCH) if given else (0, -1)
+        axes = {axis: decimal(point[k]) for k, axis in enumerate("XYZ") if k == 0 or places[:, k].any()}
         switches = {"SwitchId": switch + 1} if switch else {}
-        _child(cable, "Electrode", Id=number, **axes, Name=number, SwitchAddress=address + 1, **switches)
+        _child(cables[on], "Electrode", Id=number, **axes, Name=one_line(label), SwitchAddress=address + 1, **switches)
     if (survey.arrays == 0).any():
         cable = _child(spread, "Cable", Name="Remotes")
         for offset, (role, address) in enumerate((("C2 Current", 2), ("P2 Potential", 4)), 1):
-            _child(cable, "Electrode", Id=len(positions) + offset, Name=role, SwitchId=0, SwitchAddress=address)
+            _child(cable, "Electrode", Id=max(map(int, ids)) + offset, Name=role, SwitchId=0, SwitchAddress=address)
     protocol = _child(Element("Protocol"), "", Name=name, Description=name, Arraycode=11, SpreadFile=spread_path.name)
     sequence = _child(protocol, "Sequence")
     for command in survey.command_rows():
-        measure = _child(sequence, "Measure", Tx=f"{command[0, 0]} {command[0, 1]}")
+        measure = _child(sequence, "Measure", Tx=f"{ids[command[0, 0]]} {ids[command[0, 1]]}")
         for m, n in command[:, 2:].tolist():
-            _child(measure, "", Rx=f"{m} {n}")
+            _child(measure, "", Rx=f"{ids[m]} {ids[n]}")
     _write_xml(spread_path, spread)
     _write_xml(path, protocol)
+    return notes
 
 
 WRITER = Writer(write, ".xml", "abem")

@@ -1,15 +1,21 @@
-"""Tables of electrode number and cable address."""
+"""Which switch address each electrode has: from a table, from its file, or by a guess that is owned up to."""
 
 from pathlib import Path
 
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.survey_file import SurveyFile, Wiring, counting_labels
 from hpc_erto.formats.table import read_table
+from hpc_erto.formats.text import decimal, one_line, write_lines
 
 
-def read_addresses(path: Path, count: int) -> np.ndarray:
-    """Each electrode's place on the cable, from a table of number and address."""
+def numeric(labels: list[str]) -> bool:
+    return all(label.isascii() and label.isdecimal() and 0 < int(label) < 10**9 for label in labels)
+
+
+def _from_table(path: Path, labels: list[str]) -> Wiring:
+    """Its numbers count from 1; or, if they do not cover that, they are the electrodes' own."""
     table = read_table(path, lambda names: {"number", "address"} <= names, "number and address")
     numbers, given = table.whole("number", "address").T
     for name, values in (("electrode", numbers), ("address", given)):
@@ -17,6 +23,47 @@ def read_addresses(path: Path, count: int) -> np.ndarray:
         repeated[np.unique(values, return_index=True)[1]] = False
         if (bad := np.flatnonzero(repeated | (values < 1))).size:
             raise table.error(f"each {name} must be above 0 and appear once", bad[0])
-    if missing := sorted(set(range(1, count + 1)) - set(numbers.tolist())):
+    rows, names = {str(number): row for row, number in enumerate(numbers)}, counting_labels(len(labels))
+    if rows.keys() != set(names) and rows.keys() >= set(labels):
+        names = labels
+    if missing := [name for name in names if name not in rows]:
         raise InputError(f"{path} gives no address for electrode {missing[0]}")
-    return given[np.argsort(numbers)][:count]
+    order = [rows[name] for name in names]
+    return Wiring.of(given[order], np.char.strip(table.words("cable"))[order] if table.has("cable") else None)
+
+
+def wired(survey: SurveyFile, table: Path | None) -> SurveyFile:
+    if table:
+        return survey.having(wiring=_from_table(table, survey.labels))
+    if survey.wiring is not None:
+        return survey
+    if numeric(survey.labels):
+        return survey.having(wiring=Wiring.of(list(map(int, survey.labels)), guessed=not survey.numbered))
+    cables = [label.rpartition(" ")[0] for label in survey.labels]
+    return survey.having(wiring=Wiring.of(np.arange(1, len(cables) + 1), cables, guessed=True))
+
+
+def addresses_of(survey: SurveyFile) -> list[str]:
+    """By place, with the remote's 0 first."""
+    wiring = wired(survey, None).wiring
+    assert wiring is not None
+    return ["0", *map(str, wiring.addresses.tolist())]
+
+
+def write_wiring(path: Path, survey: SurveyFile, numbers: list[str]) -> None:
+    """For the crew. `numbers` are what the file beside it calls the electrodes."""
+    wiring = wired(survey, None).wiring
+    assert wiring is not None
+    lines = ["number,label,address,cable,address_from,x,y,z"]
+    for row, (number, label, address, cable) in enumerate(zip(numbers, survey.labels, *wiring[:2], strict=True)):
+        place = [""] * 3 if survey.positions is None else list(map(decimal, survey.positions[row]))
+        source = "guess" if wiring.guessed else "file" if address else "not connected"
+        lines.append(",".join([one_line(number), one_line(label), str(address), one_line(cable), source, *place]))
+    write_lines(path, lines)
+
+
+def local_origin(positions: np.ndarray) -> np.ndarray:
+    """What to take from coordinates for readers that keep six or seven digits; zeros unless they are large."""
+    if np.abs(positions[:, :2]).max() < 5000:
+        return np.zeros(3)
+    return np.append(np.floor(positions[:, :2].min(axis=0)), 0.0)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.lines import Lines
+from hpc_erto.formats.preparing import remotes_listed
 from hpc_erto.formats.survey_file import SurveyFile, Writer, from_table
 from hpc_erto.formats.text import decimal, write_lines
 
@@ -30,10 +31,11 @@ def read(lines: Lines) -> SurveyFile:
 
 
 def write(path: Path, survey: SurveyFile) -> None:
+    survey = remotes_listed(survey)
     positions, count = survey.coordinates("the E4D format"), len(survey.arrays)
     on_surface = np.ones(len(positions), bool) if survey.buried is None else ~survey.buried
     resistances = survey.values.get("r", np.ones(count))
-    deviations = np.abs(resistances) * survey.values.get("err", 0.05)
+    deviations = np.abs(resistances) * np.nan_to_num(survey.values.get("err", 0.05), nan=0.05)
     lines = [str(len(positions))]
     lines += [f"{i + 1} {' '.join(map(decimal, point))} {int(on_surface[i])}" for i, point in enumerate(positions)]
     lines += ["", str(count)]
@@ -42,4 +44,4 @@ def write(path: Path, survey: SurveyFile) -> None:
     write_lines(path, lines)
 
 
-WRITER = Writer(write, ".srv")
+WRITER = Writer(write, ".srv", holds=("r", "err"), by_rows=True, short_numbers=True)

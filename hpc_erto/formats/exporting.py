@@ -1,19 +1,22 @@
 """Writing a design, or any existing sequence, in another program's or an instrument's format."""
 
-from dataclasses import dataclass
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.field.instruments import rules_for
+from hpc_erto.field.instruments import Rules, rules_for
 from hpc_erto.field.ordering import breaches, order_commands
-from hpc_erto.field.packing import Command, flatten, pack, regroup, signs
-from hpc_erto.formats.addresses import read_addresses
+from hpc_erto.field.packing import Command, flatten, pack, regroup, runs, signs
+from hpc_erto.formats import preparing
+from hpc_erto.formats.addresses import numeric, wired, write_wiring
 from hpc_erto.formats.registry import VTK, WRITERS, export_name, placed, read_survey
 from hpc_erto.formats.result import Result, read_result
-from hpc_erto.formats.survey_file import SurveyFile, check_readings, horizontal
+from hpc_erto.formats.survey_file import SurveyFile, Writer, check_readings, counting_labels, horizontal
 from hpc_erto.survey.recognise import recognise
 
 _GAP = 3
@@ -34,24 +37,62 @@ def _rearranged(survey: SurveyFile, commands: list[Command]) -> SurveyFile:
     return survey.having(arrays=arrays, commands=injections, values=values)
 
 
+def _in_commands(survey: SurveyFile, rules: Rules, repack: bool, gap: int) -> list[Command]:
+    """The file's own commands, unless the rules would split them or `repack` is asked for."""
+    if not repack:
+        commands = (
+            runs(survey.arrays, rules) if survey.commands is None else regroup(survey.arrays, survey.commands, rules)
+        )
+        if survey.commands is None or len(commands) <= len(np.unique(survey.commands)):
+            return commands
+    return order_commands(pack(survey.arrays, rules), gap)
+
+
 def write_survey(
-    path: Path, name: str, survey: SurveyFile, channels: int | None = None, gap: int = _GAP
+    path: Path, name: str, survey: SurveyFile, channels: int | None = None, gap: int = _GAP, one_way: Iterable[int] = ()
 ) -> dict[str, Any]:
-    """Write the readings; as they are, unless the instrument or `channels` needs other commands."""
-    instrument = WRITERS[name].instrument
-    rules = rules_for(instrument, channels)
-    figures = {}
-    if instrument or channels:
-        commands = None
-        if not channels:
-            injections = np.arange(len(survey.arrays)) if survey.commands is None else survey.commands
-            commands = regroup(survey.arrays, injections, rules)
-        if commands is None or (survey.commands is not None and len(commands) > len(np.unique(survey.commands))):
-            commands = order_commands(pack(survey.arrays, rules), gap)
+    """Write the readings; as they are, unless the instrument or `channels` needs other commands.
+
+    `one_way` are the places of electrodes that cannot change between current and potential. The notes are returned.
+    """
+    writer = WRITERS[name]
+    figures: dict[str, Any] = {}
+    fixed = {survey.labels[place - 1] for place in one_way}
+    survey = preparing.with_values(wired(survey, None).having(notes=[]), writer, name)
+    if writer.instrument:
+        survey = preparing.for_instrument(survey, name)
+    if writer.instrument or channels:
+        one_way = frozenset(place for place, label in enumerate(survey.labels, 1) if label in fixed)
+        commands = _in_commands(
+            survey, replace(rules_for(writer.instrument, channels), one_way=one_way), bool(channels), gap
+        )
         survey = _rearranged(survey, commands)
         figures = {"injections": len(commands), "polarisation_exceptions": breaches(commands, gap)}
-    WRITERS[name].write(path, survey)
-    return {"readings": len(survey.arrays)} | figures
+    if writer.by_rows:
+        survey = preparing.with_gaps_filled(survey)
+    written = preparing.in_local_coordinates(survey) if writer.short_numbers else survey
+    notes = [*written.notes, *(writer.write(path, written) or [])]
+    numbers = written_numbers(survey, writer)
+    if writer.instrument or numbers != survey.labels or written is not survey:
+        write_wiring(wiring_file(path), survey, numbers)
+        figures["wiring"] = str(wiring_file(path))
+    if not writer.instrument and numbers != survey.labels:
+        notes.append(f"'{name}' numbers the electrodes from 1; {wiring_file(path).name} has their own names")
+    return {"readings": len(survey.arrays)} | figures | {"notes": notes}
+
+
+def wiring_file(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_wiring.csv")
+
+
+def written_numbers(survey: SurveyFile, writer: Writer) -> list[str]:
+    return survey.labels if numeric(survey.labels) and not writer.by_rows else counting_labels(len(survey.labels))
+
+
+def _told(path: Path, figures: dict[str, Any]) -> dict[str, Any]:
+    for note in figures["notes"]:
+        logging.getLogger("hpc_erto").warning("%s: %s", path.name, note)
+    return figures
 
 
 def _scale(survey: SurveyFile, spacing: float | None) -> float:
@@ -64,24 +105,18 @@ def _scale(survey: SurveyFile, spacing: float | None) -> float:
     return spacing / recognise(positions, buried, 0.0, np.full((2, 3), np.inf)).spacing
 
 
-def _adapted(survey: SurveyFile, name: str, options: Options, addresses: np.ndarray | None) -> SurveyFile:
-    """Rescaled about the first electrode's place on the ground, and labelled with cable addresses."""
+def _adapted(survey: SurveyFile, name: str, options: Options) -> SurveyFile:
+    """Rescaled about the first electrode's place on the ground, and with any table of addresses."""
     if (scale := _scale(survey, options.spacing)) != 1 and survey.positions is not None:
         top = survey.positions[0 if survey.buried is None else survey.buried.argmin()]
         fixed = np.append(survey.positions[0, :2], 0.0 if survey.buried is not None and survey.buried.all() else top[2])
         powers = {"k": 1, "r": -1}
         values = {key: column * scale ** powers.get(key, 0) for key, column in survey.values.items()}
-        survey = survey.having(positions=fixed + scale * (survey.positions - fixed), values=values)
+        positions, remotes = (fixed + scale * (points - fixed) for points in (survey.positions, survey.remotes))
+        survey = survey.having(positions=positions, remotes=remotes, values=values)
     if options.addresses and not WRITERS[name].instrument:
         raise InputError(f"--addresses applies to the instruments' formats, not to '{name}'")
-    if options.addresses:
-        addresses = read_addresses(options.addresses, len(survey.labels))
-    elif addresses is None:
-        numbered = all(label.isdecimal() for label in survey.labels)
-        addresses = np.array(survey.labels, int) if numbered else np.arange(1, len(survey.labels) + 1)
-    if survey.positions is None and not WRITERS[name].instrument:  # no table to number the electrodes by
-        return survey.having(arrays=np.append(0, addresses)[survey.arrays])
-    return survey.having(labels=[str(address) for address in addresses]) if WRITERS[name].instrument else survey
+    return wired(survey, options.addresses)
 
 
 def export_result(result: Result, name: str, path: Path, options: Options | None = None) -> dict[str, Any]:
@@ -91,11 +126,12 @@ def export_result(result: Result, name: str, path: Path, options: Options | None
 
         write_resolution(path, result, _scale(survey, options.spacing))
         return {"cells": result.summary["cells"]}
-    if name in ("res2dinv", "res3dinv", "e4d", "resipy"):  # these need values, so give those of uniform ground
+    if WRITERS[name].holds and "k" not in WRITERS[name].holds:  # it needs values, so give those of uniform ground
         uniform = np.full(len(survey.arrays), result.job["ground"]["resistivity"])
         survey = survey.having(values={"rhoa": uniform, "r": uniform / result.geometric_factors})
-    survey = _adapted(survey, name, options, result.addresses)
-    return write_survey(path, name, survey, options.channels, result.job["instrument"]["polarisation_gap"])
+    electrodes, gap = result.job["electrodes"], result.job["instrument"]["polarisation_gap"]
+    one_way = electrodes.get("current_only", []) + electrodes.get("potential_only", [])
+    return _told(path, write_survey(path, name, _adapted(survey, name, options), options.channels, gap, one_way))
 
 
 def export(source: Path, name: str, path: Path, options: Options) -> dict[str, Any]:
@@ -118,6 +154,7 @@ def export(source: Path, name: str, path: Path, options: Options) -> dict[str, A
         raise InputError(f"{source} has no coordinates, which '{name}' needs; give them with --electrodes FILE")
     if survey.along_ground and name != "res2dinv":
         survey = survey.having(positions=horizontal(survey, name), along_ground=False)
-    return write_survey(
-        path, name, _adapted(survey.having(title=survey.title or source.stem), name, options, None), options.channels
-    )
+    if survey.unread_elevations and not options.electrodes:
+        raise InputError(f"{source}: {survey.unread_elevations}; give the coordinates with --electrodes FILE")
+    survey = _adapted(survey.having(title=survey.title or source.stem), name, options)
+    return _told(path, write_survey(path, name, survey, options.channels))

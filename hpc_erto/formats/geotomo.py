@@ -8,9 +8,14 @@ from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.text import decimal, one_line
+from hpc_erto.formats.values import factors, not_read
 
 GENERAL = 11
 PROMPT = "Type of measurement (0=app. resistivity,1=resistance)"
+REMOTE_LOST = (
+    "the format cannot hold a remote {}, so its program takes it at infinity, though the apparent resistivities are "
+    "those of its true place; 'unified', 'e4d' and 'resipy' hold it"
+)
 ROLES = {4: [0, 1, 2, 3], 3: [0, 2, 3], 2: [0, 2]}  # which of A, B, M, N a row of so many electrodes holds
 
 
@@ -32,10 +37,13 @@ def header_numbers(lines: Lines) -> list[float]:
     return numbers
 
 
-def skip_options(lines: Lines) -> None:
-    """Pass the announcement of a column of errors, whose place in a row depends on the IP columns."""
+def skip_options(lines: Lines, has_ip: bool) -> list[str]:
+    """Pass the announcement of a column of errors. Returns notes on the columns that are not read."""
+    unread = ["IP"] if has_ip else []
     if lines.says("error estimate"):
         lines.at += 3
+        unread.append("error estimate")
+    return not_read(unread)
 
 
 def general_rows(lines: Lines, count: int, axes: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -75,10 +83,17 @@ def data_lines(survey: SurveyFile, plane: np.ndarray) -> Iterator[str]:
             a, b, m, n = m, n, a, b
         sign = (-1) ** ((a == 0) + (m == 0)) if resistances else 1
         used = [texts[electrode] for electrode in (a, b, m, n) if electrode]
-        yield f"{len(used)} {' '.join(used)} {sign * value:.10g}"
+        yield f"{len(used)} {' '.join(used)} {sign * value:#.10g}"
 
 
 def surface_positions(survey: SurveyFile, name: str) -> np.ndarray:
     if survey.buried is not None and survey.buried.any():
         raise InputError(f"the {name} export cannot hold buried electrodes; use 'unified', 'e4d' or 'resipy'")
     return survey.coordinates(f"the {name} format")
+
+
+def with_exact_resistivities(survey: SurveyFile) -> SurveyFile:
+    """The program would take a lost remote to be at infinity if it were given resistances."""
+    if "rhoa" in survey.values or "r" not in survey.values:
+        return survey
+    return survey.having(values={"rhoa": survey.values["r"] * factors(survey)})

@@ -12,7 +12,8 @@ def inspect(path: Path) -> dict[str, Any]:
     survey = read_survey(path)
     first = survey.arrays[0].tolist() if len(survey.arrays) else None
     names: list[Any] = [0, *(int(label) if label.isdecimal() else label for label in survey.labels)]
-    found = {
+    times = survey.values.get("time", np.full(1, np.nan))
+    found: dict[str, Any] = {
         "format": survey.format,
         "title": survey.title,
         "electrodes": len(survey.labels),
@@ -20,9 +21,15 @@ def inspect(path: Path) -> dict[str, Any]:
         "injections": None if survey.commands is None else len(np.unique(survey.commands)),
         "readings_with_remotes": int((survey.arrays == 0).any(axis=1).sum()),
         "values": {
-            name: float(np.nanmedian(values)) for name, values in survey.values.items() if np.isfinite(values).any()
+            name: float(np.nanmedian(values))
+            for name, values in survey.values.items()
+            if np.isfinite(values).any() and name != "time"
         },
         "first_array": first and [names[place] for place in first],
+        "minutes": float(np.nanmax(times) - np.nanmin(times)) / 60 if np.isfinite(times).any() else None,
+        "addresses": None if survey.wiring is None else "guessed" if survey.wiring.guessed else "in the file",
+        "unconnected": int(survey.unconnected.sum()),
+        "remotes": [point for point in survey.remotes.tolist() if np.isfinite(point).all()],
         "has_coordinates": survey.positions is not None,
     }
     if survey.positions is not None and len(survey.positions):
@@ -33,4 +40,6 @@ def inspect(path: Path) -> dict[str, Any]:
             for axis, values in zip("xyz", survey.positions.T, strict=True)
         }
         found["buried"] = None if survey.buried is None else int(survey.buried.sum())
+    if survey.contacts is not None and np.isfinite(survey.contacts).any():
+        found["values"]["electrode_contact"] = float(np.nanmedian(survey.contacts))
     return found | {"notes": survey.notes}

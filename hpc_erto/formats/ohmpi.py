@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.addresses import addresses_of
 from hpc_erto.formats.lines import Lines
 from hpc_erto.formats.survey_file import SurveyFile, Writer, from_numbers
 from hpc_erto.formats.text import write_lines
@@ -29,7 +30,8 @@ def read(lines: Lines) -> SurveyFile:
 def write(path: Path, survey: SurveyFile) -> None:
     if (survey.arrays == 0).any():
         raise InputError("OhmPi has no remote electrodes; design with candidates.arrays = ['four-electrode']")
-    write_lines(path, map(" ".join, survey.rows()))
+    addresses = addresses_of(survey)
+    write_lines(path, (" ".join(addresses[place] for place in array) for array in survey.arrays.tolist()))
 
 
 WRITER = Writer(write, ".txt", "ohmpi")

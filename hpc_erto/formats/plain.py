@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.addresses import numeric, wired
 from hpc_erto.formats.lines import Lines
+from hpc_erto.formats.preparing import placed_remotes
 from hpc_erto.formats.survey_file import (
     NO_READINGS,
     SurveyFile,
+    Wiring,
     Writer,
     counting_labels,
     from_labels,
@@ -18,8 +21,14 @@ from hpc_erto.formats.survey_file import (
 )
 from hpc_erto.formats.table import Table, find_header
 from hpc_erto.formats.text import decimal, write_lines
+from hpc_erto.formats.units import is_ohm
+from hpc_erto.formats.values import VALUES, not_read, relative_errors
 
 _REMOTE_MARKS = [999.0, 9999.0, 99999.0, 999999.0, 9999999.0, np.inf]
+_LABELLED = re.compile(r'(?:"?\d{1,8} +\d{1,8}"? *[,;\t] *){3}"?\d{1,8} +\d{1,8}"?')
+_HARMLESS = re.compile(
+    r"note|remark|comment|accuracy|precision|dop|rms|sigma|std|sat|time|date|lat|lon|code|fix|quality"
+)
 
 
 def _of_readings(names: set[str]) -> bool:
@@ -43,17 +52,53 @@ def read(lines: Lines) -> SurveyFile:
 
 
 def _readings(table: Table) -> SurveyFile:
-    values = {name: table.numbers(name, blanks=True) for name in ("r", "rhoa", "k", "err") if table.has(name)}
-    if "err" in values and table.unit("err") == "%":
-        values["err"] /= 100
+    values = {
+        name: table.quantity(name) for name in VALUES if table.has(name) and (name != "time" or table.is_numeric(name))
+    }
+    if "err" in values and is_ohm(table.unit("err")):
+        values["err"] = relative_errors(values.pop("err"), values, table.source)
     if not re.fullmatch(r"\s*\d+\s+\d+\s*", table.words("a")[0]):
-        return from_numbers(table.whole(*"abmn"), values=measured(values))
-    labels = []
-    for row, words in enumerate(zip(*map(table.words, "abmn"), strict=True)):
-        if not all(re.fullmatch(r"\s*\d{1,8}\s+\d{1,8}\s*", word) for word in words):
-            raise table.error("each electrode should be a string and a number, like '1 17'", row)
-        labels.append([word.split() for word in words])
-    return from_labels(np.array(labels, np.int64), values=measured(values))
+        survey = from_numbers(table.whole(*"abmn"), values=measured(values))
+    else:
+        labels = []
+        for row, words in enumerate(zip(*map(table.words, "abmn"), strict=True)):
+            if not all(re.fullmatch(r"\s*\d{1,8}\s+\d{1,8}\s*", word) for word in words):
+                raise table.error("each electrode should be a string and a number, like '1 17'", row)
+            labels.append([word.split() for word in words])
+        survey = from_labels(np.array(labels, np.int64), values=measured(values))
+    return survey.noting(*not_read(table.unread_headings()))
+
+
+def detect_labelled(lines: Lines) -> bool:
+    return all(_LABELLED.fullmatch(line.strip()) for line in lines.lines[:20])
+
+
+def read_labelled(lines: Lines) -> SurveyFile:
+    """ResIPy's 3-D sequence without its header."""
+    if (
+        bad := next((at for at, line in enumerate(lines.lines) if not _LABELLED.fullmatch(line.strip())), None)
+    ) is not None:
+        raise lines.error("each of four electrodes should be a string and a number, like '1 17'", bad)
+    return from_labels(np.array([re.findall(r"\d+", line) for line in lines.lines], np.int64).reshape(-1, 4, 2))
+
+
+def _check_unread(table: Table, numbered: bool) -> list[str]:
+    """Notes on the other columns of a table of electrodes, and a refusal of one that may matter."""
+    for heading, values in table.unread().items():
+        if values is None or not np.ptp(values) or _HARMLESS.search(heading.lower()):
+            continue
+        counts = len(np.unique(values)) == len(values) and (values % 1 == 0).all() and values.min() >= 0
+        if counts and not numbered and not np.array_equal(values, np.arange(1, len(values) + 1)):
+            meaning = "the electrodes' numbers" if table.has("z") else "the electrodes' numbers or elevations"
+        elif not table.has("z") and not table.has("depth") and (numbered or not counts):
+            meaning = "elevations"
+        else:
+            continue
+        raise InputError(
+            f"{table.source}: column '{heading[:40]}' may hold {meaning}; rename it to 'number', 'address' or 'z', "
+            "or to 'note' if it is none of them"
+        )
+    return not_read(table.unread_headings())
 
 
 def _electrodes(table: Table) -> SurveyFile:
@@ -71,6 +116,9 @@ def _electrodes(table: Table) -> SurveyFile:
     labels = counting_labels(len(x))
     if column:
         labels = [re.sub(r"^0*(\d+?)(?:[.,]0+)?$", r"\1", " ".join(word.split())) for word in table.words(column)]
+    cables = np.char.strip(table.words("cable")).tolist() if table.has("cable") else None
+    if cables and len(set(labels)) < len(labels):  # each cable counts from 1
+        labels = [f"{cable} {label}" for cable, label in zip(cables, labels, strict=True)]
     seen: set[str] = set()
     for row, label in enumerate(labels):
         if label in seen:
@@ -80,10 +128,20 @@ def _electrodes(table: Table) -> SurveyFile:
     if all(labels[row].isdecimal() for row in rows):
         rows = np.array(sorted(rows, key=lambda row: int(labels[row])), int)
     remote_labels = frozenset(labels[row] for row in np.flatnonzero(remote))
-    buried = None if buried is None else buried[rows]
-    return SurveyFile(
-        [labels[row] for row in rows], NO_READINGS, positions[rows], buried=buried, remote_labels=remote_labels
-    )
+    contacts = table.quantity("contact") if table.has("contact") else None
+    survey = SurveyFile(labels, NO_READINGS, positions, buried=buried, remote_labels=remote_labels, contacts=contacts)
+    if table.has("address"):
+        survey = survey.having(wiring=Wiring.of(table.whole("address")[:, 0], cables))
+    survey = survey.taking(rows)
+    if survey.wiring is None and cables and (guess := wired(survey, None).wiring):
+        survey = survey.having(wiring=guess._replace(cables=np.array(cables)[rows]))
+    if survey.wiring is not None and len(np.unique(used := survey.wiring.addresses[~survey.unconnected])) < len(used):
+        raise InputError(f"{table.source}: two electrodes have the same address")
+    if (placed := positions[remote & (x < _REMOTE_MARKS[0])]).size:
+        survey = survey.noting(
+            f"remotes are taken at infinity, not at {placed.tolist()}; electrodes.remote_current places one"
+        )
+    return survey.noting(*_check_unread(table, column is not None))
 
 
 def read_bare(lines: Lines) -> SurveyFile:
@@ -116,7 +174,8 @@ def read_bare(lines: Lines) -> SurveyFile:
 
 def write_sequence(path: Path, survey: SurveyFile) -> None:
     row = ",".join(["%d"] * 4 + ["%.12g"] * len(survey.values))
-    table = np.column_stack([survey.arrays, *survey.values.values()])
+    numbers = np.array(["0", *survey.labels], int)[survey.arrays] if numeric(survey.labels) else survey.arrays
+    table = np.column_stack([numbers, *survey.values.values()])
     write_lines(path, [",".join([*"abmn", *survey.values]), *(row % tuple(values) for values in table.tolist())])
 
 
@@ -125,4 +184,9 @@ def write_electrodes(path: Path, positions: np.ndarray) -> None:
     write_lines(path, ["number,x,y,z", *rows])
 
 
-WRITER = Writer(write_sequence, ".csv")
+def _write(path: Path, survey: SurveyFile) -> list[str]:
+    write_sequence(path, survey)
+    return ["'csv' holds no coordinates, of remotes either"] if len(placed_remotes(survey)) else []
+
+
+WRITER = Writer(_write, ".csv", holds=VALUES)

@@ -8,9 +8,34 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.errors import InputError, suggestion
-from hpc_erto.formats import abem, e4d, ohmpi, plain, res2dinv, res3dinv, resipy, supersting, syscal, unified
+from hpc_erto.formats import (
+    abem,
+    agi,
+    ares,
+    das,
+    e4d,
+    lippmann,
+    ohmpi,
+    plain,
+    prime,
+    res2dinv,
+    res3dinv,
+    resipy,
+    supersting,
+    syscal,
+    terrameter,
+    unified,
+)
 from hpc_erto.formats.lines import MAX_READINGS, Lines
-from hpc_erto.formats.survey_file import SurveyFile, Writer, counting_labels, far_off, without_remotes
+from hpc_erto.formats.survey_file import (
+    NO_READINGS,
+    SurveyFile,
+    Writer,
+    far_off,
+    take_outs,
+    without_remotes,
+)
+from hpc_erto.formats.table import Table, find_header
 from hpc_erto.formats.text import read_text
 
 
@@ -24,13 +49,21 @@ class Format(NamedTuple):
 # In order of trial: formats that announce themselves, then those known by their shape.
 FORMATS = [
     Format("abem", abem.detect, abem.read, abem.WRITER),
+    Format("abem-data", terrameter.detect, terrameter.read),
+    Format("ares", ares.detect, ares.read),
+    Format("prime", prime.detect, prime.read),
+    Format("das-1", das.detect, das.read),
+    Format("lippmann", lippmann.detect, lippmann.read),
+    Format("urf", agi.detect_universal, agi.read_universal),
+    Format("supersting-contacts", agi.detect_contacts, agi.read_contacts),
     Format("supersting", supersting.detect_commands, supersting.read_commands, supersting.WRITER),
     Format("unified", unified.has_naming_comment, unified.read, unified.WRITER),
     Format("electre", syscal.detect_sequence, syscal.read_sequence, syscal.WRITER),
     Format("res2dinv", res2dinv.detect, res2dinv.read, res2dinv.WRITER),
     Format("res3dinv", res3dinv.detect, res3dinv.read, res3dinv.WRITER),
-    Format("supersting-data", supersting.detect_data, supersting.read_data),
+    Format("supersting-data", agi.detect_data, agi.read_data),
     Format("prosys", syscal.detect_data, syscal.read_data),
+    Format("csv", plain.detect_labelled, plain.read_labelled),
     Format("csv", plain.detect, plain.read, plain.WRITER),
     Format("unified", unified.detect, unified.read),
     Format("e4d", e4d.detect, e4d.read, e4d.WRITER),
@@ -63,9 +96,22 @@ def read_survey(path: Path) -> SurveyFile:
     if survey.positions is None and resipy.electrode_file(path).is_file():
         survey = placed(survey, read_survey(resipy.electrode_file(path)), path)
     survey = _with_placed_remotes(survey)
+    if survey.format == "supersting-data":
+        survey = agi.with_addresses(survey, path)
     for note in survey.notes:
         logging.getLogger("hpc_erto").warning("%s: %s", path, note)
     return survey
+
+
+def read_contacts(path: Path) -> SurveyFile:
+    """Any survey file, or a table of number and contact."""
+    lines = Lines(path, read_text(path))
+    header = find_header(lines, lambda names: {"number", "contact"} <= names and "x" not in names)
+    if header is None:
+        return read_survey(path)
+    table = Table(lines, header)
+    labels = [str(number) for number in table.whole("number")[:, 0]]
+    return SurveyFile(labels, NO_READINGS, contacts=table.quantity("contact"), format="csv")
 
 
 def _with_placed_remotes(survey: SurveyFile) -> SurveyFile:
@@ -85,7 +131,7 @@ def _with_placed_remotes(survey: SurveyFile) -> SurveyFile:
     return (
         survey
         if survey.numbered
-        else survey.having(labels=counting_labels(len(survey.labels)), remote_labels=frozenset())
+        else survey.having(labels=take_outs(survey.coordinates("a survey")), remote_labels=frozenset())
     )
 
 
@@ -103,7 +149,7 @@ def placed(survey: SurveyFile, electrodes: SurveyFile, path: Path) -> SurveyFile
                 f"{path}: reading {rows[0] + 1} names electrode {label}, which is unknown: the layout has "
                 f"{len(electrodes.labels)} electrodes, from {electrodes.labels[0]} to {electrodes.labels[-1]}"
             )
-    arrays = np.array([0, *(places.get(label, 0) for label in survey.labels)])[survey.arrays]
-    return survey.having(
-        labels=electrodes.labels, arrays=arrays, positions=electrodes.positions, buried=electrodes.buried
-    )
+    matched = survey.renumbered(electrodes, np.array([places.get(label, 0) for label in survey.labels], int))
+    if electrodes.wiring is None and survey.wiring is not None and electrodes.labels == survey.labels:
+        return matched.having(wiring=survey.wiring)
+    return matched

@@ -7,6 +7,7 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.formats import geotomo
 from hpc_erto.formats.lines import Lines
+from hpc_erto.formats.preparing import placed_remotes, remotes_listed
 from hpc_erto.formats.survey_file import SurveyFile, Writer, from_coordinates
 from hpc_erto.formats.text import decimal, write_lines
 from hpc_erto.survey.recognise import flat_layout
@@ -36,24 +37,28 @@ def read(lines: Lines) -> SurveyFile:
     spacing, code = lines.values(2, "the electrode spacing and the array code")
     if code != geotomo.GENERAL and code not in _OFFSETS:
         raise lines.error(f"array code {code:g} is not supported; codes 1 to 7 and 11 are", lines.at - 1)
-    quantity = "rhoa"
+    quantity, remotes = "rhoa", np.full((2, 3), np.inf)
     if code == geotomo.GENERAL:
         lines.at += 2
         quantity = "r" if lines.count("0 for apparent resistivity or 1 for resistance") else "rhoa"
     elif lines.says("remote"):
+        stated = []
         while lines.at < len(lines) and len(lines.leading()) != 1:
+            if len(lines.leading()) == 3:
+                stated.append(lines.leading())
             lines.at += 1
+        remotes[: len(stated)] = np.reshape(stated[:2], (-1, 3))
     count = lines.count("the number of readings")
     x_kind, has_ip = lines.values(2, "the kind of x location and the IP flag")
     if has_ip:
         lines.at += 3
-    geotomo.skip_options(lines)
+    unread = geotomo.skip_options(lines, bool(has_ip))
     if code == geotomo.GENERAL:
         points, values = geotomo.general_rows(lines, count, [0, 2])
     else:
         points, values = _index_rows(lines, count, int(code), spacing, midpoints=x_kind == 1)
     notes = lines.surplus(3)
-    survey = from_coordinates(points, values={quantity: values}, title=title, notes=notes)
+    survey = from_coordinates(points, values={quantity: values}, title=title, notes=notes + unread, remotes=remotes)
     survey = survey.having(along_ground=code == geotomo.GENERAL and x_kind == 2)
     return survey if notes else _with_water(lines, _with_topography(lines, survey))
 
@@ -110,15 +115,22 @@ def _with_water(lines: Lines, survey: SurveyFile) -> SurveyFile:
     return survey.having(water=(level, resistivity), notes=[*survey.notes, note])
 
 
-def write(path: Path, survey: SurveyFile) -> None:
-    positions = geotomo.surface_positions(survey, "RES2DINV")
+def write(path: Path, survey: SurveyFile) -> list[str]:
+    positions, notes = geotomo.surface_positions(survey, "RES2DINV"), []
     layout = flat_layout(positions)
     if layout.kind != "line":
         raise InputError("RES2DINV holds one line, and these electrodes are not on one; use 'res3dinv' or 'unified'")
-    x = positions[:, 0] if np.array_equal(layout.frame.rotation, np.eye(3)) else layout.local[:, 0]
+    if np.abs(layout.frame.to_local(placed_remotes(survey))[:, 1]).max(initial=0.0) <= 0.5 * layout.spacing:
+        survey = remotes_listed(survey)
+    else:
+        survey, notes = geotomo.with_exact_resistivities(survey), [geotomo.REMOTE_LOST.format("off the line")]
+    positions = survey.coordinates("RES2DINV")
+    turned = not np.array_equal(layout.frame.rotation, np.eye(3))
+    x = layout.frame.to_local(positions)[:, 0].round(6) if turned else positions[:, 0]
     prompt, flag, count, *rows = geotomo.data_lines(survey, np.column_stack([x, positions[:, 2]]))
     head = [geotomo.title_line(survey), decimal(layout.spacing), str(geotomo.GENERAL), "0", prompt, flag, count]
     write_lines(path, [*head, "2" if survey.along_ground else "1", "0", *rows, *"0000"], "\r\n")
+    return notes
 
 
-WRITER = Writer(write, ".dat")
+WRITER = Writer(write, ".dat", holds=("r", "rhoa"), short_numbers=True)

@@ -13,10 +13,10 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.summary import Summary
-from hpc_erto.formats.survey_file import SurveyFile, counting_labels
+from hpc_erto.formats.survey_file import SurveyFile, Wiring, counting_labels
 from hpc_erto.formats.text import replacing
 
-FORMAT_VERSION = 2  # the latest; a file states the earliest version that can hold it
+FORMAT_VERSION = 2
 FILE_NAME = "result.h5"
 
 
@@ -46,27 +46,41 @@ class Result:
     resolution: np.ndarray
     resolution_conventional: np.ndarray
     resolution_comprehensive: np.ndarray
-    history: np.ndarray  # rows of measurements, S_r and electrodes used, as the design grew
+    history: np.ndarray  # rows of measurements, S_r or the expected error, and electrodes used, as the design grew
+    # Format version 1 lacks these.
+    error: np.ndarray | None = None  # by cell: the expected error of ln ρ
+    error_conventional: np.ndarray | None = None
+    names: dict[str, Any] | None = None  # the electrodes' labels and cables, and whether the addresses are a guess
+    remotes: np.ndarray | None = None  # (2, 3) in the user's coordinates; inf at infinity
 
     @property
     def planar(self) -> bool:
         return bool(np.isinf(self.cell_y[0]))
 
     def survey(self) -> SurveyFile:
+        names = self.names or {"labels": counting_labels(len(self.electrodes)), "cables": None, "guessed": False}
         return SurveyFile(
-            counting_labels(len(self.electrodes)), self.sequence, self.electrodes, {"k": self.geometric_factors},
-            buried=self.buried, commands=self.commands, title=self.job["output"]["title"], format="result",
+            names["labels"], self.sequence, self.electrodes, {"k": self.geometric_factors}, buried=self.buried,
+            commands=self.commands, title=self.job["output"]["title"], format="result",
+            wiring=Wiring.of(self.addresses, names["cables"], names["guessed"]), remotes=self._remotes(),
         )  # fmt: skip
 
+    def _remotes(self) -> np.ndarray:
+        if self.remotes is not None:
+            return self.remotes
+        return np.array(
+            [self.job["electrodes"].get(f"remote_{role}", [np.inf] * 3) for role in ("current", "potential")]
+        )
 
-def write_hdf5(path: Path, content: dict[str, Any], version: int = 1) -> None:
+
+def write_hdf5(path: Path, content: dict[str, Any]) -> None:
     """Arrays become datasets with checksums, and the rest JSON text.
 
     The file is built in memory, because HDF5 does not recover well from a full disk.
     """
     memory = io.BytesIO()
     with h5py.File(memory, "w") as file:
-        file.attrs["format_version"] = version
+        file.attrs["format_version"] = FORMAT_VERSION
         for name, value in content.items():
             if isinstance(value, np.ndarray):
                 file.create_dataset(name, data=value, fletcher32=value.size > 0)

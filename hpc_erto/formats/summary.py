@@ -1,6 +1,6 @@
 """What summary.json holds. docs/commands.md gives the meanings, and `run.summary` fills it in."""
 
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 
 class SurveyFigures(TypedDict):
@@ -13,8 +13,19 @@ class SurveyFigures(TypedDict):
 
 class ConventionalFigures(SurveyFigures):
     arrays: list[str]
-    injections: NotRequired[int]  # of a design's comparison, not an evaluation's
-    survey_seconds: NotRequired[float]
+    expected_error: float
+    injections: int
+    survey_seconds: float
+    seconds_for_same_image: NotRequired[float | None]  # of a design's comparison; None if it never gets there
+
+
+class ScenarioFigures(TypedDict):
+    weight: float
+    mean_resolution: float
+    relative_resolution: float
+    expected_error: float
+    conventional_relative_resolution: float
+    conventional_expected_error: float
 
 
 class GroundAssumed(TypedDict):
@@ -41,6 +52,9 @@ class Assessment(SurveyFigures):
     comprehensive: str
     relative_resolution_error: float | None
     relative_resolution_bound: float | None
+    expected_error: float
+    prior: dict[str, Any]
+    scenarios: dict[str, ScenarioFigures]
     conventional: ConventionalFigures
     conventional_by_array: dict[str, SurveyFigures]
     layout: str
@@ -49,6 +63,8 @@ class Assessment(SurveyFigures):
     candidate_set: str
     damping: float
     noise: dict[str, float] | None
+    current: float | None
+    seconds_per_injection: float
     mirror_planes: int
     ranks: int
     nodes: int
@@ -62,6 +78,8 @@ class Assessment(SurveyFigures):
 
 class Evaluation(Assessment):
     readings_on_failed_electrodes: int
+    injections: int
+    survey_seconds: float
 
 
 class RankCounts(TypedDict):
@@ -73,6 +91,8 @@ class RankCounts(TypedDict):
 
 
 class Summary(Assessment):
+    objective: str
+    expected_error_bound: float | None
     bound_note: str
     method: str
     engine: str
@@ -82,6 +102,7 @@ class Summary(Assessment):
     by_rank: list[RankCounts]
     device_note: str | None
     subspace_rank: int
+    flops: dict[str, float]
     work: dict[str, float]
     injections: int
     channels: int
@@ -89,4 +110,5 @@ class Summary(Assessment):
     survey_seconds: float
     polarisation_exceptions: int
     electrodes_to_install: list[int]
+    by_time: NotRequired[dict[str, float]]
     roll_along: NotRequired[dict[str, int]]

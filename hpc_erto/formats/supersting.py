@@ -1,4 +1,4 @@
-"""AGI SuperSting command files (.cmd) and data files (.stg)."""
+"""AGI SuperSting command files (.cmd)."""
 
 import re
 from pathlib import Path
@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.addresses import addresses_of
+from hpc_erto.formats.agi import sections_of, unit_of
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import SurveyFile, Writer, from_coordinates, from_table, measured
+from hpc_erto.formats.survey_file import SurveyFile, Writer, from_table
 from hpc_erto.formats.text import decimal, write_lines
 
 _SLOTS = 9
-_FEET = re.compile(r"unit\s*[=:]\s*f")
 
 
 def detect_commands(lines: Lines) -> bool:
@@ -19,17 +20,11 @@ def detect_commands(lines: Lines) -> bool:
 
 
 def read_commands(lines: Lines) -> SurveyFile:
-    sections: dict[str, list[int]] = {}
-    places: list[int] = []
-    for at, line in enumerate(map(str.strip, lines.lines)):
-        if line.startswith(":"):
-            places = sections.setdefault(line.strip(":,; \t").lower(), [])
-        elif not line.startswith(";"):
-            places.append(at)
+    sections = sections_of(lines)
     if not sections.get("geometry") or not sections.get("commands"):
         raise lines.error("expected the sections :geometry and :commands", len(lines))
     table = lines.block(sections["geometry"], 4, "address, x, y and z")
-    table[:, 1:] *= 0.3048 if _FEET.search(lines.head) else 1.0
+    table[:, 1:] *= unit_of(lines)
     places = sections["commands"]
     rows = lines.whole(lines.block(places, 3 + _SLOTS, "A, B, nine potential electrodes and channels"), places)
     digits = rows[:, -1:] // 10 ** np.arange(_SLOTS) % 10
@@ -46,15 +41,29 @@ def read_commands(lines: Lines) -> SurveyFile:
 def write_commands(path: Path, survey: SurveyFile) -> None:
     remote = survey.arrays[:, [1, 3]] == 0
     if (remote.any(axis=0) != remote.all(axis=0)).any():
-        raise InputError("a SuperSting file cannot mix arrays with and without remotes; design one kind of array")
+        raise InputError(
+            "a SuperSting file cannot mix arrays with and without remotes, nor pole-dipole arrays with their "
+            "reciprocals; design one kind of array, with instrument.reciprocals = 0"
+        )
     remote_b, remote_n = remote.any(axis=0).astype(int)
-    name = re.sub(r"[^A-Za-z0-9_]", "", survey.title)[:8] or "SURVEY"
-    lines = [":header", f"progID={name}", "unit=meter", "type=R", "arraytype=0", f"Binf={remote_b}", f"Ninf={remote_n}"]
+    name = re.sub(r"[^A-Za-z0-9_]", "", survey.title if path.stem == "supersting" else path.stem) or "SURVEY"
+    name = name if len(name) <= 8 else name[:4] + name[-4:]  # lines are numbered at the end
+    lines = [] if survey.origin is None else [f";origin x={survey.origin[0]:.0f} y={survey.origin[1]:.0f}"]
+    lines += [
+        ":header",
+        f"progID={name}",
+        "unit=meter",
+        "type=R",
+        "arraytype=0",
+        f"Binf={remote_b}",
+        f"Ninf={remote_n}",
+    ]
     lines += ["MUX=1", "", ":geometry"]
     positions = survey.coordinates("the SuperSting format").tolist()
-    lines += [",".join([label, *map(decimal, point)]) for label, point in zip(survey.labels, positions, strict=True)]
+    labels = addresses_of(survey)
+    table = sorted(zip(labels[1:], positions, strict=True), key=lambda row: int(row[0]))
+    lines += [",".join([label, *map(decimal, point)]) for label, point in table]
     lines += ["", ":commands", ";A,B,P1,P2,P3,P4,P5,P6,P7,P8,P9,channels"]
-    labels = ["0", *survey.labels]
     for command in survey.command_rows():
         rows: list[tuple[list[int], list[int]]] = [([], [])]
         for m, n in command[:, 2:].tolist():
@@ -71,29 +80,4 @@ def write_commands(path: Path, survey: SurveyFile) -> None:
     write_lines(path, lines, "\r\n")
 
 
-def detect_data(lines: Lines) -> bool:
-    return bool(re.search(r"records\s*:\s*\d|^\s*\d+\s*[,;\t]\s*user\s*[,;\t]", lines.head, re.MULTILINE))
-
-
-def read_data(lines: Lines) -> SurveyFile:
-    lines.skip_text()
-    places = list(range(lines.at, len(lines)))
-    declared = re.search(r"records\s*:\s*(\d+)", lines.head)
-    if not places or (declared and int(declared[1]) > len(places)):
-        raise lines.error(
-            f"it declares {declared[1] if declared else 'some'} records and holds {len(places)}", len(lines)
-        )
-    separator = max(";\t,", key=lambda mark: min(lines.lines[places[0]].count(mark), 20))
-    for at in places:  # leave only the numbers: R, error, current, apparent resistivity and the coordinates
-        fields = lines.lines[at].split(separator)
-        if len(fields) < 21:
-            raise lines.error("a record needs 21 fields", at)
-        lines.lines[at] = " ".join(fields[4:8] + fields[9:21])
-    table = lines.block(places, 16, "values and coordinates")
-    unit = 0.3048 if _FEET.search(lines.head) else 1.0
-    points = lines.finite(table[:, 4:], places).reshape(-1, 4, 3) * unit
-    values = measured({"r": table[:, 0], "err": table[:, 1] / 1000, "rhoa": table[:, 3] * unit})
-    return from_coordinates(points, values=values)
-
-
-WRITER = Writer(write_commands, ".cmd", "supersting", ("agi", "cmd"))
+WRITER = Writer(write_commands, ".cmd", "supersting", ("agi", "cmd"), short_numbers=True)

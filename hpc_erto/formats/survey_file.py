@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -14,6 +14,20 @@ from hpc_erto.formats.lines import Lines
 FAR = 9_999_999.0  # the coordinate that instruments give to a remote electrode
 
 
+class Wiring(NamedTuple):
+    """By electrode."""
+
+    addresses: np.ndarray  # on the instrument's switch; 0 for a take-out that is not connected
+    cables: np.ndarray  # of text; empty where unknown
+    guessed: bool = False
+
+    @classmethod
+    def of(cls, addresses: Any, cables: Any = None, guessed: bool = False) -> "Wiring":
+        return cls(
+            np.array(addresses, np.int64), np.array([""] * len(addresses) if cables is None else cables, str), guessed
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class SurveyFile:
     """Electrodes and readings. Either may be missing from a file."""
@@ -21,7 +35,8 @@ class SurveyFile:
     labels: list[str]  # what the file calls each electrode, remotes aside
     arrays: np.ndarray  # (readings, 4): A, B, M, N as places in `labels` from 1, with 0 for a remote
     positions: np.ndarray | None = None  # (electrodes, 3), z up
-    values: dict[str, np.ndarray] = field(default_factory=dict)  # by reading: r (ohm), rhoa, k, err (a fraction)
+    # By reading: r (ohm), rhoa, k, err (a fraction), ip, i (A), time (s), and contact (ohm between A and B).
+    values: dict[str, np.ndarray] = field(default_factory=dict)
     buried: np.ndarray | None = None  # by electrode, where the file says
     commands: np.ndarray | None = None  # by reading: its injection
     numbered: bool = True  # False where readings give coordinates, and the labels are ours
@@ -29,6 +44,10 @@ class SurveyFile:
     along_ground: bool = False  # x is measured along the slope
     remotes: np.ndarray = field(default_factory=lambda: np.full((2, 3), np.inf))  # of current and potential, if placed
     water: tuple[float, float] | None = None  # its level and resistivity
+    wiring: Wiring | None = None  # where the file says
+    contacts: np.ndarray | None = None  # ohm by electrode, where the file gives them so
+    unread_elevations: str = ""  # what may hold elevations, and could not be read
+    origin: np.ndarray | None = None  # that has been taken from the positions
     remote_labels: frozenset[str] = frozenset()
     format: str = ""
     title: str = ""
@@ -37,14 +56,48 @@ class SurveyFile:
     def having(self, **changes: Any) -> "SurveyFile":
         return replace(self, **changes)
 
-    def only(self, kept: np.ndarray) -> "SurveyFile":
-        """With some of the electrodes. In the readings, the others become remotes."""
+    @property
+    def unconnected(self) -> np.ndarray:
+        return np.zeros(len(self.labels), bool) if self.wiring is None else self.wiring.addresses == 0
+
+    @property
+    def cables(self) -> np.ndarray | None:
+        """A number for each electrode's cable, where the file names them."""
+        if self.wiring is None or not any(self.wiring.cables):
+            return None
+        return np.unique(self.wiring.cables, return_inverse=True)[1]
+
+    def taking(self, rows: np.ndarray) -> "SurveyFile":
+        """With these electrodes, by their place from 0, in this order. The others become remotes."""
+        places, wiring = np.zeros(len(self.labels) + 1, np.int64), self.wiring
+        places[rows + 1] = np.arange(1, len(rows) + 1)
+        by_electrode = {
+            key: value[rows] for key in ("positions", "buried", "contacts") if (value := getattr(self, key)) is not None
+        }
+        wiring = wiring and wiring._replace(addresses=wiring.addresses[rows], cables=wiring.cables[rows])
         return self.having(
-            labels=[label for label, keep in zip(self.labels, kept, strict=True) if keep],
-            arrays=np.append(0, np.cumsum(kept) * kept)[self.arrays],
-            positions=None if self.positions is None else self.positions[kept],
-            buried=None if self.buried is None else self.buried[kept],
+            labels=[self.labels[row] for row in rows], arrays=places[self.arrays], wiring=wiring, **by_electrode
         )
+
+    def in_use(self) -> "SurveyFile":
+        """Without the electrodes that no reading uses."""
+        return self.taking(np.unique(self.arrays[self.arrays > 0]) - 1)
+
+    def readings(self, rows: np.ndarray) -> "SurveyFile":
+        values = {name: column[rows] for name, column in self.values.items()}
+        return self.having(
+            arrays=self.arrays[rows], values=values, commands=None if self.commands is None else self.commands[rows]
+        )
+
+    def renumbered(self, electrodes: "SurveyFile", places: np.ndarray) -> "SurveyFile":
+        """These readings on another file's electrodes. `places` gives each of ours its place there, from 1."""
+        keys = ("labels", "positions", "buried", "contacts", "wiring", "in_metres", "numbered", "along_ground")
+        theirs = {key: getattr(electrodes, key) for key in keys}
+        remotes = np.where(np.isfinite(electrodes.remotes), electrodes.remotes, self.remotes)
+        return self.having(arrays=np.append(0, places)[self.arrays], remotes=remotes, **theirs)
+
+    def noting(self, *notes: str) -> "SurveyFile":
+        return self.having(notes=[*self.notes, *notes])
 
     def coordinates(self, purpose: str) -> np.ndarray:
         if self.positions is None:
@@ -110,7 +163,31 @@ def from_coordinates(points: np.ndarray, **rest: Any) -> SurveyFile:
         codes = np.searchsorted(np.unique(codes), codes)
     positions, arrays = np.zeros((codes.max(initial=-1) + 1, 3)), np.zeros(present.shape, np.int64)
     positions[codes], arrays[present] = rounded + 0.0, codes + 1
-    return SurveyFile(counting_labels(len(positions)), arrays, positions, numbered=False, **rest)
+    return SurveyFile(take_outs(positions), arrays, positions, numbered=False, **rest)
+
+
+def take_outs(positions: np.ndarray) -> list[str]:
+    """Likely numbers for sorted positions. On an even line, a station that no reading uses keeps its number."""
+    steps = np.diff(positions[:, 0])
+    if len(steps) and not np.ptp(positions[:, 1]) and steps.min() > 0:
+        stations = (positions[:, 0] - positions[0, 0]) / np.median(steps[steps < 1.2 * steps.min()])
+        if np.abs(stations - stations.round()).max() < 0.05 and stations[-1] < 4 * len(positions):
+            return [str(round(station) + 1) for station in stations.tolist()]
+    return counting_labels(len(positions))
+
+
+def by_electrode(survey: SurveyFile, numbers: np.ndarray) -> np.ndarray | None:
+    """From the numbers that each reading gives its four electrodes; None unless they match one to one."""
+    present = survey.arrays > 0
+    found = np.zeros(len(survey.labels) + 1, np.int64)
+    found[survey.arrays[present]] = numbers[present]
+    consistent = (found[survey.arrays] == numbers)[present].all() and len(np.unique(found)) == len(found)
+    return found[1:] if consistent else None
+
+
+def injections_from(*columns: np.ndarray) -> np.ndarray:
+    """By reading: its command, where a new one begins whenever any of the columns changes."""
+    return np.cumsum(np.append(False, np.diff(np.column_stack(columns), axis=0).any(axis=1)))[: len(columns[0])]
 
 
 def measured(
@@ -138,7 +215,7 @@ def without_remotes(survey: SurveyFile, current: int | None, potential: int | No
     for row, electrode in enumerate((current, potential)):
         if electrode is not None:
             remotes[row], kept[electrode] = positions[electrode], False
-    return survey.only(kept).having(
+    return survey.taking(np.flatnonzero(kept)).having(
         remotes=remotes, remote_labels=survey.remote_labels | {survey.labels[n] for n in np.flatnonzero(~kept)}
     )
 
@@ -164,7 +241,10 @@ def check_readings(numbers: np.ndarray, path: Path) -> None:
 
 @dataclass(frozen=True)
 class Writer:
-    write: Callable[[Path, SurveyFile], None]
+    write: Callable[[Path, SurveyFile], list[str] | None]  # returns any notes
     suffix: str
     instrument: str | None = None  # whose rules its commands follow; such formats use cable addresses
     other_names: tuple[str, ...] = ()
+    holds: tuple[str, ...] = ()  # of the values
+    by_rows: bool = False  # an electrode's number is its row in the file
+    short_numbers: bool = False  # its readers keep six or seven digits of a coordinate

@@ -5,10 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_erto.formats.addresses import addresses_of
 from hpc_erto.formats.lines import Lines
-from hpc_erto.formats.survey_file import FAR, SurveyFile, Writer, from_coordinates, from_table, measured
+from hpc_erto.formats.survey_file import (
+    FAR,
+    SurveyFile,
+    Writer,
+    by_electrode,
+    from_coordinates,
+    from_table,
+    injections_from,
+    measured,
+)
 from hpc_erto.formats.table import Table, find_header
 from hpc_erto.formats.text import decimal, write_lines
+from hpc_erto.formats.values import not_read, stamps
 
 
 def _heading(lines: Lines, letters: str) -> int | None:
@@ -30,10 +41,11 @@ def read_sequence(lines: Lines) -> SurveyFile:
 
 
 def write_sequence(path: Path, survey: SurveyFile) -> None:
-    positions = survey.coordinates("the Electre Pro format").tolist()
-    lines = ["#\tX\tY\tZ"]
-    lines += ["\t".join([label, *map(decimal, point)]) for label, point in zip(survey.labels, positions, strict=True)]
-    lines += ["#\tA\tB\tM\tN", *("\t".join([str(number), *row]) for number, row in enumerate(survey.rows(), 1))]
+    positions, addresses = survey.coordinates("the Electre Pro format").tolist(), addresses_of(survey)
+    table = sorted(zip(addresses[1:], positions, strict=True), key=lambda row: int(row[0]))
+    lines = ["#\tX\tY\tZ", *("\t".join([address, *map(decimal, point)]) for address, point in table), "#\tA\tB\tM\tN"]
+    for number, array in enumerate(survey.arrays.tolist(), 1):
+        lines.append("\t".join([str(number), *(addresses[place] for place in array)]))
     write_lines(path, lines, "\r\n")
 
 
@@ -60,9 +72,25 @@ def read_data(lines: Lines) -> SurveyFile:
     def column(*choices: str) -> np.ndarray | None:
         return next((table.numbers(name, blanks=True) for name in choices if table.has(name)), None)
 
-    values = {"rhoa": column("rho"), "err": column("dev.", "dev. rho")}
-    found = {name: value * (0.01 if name == "err" else 1) for name, value in values.items() if value is not None}
-    return from_coordinates(points, values=measured(found, column("vp", "vmn"), column("in", "iab")))
+    scaled = {
+        "rhoa": (column("rho"), 1.0),
+        "err": (column("dev", "dev. rho"), 0.01),
+        "i": (column("in", "iab"), 1e-3),
+        "contact": (column("rab"), 1e3),
+    }
+    values = {name: value * scale for name, (value, scale) in scaled.items() if value is not None}
+    if table.has("date"):
+        values["time"] = stamps(table.words("date"), "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S", "%d/%m/%Y %H:%M:%S")
+    survey = from_coordinates(points, values=measured(values, column("vp", "vmn"), column("in", "iab")))
+    if (channels := column("channel")) is not None and channels.any():
+        restarts = np.cumsum(np.diff(channels, prepend=0) <= 0)
+        survey = survey.having(commands=injections_from(restarts, survey.arrays[:, :2]))
+    numbered = [name for role in "abmn" for name in table.names if name.endswith(f"electrode {role}")]
+    if len(numbered) == 4 and (numbers := by_electrode(survey, table.whole(*numbered))) is not None:
+        survey = survey.having(labels=list(map(str, numbers)), numbered=True).taking(np.argsort(numbers))
+    return survey.noting(
+        *not_read([heading for heading, values in table.unread().items() if values is not None and values.any()])
+    )
 
 
-WRITER = Writer(write_sequence, ".txt", "syscal", ("syscal", "electre-pro"))
+WRITER = Writer(write_sequence, ".txt", "syscal", ("syscal", "electre-pro"), short_numbers=True)

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
 from hpc_erto.formats.text import read_text
+from hpc_erto.formats.units import metres_in, scale_of
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "feet": 0.3048}
 _UNIT = re.compile(r"(.+?)[\s_]*(?:[(\[]([^()\[\]]*)[)\]]|/(\S+)|[_ ](m|cm|mm|km|ft))")
 _FLAGS = {
     "1": True,
@@ -25,12 +26,19 @@ _FLAGS = {
     "n": False,
     "": False,
 }
-_SYNONYMS = {
-    "easting": "x", "east": "x", "northing": "y", "north": "y", "elevation": "z", "elev": "z", "height": "z",
-    "c1": "a", "c2": "b", "p1": "m", "p2": "n", "resistance": "r", "res": "r", "error": "err", "rho_a": "rhoa",
-    "no": "number", "no.": "number", "nr": "number", "nr.": "number", "id": "number", "#": "number",
-    "electrode": "number", "electrode number": "number", "elec": "number", "name": "label",
+_MEANINGS = {
+    "x": "easting|east",
+    "y": "northing|north",
+    "z": "elevation|elev|height|altitude|alt|ortho height|orthometric height|h|rl|reduced level|level|topo|topography",
+    "a": "c1", "b": "c2", "m": "p1", "n": "p2",
+    "r": "resistance|res", "err": "error", "rhoa": "rho_a", "i": "current",
+    "number": "no|nr|num|id|#|electrode|elec|el|point|pt|take-out|takeout|take out",
+    "label": "name", "cable": "line|string", "address": "addr|adr|switch address",
+    "contact": "contact resistance|contact_resistance",
 }  # fmt: skip
+_SYNONYMS = {word: meaning for meaning, words in _MEANINGS.items() for word in words.split("|")}
+_NUMBERED = re.compile(r"(?:electrode|elec|el|point|pt|take-?out)\.?[ _]?(?:#|no|nr|num|number|id)")
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d(?:e[-+]?\d+)?", re.IGNORECASE)
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -47,12 +55,15 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     heading = " ".join(heading.lower().split())
     match = _UNIT.fullmatch(heading)
     name, unit = (match[1], match[2] or match[3] or match[4] or "") if match else (heading, "")
-    return _SYNONYMS.get(name, name), unit.strip()
+    name = name.rstrip(".")
+    return "number" if _NUMBERED.fullmatch(name) else _SYNONYMS.get(name, name), unit.strip()
 
 
 def find_header(lines: Lines, wanted: Callable[[set[str]], bool]) -> tuple[int, str, list[str]] | None:
     """The place, separator and headings of the first early line whose column names are `wanted`."""
     for at, line in enumerate(lines.lines[:100]):
+        if len(lines.leading(at)) > 3:  # a row of data, whatever remark follows it
+            continue
         line = re.sub(r"^\s*#\s*(?=[a-zA-Z])", "", line)
         for separator in _SEPARATORS:
             if separator == " ":
@@ -63,26 +74,49 @@ def find_header(lines: Lines, wanted: Callable[[set[str]], bool]) -> tuple[int, 
     return None
 
 
+def _counted(rows: list[list[str]], columns: int) -> bool:
+    """Does each row start with a row number that the header leaves out?"""
+    if not all(len(row) == columns + 1 and row[0].isdecimal() for row in rows):
+        return False
+    return (
+        len(rows) > 1
+        and all(int(later[0]) == int(earlier[0]) + 1 for earlier, later in pairwise(rows))
+        and int(rows[0][0]) % 50_000 <= 1
+    )
+
+
+def _ends_in_text(row: list[str], columns: int, separator: str) -> bool:
+    """Is what a row has beyond the header's columns nothing, or the rest of a remark with blanks?"""
+    if separator != " ":
+        return not "".join(row[columns:]).strip()
+    return not all(_NUMBER.fullmatch(word) for word in row[columns - 1 : columns + 1])
+
+
 class Table:
-    def __init__(self, lines: Lines, header: tuple[int, str, list[str]], tidy: Callable[[str], str] = str) -> None:
-        """`tidy` mends each row before it is split."""
+    def __init__(
+        self, lines: Lines, header: tuple[int, str, list[str]], tidy: Callable[[str], str] = str, end: int | None = None
+    ) -> None:
+        """`tidy` mends each row before it is split. The rows stop at the line `end`."""
         at, separator, headings = header
         self._lines, text = lines, lines.lines
-        self._names, self._units = zip(*map(name_and_unit, headings), strict=True)
-        self.places = [row for row in lines.rows(at + 1) if text[row] != text[at]]
+        self.names, self._units = zip(*map(name_and_unit, headings), strict=True)
+        self._headings, self._read = [heading.strip() for heading in headings], {""}
+        self.places = [row for row in lines.rows(at + 1, end) if text[row] != text[at]]
         if not self.places:
             raise lines.error("no rows follow the header", at)
         if re.match(r"\W*(totals?|sum|mean|average)\b", text[self.places[-1]], re.IGNORECASE):
             raise lines.error("this looks like a row of totals; remove it", self.places[-1])
-        needed = max(column for column, name in enumerate(self._names) if name) + 1
+        needed = max(column for column, name in enumerate(self.names) if name) + 1
         self._columns: list[list[str]] = [[] for _ in range(needed)]
         for start in range(0, len(self.places), 50_000):
             places = self.places[start : start + 50_000]
             rows = _split([tidy(text[row]) for row in places], separator)
+            if separator == " " and _counted(rows, len(headings)):
+                rows = [row[1:] for row in rows]
             for place, row in zip(places, rows, strict=True):
                 if len(row) < needed:
                     raise lines.error(f"the row has {len(row)} of the header's {needed} columns", place)
-                if len(row) > len(headings) and separator != " " and "".join(row[len(headings) :]).strip():
+                if len(row) > len(headings) and not _ends_in_text(row, len(headings), separator):
                     advice = "; with decimal commas, separate columns by semicolons" if separator == "," else ""
                     raise lines.error(f"the row has more columns than the header's {len(headings)}{advice}", place)
             for column, cells in zip(self._columns, zip(*rows, strict=False), strict=False):
@@ -90,18 +124,52 @@ class Table:
         self._marks: dict[str, int] = {}
 
     def has(self, *names: str) -> bool:
-        return all(name in self._names for name in names)
+        return all(name in self.names for name in names)
+
+    def _column(self, name: str) -> int:
+        """Of several that mean the same, the one that is called exactly that."""
+        columns = [column for column, meaning in enumerate(self.names) if meaning == name]
+        exact = [
+            column for column in columns if re.match(rf"{re.escape(name)}(?![a-z])", self._headings[column].lower())
+        ]
+        if len(columns) > 1 and len(exact) != 1 and name not in ("number", "label", "m"):
+            raise InputError(f"{self._lines.path}: two columns both mean '{name}'; rename or remove one")
+        return (exact or columns)[0]
 
     def unit(self, name: str) -> str:
-        return self._units[self._names.index(name)]
+        return self._units[self._column(name)]
+
+    def unread(self) -> dict[str, np.ndarray | None]:
+        """By heading, the columns that nothing has asked for, with their values where those are all numbers."""
+        found = {}
+        for heading, words in zip(self._headings, self._columns, strict=False):
+            if heading not in self._read:
+                numeric = all(
+                    _NUMBER.fullmatch(word.strip()) and word.count(".") + word.count(",") < 2 for word in words
+                )
+                found[heading] = np.array([word.replace(",", ".") for word in words], float) if numeric else None
+        return found
+
+    def unread_headings(self) -> list[str]:
+        return [heading for heading in self._headings if heading not in self._read]
+
+    @property
+    def source(self) -> str:
+        return str(self._lines.path)
+
+    def is_numeric(self, name: str) -> bool:
+        return bool(_NUMBER.fullmatch(self._columns[self._column(name)][0].strip()))
+
+    def quantity(self, name: str, blanks: bool = True) -> np.ndarray:
+        """A column in base units."""
+        return self.numbers(name, blanks) * scale_of(name, self.unit(name), self.source)
 
     def error(self, message: str, row: int) -> InputError:
         return self._lines.error(message, self.places[row])
 
     def words(self, name: str) -> list[str]:
-        if self._names.count(name) > 1 and name not in ("number", "label", "m"):
-            raise InputError(f"{self._lines.path}: two columns both mean '{name}'; rename or remove one")
-        return self._columns[self._names.index(name)]
+        self._read.add(self._headings[column := self._column(name)])
+        return self._columns[column]
 
     def numbers(self, name: str, blanks: bool = False) -> np.ndarray:
         """A column's values; with `blanks`, empty cells are NaN."""
@@ -144,9 +212,7 @@ class Table:
             )
 
     def metres(self, name: str) -> np.ndarray:
-        if self.unit(name) in ("deg", "degrees", "°"):
-            raise InputError(f"{self._lines.path}: column '{name}' is in degrees; project it to metres, such as UTM")
-        return self.numbers(name) * _METRES.get(self.unit(name), 1.0)
+        return self.numbers(name) * metres_in(self.unit(name), f"{self._lines.path}: column '{name}'")
 
     def coordinates(self, *names: str) -> np.ndarray:
         """Those columns in metres, zero where the table lacks one."""

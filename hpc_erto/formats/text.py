@@ -16,6 +16,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BINARY = (
+    (b"\x02\x00\x00\x80", ".bin", "a Syscal's binary download; open it in Prosys, and export it as CSV or text"),
+    (b"", ".sqz", "an Electre Pro sequence; export it from there as text"),
+    (b"SQLite format 3", ".db", "a database, as of a Terrameter LS; export it as text in the LS Toolbox"),
+    (b"", ".s4k", "a SAS 4000's binary data; convert it to RES2DINV with the SAS 4000 utilities"),
+)
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
 
 
@@ -30,6 +36,9 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive; save the sheet as CSV")
+    for start, suffix, what in _BINARY:
+        if (start and data.startswith(start)) or (path.suffix.lower() == suffix and b"\0\0" in data[:4096]):
+            raise InputError(f"{path} is {what}")
     text = _decode(data, path)
     if "\0" in text or len(data) > limit:
         raise InputError(f"{path} is not a text file")
@@ -60,7 +69,8 @@ def one_line(text: str) -> str:
 
 def decimal(value: float) -> str:
     """A coordinate as a plain decimal, to the nanometre, since some programs refuse exponents."""
-    return f"{round(value, 9) + 0.0:.9f}".rstrip("0").rstrip(".")
+    text = f"{round(value, 9) + 0.0:.9f}".rstrip("0")
+    return text + "0" if text.startswith("-") and text.endswith(".") else text.rstrip(".")  # ResIPy reads -14 as 14
 
 
 @contextmanager

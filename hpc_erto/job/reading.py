@@ -21,7 +21,7 @@ JobSource = str | Path | Mapping[str, Any]
 _ALTERNATIVES = {
     "electrodes": {"line", "grid", "file"},
     "candidates": {"max_dipole_n", "max_geometric_factor"},
-    "design": {"measurements", "relative_resolution", "injections"},
+    "design": {"measurements", "relative_resolution", "injections", "minutes"},
 }
 
 
@@ -58,7 +58,10 @@ def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
 
 def plain(job: Job) -> dict[str, Any]:
     """The job as JSON data that `load_job` takes back."""
-    return json.loads(json.dumps(job.model_dump(exclude_none=True), default=str))
+    data = job.model_dump(exclude_none=True, exclude={"scenarios"})
+    if job.scenarios:  # their defaults would replace the job's own keys
+        data["scenarios"] = [scenario.model_dump(exclude_unset=True) for scenario in job.scenarios]
+    return json.loads(json.dumps(data, default=str))
 
 
 def identity(job: Job) -> dict[str, str]:
@@ -71,6 +74,9 @@ def identity(job: Job) -> dict[str, str]:
         if isinstance(value, dict):
             for key, item in value.items():
                 yield from flatten(f"{prefix}.{key}".lstrip("."), item)
+        elif prefix == "scenarios":
+            for number, scenario in enumerate(job.scenarios, 1):
+                yield from flatten(f"scenarios[{number}]", scenario.model_dump(exclude_unset=True))
         elif isinstance(value, Path):
             try:
                 with value.open("rb") as file:
@@ -81,6 +87,8 @@ def identity(job: Job) -> dict[str, str]:
             yield prefix, json.dumps(value)
 
     keys = dict(flatten("", job.model_dump(exclude={"compute", "output"}, exclude_defaults=True)))
+    if job.design.minutes and "seconds_per_injection" in job.instrument.model_fields_set:  # even if it is the default
+        keys["instrument.seconds_per_injection"] = json.dumps(job.instrument.seconds_per_injection)
     # Of a trial, only the noise reaches the design.
     return {key: value for key, value in keys.items() if not key.startswith("trial.") or key.startswith("trial.noise")}
 
@@ -159,6 +167,8 @@ def _explain(error: ValidationError) -> str:
     for other in faults[1:]:
         if other["type"] == "literal_error" and other["loc"][:-1] == fault["loc"][:-1] and "[" in str(other["loc"][-1]):
             message += f", or {other['ctx']['expected']}"
+    if not key:
+        return message
     return f"{key}: {message}" if isinstance(fault["input"], dict) else f"{key} = {fault['input']!r:.80} {message}"
 
 

@@ -13,6 +13,7 @@ from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.survey.candidates import FAMILIES
 
 MAX_ELECTRODES = 4096
+MAX_SCENARIOS = 32
 MAX_MEASUREMENTS = 2_000_000
 
 
@@ -98,6 +99,9 @@ class Electrodes(Section):
     coordinates: Annotated[Literal["metres", "degrees"], _ANY_CASE] | None = None
     listed_remotes: Annotated[list[Number], Field(max_length=2)] | None = None
     failed: list[Number] = []
+    current_only: list[Number] = []
+    potential_only: list[Number] = []
+    separate_cables: bool = False
     remote_current: Point | None = None
     remote_potential: Point | None = None
 
@@ -105,6 +109,8 @@ class Electrodes(Section):
     def _one_source(self) -> Self:
         self.exclusive("line", "grid", "file", required=not self.boreholes)
         self.exclusive("file", "boreholes")
+        if both := set(self.current_only) & set(self.potential_only):
+            raise ValueError(f"electrode {min(both)} is both current_only and potential_only")
         if not self.file and (idle := self.given("up", "coordinates", "listed_remotes")):
             raise ValueError(f"{idle[0]} says how to read electrodes.file, and has no effect without one")
         return self
@@ -262,6 +268,8 @@ class Design(Section):
     measurements: Count | None = None
     relative_resolution: Annotated[float, Field(gt=0, lt=1)] | None = None
     injections: Count | None = None
+    minutes: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    objective: Annotated[Literal["resolution", "error"], _ANY_CASE] = "resolution"
     method: Annotated[str, _ANY_CASE, _named_in(METHODS)] = "exchange"
     base: Base | None = None
     bound: bool = False
@@ -280,9 +288,15 @@ class Design(Section):
 
     @model_validator(mode="after")
     def _one_budget(self) -> Self:
-        self.exclusive("measurements", "relative_resolution", "injections")
-        if self.injections and self.method not in ("exchange", "greedy"):
-            raise ValueError(f"a budget of injections needs method 'exchange' or 'greedy', not '{self.method}'")
+        self.exclusive("measurements", "relative_resolution", "injections", "minutes")
+        if self.given("injections", "minutes") and not METHODS[self.method].by_looks:
+            raise ValueError(
+                f"a budget of injections or minutes needs method 'exchange' or 'greedy', not '{self.method}'"
+            )
+        if self.objective == "error" and METHODS[self.method].published:
+            raise ValueError(f"method '{self.method}' is defined for objective = 'resolution' only")
+        if self.objective == "error" and self.relative_resolution:
+            raise ValueError("objective = 'error' needs a budget of minutes, injections or measurements")
         return self
 
 
@@ -293,6 +307,37 @@ class Instrument(Section):
     polarisation_gap: Annotated[int, Field(ge=0, le=100)] = 3
     seconds_per_injection: Positive = 3.0
     addresses: File | None = None
+    calibration: File | None = None
+    contact_resistance: Positive | File | None = None
+    stacks: Annotated[int, Field(ge=1, le=1000)] = 1
+    seconds_per_stack: Positive | None = None
+    max_voltage: Positive | None = None
+    max_current: Positive | None = None
+    max_power: Positive | None = None
+    smallest_voltage: Positive | None = None
+    largest_voltage: Positive | None = None
+
+
+class Correlation(Section):
+    horizontal: Length | None = None
+    vertical: Length | None = None
+
+
+class Prior(Section):
+    deviation: Annotated[float, Field(ge=1e-3, le=10)] = 0.7
+    correlation: Correlation = Field(default_factory=Correlation)
+
+
+class Scenario(Section):
+    name: Annotated[str, Field(min_length=1, max_length=100)]
+    weight: Positive = 1.0
+    ground: Ground | None = None
+    target: Target | None = None
+    noise: Noise | None = None
+
+
+class Monitoring(Section):
+    core: Annotated[float, Field(gt=0, le=1)] = 0.5
 
 
 class RollAlong(Section):
@@ -331,12 +376,38 @@ class Job(Section):
     candidates: Candidates = Field(default_factory=Candidates)
     target: Target | None = None
     noise: Noise | None = None
+    prior: Prior = Field(default_factory=Prior)
+    scenarios: Annotated[list[Scenario], Field(max_length=MAX_SCENARIOS)] = []
+    monitoring: Monitoring = Field(default_factory=Monitoring)
     design: Design = Field(default_factory=Design)
     instrument: Instrument = Field(default_factory=Instrument)
     roll_along: RollAlong | None = None
     trial: Trial | None = None
     compute: Compute = Field(default_factory=Compute)
     output: Output = Field(default_factory=Output)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        names = [scenario.name for scenario in self.scenarios]
+        if len(set(names)) < len(names):
+            raise ValueError("two scenarios have the same name")
+        if len(names) > 1 and (self.design.bound or not METHODS[self.design.method].by_looks):
+            raise ValueError("several scenarios need design.method 'exchange' or 'greedy', and have no design.bound")
+        if self.electrodes.given("current_only", "potential_only") and "pole-pole" in self.candidates.arrays:
+            raise ValueError("pole-pole candidates cannot be combined with electrodes.current_only or potential_only")
+        return self
+
+    def in_scenario(self, scenario: Scenario) -> "Job":
+        """The scenario's keys of [ground] replace the job's; its target and noise replace theirs whole."""
+        given = (
+            {key: getattr(scenario.ground, key) for key in scenario.ground.model_fields_set} if scenario.ground else {}
+        )
+        whole: dict[str, Any] = {
+            "target": scenario.target or self.target,
+            "noise": scenario.noise or self.noise,
+            "scenarios": [],
+        }
+        return self.changed("ground", **given).model_copy(update=whole)
 
     def changed(self, section: str, **values: Any) -> "Job":
         return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})

@@ -61,6 +61,27 @@ class Triangle:
         """Add factor · factorᵀ."""
         self.ranks.on_node(lambda tile: add_product(tile[2], factor[tile[0]], factor[tile[1]].T), self._tiles())
 
+    def fill(self, entries: Callable[[slice, slice], np.ndarray]) -> None:
+        """From a function of some rows and columns."""
+        self.ranks.on_node(lambda tile: np.copyto(tile[2], entries(tile[0], tile[1])), self._tiles())
+
+    def square(self, scale: float) -> None:
+        """Replace the triangular matrix T by scale · TᵀT. Each panel adds to those above it, and then gives way."""
+        strips = self.ranks.shared((HEIGHT * self.size,))
+        for span in self.spans:
+            self._add_square(span, strips[: (span.stop - span.start) * span.stop].reshape(-1, span.stop), scale)
+        self.ranks.release(strips)
+
+    def _add_square(self, span: slice, strip: np.ndarray, scale: float) -> None:
+        def take(panel: np.ndarray) -> None:
+            strip[:], panel[:] = panel, 0.0
+
+        clear(self.ranks, strip)
+        self.ranks.on_node(take, [panel for rows, panel in self._panels if rows == span])
+        self.ranks.sum_nodes(strip)
+        above = [tile for tile in self._tiles() if tile[0].stop <= span.stop]
+        self.ranks.on_node(lambda tile: add_product(tile[2], strip[:, tile[0]].T, strip[:, tile[1]], scale), above)
+
     def add_dense(self, square: np.ndarray) -> None:
         """Add a symmetric matrix, of which only the panels' part is read."""
         self.ranks.on_node(lambda tile: np.add(tile[2], square[tile[:2]], out=tile[2]), self._tiles())

@@ -17,5 +17,9 @@ class Keeper:
         for step in steps:
             step()
 
+    def part(self, name: str) -> "Keeper":
+        """A keeper whose names are its own."""
+        return self
+
     def forget(self, name: str) -> None:
         """Let go of arrays that are about to be released."""

@@ -1,5 +1,6 @@
 """What this machine offers: memory, and the speeds that estimates and benchmarks are scaled by."""
 
+import ctypes
 import os
 import re
 import shutil
@@ -65,6 +66,12 @@ def peak_resident_size() -> int:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     memory = psutil.Process().memory_info()
     return getattr(memory, "peak_wset", memory.rss)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps small freed blocks for itself, where the large arrays that follow cannot use them."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def require_memory(needed: float, available: float, what: str, remedy: str) -> None:

@@ -7,6 +7,7 @@ and the sensitivity of a pair to a cell is ∫ ∇φ_x · ∇φ_y dV / ρ.
 from functools import partial
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.threads import spans
@@ -14,6 +15,7 @@ from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.quadrature import box_rule
 from hpc_erto.physics.response import Response, distinct_places, widened
 from hpc_erto.physics.shifted import shifted_tables
+from hpc_erto.physics.surroundings import outer_boxes
 from hpc_erto.survey.arrays import superpose
 
 _STRIKE = 32.0  # a 2.5-D cell is integrated to this many model widths; the integrand falls as y⁻⁴, a dipole's as y⁻⁶
@@ -54,8 +56,8 @@ def _fields(sources: np.ndarray, points: np.ndarray, scales: np.ndarray, fields:
                 fx[q], fy[q], fz[q] = (direct + image) * dx, (direct + image) * dy, direct * below + image * above
 
 
-def _gram(cells: Cells, resistivity: float, sources: np.ndarray, cell: int) -> np.ndarray:
-    (west, south, top), (east, north, bottom) = cells.bounds[cell]
+def _gram(cells: Cells, bounds: np.ndarray, resistivity: float, sources: np.ndarray, cell: int) -> np.ndarray:
+    (west, south, top), (east, north, bottom) = bounds[cell]
     copies = 1
     if cells.planar:
         north = _STRIKE * 2 ** np.ceil(np.log2(max(np.ptp(cells.x), cells.depth[-1]) / (east - west))) * (east - west)
@@ -76,7 +78,7 @@ def half_space(points: np.ndarray, cells: Cells, resistivity: float, wanted: np.
     wanted = np.arange(cells.count) if wanted is None else wanted
     uniform, gradients = transfer(points)
     finite, places = distinct_places(points, np.isfinite(points).all(axis=1))
-    gram = partial(_gram, cells, resistivity)
+    gram = partial(_gram, cells, np.vstack([cells.bounds, outer_boxes(cells)]), resistivity)
     among_finite = shifted_tables(points[finite], cells, wanted, gram) or partial(gram, points[finite])
 
     def sensitivities(cell: int) -> np.ndarray:
@@ -85,15 +87,18 @@ def half_space(points: np.ndarray, cells: Cells, resistivity: float, wanted: np.
     return Response(f"half-space, {cells.dimensions}", resistivity * uniform, uniform, gradients, sensitivities)
 
 
-def flat_factors(positions: np.ndarray, numbers: np.ndarray, buried: np.ndarray | None = None) -> np.ndarray:
-    """Geometric factors for electrode numbers from 1, with remotes at infinity.
+def flat_factors(
+    positions: np.ndarray, numbers: np.ndarray, buried: np.ndarray | None = None, remotes: np.ndarray | None = None
+) -> np.ndarray:
+    """Geometric factors for electrode numbers from 1, with the remotes at infinity unless they are given.
 
     Unless some electrodes are `buried`, straight distances stand in for any topography, as instruments do it.
     """
+    points = np.vstack([positions, np.full((2, 3), np.inf) if remotes is None else remotes])
     if buried is not None and buried.any():
-        table = transfer(positions - [0, 0, 0.0 if buried.all() else positions[~buried, 2].max()])[0]
+        table = transfer(points - [0, 0, 0.0 if buried.all() else positions[~buried, 2].max()])[0]
     else:
-        distances = np.linalg.norm(positions[:, None] - positions, axis=2)
+        distances = np.nan_to_num(cdist(points, points), posinf=0.0)
         table = np.divide(1, 2 * np.pi * distances, out=np.zeros(distances.shape), where=distances > 0)
     with np.errstate(divide="ignore"):
-        return 1 / superpose(np.pad(table, (1, 0)), numbers)
+        return 1 / superpose(table, np.where(numbers > 0, numbers - 1, len(positions) + np.array([0, 0, 1, 1])))

@@ -19,7 +19,7 @@ class Mesh:
     nodes: np.ndarray  # (n, 3) local; y is 0 for triangles
     elements: np.ndarray  # (e, 3 or 4)
     resistivities: np.ndarray  # by element
-    cells: np.ndarray  # by element: its model cell, or −1
+    cells: np.ndarray  # by element: its model cell, or that count plus its outer box, or −1
     sources: np.ndarray  # the node of each electrode and remote; −1 at infinity
     closed: bool  # every boundary insulates
     shaped: bool  # it is no flat half-space, so geometric factors need it too

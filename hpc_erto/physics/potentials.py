@@ -17,6 +17,7 @@ from skfem.helpers import dot, grad
 
 from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.keeper import Keeper
+from hpc_erto.parallel.machine import return_freed_memory
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.boundary import Boundary, skfem_mesh
@@ -225,5 +226,8 @@ def solve_potentials(
     )
     waves = [partial(wave, tasks[span]) for span in spans(len(tasks), 4 * workers)]
     keeper.repeat(f"{name}-{len(tasks)}-in-{len(waves)}", [secondary, probed], waves)
+    system.cache_clear()
+    the_only_factor.cache_clear()
+    return_freed_memory()
     fields = poles.at(space.sources, 0.0) + np.tensordot(weights, probed, 1).reshape(count, 4, count)
     return Potentials((fields[:, 3] + fields[:, 3].T) / 2, fields[:, :3].transpose(0, 2, 1), secondary)

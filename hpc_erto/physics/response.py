@@ -14,7 +14,7 @@ class Response:
     resistances: np.ndarray  # pole-pole transfer resistance u, ohm
     uniform: np.ndarray  # the same for this shape of ground at 1 Ωm, which defines geometric factors
     gradients: np.ndarray  # [x, y, :]: the derivative of `uniform` by the position of x, per metre
-    sensitivities: Callable[[int], np.ndarray]  # for a cell, the table of ∂u / ∂ ln ρ: a Gram matrix
+    sensitivities: Callable[[int], np.ndarray]  # by cell and then outer box: ∂u / ∂ ln ρ, a Gram matrix
 
 
 def widened(values: np.ndarray, places: np.ndarray) -> np.ndarray:

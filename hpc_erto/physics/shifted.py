@@ -51,7 +51,7 @@ def shifted_tables(sources: np.ndarray, cells: Cells, wanted: np.ndarray, gram: 
         return gram(np.pad(plan, [(0, 0), (0, 1)]), cell)
 
     def table(cell: int) -> np.ndarray:
-        if (shifts[cell] > farthest).any():
+        if cell >= cells.count or (shifts[cell] > farthest).any():
             return gram(sources, cell)
         with lock:
             imagined = shared(kinds[cell])

@@ -85,6 +85,24 @@ def _relative(results: dict[str, np.ndarray], result: Result, figure: Figure) ->
     )
 
 
+def _error(result: Result, figure: Figure) -> str:
+    assert result.error is not None and result.error_conventional is not None
+    view, maps = View.of_cells(result), {"conventional": result.error_conventional, "designed": result.error}
+    view.panels(
+        figure,
+        maps,
+        "expected error of ln ρ",
+        *_cuts(result),
+        cmap="magma_r",
+        vmin=0,
+        vmax=result.summary["prior"]["deviation"],
+    )
+    return (
+        "The standard deviation that linear theory leaves of the job's prior, with the ground beyond the model unknown "
+        f"too. An error of 0.1 is about 10 % in resistivity. {view.exaggeration_note()}"
+    )
+
+
 def _ratio(resolution: np.ndarray, result: Result) -> np.ndarray:
     return resolution / result.resolution_comprehensive.clip(1e-10)
 
@@ -93,15 +111,28 @@ def _growth(results: dict[str, Result], figure: Figure) -> str:
     quality, electrodes = figure.subplots(1, 2, sharex=True)
     for name, result in results.items():
         sizes, values, used = result.history.T
+        if result.summary.get("objective", "resolution") != next(iter(results.values())).summary.get(
+            "objective", "resolution"
+        ):
+            values = values * np.nan  # its history is in another measure
         (line,) = quality.plot(sizes, values, "-o", markevery=[-1], label=name, color=COLOURS.get(name))
         electrodes.plot(sizes, used, "-o", markevery=[-1], color=line.get_color(), drawstyle="steps-post")
     summary = next(iter(results.values())).summary
     usual, mark = summary["conventional"], {"color": COLOURS["conventional"], "marker": "s", "linestyle": ""}
-    quality.plot(usual["measurements"], usual["relative_resolution"], label="conventional", **mark)
+    by_error = summary.get("objective") == "error"
+    value, bound = (
+        ("expected_error", "expected_error_bound") if by_error else ("relative_resolution", "relative_resolution_bound")
+    )
+    quality.plot(usual["measurements"], dict(usual)[value], label="conventional", **mark)
     electrodes.plot(usual["measurements"], usual["electrodes_used"], **mark)
-    if len(results) == 1 and summary["relative_resolution_bound"]:
-        quality.plot(summary["measurements"], summary["relative_resolution_bound"], "k_", ms=14, label="upper bound")
-    quality.set(xlabel="measurements", ylabel="relative resolution S_r", xlim=(0, None), ylim=(0, None))
+    if len(results) == 1 and dict(summary)[bound]:
+        quality.plot(summary["measurements"], dict(summary)[bound], "k_", ms=14, label="bound")
+    quality.set(
+        xlabel="measurements",
+        ylabel="expected error of ln ρ" if by_error else "relative resolution S_r",
+        xlim=(0, None),
+        ylim=(0, None),
+    )
     electrodes.set(xlabel="measurements", ylabel="electrodes used", ylim=(0, 1.08 * summary["electrodes"]))
     figure.legend(loc="outside upper center", ncols=4)
     return "The design as it grew. Its last point includes the gain from exchanging arrays, where the method does that."
@@ -214,8 +245,10 @@ def result_pictures(result: Result) -> list[Picture]:
     relative = {
         name: _ratio(values, result) for name, values in _resolutions(result).items() if name != "comprehensive"
     }
+    errors = [] if result.error is None else [picture("expected_error", "Expected error", partial(_error, result))]
     return [
         picture("layout", "Electrodes", partial(_layout, result)),
+        *errors,
         picture("resolution", "Resolution", partial(_resolution, result)),
         picture("relative_resolution", "Relative resolution", partial(_relative, relative, result)),
         picture("growth", "Against survey size", partial(_growth, {"designed": result})),

@@ -14,7 +14,16 @@ from hpc_erto.formats.text import replacing, write_lines
 from hpc_erto.report.drawing import Picture
 from hpc_erto.report.figures import comparison_pictures, result_pictures
 from hpc_erto.report.trial_figures import stored_trial
-from hpc_erto.report.wording import duration, ground_lines, installation, nearness, route, set_up
+from hpc_erto.report.wording import (
+    duration,
+    expected_errors,
+    ground_lines,
+    headline,
+    installation,
+    nearness,
+    route,
+    set_up,
+)
 
 FILE_NAME = "report.html"
 
@@ -36,6 +45,7 @@ def _row(figures: Mapping[str, Any]) -> dict[str, str]:
         "electrodes": f"{figures['electrodes_used']:,}",
         "mean R": f"{figures['mean_resolution']:.3f}",
         "S_r": f"{figures['relative_resolution']:.3f}",
+        "expected error": f"{figures['expected_error']:.3f}" if "expected_error" in figures else "",
         "injections": f"{figures['injections']:,}" if "injections" in figures else "",
         "time to measure": duration(figures["survey_seconds"]) if "injections" in figures else "",
     }
@@ -56,13 +66,15 @@ def _answer(result: Result) -> list[str]:
     else:
         verdict += ". No conventional array fits this layout and its limits."
     channels = "1 channel" if summary["channels"] == 1 else f"{summary['channels']} channels"
+    each = summary.get("seconds_per_injection") or result.job["instrument"]["seconds_per_injection"]
     timing = (
         f"Measuring takes about {duration(summary['survey_seconds'])}: {summary['injections']:,} injections of "
-        f"{result.job['instrument']['seconds_per_injection']:g} s, on {channels}."
+        f"{each:.3g} s, on {channels}."
     )
     if exceptions := summary["polarisation_exceptions"]:
         timing += f" In {exceptions:,} of them an electrode measures soon after carrying current."
-    return [verdict, nearness(summary), installation(summary), timing, *ground_lines(summary), *route(summary)]
+    figures = [verdict, *expected_errors(summary), nearness(summary), installation(summary), timing]
+    return [*headline(summary), *figures, *ground_lines(summary), *route(summary)]
 
 
 def _flat(job: dict[str, Any]) -> dict[str, str]:
@@ -77,9 +89,10 @@ def _flat(job: dict[str, Any]) -> dict[str, str]:
             return Path(value).name if key != "title" and Path(value).is_absolute() else value
         return f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
 
+    sections = job | {"scenarios": {str(number): each for number, each in enumerate(job.get("scenarios", []), 1)}}
     return {
         f"{name}.{key}": text(key, value)
-        for name, section in job.items()
+        for name, section in sections.items()
         for key, value in section.items()
         if value != []
     }
@@ -87,7 +100,10 @@ def _flat(job: dict[str, Any]) -> dict[str, str]:
 
 def write_report(folder: Path, result: Result, path: Path | None = None) -> Path:
     summary, path = result.summary, path or folder / FILE_NAME
-    surveys = {"this design": _row(summary), "conventional, combined": _row(summary["conventional"])}
+    surveys = {
+        "this design": _row(summary),
+        f"conventional: {', '.join(summary['conventional']['arrays'])}": _row(summary["conventional"]),
+    }
     surveys |= {
         f"{name.title() if name.startswith('wenner') else name} alone": _row(figures)
         for name, figures in summary["conventional_by_array"].items()

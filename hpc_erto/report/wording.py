@@ -30,11 +30,62 @@ def installation(summary: Mapping[str, Any]) -> str:
 
 def nearness(summary: Mapping[str, Any]) -> str:
     """How near the design is to the best possible, as a sentence."""
-    bound = summary["relative_resolution_bound"]
+    bound, least = summary["relative_resolution_bound"], summary.get("expected_error_bound")
+    if least is not None:
+        gap = 100 * max(0.0, 1 - least / summary["expected_error"])
+        return (
+            f"Within {gap:.2f} % of the best possible design: "
+            f"the expected error is at least {least:.4f} for {summary['bound_note']}."
+        )
     if bound is None:
         return f"There is no bound on the distance from the best possible design: {summary['bound_note']}."
     gap = 100 * max(0.0, 1 - summary["relative_resolution"] / bound)
     return f"Within {gap:.2f} % of the best possible design: S_r cannot exceed {bound:.4f} for {summary['bound_note']}."
+
+
+def headline(summary: Mapping[str, Any]) -> list[str]:
+    """The design's worth, as the conventional survey's time. None for a result of format version 1."""
+    if "seconds_for_same_image" not in (usual := summary["conventional"]):
+        return []
+    measure = "expected error" if summary["objective"] == "error" else "S_r"
+    ours, theirs = duration(summary["survey_seconds"]), usual["seconds_for_same_image"]
+    if theirs is None:
+        lines = [
+            f"This design takes {ours}; a conventional survey never reaches its {measure}, even with all its arrays."
+        ]
+    elif theirs <= usual["survey_seconds"]:
+        lines = [f"This design takes {ours}; a conventional survey of {duration(theirs)} has as good an {measure}."]
+    else:
+        lines = [
+            f"This design takes {ours}; a conventional survey needs about {duration(theirs)} for the same {measure}."
+        ]
+    if by_time := summary.get("by_time"):
+        lines.append(
+            f"These readings fill {100 * summary['channel_use']:.0f} % of the channels. In the same time, "
+            f"design.minutes = {by_time['minutes']:.3g} would give up to {by_time['measurements']:,} measurements, "
+            f"not {summary['measurements']:,}."
+        )
+    return lines
+
+
+def expected_errors(summary: Mapping[str, Any]) -> list[str]:
+    if "expected_error" not in summary:
+        return []
+    lines = [
+        f"The expected RMS error of ln ρ is {summary['expected_error']:.3f}, against "
+        f"{summary['conventional']['expected_error']:.3f} for the conventional survey "
+        f"and {summary['prior']['deviation']:g} before any."
+    ]
+    for name, figures in summary["scenarios"].items():
+        lines.append(
+            f"In scenario '{printable(name)}', of weight {figures['weight']:.2g}, "
+            f"S_r is {figures['relative_resolution']:.3f} and the expected error {figures['expected_error']:.3f}."
+        )
+    return lines
+
+
+def printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text))
 
 
 def set_up(figures: Mapping[str, Any]) -> str:
@@ -75,6 +126,7 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
     rows = {"this sequence": summary, "conventional": summary["conventional"]}
     rows |= {f"  {name}": figures for name, figures in summary["conventional_by_array"].items()}
     lines = [
+        *headline(summary),
         set_up(summary),
         *ground_lines(summary),
         "",
@@ -89,9 +141,12 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
         f"{'all candidates':22}{summary['candidates']:12,}{'':12}"
         f"{summary['mean_resolution_comprehensive']:9.3f}{1:8.3f}",
         "",
+        *expected_errors(summary),
         *route(summary),
     ]
-    if "injections" in summary:
+    if "bound_note" not in summary:
+        lines.append(f"Its {summary['injections']:,} injections take about {duration(summary['survey_seconds'])}.")
+    else:
         lines += [
             nearness(summary),
             installation(summary),
@@ -156,7 +211,7 @@ def describe_items(items: Mapping[str, Any]) -> str:
             return ", ".join(f"({text(item)})" if isinstance(item, list) else text(item) for item in value)
         if isinstance(value, dict):
             return "; ".join(f"{key.replace('_', ' ')} {text(item)}" for key, item in value.items())
-        return f"{value:.10g}" if isinstance(value, float) else "".join(filter(str.isprintable, str(value)))
+        return f"{value:.10g}" if isinstance(value, float) else printable(str(value))
 
     return "\n".join(
         f"{key.replace('_', ' ')}: {text(value)}" for key, value in items.items() if value not in (None, [], "")

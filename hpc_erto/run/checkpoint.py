@@ -25,7 +25,7 @@ def _digest(content: dict[str, Any]) -> str:
 
 def write_checkpoint(folder: Path, state: State, identity: dict[str, str]) -> None:
     content = {field.name: getattr(state, field.name) for field in fields(State)} | {"identity": identity}
-    write_hdf5(folder / FILE_NAME, content | {"digest": _digest(content)}, version=2)
+    write_hdf5(folder / FILE_NAME, content | {"digest": _digest(content)})
 
 
 def read_checkpoint(folder: Path) -> tuple[State, dict[str, str]]:

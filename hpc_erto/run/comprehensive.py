@@ -19,15 +19,17 @@ from hpc_erto.search.problem import ListedProblem, SampledProblem
 from hpc_erto.search.resolution import Constraint, objective_weights, roughness
 from hpc_erto.search.rule import RowNoise
 from hpc_erto.search.sensitivities import fold
-from hpc_erto.search.subspace import USUAL_AUTOMATIC_DAMPING, Subspace, automatic_damping, directions, reduce
+from hpc_erto.search.subspace import USUAL_AUTOMATIC_DAMPING, automatic_damping, directions
 from hpc_erto.site.survey_site import Site
 from hpc_erto.survey.candidates import membership, own_shard, shard_tasks
 from hpc_erto.survey.limits import Limits
 from hpc_erto.survey.sampling import Lottery
+from hpc_erto.survey.symmetry import Symmetry
 
 # Directions of a sampled subspace over the trace of Rc. Each costs time in proportion; at 0.65, S_r falls by 1.5 %.
 RANK_PER_DIMENSION = 0.8
 _SPARE_DIRECTIONS = 128
+_DAMPING_FOR_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +51,24 @@ class Preparation:
             damping, roughness(cells.neighbours(), cells.count) if self.site.roughness else None, self.site.symmetry
         )
 
-    def listed(self, other_pairs: np.ndarray) -> tuple[ListedProblem, Subspace | None]:
+    def _finer(self, damping: float) -> float:
+        """The expected error knows no λ, so a large one must not coarsen its subspace."""
+        return min(1.0, _DAMPING_FOR_ERROR / damping) if self.site.goal.objective == "error" else 1.0
+
+    def listed(self, other_pairs: np.ndarray) -> tuple[ListedProblem, list[np.ndarray]]:
         ranks, site, stage = self.ranks, self.site, self.progress.stage
         with stage("candidates"):
             shard = own_shard(ranks, shard_tasks(site.layout, site.candidates, self.limits, site.symmetry))
             self.check(candidates := sum(ranks.gather(shard.count())))
         with stage("sensitivities"):
-            pair_tables = self.limits.measurable, other_pairs
-            sensitivities = fold(
-                ranks, self.response.sensitivities, self.noise, site.symmetry, pair_tables, self.keeper
+            pair_tables, table, count = (
+                (self.limits.measurable, other_pairs),
+                self.response.sensitivities,
+                site.cells.count,
             )
+            sensitivities = fold(ranks, table, self.noise, site.symmetry, pair_tables, self.keeper, "cells")
+            beyond = Symmetry(site.symmetry.electrodes, site.prior.symmetry.cells[:, count:] - count)
+            outer = fold(ranks, lambda box: table(count + box), self.noise, beyond, pair_tables, self.keeper, "outer")
 
         def analyse() -> list[np.ndarray]:
             with stage("comprehensive"):
@@ -74,19 +84,25 @@ class Preparation:
             if self.searching:
                 with stage("subspace"):
                     kept = site.symmetry.leaders(site.base.kept)
-                    found += directions(ranks, sensitivities, normal, constraint, kept, rank_tolerance(site.goal))
+                    found += directions(
+                        ranks, sensitivities, normal, constraint, kept, rank_tolerance(site.goal) * self._finer(damping)
+                    )
             ranks.release(normal)
             return found
 
         damping, comprehensive, *sides = self.keeper.keep("comprehensive", analyse)
         weights = objective_weights(site.cell_weights, comprehensive)
         problem = ListedProblem(
-            candidates, self._constraint(float(damping)), comprehensive, weights, sensitivities, shard
+            candidates,
+            self._constraint(float(damping)),
+            comprehensive,
+            weights,
+            site.prior,
+            sensitivities,
+            outer,
+            shard,
         )
-        if not self.searching:
-            return problem, None
-        with stage("subspace"):
-            return problem, reduce(ranks, sensitivities, sides)
+        return problem, sides
 
     def sampled(self) -> tuple[SampledProblem, list[np.ndarray]]:
         ranks, site, stage, keeper = self.ranks, self.site, self.progress.stage, self.keeper
@@ -95,7 +111,14 @@ class Preparation:
             draws = [Draws(ranks, lottery, membership(site.layout, site.candidates, self.limits), site.cells.count)]
             self.check(candidates := draws[0].candidates)
         with stage("sensitivities"):
-            factors = Factors(ranks, self.response.sensitivities, site.cells.count, self.noise, keeper)
+            factors = Factors(
+                ranks,
+                self.response.sensitivities,
+                site.cells.count,
+                len(site.prior.places) - site.cells.count,
+                self.noise,
+                keeper,
+            )
         first_guess = self._constraint(USUAL_AUTOMATIC_DAMPING if site.damping == "auto" else site.damping)
 
         def sample() -> list[np.ndarray]:
@@ -119,7 +142,7 @@ class Preparation:
         damping, comprehensive, from_half, *sides = keeper.keep("comprehensive", analyse)
         weights, other = (objective_weights(site.cell_weights, values) for values in (comprehensive, from_half))
         return SampledProblem(
-            candidates, self._constraint(float(damping)), comprehensive, weights, factors, other
+            candidates, self._constraint(float(damping)), comprehensive, weights, site.prior, factors, other
         ), sides
 
     def _rank(self, rc: Estimate) -> int:
@@ -128,8 +151,9 @@ class Preparation:
         if tolerance == 0:
             return cells
         resolution = rc.resolution
-        if tolerance != "by route":
-            resolution = self._constraint(tolerance * rc.damping).divided_resolution(self.solver, rc.normal.copy())
+        share = self._finer(rc.damping) * (1.0 if tolerance == "by route" else tolerance)
+        if share != 1:
+            resolution = self._constraint(share * rc.damping).divided_resolution(self.solver, rc.normal.copy())
         return min(cells, 16 * round((RANK_PER_DIMENSION * resolution.sum() + _SPARE_DIRECTIONS) / 16))
 
 

@@ -22,7 +22,7 @@ from hpc_erto.search.state import State
 SUMMARY = "summary.json"  # written last, so a folder that has it is complete
 _STOP_SIGNALS = ("SIGTERM", "SIGUSR1", "SIGBREAK")  # those that this system has
 _OUTPUTS = (SUMMARY, "sequence.csv", "electrodes.csv")
-_DERIVED = ("report.html", "figures/*.png", "exports/*", "trial.h5", "trial.json", "roll_along_*.csv")
+_DERIVED = ("wiring.csv", "report.html", "figures/*.png", "exports/*", "trial.h5", "trial.json", "roll_along_*.csv")
 
 
 class RunFolder:

@@ -37,6 +37,9 @@ class FolderKeeper(Keeper):
         self._unsaved: dict[str, tuple[list[np.ndarray], int]] = {}
         self._started = time.monotonic()
 
+    def part(self, name: str) -> Keeper:
+        return _Part(self, name)
+
     def keep(self, name: str, compute: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
         if (arrays := self._load(name, None)[0]) is not None:
             return arrays
@@ -99,3 +102,17 @@ class FolderKeeper(Keeper):
             target[...] = array
         self._ranks.barrier()
         return targets, done
+
+
+class _Part(Keeper):
+    def __init__(self, whole: Keeper, prefix: str) -> None:
+        self._whole, self._prefix = whole, prefix
+
+    def keep(self, name: str, compute: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+        return self._whole.keep(f"{self._prefix}-{name}", compute)
+
+    def repeat(self, name: str, arrays: list[np.ndarray], steps: Sequence[Callable[[], None]]) -> None:
+        self._whole.repeat(f"{self._prefix}-{name}", arrays, steps)
+
+    def forget(self, name: str) -> None:
+        self._whole.forget(f"{self._prefix}-{name}")

@@ -10,34 +10,46 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto import __version__
-from hpc_erto.field.packing import flatten, pack
+from hpc_erto.field.packing import flatten
 from hpc_erto.field.roll_along import roll
-from hpc_erto.field.schedule import build_commands, schedule
+from hpc_erto.field.schedule import schedule
 from hpc_erto.formats import plain
+from hpc_erto.formats.addresses import write_wiring
 from hpc_erto.formats.exporting import export_result, write_survey
 from hpc_erto.formats.registry import VTK, WRITERS
 from hpc_erto.formats.result import Result, write_result
 from hpc_erto.formats.summary import Summary
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
 from hpc_erto.formats.text import write_lines
-from hpc_erto.run.comparison import Comparison
 from hpc_erto.run.folder import SUMMARY
 from hpc_erto.run.progress import Progress
-from hpc_erto.run.study import Study
+from hpc_erto.run.study import Study, base_commands
 from hpc_erto.run.summary import Outcome, summarise, timed
 from hpc_erto.site.survey_site import Site
 from hpc_erto.survey.arrays import remotes_last
 
 
 def check_exports(site: Site) -> None:
-    """Write one reading of each kind in every format that the job lists, so that a refusal comes before the search."""
-    examples = {"four-electrode": [1, 2, 3, 4], "pole-dipole": [1, 0, 3, 4], "pole-pole": [1, 0, 3, 0]}
+    """Write a reading of each kind that the design may hold in each of the job's formats, before the search."""
+    a, b, m, n = (np.flatnonzero(~site.electrodes.unconnected)[:4] + 1).tolist()
+    examples = {"four-electrode": [a, b, m, n], "pole-dipole": [a, 0, m, n], "pole-pole": [a, 0, m, 0]}
     arrays = np.array([examples[kind] for kind in site.candidates.arrays])
-    survey = SurveyFile(counting_labels(site.layout.count), arrays, site.layout.positions, buried=site.layout.buried)
+    arrays = np.vstack([arrays, site.layout.to_numbers(remotes_last(site.base.kept, site.layout.count))])
+    if site.procedure.reciprocals:
+        arrays = np.vstack([arrays, arrays[:, [2, 3, 0, 1]]])
+    survey = site.electrodes.having(
+        arrays=arrays, positions=site.layout.positions, buried=site.layout.buried, commands=None
+    )
     for name in site.deliverables.formats:
         if name != VTK:
             with tempfile.TemporaryDirectory() as folder:
-                write_survey(Path(folder, "trial"), name, survey)
+                write_survey(Path(folder, "trial"), name, survey.having(along_ground=False, remotes=_remotes(site)))
+
+
+def _remotes(site: Site) -> np.ndarray:
+    return np.array(
+        [point or [np.inf] * 3 for point in (site.assumed["remote_current"], site.assumed["remote_potential"])]
+    )
 
 
 def _positive(study: Study, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,21 +59,28 @@ def _positive(study: Study, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.where((factors < 0)[:, None], turned, numbers), np.abs(factors)
 
 
-def assemble_result(study: Study, comparison: Comparison, outcome: Outcome, identity: dict[str, str]) -> Result:
-    site, layout, cells, state = study.site, study.site.layout, study.site.cells, outcome.state
-    own, usual = comparison.own, comparison.usual
-    numbers, usual_numbers = (layout.to_numbers(remotes_last(scored.arrays, layout.count)) for scored in (own, usual))
+def assemble_result(studies: list[Study], outcome: Outcome, identity: dict[str, str]) -> Result:
+    study, comparison, state = studies[0], outcome.comparison, outcome.state
+    site, layout, cells, own, usual = study.site, study.site.layout, study.site.cells, comparison.own, comparison.usual
+    numbers, usual_numbers = (
+        layout.to_numbers(site.roles.oriented(remotes_last(scored.arrays, layout.count))) for scored in (own, usual)
+    )
     injections = None
     if site.goal.budget.by_commands:
-        places, numbers[: len(study.base)], commands = flatten(pack(numbers[: len(study.base)], site.procedure.rules))
-        injections = np.append(commands, len(places) + state.commands)
+        kept = base_commands(study)
+        _, numbers[: len(study.base)], commands = flatten(kept)
+        injections = np.append(commands, len(kept) + state.commands)
     planned = schedule(numbers, injections, site.procedure)
-    figures = summarise(study, comparison, outcome, planned, len(build_commands(usual_numbers, None, site.procedure)))
+    figures, history = summarise(studies, outcome, planned), state.history.copy()
     last = [figures["measurements"], figures["relative_resolution"], figures["electrodes_used"]]
+    if site.goal.objective == "error":
+        history[:, 1], last[1] = list(map(study.problem.prior.error_at, history[:, 1])), figures["expected_error"]
     # Where the design shrank and grew again, only its last passage through each size is its history.
     later = np.minimum.accumulate(np.append(state.history[:, 0], last[0])[::-1])[::-1][1:]
     sequence, factors = _positive(study, planned.numbers)
     conventional, conventional_factors = _positive(study, usual_numbers)
+    wiring = site.electrodes.wiring
+    assert wiring is not None
     return Result(
         summary=figures,
         job=site.record | {"model": site.record["model"] | {"damping": study.problem.constraint.damping}},
@@ -72,7 +91,9 @@ def assemble_result(study: Study, comparison: Comparison, outcome: Outcome, iden
         local_electrodes=layout.local,
         frame=np.vstack([layout.frame.origin, layout.frame.rotation]),
         buried=layout.buried,
-        addresses=site.addresses,
+        addresses=wiring.addresses,
+        names={"labels": site.electrodes.labels, "cables": wiring.cables.tolist(), "guessed": wiring.guessed},
+        remotes=_remotes(site),
         sequence=sequence,
         geometric_factors=factors,
         commands=planned.commands,
@@ -86,7 +107,9 @@ def assemble_result(study: Study, comparison: Comparison, outcome: Outcome, iden
         resolution=cells.on_grid(own.resolution),
         resolution_conventional=cells.on_grid(usual.resolution),
         resolution_comprehensive=cells.on_grid(study.problem.comprehensive),
-        history=np.vstack([state.history[state.history[:, 0] < later], last]),
+        history=np.vstack([history[history[:, 0] < later], last]),
+        error=cells.on_grid(comparison.own_errors.deviations),
+        error_conventional=cells.on_grid(comparison.usual_errors.deviations),
     )
 
 
@@ -94,8 +117,10 @@ def write_outputs(folder: Path, site: Site, result: Result, progress: Progress) 
     """Write every file of the contract, and return the summary."""
     wanted = site.deliverables
     with progress.stage("output"):
-        plain.write_sequence(folder / "sequence.csv", result.survey())
+        plain.write_sequence(folder / "sequence.csv", result.survey().having(labels=counting_labels(site.layout.count)))
         plain.write_electrodes(folder / "electrodes.csv", result.electrodes)
+        if (counted := counting_labels(site.layout.count)) != site.electrodes.labels:
+            write_wiring(folder / "wiring.csv", result.survey(), counted)
         if wanted.roll_along:
             electrodes, readings, positions = roll(site.layout, wanted.roll_along, result.sequence)
             plain.write_electrodes(folder / "roll_along_electrodes.csv", electrodes)
@@ -108,8 +133,8 @@ def write_outputs(folder: Path, site: Site, result: Result, progress: Progress) 
         with progress.stage("report"):
             from hpc_erto.report.page import write_report
 
-            write_report(folder, replace(result, summary=timed(result.summary, progress.seconds)))
-    summary = timed(result.summary, progress.seconds)
+            write_report(folder, replace(result, summary=timed(result.summary, progress)))
+    summary = timed(result.summary, progress)
     write_result(folder, replace(result, summary=summary))
     write_lines(folder / SUMMARY, [json.dumps(summary, indent=2)])
     return summary

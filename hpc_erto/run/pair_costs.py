@@ -19,11 +19,12 @@ from hpc_erto.search.subspace import USUAL_AUTOMATIC_DAMPING
 from hpc_erto.site.survey_site import Site
 
 # What is known only during the run, fitted to the benchmark jobs.
-_RANK_PER_ELECTRODE_AND_DECADE, _RANK_PER_CELL = 2.2, 0.4  # the lesser holds
+_RANK_PER_ELECTRODE_AND_DECADE, _RANK_PER_CELL = 1.9, 0.3  # the lesser holds
 _FACTOR_WIDTH = {True: 24, False: 44}  # in a section, and in 3-D
 _CHANGES_IN_PASS = 1.2  # arrays that join or leave in a pass of exchange, for each one in the design
 _USUAL_READINGS = 20  # for each electrode, where the budget is a wanted S_r
 _CONVENTIONAL_SURVEYS, _CONVENTIONAL_READINGS = 3, 25  # those that are not small; the most for each electrode
+_TRIED_READINGS = 14  # of all the conventional surveys that are tried, over those of one
 _PER_LOOK, _PER_DRAW = 8e-4, 1.5e-5  # seconds on one core
 _ROW_PACE = 0.3  # of forming rows from the factors
 
@@ -145,10 +146,17 @@ class PairSizes:
             Work("search", core_seconds=_PER_LOOK * self.looks),
             *self._resolution("evaluation", self.readings, nodes),
             *self._resolution("evaluation", conventional, nodes) * _CONVENTIONAL_SURVEYS,
+            *_factorising("evaluation", self.cells, self.readings + conventional, 3.5, nodes),
+            self._rows("evaluation", self.readings + conventional, 8, nodes),
+            Work(
+                "evaluation",
+                rank**2 * _TRIED_READINGS * conventional,
+                sent=allreduce_bytes(8 * rank * _TRIED_READINGS * conventional, slices),
+            ),
         ]
 
 
-def _factorising(stage: str, size: int, rows: float, inversions: int, nodes: int) -> list[Work]:
+def _factorising(stage: str, size: int, rows: float, inversions: float, nodes: int) -> list[Work]:
     """Summing so many rows into a Triangle, and inverting it so many times."""
     tiles, sent = tile_sizes(size), allreduce_bytes(inversions * 8 * size**2, nodes)
     return [

@@ -1,12 +1,12 @@
 """The design and evaluate pipelines, from a job to its figures. Every rank runs them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.field.packing import pack
 from hpc_erto.formats.result import Result
 from hpc_erto.formats.summary import Evaluation, Summary
 from hpc_erto.job.reading import identity
@@ -15,29 +15,27 @@ from hpc_erto.linalg.choice import choose_solver
 from hpc_erto.parallel.devices import Devices
 from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.run.comparison import compare
-from hpc_erto.run.engines import engine_for, table_engine
+from hpc_erto.run.certificate import certify
+from hpc_erto.run.comparison import compare, score
+from hpc_erto.run.conventional import Recipes, best_recipe, drawing_level
+from hpc_erto.run.engines import engine_for
 from hpc_erto.run.folder import RunFolder
 from hpc_erto.run.outputs import assemble_result, check_exports, write_outputs
 from hpc_erto.run.planning import memory_needed, node_memory, own_cluster, require_room
 from hpc_erto.run.progress import Progress
 from hpc_erto.run.route import Route, choose_route
-from hpc_erto.run.study import Study, prepare
-from hpc_erto.run.summary import Certificate, Outcome, counts_by_rank, evaluation
-from hpc_erto.search import bound
+from hpc_erto.run.study import Study, base_commands, prepare
+from hpc_erto.run.summary import Outcome, counts_by_rank, evaluation
 from hpc_erto.search.engine import Engine
 from hpc_erto.search.goal import Budget
 from hpc_erto.search.methods.registry import rounds, share_done
-from hpc_erto.search.problem import ListedProblem
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import State
-from hpc_erto.search.subspace import Subspace, whole_space
-from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.site.survey_site import Site, survey_site
-from hpc_erto.survey.arrays import remotes_last, stack
+from hpc_erto.survey.arrays import distinct, stack
 
 
-def _affordable(
+def affordable(
     ranks: Ranks, job: Job, devices: Devices, sequence: Path | None = None, tables_wanted: bool = False
 ) -> tuple[Site, Route]:
     """The job's site and its route, unless they would not fit the nodes or the GPUs."""
@@ -60,104 +58,105 @@ def design(ranks: Ranks, job: Job, path: Path, resume: bool, overwrite: bool, pr
         if isinstance(earlier, Result):
             return earlier.summary
         with progress.stage("site"):
-            site, route = _affordable(ranks, job, devices, None, earlier is not None and earlier.by_tables)
+            site, route = affordable(ranks, job, devices, None, earlier is not None and earlier.by_tables)
             if not site.goal.budget.stated:
-                raise InputError("the job has no budget; give design.measurements, relative_resolution or injections")
+                raise InputError(
+                    "the job has no budget; give design.minutes, injections, measurements or relative_resolution"
+                )
             ranks.on_root(lambda: check_exports(site))
         keeper = folder.keeper((route.tables, route.listed, solver.name))
-        study, subspace = prepare(ranks, solver, site, route, progress, keeper)
+        studies = [
+            prepare(ranks, solver, ground, route, progress, keeper.part(f"ground{number}"))
+            for number, ground in enumerate(site.grounds)
+        ]
         keeper.close()
-        assert subspace is not None
-        held = stack([study.base, earlier.chosen]) if earlier else study.base
-        engine = engine_for(study, subspace, held, devices, progress.stage)
-        search = _search_for(study, engine)
-        with progress.stage("search"):
-            state = _select(study, search, earlier or search.start(), folder, progress)
-        arrays = stack(
-            [study.base, state.chosen if site.goal.budget.by_commands else site.symmetry.expand(state.chosen)]
-        )
-        with progress.stage("bound"):
-            certificate = _certificate(study, search, subspace, state, len(arrays), devices)
-        with progress.stage("evaluation"):
-            comparison = compare(study, arrays)
-        outcome = Outcome(state, certificate, devices, engine.rank, dict(engine.work), counts_by_rank(ranks))
+        outcome = select(studies, earlier, devices, folder.pause, progress)
 
         def finish() -> Summary:
             with progress.stage("ordering"):
-                result = assemble_result(study, comparison, outcome, folder.identity)
-            with folder.publishing(engine.remembered(state)) as staging:
+                result = assemble_result(studies, outcome, folder.identity)
+            with folder.publishing(outcome.state) as staging:
                 return write_outputs(staging, site, result, progress)
 
         return ranks.on_root(finish)
 
 
-def _search_for(study: Study, engine: Engine) -> Search:
+def select(
+    studies: list[Study], earlier: State | None, devices: Devices, pause: Callable[[State], None], progress: Progress
+) -> Outcome:
+    """Search, and then judge what was found."""
+    study, site = studies[0], studies[0].site
+    recipes, budget = Recipes(site, study.limits), site.goal.budget
+    held = [study.base, earlier.chosen] if earlier else [study.base]
+    if study.route.reach < np.inf:
+        held.append(recipes.pairs_needed())
+    engine = engine_for(studies, stack(held), devices, progress.stage)
+    search = search_for(study, engine)
+    with progress.stage("search"):
+        state = run_search(studies, search, earlier or search.start(), pause, progress)
+    arrays = stack([study.base, state.chosen if budget.by_commands else site.symmetry.expand(state.chosen)])
+    state, size = engine.remembered(state), budget.injections if budget.by_commands else len(arrays)
+    with progress.stage("evaluation"):
+        chosen = best_recipe(recipes, size, engine.quality)
+        level = drawing_level(recipes, chosen, size, engine.quality(arrays) - chosen.quality, engine.quality)
+    with progress.stage("bound"):
+        certificate = certify(study, search, state, len(arrays), devices)
+    with progress.stage("evaluation"):
+        comparison = compare(studies, arrays, recipes, chosen.recipe.kinds, chosen.survey, size)
+        level_seconds = None if level is None else recipes.cost(level)[1]
+    counts = counts_by_rank(study.ranks)
+    return Outcome(state, comparison, level_seconds, certificate, devices, engine.rank, dict(engine.work), counts)
+
+
+def search_for(study: Study, engine: Engine) -> Search:
     site, goal, rules = study.site, study.site.goal, study.site.procedure.rules
     if goal.budget.by_commands:
-        allowed = goal.budget.injections
-        spent = len(pack(site.layout.to_numbers(remotes_last(study.base, site.layout.count)), rules))
+        allowed, spent = goal.budget.injections, len(base_commands(study))
         if spent > allowed:
-            raise InputError(f"the base takes {spent:,} injections, more than design.injections = {allowed:,}")
+            raise InputError(f"the base takes {spent:,} injections, more than the budget's {allowed:,}")
         goal = replace(goal, budget=Budget(injections=allowed - spent))
     return Search(engine, goal, site.symmetry.leaders(study.base), site.layout.points, rules.channels, rules.chained)
 
 
-def _select(study: Study, search: Search, state: State, folder: RunFolder, progress: Progress) -> State:
+def run_search(
+    studies: list[Study], search: Search, state: State, pause: Callable[[State], None], progress: Progress
+) -> State:
     """Run the method to its end. A wanted S_r must hold over the cells, not just in the subspace."""
+    problem, symmetry = studies[0].problem, studies[0].site.symmetry
     search.engine.resume(state, search.rule(state))
     state = state.with_trail([])
     while True:
         for state in rounds(search, state):  # noqa: B020
             size, quality = state.history[-1, :2] if len(state.history) else (0, 0.0)
-            progress.searching(f"{state.phase}: {size:,.0f} arrays, S_r {quality:.3f}", share_done(search, state))
-            folder.pause(search.engine.remembered(state))
+            reached = f"S_r {quality:.3f}"
+            if search.goal.objective == "error":
+                reached = f"error {problem.prior.error_at(quality):.3f}"
+            progress.searching(f"{state.phase}: {size:,.0f} arrays, {reached}", share_done(search, state))
+            pause(search.engine.remembered(state))
         if not search.size(search.design(state)):
             raise InputError(
                 f"no mirror group fits the budget; raise it to {search.engine.blocks}, or set design.symmetry = false"
             )
         wanted = search.goal.budget.quality
-        if not search.goal.budget.by_quality or search.size(search.design(state)) >= study.problem.candidates:
+        if not search.goal.budget.by_quality or search.size(search.design(state)) >= problem.candidates:
             return state
-        shortfall = wanted - study.relative(study.resolution(study.site.symmetry.expand(search.design(state))))
+        shortfall = wanted - score(studies, symmetry.expand(search.design(state))).figures["relative_resolution"]
         if shortfall <= 0:
             return state
         margin = search.engine.factorise(search.design(state)) + 1.5 * shortfall - wanted
         state = state.then(phase="grow").counting(margin=max(margin, 1e-9), budget=0)
 
 
-def _certificate(
-    study: Study, search: Search, subspace: Subspace | list[np.ndarray], state: State, size: int, devices: Devices
-) -> Certificate:
-    """The summary's bound, or the reason that there is none. Frees the search's tables."""
-    engine, problem, ranks, budget = search.engine, study.problem, study.ranks, search.goal.budget
-    if not search.goal.bound:
-        engine.release()
-        return Certificate(None, "it is computed only with design.bound = true")
-    if problem.constraint.matrix is not None:
-        engine.release()
-        return Certificate(None, "S_r is not concave under a roughness constraint, so none can be proved")
-    room = (budget.measurements if budget.by_measurements else size) - len(study.base)
-    assert isinstance(problem, ListedProblem) and isinstance(subspace, Subspace)
-    if not isinstance(engine, TableEngine):
-        engine.release()
-        engine = table_engine(study, subspace, devices, engine.timer)
-    arrays, shares = bound.relax(engine, search.base, engine.symmetry.lead(state.chosen), room)
-    engine.release()
-    exact = table_engine(study, whole_space(ranks, problem.sensitivities), devices, engine.timer)
-    value = bound.certify(exact, search.base, arrays, shares, room)[1]
-    exact.release()
-    scope = f"any {room + len(study.base):,} of these candidates"
-    return Certificate(value, f"{scope} that include the base" if len(study.base) else scope)
-
-
 def evaluate(ranks: Ranks, job: Job, sequence: Path, progress: Progress) -> Evaluation:
     with progress.stage("site"):
         solver = choose_solver(job.compute.solver, ranks)
-        # Nothing is scored here, but a missing GPU is still an error.
-        site, route = _affordable(ranks, job, Devices(job.compute.device, ranks), sequence)
-        # The route is the design's, so that S_r is too; the conventional survey has the sequence's own size.
-        site = replace(site, goal=replace(site.goal, budget=Budget()))
-    study, _ = prepare(ranks, solver, site, route, progress, Keeper(), searching=False)
+        # Nothing is scored here, but a missing GPU is still an error. The route is the design's, so that S_r is too.
+        site, route = affordable(ranks, job, Devices(job.compute.device, ranks), sequence)
+    # The conventional survey has the sequence's own number of readings.
+    grounds = [replace(ground, goal=replace(ground.goal, budget=Budget())) for ground in site.grounds]
+    studies = [prepare(ranks, solver, ground, route, progress, Keeper(), searching=False) for ground in grounds]
     with progress.stage("evaluation"):
-        comparison = compare(study, site.sequence)
-    return evaluation(study, comparison, progress.seconds)
+        recipes, size = Recipes(grounds[0], studies[0].limits), len(distinct(site.sequence))
+        (recipe,) = recipes.combined()
+        comparison = compare(studies, site.sequence, recipes, recipe.kinds, recipe.at(size), size)
+    return evaluation(studies, comparison, progress.seconds)

@@ -47,6 +47,10 @@ def own_cluster(ranks: Ranks, gpus: bool) -> Cluster:
 
 
 def memory_needed(site: Site, route: Route, cluster: Cluster) -> Memory:
+    return Memory(*map(sum, zip(*(_memory_of_ground(ground, route, cluster) for ground in site.grounds), strict=True)))
+
+
+def _memory_of_ground(site: Site, route: Route, cluster: Cluster) -> Memory:
     sizes = Sizes.of(site) if route.listed else None
     if route.tables and sizes:
         needed = sizes.memory(cluster, site.goal.bound)
@@ -150,7 +154,10 @@ def plan(ranks: Ranks, job: Job, nodes: int | None, processes: int | None, gpus:
     if exact:
         check_candidates(site, candidates)
     core_rate = min(ranks.gather(dgemm_rate(ranks.threads) / ranks.threads.count))
-    needed, work = memory_needed(site, route, cluster), work_needed(site, route, candidates, cluster)
+    needed, work = (
+        memory_needed(site, route, cluster),
+        [part for ground in site.grounds for part in work_needed(ground, route, candidates, cluster)],
+    )
     seconds: dict[str, float] = {}
     for part in work:
         seconds[part.stage] = seconds.get(part.stage, 0.0) + float(part.seconds(cluster, core_rate))
@@ -168,6 +175,7 @@ def plan(ranks: Ranks, job: Job, nodes: int | None, processes: int | None, gpus:
         "candidates": candidates,
         "candidates_exact": exact,
         "measurements": site.goal.budget.measurements if site.goal.budget.by_measurements else None,
+        "injections": site.goal.budget.injections if site.goal.budget.by_commands else None,
         "engine": route.engine,
         "search_reach": route.stated_reach,
         "nodes": cluster.nodes,

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hpc_erto.parallel.meter import METER
 from hpc_erto.report.wording import duration
 
 _LOG_INTERVAL = 5.0  # seconds between a batch log's lines about the search
@@ -14,7 +15,8 @@ _LOG_INTERVAL = 5.0  # seconds between a batch log's lines about the search
 class Progress:
     def __init__(self, visible: bool) -> None:
         self.seconds: dict[str, float] = {}
-        self._visible = visible
+        self.flops: dict[str, float] = {}  # this rank's
+        self._visible, self._counted = visible, METER.flops
         self._started = self._mark = self._logged = time.perf_counter()
         self._stages = ["other"]
         self._search: tuple[float, float] | None = None
@@ -44,7 +46,8 @@ class Progress:
     def _book(self) -> None:
         now = time.perf_counter()
         self.seconds[self._stages[-1]] = self.seconds.get(self._stages[-1], 0.0) + now - self._mark
-        self._mark = now
+        self.flops[self._stages[-1]] = self.flops.get(self._stages[-1], 0.0) + METER.flops - self._counted
+        self._mark, self._counted = now, METER.flops
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """How a job is computed. The choice follows from its sizes alone, so no result depends on the machine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from hpc_erto.run.table_costs import Sizes, listing_work, table_work
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.search.pairs.reach import affordable_reach, searched_pairs
 from hpc_erto.site.survey_site import Site
-from hpc_erto.survey.symmetry import Symmetry
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +39,7 @@ class Route:
 
     def site_for(self, site: Site) -> Site:
         """Only the tables use mirror symmetry."""
-        if self.tables:
-            return site
-        return replace(site, symmetry=Symmetry.generated(site.layout.count + 2, site.cells.count, []))
+        return site if self.tables else site.without_symmetry()
 
 
 LARGEST_LISTED = 2.5e8  # bytes of Σ ccᵀ, up to which listing the candidates costs less than sampling them
@@ -58,7 +55,7 @@ def choose_route(site: Site, tables_wanted: bool = False) -> Route:
     listed = bool(4.0 * (site.measurable.sum() // 2) ** 2 <= LARGEST_LISTED) or goal.bound
     by_looks = Route(False, listed, searched_pairs(points, site.measurable, reach), reach)
     by_tables = Route(True, True, site.measurable, np.inf)
-    if goal.budget.by_commands:
+    if goal.budget.by_commands or site.others:
         return by_looks
     if tables_wanted or goal.bound or not METHODS[goal.method].by_looks:
         return by_tables

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.field.noise import NoiseModel
+from hpc_erto.field.packing import Command, pack
 from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
@@ -15,16 +15,14 @@ from hpc_erto.physics.response import Response
 from hpc_erto.run.comprehensive import Preparation
 from hpc_erto.run.progress import Progress
 from hpc_erto.run.route import Route
+from hpc_erto.search.prior import REFERENCE_NOISE
 from hpc_erto.search.problem import Problem
 from hpc_erto.search.rule import RowNoise
-from hpc_erto.search.subspace import Subspace
 from hpc_erto.site.survey_site import Site
 from hpc_erto.survey import conventional
-from hpc_erto.survey.arrays import distinct, four_pairs, stack, superpose
+from hpc_erto.survey.arrays import distinct, four_pairs, remotes_last, stack, superpose
 from hpc_erto.survey.candidates import membership
 from hpc_erto.survey.limits import Limits
-
-_REFERENCE_NOISE = 0.01  # rows weigh 1 at this relative error, so that λ keeps its meaning
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +36,7 @@ class Study:
     noise: RowNoise
     base: np.ndarray  # every array that must be in the design
     problem: Problem
+    sides: list[np.ndarray]  # the bases of the search's subspace, if there is to be a search
 
     def resolution(self, arrays: np.ndarray) -> np.ndarray:
         """R_jj of a sequence, from a fresh factorisation. A reading and its repeats or reciprocals count once."""
@@ -54,6 +53,13 @@ class Study:
             uniform = transfer(np.vstack([given, layout.remotes]))[0]
         with np.errstate(divide="ignore"):
             return 1 / superpose(uniform, arrays)
+
+
+def base_commands(study: Study) -> list[Command]:
+    site = study.site
+    return pack(
+        site.layout.to_numbers(site.roles.oriented(remotes_last(study.base, site.layout.count))), site.procedure.rules
+    )
 
 
 def ground_response(ranks: Ranks, solver: Solver, site: Site, keeper: Keeper) -> Response:
@@ -73,8 +79,8 @@ def limits_for(site: Site, uniform: np.ndarray, gradients: np.ndarray, actual: n
         return np.max([table[np.ix_(images, images)] for images in mirrors], axis=0)
 
     return Limits(
-        even(uniform), np.ascontiguousarray(gradients), even(actual), site.near, site.measurable,
-        options.max_factor, options.max_error, lowest,
+        even(uniform), np.ascontiguousarray(gradients), even(actual)[None], site.roles.paired(site.near),
+        site.near, site.measurable,         options.max_factor, options.max_error, lowest,
     )  # fmt: skip
 
 
@@ -131,7 +137,7 @@ def _other_pairs(site: Site, limits: Limits, noise: RowNoise) -> np.ndarray:
         raise InputError(f"array {numbers} has two electrodes at one place; remove it")
     sizes = np.abs(four_pairs(noise.resistances, arrays)).sum(axis=1)
     null = np.abs(superpose(noise.resistances, arrays)) <= 1e-9 * sizes
-    if null.any() and not noise.floor:
+    if null.any() and not noise.floors.any():
         numbers = " ".join(map(str, site.layout.to_numbers(arrays[null][:1])[0]))
         raise InputError(
             f"array {numbers} measures no voltage in this ground, so it has no geometric factor; remove it"
@@ -143,15 +149,15 @@ def _other_pairs(site: Site, limits: Limits, noise: RowNoise) -> np.ndarray:
 
 def prepare(
     ranks: Ranks, solver: Solver, site: Site, route: Route, progress: Progress, keeper: Keeper, searching: bool = True
-) -> tuple[Study, Subspace | list[np.ndarray] | None]:
-    """The study and, if there is to be a search, its subspace: whole where candidates are listed, else its bases."""
+) -> Study:
     with progress.stage("ground"):
         response = ground_response(ranks, solver, site, keeper)
     with progress.stage("candidates"):
         limits = limits_for(site, response.uniform, response.gradients, response.resistances)
         base = base_arrays(site, limits)
-    a, b = site.noise or NoiseModel(0.0, _REFERENCE_NOISE)
-    noise = RowNoise(limits.actual, a / _REFERENCE_NOISE, b / _REFERENCE_NOISE)
+    noise = RowNoise(
+        limits.actual[0], site.floors / REFERENCE_NOISE, site.noise.b / REFERENCE_NOISE if site.noise else 1.0
+    )
     others = _other_pairs(site, limits, noise)
     for what, arrays in (("kept", site.base.kept), ("evaluated", site.sequence)):
         if count := beyond_factor_limit(limits, arrays):
@@ -165,5 +171,5 @@ def prepare(
             check_base(site, base)
 
     preparation = Preparation(ranks, solver, site, response, limits, noise, progress, keeper, check, searching)
-    problem, subspace = preparation.listed(others) if route.listed else preparation.sampled()
-    return Study(ranks, solver, site, response, route, limits, noise, base, problem), subspace
+    problem, sides = preparation.listed(others) if route.listed else preparation.sampled()
+    return Study(ranks, solver, site, response, route, limits, noise, base, problem, sides)

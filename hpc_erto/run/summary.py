@@ -1,25 +1,21 @@
 """The one place that fills in a summary."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from hpc_erto.field.roll_along import roll
 from hpc_erto.field.schedule import Schedule
-from hpc_erto.formats.summary import Assessment, Evaluation, RankCounts, Summary
+from hpc_erto.formats.summary import Assessment, Evaluation, RankCounts, ScenarioFigures, Summary
 from hpc_erto.parallel.devices import Devices
 from hpc_erto.parallel.machine import peak_resident_size
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.run.comparison import Comparison
+from hpc_erto.run.certificate import Certificate
+from hpc_erto.run.comparison import Comparison, weighted
+from hpc_erto.run.progress import Progress
 from hpc_erto.run.study import Study, beyond_factor_limit
 from hpc_erto.search.state import State
-
-
-class Certificate(NamedTuple):
-    bound: float | None
-    note: str  # what it holds for, or why there is none
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +23,8 @@ class Outcome:
     """A finished search."""
 
     state: State
+    comparison: Comparison
+    level_seconds: float | None  # that a conventional survey needs to draw level, if it can
     certificate: Certificate
     devices: Devices
     subspace_rank: int
@@ -47,20 +45,41 @@ def counts_by_rank(ranks: Ranks) -> list[RankCounts]:
 
 
 def _assessment(
-    study: Study, comparison: Comparison, device: str, readings: int, seconds: dict[str, float]
+    studies: list[Study], comparison: Comparison, device: str, readings: int, seconds: dict[str, float]
 ) -> Assessment:
-    site, problem = study.site, study.problem
+    study, site, problem = studies[0], studies[0].site, studies[0].problem
+    scenarios: dict[str, ScenarioFigures] = {
+        each.site.name: {
+            "weight": each.site.weight,
+            "mean_resolution": comparison.own.by_ground[n]["mean_resolution"],
+            "relative_resolution": comparison.own.by_ground[n]["relative_resolution"],
+            "expected_error": comparison.own_errors.by_ground[n],
+            "conventional_relative_resolution": comparison.usual.by_ground[n]["relative_resolution"],
+            "conventional_expected_error": comparison.usual_errors.by_ground[n],
+        }
+        for n, each in enumerate(studies)
+        if each.site.name
+    }
     return {
         "electrodes": site.layout.count,
         "cells": site.cells.count,
         "candidates": problem.candidates,
         "candidates_exact": study.route.listed,
         **comparison.own.figures,
-        "mean_resolution_comprehensive": float(problem.comprehensive.mean()),
+        "mean_resolution_comprehensive": weighted(studies, [each.problem.comprehensive.mean() for each in studies]),
         "comprehensive": "exact" if study.route.listed else "estimated",
         "relative_resolution_error": problem.error(comparison.own.resolution),
         "relative_resolution_bound": None,
-        "conventional": {**comparison.usual.figures, "arrays": comparison.kinds},
+        "expected_error": comparison.own_errors.overall,
+        "prior": site.record["prior"],
+        "scenarios": scenarios,
+        "conventional": {
+            **comparison.usual.figures,
+            "expected_error": comparison.usual_errors.overall,
+            "arrays": comparison.kinds,
+            "injections": comparison.usual_cost[0],
+            "survey_seconds": comparison.usual_cost[1],
+        },
         "conventional_by_array": {name: scored.figures for name, scored in comparison.by_kind.items()},
         "layout": site.layout.kind,
         "ground": site.assumed,
@@ -69,6 +88,8 @@ def _assessment(
         "candidate_set": site.candidates.name,
         "damping": problem.constraint.damping,
         "noise": site.noise._asdict() if site.noise else None,
+        "current": site.current,
+        "seconds_per_injection": site.procedure.seconds_per_injection,
         "mirror_planes": site.symmetry.order // 2,
         "ranks": study.ranks.size,
         "nodes": study.ranks.nodes,
@@ -80,30 +101,28 @@ def _assessment(
     }
 
 
-def evaluation(study: Study, comparison: Comparison, seconds: dict[str, float]) -> Evaluation:
-    site = study.site
+def evaluation(studies: list[Study], comparison: Comparison, seconds: dict[str, float]) -> Evaluation:
+    site = studies[0].site
     unusable = int(np.append(site.failed, [False, False])[site.sequence].any(axis=1).sum())
     return {
-        **_assessment(study, comparison, "cpu", len(site.sequence), seconds),
+        **_assessment(studies, comparison, "cpu", len(site.sequence), seconds),
         "readings_on_failed_electrodes": unusable,
+        "injections": len(site.sequence_commands),
+        "survey_seconds": site.procedure.seconds(site.sequence_commands),
     }
 
 
-def summarise(
-    study: Study, comparison: Comparison, outcome: Outcome, planned: Schedule, usual_injections: int
-) -> Summary:
+def summarise(studies: list[Study], outcome: Outcome, planned: Schedule) -> Summary:
     """All but the times, which `timed` adds once the outputs are written."""
-    site, numbers = study.site, planned.numbers
-    device = "cpu" if outcome.devices.cupy is None else "gpu"
-    shared, channels = _assessment(study, comparison, device, len(numbers), {}), site.procedure.rules.channels
+    study, site, numbers = studies[0], studies[0].site, planned.numbers
+    device, channels = "cpu" if outcome.devices.cupy is None else "gpu", site.procedure.rules.channels
+    shared = _assessment(studies, outcome.comparison, device, len(numbers), {})
     summary: Summary = {
         **shared,
-        "conventional": {
-            **shared["conventional"],
-            "injections": usual_injections,
-            "survey_seconds": usual_injections * site.procedure.seconds_per_injection,
-        },
-        "relative_resolution_bound": outcome.certificate.bound,
+        "conventional": {**shared["conventional"], "seconds_for_same_image": outcome.level_seconds},
+        "objective": site.goal.objective,
+        "relative_resolution_bound": outcome.certificate.resolution,
+        "expected_error_bound": outcome.certificate.error,
         "bound_note": outcome.certificate.note,
         "method": site.goal.method,
         "engine": study.route.engine,
@@ -114,6 +133,7 @@ def summarise(
         "device_note": outcome.devices.note,
         "subspace_rank": outcome.subspace_rank,
         "work": outcome.work,
+        "flops": {},
         "injections": planned.injections,
         "channels": channels,
         "channel_use": len(numbers) / max(1, planned.injections * channels),
@@ -121,11 +141,15 @@ def summarise(
         "polarisation_exceptions": planned.polarisation_exceptions,
         "electrodes_to_install": np.unique(numbers[numbers > 0]).tolist(),
     }
+    if channels > 1 and not site.goal.budget.by_commands:
+        injections = site.procedure.injections_in(planned.seconds / 60)
+        summary["by_time"] = {"minutes": planned.seconds / 60, "measurements": injections * channels}
     if site.deliverables.roll_along:
         electrodes, readings, _ = roll(site.layout, site.deliverables.roll_along, numbers)
         summary["roll_along"] = {"electrodes": len(electrodes), "readings": len(readings)}
     return summary
 
 
-def timed(summary: Summary, seconds: dict[str, float]) -> Summary:
-    return {**summary, "seconds": {stage: round(value, 4) for stage, value in seconds.items()}}
+def timed(summary: Summary, progress: Progress) -> Summary:
+    seconds = {stage: round(value, 4) for stage, value in progress.seconds.items()}
+    return {**summary, "seconds": seconds, "flops": dict(progress.flops)}

@@ -123,5 +123,5 @@ def table_work(site: Site, sizes: Sizes, candidates: int, cluster: Cluster) -> l
         Work("search", table_flops, tasks=bands, sent=sent, on_device=True),
         Work("search", core_seconds=rounds * _TO_SCORE_A_CANDIDATE * candidates / sizes.blocks),
         Work("search", serial_seconds=rounds * selection),
-        Work("evaluation", 4 * sizes.blocks * sizes.columns**3, tasks=[1.0] * max(sizes.blocks, cluster.threads)),
+        Work("evaluation", 8 * sizes.blocks * sizes.columns**3, tasks=[1.0] * max(sizes.blocks, cluster.threads)),
     ]

@@ -27,7 +27,10 @@ class Pace(NamedTuple):
 
 
 class Engine(ABC):
-    """Arrays here stand for their whole mirror groups. Every method is collective."""
+    """Arrays here stand for their whole mirror groups. Every method is collective.
+
+    Quality is S_r, or the share of the prior variance that a design removes, as the problem has it.
+    """
 
     rank: int  # directions in a block
 
@@ -46,6 +49,10 @@ class Engine(ABC):
         """Make these arrays the design, and return its S_r."""
 
     @abstractmethod
+    def quality(self, arrays: np.ndarray) -> float:
+        """Of any distinct arrays, after the search."""
+
+    @abstractmethod
     def prepare_scoring(self) -> None:
         """Call it between `factorise` and the next four."""
 
@@ -54,8 +61,8 @@ class Engine(ABC):
         """The best candidates found that are not `taken`, best first, and their scores."""
 
     @abstractmethod
-    def pooled(self, arrays: np.ndarray) -> Pooled:
-        """What a `Pool` of these arrays reads."""
+    def pooled(self, arrays: np.ndarray) -> list[Pooled]:
+        """What a `Pool` of these arrays reads, for each ground."""
 
     @abstractmethod
     def losses(self, members: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ class Budget:
 
     measurements: int = UNLIMITED
     quality: float = np.inf  # a wanted S_r
-    injections: int = UNLIMITED
+    injections: int = UNLIMITED  # also for a budget of minutes
 
     @property
     def by_measurements(self) -> bool:
@@ -46,6 +46,7 @@ class Goal:
     """docs/job.md describes these under [design]."""
 
     budget: Budget
+    objective: Literal["resolution", "error"]
     method: str
     bound: bool
     electrode_penalty: float

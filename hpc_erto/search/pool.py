@@ -26,36 +26,54 @@ class Pooled(NamedTuple):
     tables: Forms
 
 
-class Pool:
-    """`changes[i]` is what flipping array i, into the design or out of it, would do to S_r."""
+class _Ground:
+    """The pool's forms in one ground."""
 
-    def __init__(self, pooled: Pooled, members: int, steps: int, work: dict[str, float]) -> None:
-        """The first `members` arrays are in the design."""
-        self.arrays, self.images, variances, self._codes, self._index, self._tables = pooled
-        blocks, rows, self._work = len(self._index.lanes), len(self._index.row_start), work
-        self.chosen = np.arange(len(self.arrays)) < members
-        self.steps_left, self._step = steps, 0
+    def __init__(self, pooled: Pooled, chosen: np.ndarray, steps: int) -> None:
+        arrays, images, variances, self._codes, self._index, self._tables = pooled
+        blocks, rows = len(self._index.lanes), len(self._index.row_start)
         self._offsets = ((self._codes >> 2) * blocks + (self._codes & 3)) * np.int32(2 * blocks)
-        self._variances = np.where(self.chosen, -1, 1) * variances / self.images
-        self._forms = self._tables.forms(self.arrays)
+        self._variances = np.where(chosen, -1, 1) * variances / images
+        self._forms = self._tables.forms(arrays)
         self.changes = (self._forms[:, 1] / (self._variances[:, None] + self._forms[:, 0])).sum(axis=1)
         self._history = np.zeros((steps + 1, 2, -(-rows * blocks // 4) * 4))
         self._alphas, self._factors = np.zeros((steps + 1, blocks)), np.zeros((steps + 1, 12))
         self._by_code = np.zeros(rows * blocks * 2 * blocks)
 
-    def flip(self, i: int) -> float:
-        """Add array i, or drop it if it is chosen. Returns the change in S_r."""
-        change, step, index, codes = float(self.changes[i]), self._step, self._index, self._codes[i]
+    def flip(self, i: int, step: int) -> int:
+        """Returns the bytes that it read."""
+        index, codes = self._index, self._codes[i]
         self._tables.column(codes, self._history[step])
         pool_kernels.correct_column(self._history, self._alphas, step, index, codes, self._factors)
         pool_kernels.finish_step(self._history, self._alphas, step, index, codes, self._variances[i], self._by_code)
         self._variances[i] *= -1
-        self.chosen[i] = not self.chosen[i]
         pool_kernels.update_pool(
             self._by_code, self._alphas[step], self._offsets, self._variances, self._forms, self.changes, index.lanes
         )
-        self._work["selection_bytes"] += self._history[: step + 1].nbytes + self._forms.nbytes + self._offsets.nbytes
         METER.computed(3 * self._history[: step + 1].size + 7 * self._forms.size)
+        return self._history[: step + 1].nbytes + self._forms.nbytes + self._offsets.nbytes
+
+
+class Pool:
+    """`changes[i]` is what flipping array i, into the design or out of it, would do to the quality."""
+
+    def __init__(self, pooled: list[Pooled], members: int, steps: int, work: dict[str, float]) -> None:
+        """The same arrays in each ground. The first `members` of them are in the design."""
+        self.arrays, self.images, self._work = pooled[0].arrays, pooled[0].images, work
+        self.chosen = np.arange(len(self.arrays)) < members
+        self.steps_left, self._step = steps, 0
+        self._grounds = [_Ground(own, self.chosen, steps) for own in pooled]
+        self._add_up()
+
+    def _add_up(self) -> None:
+        self.changes = sum((ground.changes for ground in self._grounds[1:]), self._grounds[0].changes)
+
+    def flip(self, i: int) -> float:
+        """Add array i, or drop it if it is chosen. Returns the change in quality."""
+        change = float(self.changes[i])
+        self._work["selection_bytes"] += sum(ground.flip(i, self._step) for ground in self._grounds)
+        self._add_up()
+        self.chosen[i] = not self.chosen[i]
         self._step += 1
         self.steps_left -= 1
         return change

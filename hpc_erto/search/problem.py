@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
 from hpc_erto.search.pairs.estimate import factored_resolution
 from hpc_erto.search.pairs.factors import Factors
+from hpc_erto.search.prior import PRIOR_DAMPING, Prior
 from hpc_erto.search.resolution import Constraint, sequence_resolution
 from hpc_erto.search.sensitivities import Sensitivities
 from hpc_erto.survey.shard import Shard
@@ -24,6 +28,7 @@ class Problem(ABC):
     constraint: Constraint
     comprehensive: np.ndarray  # Rc by cell
     weights: np.ndarray  # by cell, so that S_r = weights · diag(R)
+    prior: Prior
 
     @abstractmethod
     def resolution(self, ranks: Ranks, solver: Solver, arrays: np.ndarray) -> np.ndarray:
@@ -32,6 +37,19 @@ class Problem(ABC):
     @abstractmethod
     def by_pairs(self, pairs: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
         """Sᵀ over the cells, some pairs at a time."""
+
+    @abstractmethod
+    def whole_rows(self, ranks: Ranks, arrays: np.ndarray, block: int | None) -> Iterator[np.ndarray]:
+        """Gᵀ over the cells and the outer boxes, some arrays at a time: in one symmetry block, or without symmetry."""
+
+    @abstractmethod
+    def _with_outer_boxes(self, ranks: Ranks) -> Self: ...
+
+    def for_error(self, ranks: Ranks) -> Self:
+        """The problem that an engine is given to lower the expected error, with the bases of `prior.whitened`."""
+        prior = self.prior
+        constraint, weights = Constraint(PRIOR_DAMPING, None, prior.symmetry), prior.shares / prior.deviation**2
+        return replace(self._with_outer_boxes(ranks), constraint=constraint, weights=weights)
 
     @abstractmethod
     def error(self, resolution: np.ndarray) -> float | None:
@@ -43,7 +61,35 @@ class ListedProblem(Problem):
     """Every candidate is listed, and Rc is exact."""
 
     sensitivities: Sensitivities
+    outer: Sensitivities
     shard: Shard
+
+    def whole_rows(self, ranks: Ranks, arrays: np.ndarray, block: int | None) -> Iterator[np.ndarray]:
+        symmetry, parts = self.prior.symmetry, (self.sensitivities, self.outer)
+        arrays = arrays if block is None else symmetry.leaders(arrays)
+        memory = ranks.shared(
+            (min(len(arrays), 1024), symmetry.cells.shape[1] if block is None else len(symmetry.first_cells))
+        )
+
+        def work(these: np.ndarray, span: slice) -> None:
+            if block is None:
+                memory[span] = np.hstack([part.cell_rows(these[span]) for part in parts])
+            else:
+                memory[span] = np.hstack(
+                    [part.rows(these[span], block, symmetry.images(these[span])) for part in parts]
+                )
+
+        for these in (arrays[span] for span in spans(len(arrays), 1024)):
+            ranks.on_node(partial(work, these), spans(len(these), 256))
+            yield memory[: len(these)].T
+        ranks.release(memory)
+
+    def _with_outer_boxes(self, ranks: Ranks) -> Self:
+        inner, outer = self.sensitivities.blocks, self.outer.blocks
+        blocks = ranks.shared((*inner.shape[:2], inner.shape[2] + outer.shape[2]))
+        tasks = spans(inner.shape[1], 256)
+        ranks.on_node(lambda rows: np.concatenate([inner[:, rows], outer[:, rows]], axis=2, out=blocks[:, rows]), tasks)
+        return replace(self, sensitivities=replace(self.sensitivities, blocks=blocks, symmetry=self.prior.symmetry))
 
     def resolution(self, ranks: Ranks, solver: Solver, arrays: np.ndarray) -> np.ndarray:
         return sequence_resolution(ranks, solver, self.sensitivities, self.constraint, arrays)
@@ -61,6 +107,12 @@ class SampledProblem(Problem):
 
     factors: Factors
     weights_from_half: np.ndarray  # by the first half of the sample
+
+    def whole_rows(self, ranks: Ranks, arrays: np.ndarray, block: int | None) -> Iterator[np.ndarray]:
+        return self.factors.with_outer_boxes().by_arrays(arrays)
+
+    def _with_outer_boxes(self, ranks: Ranks) -> Self:
+        return replace(self, factors=self.factors.with_outer_boxes())
 
     def resolution(self, ranks: Ranks, solver: Solver, arrays: np.ndarray) -> np.ndarray:
         return factored_resolution(ranks, solver, self.factors, self.constraint, arrays)

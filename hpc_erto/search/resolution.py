@@ -96,7 +96,7 @@ def sequence_resolution(
         arrays = symmetry.leaders(arrays)
         images = symmetry.images(arrays)
     else:
-        symmetry = Symmetry(symmetry.electrodes[:1], symmetry.cells[:1])
+        symmetry = symmetry.unused()
         constraint = Constraint(constraint.damping, constraint.matrix, symmetry)
     columns = len(symmetry.first_cells)
 

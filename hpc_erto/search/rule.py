@@ -19,19 +19,20 @@ class Rule(NamedTuple):
 
 
 class RowNoise(NamedTuple):
-    """An array's row is its pair sum divided by ``floor + fraction · |R|``."""
+    """An array's row is its pair sum divided by ``floor + fraction · |R|``, with its worst electrode's floor."""
 
     resistances: np.ndarray  # (electrodes, electrodes), ohm
-    floor: float
+    floors: np.ndarray  # by electrode
     fraction: float
 
     def deviations(self, arrays: np.ndarray) -> np.ndarray:
         """σ: |R| without a noise model, and with one the expected error in ohm divided by 1 %."""
-        return self.floor + self.fraction * np.abs(superpose(self.resistances, arrays))
+        return self.floors[arrays].max(axis=1) + self.fraction * np.abs(superpose(self.resistances, arrays))
 
 
 @helper
 def variance(noise: RowNoise, a: int, b: int, m: int, n: int) -> float:
     """σ² of an array: the square of what its pair sum is divided by."""
-    u = noise.resistances
-    return (noise.floor + noise.fraction * abs(u[a, m] - u[a, n] - u[b, m] + u[b, n])) ** 2
+    u, floors = noise.resistances, noise.floors
+    floor = max(max(floors[a], floors[b]), max(floors[m], floors[n]))
+    return (floor + noise.fraction * abs(u[a, m] - u[a, n] - u[b, m] + u[b, n])) ** 2

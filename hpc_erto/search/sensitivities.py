@@ -56,6 +56,7 @@ def fold(
     symmetry: Symmetry,
     pair_tables: Sequence[np.ndarray],
     keeper: Keeper,
+    name: str,
 ) -> Sensitivities:
     """Compute S from each cell's table, for the candidates' pairs and then for any others that are wanted.
 
@@ -74,7 +75,7 @@ def fold(
     tasks = spans(len(cells), 16)
     waves = spans(len(tasks), max(128, 8 * ranks.size))
     steps = [partial(ranks.fill, work, tasks[wave], lambda span: blocks[:, :, span]) for wave in waves]
-    keeper.repeat(f"sensitivities-in-{len(steps)}", [blocks], steps)
+    keeper.repeat(f"{name}-in-{len(steps)}", [blocks], steps)
     rows = np.arange(totals[0])
     index = PairIndex(codes, rows * len(rows) - rows * (rows + 1) // 2, symmetry.characters, (0,) * order)
     return Sensitivities(blocks, index, noise, symmetry)

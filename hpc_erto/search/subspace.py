@@ -6,6 +6,7 @@ eigenvectors of the comprehensive A, so changed, whose eigenvalues matter beside
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hpc_erto.linalg.lapack import cholesky, inverse_cholesky, multiply, pivoted
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
+from hpc_erto.search.prior import Prior, whitened
 from hpc_erto.search.resolution import Constraint, by_cell
 from hpc_erto.search.sensitivities import Sensitivities
 
@@ -26,7 +28,7 @@ _DAMPINGS = 1e-8, 1e3  # the range of an automatic one
 class Subspace:
     """A resolution matrix R̃ of the subspace is right · R̃ · leftᵀ over the cells."""
 
-    sensitivities: Sensitivities  # S · right
+    sensitivities: Sensitivities  # S in the subspace
     right: np.ndarray  # (blocks, columns, rank): K⁻ᵀQ
     left: np.ndarray  # KQ
 
@@ -37,12 +39,12 @@ class Subspace:
         return (product + product.T) / 2
 
 
-def whole_space(ranks: Ranks, full: Sensitivities) -> Subspace:
-    """No truncation at all, for C = I."""
+def no_truncation(ranks: Ranks, full: Sensitivities) -> list[np.ndarray]:
+    """What `directions` gives, for all directions and C = I."""
     blocks, _, columns = full.blocks.shape
     identity = ranks.shared((blocks, columns, columns))
     ranks.fill(lambda block: np.fill_diagonal(identity[block], 1.0), range(blocks), identity.__getitem__)
-    return Subspace(full, identity, identity)
+    return [identity]
 
 
 def _eigenvectors(
@@ -94,12 +96,31 @@ def directions(
     return sides
 
 
-def reduce(ranks: Ranks, full: Sensitivities, sides: list[np.ndarray]) -> Subspace:
-    (blocks, rows, _), rank = full.blocks.shape, sides[0].shape[2]
+class Bases(NamedTuple):
+    """Each is (blocks, columns, rank), and shared."""
+
+    projection: np.ndarray  # of the rows
+    right: np.ndarray
+    left: np.ndarray
+
+    @classmethod
+    def for_resolution(cls, sides: list[np.ndarray]) -> "Bases":
+        return cls(sides[0], sides[0], sides[-1])
+
+    @classmethod
+    def for_error(cls, ranks: Ranks, prior: Prior, sides: list[np.ndarray]) -> "Bases":
+        projection, seen = whitened(ranks, prior, sides[0], sides[-1])
+        return cls(projection, seen, seen)
+
+
+def reduce(ranks: Ranks, full: Sensitivities, bases: Bases) -> Subspace:
+    (blocks, rows, _), rank = full.blocks.shape, bases.projection.shape[2]
     reduced = ranks.shared((blocks, rows, rank))
     tasks = [(block, span) for span in spans(rows, 512) for block in range(blocks)]
-    ranks.fill(lambda task: multiply(reduced[task], full.blocks[task], sides[0][task[0]]), tasks, reduced.__getitem__)
-    return Subspace(replace(full, blocks=reduced), sides[0], sides[-1])
+    ranks.fill(
+        lambda task: multiply(reduced[task], full.blocks[task], bases.projection[task[0]]), tasks, reduced.__getitem__
+    )
+    return Subspace(replace(full, blocks=reduced), bases.right, bases.left)
 
 
 def automatic_damping(ranks: Ranks, normal: np.ndarray, constraint: Constraint, base_cells: np.ndarray) -> float:

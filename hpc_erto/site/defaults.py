@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.registry import export_name
 from hpc_erto.job.reading import plain
-from hpc_erto.job.schema import Base, Candidates, Design, Instrument, Job, Model
+from hpc_erto.job.schema import MAX_MEASUREMENTS, Base, Candidates, Design, Job, Model
 from hpc_erto.physics.bodies import body_cell
 from hpc_erto.physics.cells import CellSizes
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
@@ -82,12 +81,17 @@ def base_of(options: Design) -> Base:
     return options.base or Base(dipole_dipole=_PUBLISHED_BASE if METHODS[options.method].published else 0)
 
 
-def goal(options: Design) -> Goal:
-    budget = Budget(
-        options.measurements or UNLIMITED, options.relative_resolution or np.inf, options.injections or UNLIMITED
-    )
+def goal(options: Design, procedure: Procedure) -> Goal:
+    injections = procedure.injections_in(options.minutes) if options.minutes else options.injections or UNLIMITED
+    if not injections or MAX_MEASUREMENTS < injections < UNLIMITED:
+        raise InputError(
+            f"design.minutes = {options.minutes:g} holds {injections:,} injections of "
+            f"{procedure.seconds_per_injection:.3g} s with their reciprocals; it must hold 1 to {MAX_MEASUREMENTS:,}"
+        )
+    budget = Budget(options.measurements or UNLIMITED, options.relative_resolution or np.inf, injections)
     return Goal(
         budget=budget,
+        objective=options.objective,
         method=options.method,
         bound=options.bound,
         electrode_penalty=options.electrode_penalty,
@@ -104,12 +108,9 @@ def goal(options: Design) -> Goal:
     )
 
 
-def procedure(options: Instrument) -> Procedure:
-    rules = rules_for(options.model, options.channels)
-    return Procedure(rules, options.reciprocals, options.polarisation_gap, options.seconds_per_injection)
-
-
-def record(job: Job, sizes: CellSizes, candidates: CandidateSet, noise: NoiseModel | None) -> dict[str, Any]:
+def record(
+    job: Job, sizes: CellSizes, candidates: CandidateSet, noise: NoiseModel | None, procedure: Procedure
+) -> dict[str, Any]:
     """The job with these defaults written into it, as a result stores it."""
     geometry = {key: getattr(sizes, key) for key in ("cell_size", "padding", "layers", "first_layer", "layer_growth")}
     job = job.changed("model", dimensions=2 if sizes.planar else 3, **geometry)
@@ -118,6 +119,8 @@ def record(job: Job, sizes: CellSizes, candidates: CandidateSet, noise: NoiseMod
         "candidates", max_geometric_factor=candidates.max_factor, max_geometric_error=candidates.max_error
     )
     job = job.changed("design", base=base_of(job.design))
-    job = job.changed("instrument", channels=procedure(job.instrument).rules.channels)
+    job = job.changed("instrument", channels=procedure.rules.channels)
+    if job.instrument.stacks == 1:
+        job = job.changed("instrument", seconds_per_injection=procedure.seconds_per_injection)
     job = job.changed("output", formats=[export_name(name) for name in job.output.formats])
     return plain(job) if noise is None else plain(job) | {"noise": noise._asdict()}

@@ -9,8 +9,8 @@ from hpc_erto.field.noise import NoiseModel, fit_noise
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.table import read_table
+from hpc_erto.formats.values import resistances
 from hpc_erto.job.schema import Noise, Polygon, Target, Trial
-from hpc_erto.physics.halfspace import flat_factors
 from hpc_erto.physics.regions import Places
 from hpc_erto.site.ground import nearest_values
 from hpc_erto.site.sequences import read_sequence
@@ -58,19 +58,6 @@ def _file_weights(path: Path, centres: Places) -> np.ndarray:
             f"{path} has {len(values):,} weights for {len(centres.axes['x']):,} cells; give x, y and z as well"
         )
     return np.abs(values) / (np.abs(values).max() or 1.0)
-
-
-def resistances(survey: SurveyFile, path: Path) -> np.ndarray:
-    """The readings in ohm, from apparent resistivities if need be."""
-    if "r" in survey.values:
-        return survey.values["r"]
-    if "rhoa" in survey.values and "k" in survey.values:
-        return survey.values["rhoa"] / survey.values["k"]
-    if "rhoa" not in survey.values or survey.positions is None:
-        raise InputError(
-            f"{path} holds no resistances, nor apparent resistivities with coordinates or geometric factors"
-        )
-    return survey.values["rhoa"] / flat_factors(survey.positions, survey.arrays, survey.buried)
 
 
 def expected_noise(noise: Noise | None, trial: Trial | None) -> NoiseModel | None:

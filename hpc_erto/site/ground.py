@@ -16,6 +16,7 @@ from hpc_erto.physics import meshing
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.mesh import Mesh, axes_of, check_elements, insert_points
 from hpc_erto.physics.regions import Geology, Places, interfaces
+from hpc_erto.physics.surroundings import box_containing, outer_boxes
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout
 
@@ -179,7 +180,9 @@ class MeshPlan:
         occupied = np.unique(members[members >= 0])
         sources = np.full(len(self._stated), -1)
         sources[self._stated] = found
-        members = np.where(members >= 0, np.searchsorted(occupied, members), -1)
+        outer = np.full(len(members), -1)
+        outer[members < 0] = box_containing(outer_boxes(cells), centres[members < 0])
+        members = np.select([members >= 0, outer >= 0], [np.searchsorted(occupied, members), len(occupied) + outer], -1)
         closed = terrain.tank is not None
         shaped = closed or not terrain.flat or (self.imported is not None and _has_cavity(self.imported, layout))
         mesh = Mesh(nodes, elements, resistivities, members, sources, closed, shaped)

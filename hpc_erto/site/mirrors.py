@@ -4,6 +4,7 @@ import numpy as np
 
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.mesh import Mesh
+from hpc_erto.physics.surroundings import box_centres, outer_boxes
 from hpc_erto.search.goal import Goal
 from hpc_erto.survey.candidates import CandidateSet
 from hpc_erto.survey.layout import Layout
@@ -36,7 +37,9 @@ def detect_symmetry(
         if electrodes is None or images is None or not np.allclose(weights[images], weights, rtol=1e-9, atol=0):
             continue
         if (
-            np.allclose(np.diff(cells.bounds[:, :, axis])[images], np.diff(cells.bounds[:, :, axis]))
+            mirror.permutation(box_centres(outer_boxes(cells))) is not None
+            and (images != np.arange(cells.count)).any()
+            and np.allclose(np.diff(cells.bounds[:, :, axis])[images], np.diff(cells.bounds[:, :, axis]))
             and all(np.array_equal(table[np.ix_(electrodes, electrodes)], table) for table in pair_tables)
             and Symmetry.generated(len(electrodes), cells.count, [(electrodes, images)]).keeps(kept)
             and (mesh is None or mesh.has_mirror(mirror))

@@ -11,8 +11,8 @@ from hpc_erto.errors import InputError, suggestion
 from hpc_erto.field.superposition import PolePole
 from hpc_erto.formats.registry import WRITERS, export_name, read_survey
 from hpc_erto.formats.survey_file import SurveyFile, check_readings
+from hpc_erto.formats.values import resistances
 from hpc_erto.physics.halfspace import flat_factors, transfer
-from hpc_erto.site.goals import resistances
 from hpc_erto.site.sequences import read_sequence
 from hpc_erto.survey import conventional
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, distinct, kinds, stack
@@ -41,7 +41,7 @@ def _named_sequence(name: str, layout: Layout, options: Options) -> np.ndarray:
     uniform, gradients = transfer(layout.points)
     near = np.pad(~np.eye(layout.count, dtype=bool), (0, 2))
     highest = min(options.max_geometric_factor, 1e9 * layout.spacing)
-    limits = Limits(uniform, gradients, uniform, near, near, float(highest), np.inf, 0.0)
+    limits = Limits(uniform, gradients, uniform[None], near, near, near, float(highest), np.inf, 0.0)
     if name in _CONVENTIONAL:
         plain = Symmetry.generated(layout.count + 2, 1, [])
         return conventional.survey(layout, limits, plain, [name], False, options.count or 10**7)

@@ -1,33 +1,40 @@
 """The site as a whole, with every default filled in and its symmetry detected."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.field.instruments import Rules
 from hpc_erto.field.noise import NoiseModel
+from hpc_erto.field.packing import Command, flatten, surviving
 from hpc_erto.field.roll_along import Rolling, stride
 from hpc_erto.field.schedule import Procedure
-from hpc_erto.formats.addresses import read_addresses
+from hpc_erto.formats.addresses import wired
 from hpc_erto.formats.registry import export_name
 from hpc_erto.formats.summary import GroundAssumed
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.job.reading import plain
 from hpc_erto.job.schema import Base, Job, Model, Water
 from hpc_erto.physics.cells import Cells, CellSizes, build_cells
 from hpc_erto.physics.mesh import Mesh
 from hpc_erto.physics.regions import Places
 from hpc_erto.physics.terrain import Terrain
-from hpc_erto.search.goal import Goal
-from hpc_erto.site import defaults, goals, ground
+from hpc_erto.search.goal import Budget, Goal
+from hpc_erto.search.prior import Prior
+from hpc_erto.site import beliefs, defaults, goals, ground
 from hpc_erto.site.electrodes import read_electrodes
+from hpc_erto.site.measuring import measuring
 from hpc_erto.site.mirrors import detect_symmetry, may_mirror
 from hpc_erto.site.placement import place
-from hpc_erto.site.sequences import read_sequence
-from hpc_erto.survey.arrays import distinct, stack
-from hpc_erto.survey.candidates import CandidateSet, within_reach
+from hpc_erto.site.sequences import as_read, read_commands
+from hpc_erto.survey.arrays import distinct
+from hpc_erto.survey.candidates import CandidateSet, cable_numbers, within_reach
 from hpc_erto.survey.layout import Layout
+from hpc_erto.survey.roles import Roles
 from hpc_erto.survey.symmetry import Symmetry
 
 
@@ -64,6 +71,10 @@ class Site:
     roughness: bool
     cell_weights: np.ndarray
     noise: NoiseModel | None  # None weighs all readings alike
+    floors: np.ndarray  # the noise's a, by electrode and remote
+    current: float | None  # the usual one, where the noise follows from it
+    prior: Prior
+    roles: Roles
     candidates: CandidateSet
     failed: np.ndarray  # bool by electrode
     near: np.ndarray  # see Limits
@@ -71,10 +82,23 @@ class Site:
     base: BaseSet
     goal: Goal
     sequence: np.ndarray  # the arrays to evaluate, if that is the task
+    sequence_commands: list[Command]
     procedure: Procedure
-    addresses: np.ndarray
+    electrodes: SurveyFile  # their names and wiring
     deliverables: Deliverables
     record: dict[str, Any]  # the job with its defaults, for the result
+    name: str = ""  # of the scenario
+    weight: float = 1.0
+    others: list["Site"] = field(default_factory=list)  # the other scenarios, held by the first
+
+    @property
+    def grounds(self) -> list["Site"]:
+        return [self, *self.others]
+
+    def without_symmetry(self) -> "Site":
+        return replace(
+            self, symmetry=self.symmetry.unused(), prior=replace(self.prior, symmetry=self.prior.symmetry.unused())
+        )
 
 
 def _cell_sizes(model: Model, layout: Layout, terrain: Terrain, imported: ground.Imported | None) -> CellSizes:
@@ -102,7 +126,28 @@ def survey_site(
 
     A mesh of more than `most_elements` is not made, which leaves a site that can only be planned for.
     """
-    electrodes = read_electrodes(job.electrodes)
+    if not job.scenarios:
+        return _one_ground(job, memory, sequence_file, most_elements)
+    total, sites = sum(scenario.weight for scenario in job.scenarios), []
+    alone = job.changed("design", symmetry=job.design.symmetry and len(job.scenarios) == 1)
+    for scenario in job.scenarios:
+        try:
+            site = _one_ground(alone.in_scenario(scenario), memory, sequence_file, most_elements / len(job.scenarios))
+        except InputError as error:
+            raise InputError(f"scenario '{scenario.name}': {error}") from None
+        sites.append(replace(site, name=scenario.name, weight=scenario.weight / total))
+        if not np.array_equal(site.layout.local, sites[0].layout.local) or site.candidates != sites[0].candidates:
+            raise InputError(f"scenario '{scenario.name}' moves the electrodes; all scenarios need the same surface")
+    resolved = {key: value for key, value in sites[0].record.items() if key not in ("ground", "target", "noise")}
+    return replace(sites[0], others=sites[1:], record=plain(job) | resolved)
+
+
+def _one_ground(job: Job, memory: tuple[float, int], sequence_file: Path | None, most_elements: float) -> Site:
+    electrodes = wired(read_electrodes(job.electrodes), job.instrument.addresses)
+    if electrodes.unread_elevations and not job.ground.given("surface", "topography", "mesh"):
+        raise InputError(
+            f"{job.electrodes.file}: {electrodes.unread_elevations}; give ground.topography or ground.surface"
+        )
     if electrodes.water and not job.ground.water:
         job = job.changed("ground", water=Water(level=electrodes.water[0], resistivity=electrodes.water[1]))
     readings_given = bool(sequence_file or defaults.base_of(job.design).file)
@@ -111,22 +156,27 @@ def survey_site(
     sizes = _cell_sizes(job.model, layout, terrain, imported)
     cells = build_cells(sizes, layout, terrain.tank)
     deliverables = _deliverables(job, layout)
-    procedure, noise = defaults.procedure(job.instrument), goals.expected_noise(job.noise, job.trial)
-
-    def arrays_in(path: Path | None) -> np.ndarray:
-        return layout.from_numbers(read_sequence(path, electrodes, layout).arrays, str(path)) if path else stack([])
-
-    failed = _marked(job.electrodes.failed, layout.count, "electrodes.failed")
+    options = job.electrodes
+    roles = Roles.of(*(_marked(getattr(options, key), layout.count, f"electrodes.{key}") for key in Roles._fields))
+    procedure, noise, floors, current = measuring(job, electrodes, layout, roles)
+    failed = _marked(options.failed, layout.count, "electrodes.failed") | electrodes.unconnected
     stated_base = defaults.base_of(job.design)
-    existing = distinct(arrays_in(stated_base.file))
-    base = _base_set(stated_base, existing, failed)
-    if len(base.kept) < len(existing) and not defaults.goal(job.design).budget.stated:
-        job = job.changed("design", measurements=len(existing))
-    goal = defaults.goal(job.design)
-    near = measurable = within_reach(layout, candidates, failed)
+    existing = read_commands(stated_base.file, electrodes, layout, procedure.rules)
+    base = _base_set(
+        stated_base, existing, layout, failed, roles, defaults.goal(job.design, procedure).budget, procedure.rules
+    )
+    size = len(distinct(flatten(existing)[1]))
+    if len(base.kept) < size and not defaults.goal(job.design, procedure).budget.stated:
+        job = job.changed("design", measurements=size)
+    goal = defaults.goal(job.design, procedure)
+    near = within_reach(layout, candidates, failed)
+    measurable = roles.measurable(near)
+    if options.separate_cables:
+        measurable &= _on_other_cables(layout, electrodes)
     if job.candidates.measured_pairs:
-        measurable = near & goals.measured_pairs(job.candidates.measured_pairs, electrodes, layout)
-    sequence = arrays_in(sequence_file)
+        measurable &= goals.measured_pairs(job.candidates.measured_pairs, electrodes, layout)
+    sequence_commands = read_commands(sequence_file, electrodes, layout, procedure.rules)
+    sequence = layout.from_numbers(as_read(sequence_commands), str(sequence_file))
     mesh, elements = None, 0
     if ground.needs_mesh(job.ground, terrain):
         planned = ground.MeshPlan(job.ground, layout, terrain, cells, imported)
@@ -138,10 +188,10 @@ def survey_site(
     weights = goals.cell_weights(job.target, centres)
     symmetry = Symmetry.generated(layout.count + 2, cells.count, [])
     if job.design.symmetry and (mesh or not elements) and may_mirror(goal, candidates, layout, cells.planar):
-        symmetry = detect_symmetry(
-            layout, cells, mesh, weights, [near, measurable, np.diag(base.electrodes)], base.kept
-        )
-    path = job.instrument.addresses
+        by_electrode = [np.diag(values) for values in (base.electrodes, floors, *roles)]
+        symmetry = detect_symmetry(layout, cells, mesh, weights, [near, measurable, *by_electrode], base.kept)
+    job = job.model_copy(update={"prior": beliefs.with_lengths(job.prior, layout)})
+    zone = weights if job.target else beliefs.zone_under(layout, terrain, cells)
     return Site(
         layout=layout,
         terrain=terrain,
@@ -155,7 +205,11 @@ def survey_site(
         damping=job.model.damping,
         roughness=job.model.constraint == "roughness",
         cell_weights=weights,
+        prior=beliefs.prior_of(job.prior, layout, cells, zone, symmetry),
         noise=noise,
+        floors=floors,
+        current=current,
+        roles=roles,
         candidates=candidates,
         failed=failed,
         near=near,
@@ -163,19 +217,43 @@ def survey_site(
         base=base,
         goal=goal,
         sequence=sequence,
+        sequence_commands=sequence_commands,
         procedure=procedure,
-        addresses=read_addresses(path, layout.count) if path else _file_addresses(electrodes.labels),
+        electrodes=electrodes,
         deliverables=deliverables,
-        record=defaults.record(job, sizes, candidates, noise),
+        record=defaults.record(job, sizes, candidates, noise, procedure),
     )
 
 
-def _base_set(stated: Base, existing: np.ndarray, failed: np.ndarray) -> BaseSet:
-    kept = existing[~np.append(failed, [False, False])[existing].any(axis=1)]
-    if lost := len(existing) - len(kept):
-        logging.getLogger("hpc_erto").warning("%d kept arrays use failed electrodes, and are left out", lost)
+def _base_set(
+    stated: Base,
+    commands: list[Command],
+    layout: Layout,
+    failed: np.ndarray,
+    roles: Roles,
+    budget: Budget,
+    rules: Rules,
+) -> BaseSet:
+    existing = layout.from_numbers(as_read(commands), str(stated.file))
+    if roles.broken(roles.oriented(existing)).any():
+        raise InputError(f"{stated.file} has a reading that electrodes.current_only and potential_only forbid")
+    if budget.by_commands:
+        kept = layout.from_numbers(flatten(surviving(commands, failed, rules))[1], str(stated.file))
+    else:
+        kept = existing[~np.append(failed, [False, False])[existing].any(axis=1)]
+    if lost := len(distinct(existing)) - len(distinct(kept)):
+        message = "%d kept arrays use failed electrodes, or were chained to one that does, and are left out"
+        logging.getLogger("hpc_erto").warning(message, lost)
     starting = _marked(stated.electrodes, len(failed), "design.base.electrodes")
-    return BaseSet(kept, stated.dipole_dipole or 0, np.append(starting, [False, False]))
+    return BaseSet(distinct(kept), stated.dipole_dipole or 0, np.append(starting, [False, False]))
+
+
+def _on_other_cables(layout: Layout, electrodes: SurveyFile) -> np.ndarray:
+    """By pair. Cables are the file's, or else the lines and holes; each remote has its own."""
+    cables = np.append(cable_numbers(layout) if electrodes.cables is None else electrodes.cables, [-1, -2])
+    if len(np.unique(cables)) < 4:
+        raise InputError("electrodes.separate_cables needs two cables; give the electrodes' file a column 'cable'")
+    return cables[:, None] != cables
 
 
 def _deliverables(job: Job, layout: Layout) -> Deliverables:
@@ -183,9 +261,3 @@ def _deliverables(job: Job, layout: Layout) -> Deliverables:
     if rolling:
         stride(layout, rolling)
     return Deliverables(job.output.report, [export_name(name) for name in job.output.formats], rolling)
-
-
-def _file_addresses(labels: list[str]) -> np.ndarray:
-    """Without a map, the instrument's files call electrodes what the layout's file did, if that was by number."""
-    numbered = all(label.isdecimal() and 0 < int(label) < 10**9 for label in labels)
-    return np.array([int(label) for label in labels]) if numbered else np.arange(1, len(labels) + 1)

@@ -71,7 +71,7 @@ def within_reach(layout: Layout, options: CandidateSet, failed: np.ndarray) -> n
     if (lines := min(family.lines, options.reach_lines)) < np.inf:
         if layout.kind == "scattered":
             raise InputError("candidates.reach_lines needs lines or boreholes; use candidates.reach, a distance")
-        line = _cable_numbers(layout)
+        line = cable_numbers(layout)
         near[:count, :count] = np.abs(line[:, None] - line) < lines
     if options.reach < np.inf:
         near[:count, :count] &= np.linalg.norm(layout.local[:, None] - layout.local, axis=2) <= options.reach * 1.000001
@@ -84,7 +84,7 @@ def within_reach(layout: Layout, options: CandidateSet, failed: np.ndarray) -> n
     return near
 
 
-def _cable_numbers(layout: Layout) -> np.ndarray:
+def cable_numbers(layout: Layout) -> np.ndarray:
     numbers = np.zeros(layout.count, np.int32)
     for number, cable in enumerate(layout.cables):
         numbers[cable] = number
@@ -100,7 +100,7 @@ def _pole_arrays(count: int, kinds: Sequence[str], a: int) -> np.ndarray:
 
 
 def _scope(layout: Layout, options: CandidateSet, mirrors: np.ndarray) -> complete.Scope:
-    cables = np.where(layout.buried & FAMILIES[options.name].two_cables, _cable_numbers(layout), -1).astype(np.int32)
+    cables = np.where(layout.buried & FAMILIES[options.name].two_cables, cable_numbers(layout), -1).astype(np.int32)
     return complete.Scope(layout.local, mirrors, cables, options.gamma)
 
 

@@ -14,7 +14,8 @@ class Limits(NamedTuple):
 
     uniform: np.ndarray  # transfer resistance in uniform ground of 1 Ωm, so that K = 1 / (AM − AN − BM + BN)
     gradients: np.ndarray  # [x, y, :]: the derivative of `uniform` by the position of x
-    actual: np.ndarray  # transfer resistance in the real ground
+    actual: np.ndarray  # (grounds, ·, ·): transfer resistance in each real ground
+    paired: np.ndarray  # bool: may form a dipole
     near: np.ndarray  # bool: may share an array
     measurable: np.ndarray  # bool: may be a current and a potential electrode of one array
     max_factor: float
@@ -23,9 +24,12 @@ class Limits(NamedTuple):
 
     def admit(self, arrays: np.ndarray) -> np.ndarray:
         """The arrays that are within the limits."""
+        return arrays[self.fit(arrays)]
+
+    def fit(self, arrays: np.ndarray) -> np.ndarray:
         fit = np.empty(len(arrays), bool)
         _admit(self, np.ascontiguousarray(arrays, np.int32), fit)
-        return arrays[fit]
+        return fit
 
 
 def dipole_dipole_factor(spacing: float, n: float) -> float:
@@ -39,11 +43,14 @@ def within(limits: Limits, a: int, b: int, m: int, n: int) -> bool:
     resistance = u[a, m] - u[a, n] - u[b, m] + u[b, n]
     if abs(resistance) * limits.max_factor * _TIE < 1.0:
         return False
-    if not (limits.near[a, b] and limits.near[m, n] and pairs[a, m] and pairs[a, n] and pairs[b, m] and pairs[b, n]):
+    if not (
+        limits.paired[a, b] and limits.paired[m, n] and pairs[a, m] and pairs[a, n] and pairs[b, m] and pairs[b, n]
+    ):
         return False
-    u = limits.actual
-    if (u[a, m] - u[a, n] - u[b, m] + u[b, n]) / resistance < limits.min_resistivity:
-        return False
+    real = limits.actual
+    for k in range(len(real)):
+        if (real[k, a, m] - real[k, a, n] - real[k, b, m] + real[k, b, n]) / resistance < limits.min_resistivity:
+            return False
     square = 0.0
     for k in range(3):
         square += (g[a, m, k] - g[a, n, k]) ** 2 + (g[b, m, k] - g[b, n, k]) ** 2

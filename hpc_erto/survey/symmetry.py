@@ -53,6 +53,10 @@ class Symmetry:
     def order(self) -> int:
         return len(self.electrodes)
 
+    def unused(self) -> "Symmetry":
+        """The identity alone."""
+        return Symmetry(self.electrodes[:1], self.cells[:1])
+
     @cached_property
     def characters(self) -> np.ndarray:
         """[g, b]: the sign that reflection g gives to vectors of block b."""

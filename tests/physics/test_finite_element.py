@@ -111,8 +111,8 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
     site, response = response_of(job)
     mesh, arrays = site.mesh, candidates(site, response.uniform, response.gradients)[::7]
     rows, space = jacobian(site, response, arrays), Space(mesh, np.full(len(mesh.sources), np.nan))
-    changes = np.random.default_rng(0).choice([-1e-3, 1e-3], site.cells.count + 1)
-    changes[-1] = 0.0  # outside the model
+    changes = np.random.default_rng(0).choice([-1e-3, 1e-3], mesh.cells.max() + 2)
+    changes[site.cells.count :] = 0.0  # outside the model
     with Ranks().working() as ranks:
         solved = [
             solve_potentials(
@@ -122,7 +122,9 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
         ]
     up, down = (four_terms(potentials.resistances, arrays) for potentials in solved[:2])
     # Along random signs, a row that is 2 % off is within three deviations of this.
-    assert (np.abs(np.log(up / down) / 2 - rows @ changes[:-1]) < 0.02e-3 * np.linalg.norm(rows, axis=1) * 3).all()
+    assert (
+        np.abs(np.log(up / down) / 2 - rows @ changes[: site.cells.count]) < 0.02e-3 * np.linalg.norm(rows, axis=1) * 3
+    ).all()
     whole = Integrator(space, 1 / mesh.resistivities, solved[2].secondary).table(np.arange(len(mesh.elements)))
     assert four_terms(whole, arrays) / four_terms(response.resistances, arrays) == pytest.approx(1, abs=0.02)
     assert jacobian(site, response, arrays[:, [2, 3, 0, 1]]) == pytest.approx(rows, abs=1e-9)

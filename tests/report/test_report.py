@@ -36,7 +36,7 @@ def test_report_is_rebuilt_from_the_result_alone(design, tmp_path, job):
     summary = design(job)
     shutil.copy(summary["folder"] / "result.h5", tmp_path)
     page = rebuild([tmp_path], None).read_text()
-    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.png"))) == 8
+    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.png"))) == 9
     assert f"= {summary['relative_resolution']:.3f}" in page[: page.index("<table")]
 
 
@@ -60,7 +60,7 @@ def test_page_loads_offline_and_markup_stays_text(design):
         page.goto(address)
         assert page.title() == page.inner_text("h1") == MARKUP
         assert page.locator("script").count() == 0
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 8
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 9
         assert ([url for url in requests if not url.startswith("data:")], complaints) == ([address], [])
 
 

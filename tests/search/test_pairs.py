@@ -79,7 +79,7 @@ def test_float32_drifts_little(monkeypatch):
         for step in range(60):  # 10 join and 5 leave, to just short of the next rebuild
             design = everything[5 * step : 10 * step]
             quality = engine.factorise(design)
-        assert (engine._slices.dtype, len(engine._trail) > 20) == (np.float32, True)
+        assert (engine.views[0].slices.dtype, len(engine._trail) > 20) == (np.float32, True)
         rows, weights = weighted_rows(study, design), study.problem.weights
         assert quality == pytest.approx(weights @ dense_resolution(rows, 0.001), abs=1e-5)
         for offer in engine.explore(12, plain_rule(study), Wiring(4, True, 2)):

@@ -14,7 +14,9 @@ _STALE = 0.4  # a round ends once its best gain is this share of the best that w
 class Selection:
     """A round on rank 0: a pool, and the size and S_r of the design as it changes."""
 
-    def __init__(self, search: Search, state: State, rule: Rule, pooled: Pooled, members: int, quality: float) -> None:
+    def __init__(
+        self, search: Search, state: State, rule: Rule, pooled: list[Pooled], members: int, quality: float
+    ) -> None:
         self.pool = Pool(pooled, members, search.engine.pace(search.goal.budget).steps, search.engine.work)
         self.size, self.quality = search.size(search.design(state)), quality
         self.status = rule.status.copy()

@@ -13,6 +13,7 @@ from hpc_erto.linalg.triangle import Triangle
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
+from hpc_erto.search.subspace import Bases
 
 _SHIFTS = 100.0 ** np.arange(-7, 1)  # tried in turn; the last makes any Gram matrix definite
 _ROWS = 512  # of a task
@@ -73,8 +74,7 @@ def _orthonormalise(ranks: Ranks, basis: np.ndarray, left: np.ndarray) -> None:
 
 def leading_directions(ranks: Ranks, normal: Triangle, roughness: Any, rank: int) -> list[np.ndarray]:
     """The right and left bases of `Subspace` for A's largest eigenvalues, by two steps of subspace iteration."""
-    shape = (normal.size, rank)
-    basis, other = ranks.shared(shape), ranks.shared(shape)
+    basis, other = ranks.shared((normal.size, rank)), ranks.shared((normal.size, rank))
 
     def randomise(rows: slice) -> None:
         np.random.default_rng(rows.start).standard_normal(out=basis[rows])
@@ -97,14 +97,15 @@ def leading_directions(ranks: Ranks, normal: Triangle, roughness: Any, rank: int
             _orthonormalise(ranks, basis, basis if roughness is None else other)
     if roughness is None:
         ranks.release(other)
-        return [basis]
+        return [basis[None]]
     _times_sparse(ranks, basis, other, definite.dot)
-    return [basis, other]
+    return [basis[None], other[None]]
 
 
-def turned(ranks: Ranks, right: np.ndarray, left: np.ndarray, weights: np.ndarray, damping: float) -> Basis:
+def turned(ranks: Ranks, bases: Bases, weights: np.ndarray, damping: float) -> Basis:
+    projection, right, left = (basis[0] for basis in bases)
     metric = _inner(ranks, left, right, weights)
-    if left is not right:
+    if bases.left is not bases.right:
         mirrored = _inner(ranks, right, left, weights)
         ranks.on_node(
             lambda rows: np.copyto(metric[rows], (metric[rows] + mirrored[rows]) / 2), spans(len(metric), _ROWS)
@@ -128,7 +129,7 @@ def turned(ranks: Ranks, right: np.ndarray, left: np.ndarray, weights: np.ndarra
     result = ranks.shared(right.shape)
 
     def turn(rows: slice) -> None:
-        multiply(result[rows], right[rows], metric.T)
+        multiply(result[rows], projection[rows], metric.T)
         result[rows] /= np.sqrt(sizes)
 
     ranks.fill(turn, spans(len(right), _ROWS // 2), result.__getitem__)

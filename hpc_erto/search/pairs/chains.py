@@ -14,17 +14,19 @@ import numpy as np
 
 from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.parallel.meter import METER
-from hpc_erto.search.rule import RowNoise, Rule
+from hpc_erto.search.rule import Rule
 from hpc_erto.survey.membership import Membership, is_candidate
 
 
 class Look(NamedTuple):
+    """A design may serve several grounds at once, and a gain is the sum over them."""
+
     a: int
     b: int
     electrodes: np.ndarray  # the potential electrodes; the remote one, if any, is the last
-    forms: np.ndarray  # (2, n, n): V and U
+    forms: np.ndarray  # (grounds, 2, n, n): V, and U times the ground's weight
     taken: np.ndarray  # (n, n) bool: dipoles that may not be measured with AB; the kernel adds to them
-    resistances: np.ndarray  # u_AM − u_BM
+    noise: np.ndarray  # (grounds, 2, n): the noise's fraction of u_AM − u_BM, and the worst floor of A, B and M
 
 
 class Wiring(NamedTuple):
@@ -34,22 +36,22 @@ class Wiring(NamedTuple):
 
 
 class _Work(NamedTuple):
-    steps: np.ndarray  # (channels, 2, n): a and h
-    rows: np.ndarray  # (4, n): up-to-date rows of V and U, and their diagonals
+    steps: np.ndarray  # (grounds, channels, 2, n): a and h
+    rows: np.ndarray  # (grounds, 4, n): up-to-date rows of V and U, and their diagonals
     status: np.ndarray  # (n + 1,): as in the rule; the last is that of A and B together
     closed: np.ndarray  # (n,) bool: no further link may end here
-    bests: np.ndarray  # (2, n): each electrode's best score at the start, and when last seen
+    bests: np.ndarray  # (3, n): each electrode's best score at the start, and when last seen; one row's gains
     links: np.ndarray  # (channels, 2)
     gains: np.ndarray  # (channels, 2): before and after the penalty
 
 
 @helper
-def _read_row(look: Look, work: _Work, step: int, m: int) -> None:
-    v, u = work.rows[0], work.rows[1]
+def _read_row(look: Look, work: _Work, ground: int, step: int, m: int) -> None:
+    v, u = work.rows[ground, 0], work.rows[ground, 1]
     for n in range(len(v)):
-        v[n], u[n] = look.forms[0, m, n], look.forms[1, m, n]
+        v[n], u[n] = look.forms[ground, 0, m, n], look.forms[ground, 1, m, n]
     for past in range(step):
-        a, h = work.steps[past, 0], work.steps[past, 1]
+        a, h = work.steps[ground, past, 0], work.steps[ground, past, 1]
         a_m, h_m = a[m], h[m]
         for n in range(len(v)):
             v[n] -= a_m * a[n]
@@ -57,18 +59,23 @@ def _read_row(look: Look, work: _Work, step: int, m: int) -> None:
 
 
 @helper
-def _partner(
-    look: Look, members: Membership, noise: RowNoise, rule: Rule, work: _Work, step: int, m: int
-) -> tuple[int, float]:
+def _variance(noise: np.ndarray, m: int, n: int) -> float:
+    return (max(noise[1, m], noise[1, n]) + abs(noise[0, m] - noise[0, n])) ** 2
+
+
+@helper
+def _partner(look: Look, members: Membership, rule: Rule, work: _Work, step: int, m: int) -> tuple[int, float]:
     """The best N for this M, and its score."""
-    _read_row(look, work, step, m)
-    rows, choice = work.rows, -1
-    scores, status = rows[0], work.status[-1] + work.status[m]
+    scores, status = work.bests[2], work.status[-1] + work.status[m]
     for n in range(len(scores)):
-        deviation = noise.floor + noise.fraction * abs(look.resistances[m] - look.resistances[n])
-        v, u = rows[2, m] + rows[2, n] - 2 * rows[0, n], rows[3, m] + rows[3, n] - 2 * rows[1, n]
-        scores[n] = u / (deviation * deviation + max(v, 0.0))
-    best = -np.inf
+        scores[n] = 0.0
+    for ground in range(len(look.forms)):
+        _read_row(look, work, ground, step, m)
+        rows, noise = work.rows[ground], look.noise[ground]
+        for n in range(len(scores)):
+            v, u = rows[2, m] + rows[2, n] - 2 * rows[0, n], rows[3, m] + rows[3, n] - 2 * rows[1, n]
+            scores[n] += u / (_variance(noise, m, n) + max(v, 0.0))
+    choice, best = -1, -np.inf
     for n in range(len(scores)):
         score = scores[n] * rule.penalty[status + work.status[n]]
         if score > best and not (work.closed[n] or look.taken[m, n] or n == m):
@@ -80,24 +87,25 @@ def _partner(
 
 
 @helper
-def _take(look: Look, noise: RowNoise, work: _Work, step: int, m: int, n: int, score: float) -> None:
-    rows, a, h = work.rows, work.steps[step, 0], work.steps[step, 1]
-    _read_row(look, work, step, m)
-    for x in range(len(a)):
-        a[x], h[x] = rows[0, x], rows[1, x]
-    _read_row(look, work, step, n)
-    for x in range(len(a)):
-        a[x] -= rows[0, x]
-        h[x] -= rows[1, x]
-    deviation = noise.floor + noise.fraction * abs(look.resistances[m] - look.resistances[n])
-    divisor = deviation * deviation + max(a[m] - a[n], 0.0)
-    gain, scale = (h[m] - h[n]) / divisor, 1 / np.sqrt(divisor)
-    for x in range(len(a)):
-        a[x] *= scale
-        h[x] = scale * h[x] - 0.5 * gain * a[x]
-        rows[2, x] -= a[x] * a[x]
-        rows[3, x] -= 2 * a[x] * h[x]
-    work.links[step, 0], work.links[step, 1], work.gains[step, 0], work.gains[step, 1] = m, n, gain, score
+def _take(look: Look, work: _Work, step: int, m: int, n: int, score: float) -> None:
+    work.links[step, 0], work.links[step, 1], work.gains[step, 0], work.gains[step, 1] = m, n, 0.0, score
+    for ground in range(len(look.forms)):
+        rows, a, h = work.rows[ground], work.steps[ground, step, 0], work.steps[ground, step, 1]
+        _read_row(look, work, ground, step, m)
+        for x in range(len(a)):
+            a[x], h[x] = rows[0, x], rows[1, x]
+        _read_row(look, work, ground, step, n)
+        for x in range(len(a)):
+            a[x] -= rows[0, x]
+            h[x] -= rows[1, x]
+        divisor = _variance(look.noise[ground], m, n) + max(a[m] - a[n], 0.0)
+        gain, scale = (h[m] - h[n]) / divisor, 1 / np.sqrt(divisor)
+        for x in range(len(a)):
+            a[x] *= scale
+            h[x] = scale * h[x] - 0.5 * gain * a[x]
+            rows[2, x] -= a[x] * a[x]
+            rows[3, x] -= 2 * a[x] * h[x]
+        work.gains[step, 0] += gain
     work.status[m] = work.status[n] = work.status[-1] = 0
     look.taken[m, n] = look.taken[n, m] = True
 
@@ -105,13 +113,14 @@ def _take(look: Look, noise: RowNoise, work: _Work, step: int, m: int, n: int, s
 @helper
 def _begin(look: Look, rule: Rule, work: _Work) -> None:
     for x in range(len(look.electrodes)):
-        work.rows[2, x], work.rows[3, x] = look.forms[0, x, x], look.forms[1, x, x]
+        for ground in range(len(look.forms)):
+            work.rows[ground, 2, x], work.rows[ground, 3, x] = look.forms[ground, 0, x, x], look.forms[ground, 1, x, x]
         work.status[x], work.closed[x] = rule.status[look.electrodes[x]], False
     work.status[-1] = rule.status[look.a] + rule.status[look.b]
 
 
 @helper
-def _grow(look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: Wiring, work: _Work, first: int) -> int:
+def _grow(look: Look, members: Membership, rule: Rule, wiring: Wiring, work: _Work, first: int) -> int:
     """A command from the best link of the electrode `first`. Returns its length."""
     last = len(look.electrodes) - 1
     remote = last if look.electrodes[last] == len(rule.status) - 1 else -1
@@ -127,13 +136,13 @@ def _grow(look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: 
                 break
             other, value = -1, -np.inf
             if ends_given or end != remote:
-                other, value = _partner(look, members, noise, rule, work, length, end)
+                other, value = _partner(look, members, rule, work, length, end)
             work.bests[1, end] = value
             if value > score:
                 m, n, score = end, other, value
         if m < 0:
             break
-        _take(look, noise, work, length, m, n, score)
+        _take(look, work, length, m, n, score)
         length += 1
         if remote in (m, n):  # pole-pole channels all measure against the remote
             head = tail = remote
@@ -155,19 +164,19 @@ def _grow(look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: 
 
 @kernel
 def _best(
-    look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: Wiring, work: _Work, links: np.ndarray,
+    look: Look, members: Membership, rule: Rule, wiring: Wiring, work: _Work, links: np.ndarray,
     gains: np.ndarray,
 ) -> int:  # fmt: skip
     count, longest, highest = len(look.electrodes), 0, -np.inf
     _begin(look, rule, work)
     for m in range(count):
-        work.bests[0, m] = work.bests[1, m] = _partner(look, members, noise, rule, work, 0, m)[1]
+        work.bests[0, m] = work.bests[1, m] = _partner(look, members, rule, work, 0, m)[1]
     for _ in range(wiring.starts if wiring.chained else 1):
         first = int(np.argmax(work.bests[0]))
         if work.bests[0, first] == -np.inf:
             break
         _begin(look, rule, work)
-        length = _grow(look, members, noise, rule, wiring, work, first)
+        length = _grow(look, members, rule, wiring, work, first)
         work.bests[0, work.links[0, 0]] = work.bests[0, work.links[0, 1]] = -np.inf
         score = 0.0
         for step in range(length):
@@ -180,16 +189,14 @@ def _best(
     return longest
 
 
-def best_command(
-    look: Look, members: Membership, noise: RowNoise, rule: Rule, wiring: Wiring
-) -> tuple[np.ndarray, np.ndarray]:
+def best_command(look: Look, members: Membership, rule: Rule, wiring: Wiring) -> tuple[np.ndarray, np.ndarray]:
     """Its potential dipoles, and their successive gains before and after the penalty for new electrodes."""
-    count, channels = len(look.electrodes), wiring.channels
+    grounds, count, channels = len(look.forms), len(look.electrodes), wiring.channels
     links, gains = np.empty((2, channels, 2), np.int64), np.empty((2, channels, 2))
     work = _Work(
-        np.empty((channels, 2, count)), np.empty((4, count)), np.empty(count + 1, np.int64), np.empty(count, bool),
-        np.empty((2, count)), links[0], gains[0],
+        np.empty((grounds, channels, 2, count)), np.empty((grounds, 4, count)), np.empty(count + 1, np.int64),
+        np.empty(count, bool), np.empty((3, count)), links[0], gains[0],
     )  # fmt: skip
-    length = _best(look, members, noise, rule, wiring, work, links[1], gains[1])
-    METER.computed(10 * count**2 + 18 * count * channels**2 * wiring.starts)
+    length = _best(look, members, rule, wiring, work, links[1], gains[1])
+    METER.computed(grounds * (10 * count**2 + 18 * count * channels**2 * wiring.starts))
     return np.sort(look.electrodes[links[1, :length]], axis=1), gains[1, :length]

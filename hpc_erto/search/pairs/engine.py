@@ -1,27 +1,24 @@
 """Scoring by looks at single current dipoles, with S and X = SB in place of the pair tables."""
 
-from itertools import pairwise
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.linalg.lapack import multiply
-from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
 from hpc_erto.search.engine import Engine, Pace, Timer
 from hpc_erto.search.goal import Budget
-from hpc_erto.search.pairs.basis import Basis
 from hpc_erto.search.pairs.chains import Look, Wiring, best_command
 from hpc_erto.search.pairs.gram import Gram
 from hpc_erto.search.pairs.scout import Scout
-from hpc_erto.search.pairs.slices import Sight, Slices
+from hpc_erto.search.pairs.slices import Sight
+from hpc_erto.search.pairs.view import View, places_of
 from hpc_erto.search.pool import Pooled
 from hpc_erto.search.problem import Problem
-from hpc_erto.search.resolution import too_little_damping
-from hpc_erto.search.rule import BANNED, RowNoise, Rule
+from hpc_erto.search.rule import BANNED, Rule
 from hpc_erto.search.state import State
-from hpc_erto.survey.arrays import array_keys, canonical, four_pairs, stack, to_keys
+from hpc_erto.survey.arrays import array_keys, canonical, stack, to_keys
 from hpc_erto.survey.membership import Membership
 
 LOOKS_FOR_POOL = 0.5  # for each of its arrays
@@ -51,29 +48,28 @@ class Offer(NamedTuple):
 
 
 class PairEngine(Engine):
+    """It serves the weighted mean of its views' qualities. `problem` is the first one's."""
+
     def __init__(
-        self, ranks: Ranks, problem: Problem, slices: Slices, basis: Basis, codes: np.ndarray, scout: Scout,
-        members: Membership, noise: RowNoise, timer: Timer,
+        self, ranks: Ranks, problem: Problem, views: list[View], codes: np.ndarray, scout: Scout, members: Membership,
+        timer: Timer,
     ) -> None:  # fmt: skip
         """`codes` gives each pair of electrodes its row of S."""
         super().__init__(ranks, problem, timer)
-        self.scout, self.rank = scout, slices.rank
-        self._slices, self._codes, self._members, self._noise = slices, codes, members, noise
-        self._signs, self._whole = basis.signs, float(basis.signs @ (1 / basis.damping))
+        self.views, self.scout, self.rank = views, scout, max(view.slices.rank for view in views)
+        self._codes, self._members = codes, members
         self._design, self._quality = stack([]), 0.0
         self._trail: list[np.ndarray] = []  # the design that X was built for, then the arrays of each update
         self._pool_memory = ranks.shared((0,))
 
     def release(self) -> None:
-        self._slices.release()
+        for view in self.views:
+            view.slices.release()
         self.ranks.release(self._pool_memory)
         del self._pool_memory
 
     def pace(self, budget: Budget) -> Pace:
         return single_pace(budget.fewest_readings or 20 * len(self._codes))
-
-    def _located(self, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return four_pairs(self._codes, arrays), 1 / self._noise.deviations(arrays)
 
     def factorise(self, arrays: np.ndarray) -> float:
         before, after = array_keys(self._design), array_keys(arrays)
@@ -87,30 +83,23 @@ class PairEngine(Engine):
 
     def _stale(self, changes: int, size: int) -> bool:
         """X shrinks most while the design is small, and float32 keeps the rounding of its first, large values."""
-        outgrown = self._slices.dtype == np.float32 and len(self._trail[0]) < self.rank // 4 and size > self.rank
+        outgrown = (
+            self.views[0].slices.dtype == np.float32 and len(self._trail[0]) < self.rank // 4 and size > self.rank
+        )
         return outgrown or sum(map(len, self._trail[1:])) + changes > REBUILD_AFTER * self.rank
 
-    def _rebuild(self, design: np.ndarray) -> None:
-        try:
-            self._quality = self._whole - float(self._signs @ self._slices.rebuild(*self._located(design)))
-        except np.linalg.LinAlgError:
-            raise too_little_damping(self.problem.constraint.damping) from None
-        self._design, self._trail = design, [design]
+    def quality(self, arrays: np.ndarray) -> float:
+        return sum(view.quality(arrays, adopt=False) for view in self.views)
 
-    def _directions(self, rows: np.ndarray, solved: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """F and D such that B − FᵀDF is B after the arrays have joined (sign 1) or left (−1)."""
-        METER.computed(4 * len(rows) * rows.size)
-        values, vectors = np.linalg.eigh(np.diag(signs) + rows @ solved.T)
-        return (vectors / np.sqrt(np.abs(values))).T @ solved, np.sign(values)
+    def _rebuild(self, design: np.ndarray) -> None:
+        self._quality = sum(view.quality(design, adopt=True) for view in self.views)
+        self._design, self._trail = design, [design]
 
     def _update(self, changed: np.ndarray) -> None:
         """Each of the arrays joins the design, or leaves it."""
         leaving = np.isin(array_keys(changed), array_keys(self._design))
         for span in spans(len(changed), -(-len(changed) // -(-len(changed) // _UPDATE))):
-            rows, solved = self._slices.rows(*self._located(changed[span]))
-            directions, signs = self._directions(rows, solved, np.where(leaving[span], -1.0, 1.0))
-            self._slices.update(directions, signs)
-            self._quality += float(signs @ directions**2 @ self._signs)
+            self._quality += sum(view.update(changed[span], np.where(leaving[span], -1.0, 1.0)) for view in self.views)
         self._design = stack([self._design[~np.isin(array_keys(self._design), array_keys(changed))], changed[~leaving]])
         self._trail.append(changed)
 
@@ -130,33 +119,25 @@ class PairEngine(Engine):
 
     def gram(self, arrays: np.ndarray) -> Gram:
         """The exact cross terms of some arrays. It is valid until the next."""
-        ranks, count = self.ranks, len(arrays)
-        if len(self._pool_memory) < 2 * count**2:
-            ranks.release(self._pool_memory)
-            self._pool_memory = ranks.shared((3 * count**2,))
-        tables, own = self._pool_memory[: 2 * count**2].reshape(2, count, count), ranks.node_share(self.rank)
+        shape = (len(self.views), 2, len(arrays), len(arrays))
+        if len(self._pool_memory) < (size := int(np.prod(shape))):
+            self.ranks.release(self._pool_memory)
+            self._pool_memory = self.ranks.shared((size + size // 2,))
+        tables = self._pool_memory[:size].reshape(shape)
         with self.timer("pool"):
-            rows, solved = self._slices.rows(*self._located(arrays))
-
-            def work(span: slice) -> None:
-                for table, left in zip(tables, (rows[span, own], solved[span, own] * self._signs[own]), strict=True):
-                    multiply(table[span, : span.stop], left, solved[: span.stop, own].T)
-                    table[: span.start, span] = table[span, : span.start].T
-
-            ranks.on_node(work, spans(count, 64 if count < 1000 else 128)[::-1])
-            ranks.sum_nodes(tables)
+            for view, own in zip(self.views, tables, strict=True):
+                view.cross_terms(self.ranks, arrays, own)
         return Gram(tables)
 
-    def pooled(self, arrays: np.ndarray) -> Pooled:
+    def pooled(self, arrays: np.ndarray) -> list[Pooled]:
         return self.gram(arrays).pooled(arrays)
 
     def losses(self, members: np.ndarray) -> np.ndarray:
-        parts = [np.empty(0)]
+        losses = np.zeros(len(members))
         with self.timer("pool"):
-            for span in spans(len(members), 1024):
-                rows, solved = self._slices.rows(*self._located(members[span]))
-                parts.append(solved**2 @ self._signs / (1 - np.einsum("ij,ij->i", rows, solved)).clip(1e-12))
-        return np.concatenate(parts)
+            for view, span in product(self.views, spans(len(members), 1024)):
+                losses[span] += view.losses(members[span])
+        return losses
 
     def droppable(self, members: np.ndarray) -> np.ndarray:
         """The weakest of a seeded part of the design."""
@@ -164,23 +145,14 @@ class PairEngine(Engine):
         weakest = part[np.argsort(self.losses(members[part]), kind="stable")[:DROPPABLE]]
         return np.isin(np.arange(len(members)), weakest)
 
-    def _vacated(self, commands: list[np.ndarray]) -> tuple[np.ndarray, list[slice], np.ndarray]:
-        """For each command, rows F such that B + FᵀF is B without it: all of them, whose they are, and its loss."""
-        if not commands:
-            return np.empty((0, self.rank)), [], np.empty(0)
-        rows, solved = self._slices.rows(*self._located(stack(commands)))
-        places = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, commands)]).tolist())]
-        parts = [self._directions(rows[own], solved[own], -np.ones(own.stop - own.start))[0] for own in places]
-        return np.vstack(parts), places, np.array([(part**2 @ self._signs).sum() for part in parts])
-
     def look(
         self, quests: list[Quest], vacancies: list[np.ndarray], rule: Rule, wiring: Wiring
     ) -> tuple[list[Offer], np.ndarray]:
         """The best command that each quest finds, and what S_r would lose without each of the `vacancies`."""
         with self.timer("pool"):
-            extras, places, losses = self._vacated(vacancies)
+            extras, losses = zip(*(view.vacated(vacancies) for view in self.views), strict=True)
         banned, offers = rule.status >= BANNED, []
-        vacancies, places = [*vacancies, stack([])], [*places, slice(0, 0)]
+        vacancies, places = [*vacancies, stack([])], [*places_of(vacancies), slice(0, 0)]
         self.work["looks"] += len(quests)
         with self.timer("looks"):
             taken, freed = _Taken(self._design), list(map(array_keys, vacancies))
@@ -196,22 +168,28 @@ class PairEngine(Engine):
                 for (dipole, vacancy), seen in zip(quests, electrodes, strict=True)
             ]
 
-            def offer(task: tuple[int, np.ndarray]) -> Offer:
+            def offer(task: tuple[int, tuple[np.ndarray, ...]]) -> Offer:
                 number, products = task
                 (a, b), seen = self.scout.dipoles[quests[number].dipole].tolist(), electrodes[number]
                 if len(seen) < 2:
                     return Offer(stack([]), np.empty(0), np.empty(0))
                 used = taken.with_dipole(a, b, seen, freed[quests[number].vacancy])
-                resistances = self._noise.resistances[a, seen] - self._noise.resistances[b, seen]
-                look = Look(a, b, seen, _forms(products, len(seen)), used, resistances)
-                links, gains = best_command(look, self._members, self._noise, rule, wiring)
+                forms, noise = (
+                    np.empty((len(products), 2, len(seen), len(seen))),
+                    np.empty((len(products), 2, len(seen))),
+                )
+                for view, *own in zip(self.views, products, forms, noise, strict=True):
+                    view.describe(a, b, seen, *own)
+                links, gains = best_command(Look(a, b, seen, forms, used, noise), self._members, rule, wiring)
                 arrays = np.empty((len(links), 4), np.int32)
                 arrays[:, :2], arrays[:, 2:] = (a, b), links
                 return Offer(arrays, *gains.T)
 
-            for batch, products in self._slices.look(sights, extras) if quests else ():
-                offers += self.ranks.map(offer, list(enumerate(products, batch.start)))
-        return offers, losses
+            looking = [view.slices.look(sights, own) for view, own in zip(self.views, extras, strict=True) if quests]
+            for batches in zip(*looking, strict=True):
+                products = zip(*(own for _, own in batches), strict=True)
+                offers += self.ranks.map(offer, list(enumerate(products, batches[0][0].start)))
+        return offers, np.sum(losses, axis=0)
 
     def explore(self, count: int, rule: Rule, wiring: Wiring) -> list[Offer]:
         """What so many dipoles offer; more of them, if those have nothing left."""
@@ -237,18 +215,6 @@ def single_pace(readings: int) -> Pace:
     """For a budget of single readings."""
     steps = int(np.clip(readings // 8, 64, 300))
     return Pace(_POOL, steps, 4 + 2 * readings // steps, 0.0)
-
-
-def _forms(products: np.ndarray, count: int) -> np.ndarray:
-    """V and U between a look's electrodes, once the command of its extra rows has left the design."""
-    forms = products[:, :count, :count].astype(np.float64)
-    if count < products.shape[1]:
-        a, h = products[:, :count, count:].astype(np.float64)
-        h += a @ products[1, count:, count:] / 2
-        METER.computed(6 * count * a.size)
-        forms[0] += a @ a.T
-        forms[1] += np.hstack([a, h]) @ np.hstack([h, a]).T
-    return forms
 
 
 class _Taken:

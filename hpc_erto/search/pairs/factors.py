@@ -4,6 +4,7 @@ A cell's table is a Gram matrix of smooth fields, so some tens of columns hold i
 electrodes there are. Any row of G follows from these on demand. The cells are divided among the nodes.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -84,12 +85,13 @@ class Factors:
     """Index `nothing`, after the remotes, has φ = 0: the array x, nothing, y, nothing is the pair x, y."""
 
     def __init__(
-        self, ranks: Ranks, table: Callable[[int], np.ndarray], cells: int, noise: RowNoise, keeper: Keeper
+        self, ranks: Ranks, table: Callable[[int], np.ndarray], cells: int, outer: int, noise: RowNoise, keeper: Keeper
     ) -> None:
         self._ranks, self.cells, self.noise = ranks, cells, noise
         self.nothing = len(noise.resistances)
         self._groups: list[_Group] = []
-        groups = spans(cells, _GROUP)
+        self._outer = outer
+        groups = spans(cells, _GROUP) + [slice(cells + span.start, cells + span.stop) for span in spans(outer, _GROUP)]
         for wave in spans(len(groups), _WAVE * ranks.nodes):
             own = groups[wave][ranks.node :: ranks.nodes]
             widths, values = keeper.keep(f"factors-{wave.start}", partial(self._computed, table, own))
@@ -97,6 +99,11 @@ class Factors:
                 here, widths = np.split(widths, [group.stop - group.start])
                 held, values = np.split(values, [here.sum() * (self.nothing + 1)])
                 self._groups.append(_Group(group, here, held))
+
+    def with_outer_boxes(self) -> "Factors":
+        wider = copy.copy(self)
+        wider.cells += self._outer
+        return wider
 
     def _computed(self, table: Callable[[int], np.ndarray], groups: list[slice]) -> list[np.ndarray]:
         size = self.nothing

@@ -7,17 +7,11 @@ from hpc_erto.search.pool import Pooled
 from hpc_erto.search.tables.packed import PairIndex
 
 
-class Gram:
-    def __init__(self, tables: np.ndarray) -> None:
-        self._tables = tables  # (2, arrays, arrays)
+class _AsTables:
+    """For single steps: each array is one row, and a last row of zeros stands for its other pairs."""
 
-    def pooled(self, arrays: np.ndarray) -> Pooled:
-        """For single steps: each array is one row of the tables, and a last row of zeros stands for its other pairs."""
-        count = len(arrays)
-        codes = np.full((count, 4), 4 * count, np.int32)
-        codes[:, 0] = 4 * np.arange(count)
-        index = PairIndex(codes, np.arange(count + 1), np.ones((1, 1)), (0,))
-        return Pooled(arrays, np.ones(count, int), np.ones(count), codes, index, self)
+    def __init__(self, tables: np.ndarray) -> None:
+        self._tables = tables
 
     def forms(self, arrays: np.ndarray) -> np.ndarray:
         return np.einsum("kii->ik", self._tables)[:, :, None].copy()
@@ -25,15 +19,30 @@ class Gram:
     def column(self, codes: np.ndarray, column: np.ndarray) -> None:
         column[:, : self._tables.shape[1]] = self._tables[:, codes[0] >> 2]
 
+
+class Gram:
+    def __init__(self, tables: np.ndarray) -> None:
+        self._tables = tables  # (grounds, 2, arrays, arrays)
+
+    def pooled(self, arrays: np.ndarray) -> list[Pooled]:
+        count = len(arrays)
+        codes = np.full((count, 4), 4 * count, np.int32)
+        codes[:, 0] = 4 * np.arange(count)
+        index = PairIndex(codes, np.arange(count + 1), np.ones((1, 1)), (0,))
+        return [
+            Pooled(arrays, np.ones(count, int), np.ones(count), codes, index, _AsTables(own)) for own in self._tables
+        ]
+
     def change(self, rows: np.ndarray, signs: np.ndarray) -> float:
-        """In S_r, if those arrays all join (sign 1) or leave (−1) the design: tr (D + V)⁻¹U."""
-        v, u = self._tables[:, rows[:, None], rows]
-        return float(np.trace(np.linalg.solve(v + np.diag(signs), u)))
+        """In quality, if those arrays all join (sign 1) or leave (−1) the design: tr (D + V)⁻¹U."""
+        forms = self._tables[:, :, rows[:, None], rows]
+        return float(np.einsum("gii->", np.linalg.solve(forms[:, 0] + np.diag(signs), forms[:, 1])))
 
     def flip(self, rows: np.ndarray, signs: np.ndarray) -> None:
         """Let them join or leave. Only call it on one rank, since the tables may be shared."""
-        v, u = self._tables[:, rows]
-        shares = np.linalg.solve(v[:, rows] + np.diag(signs), v)
-        half = u - u[:, rows] @ shares / 2
-        add_product(self._tables[0], v.T, shares, -1.0)
-        add_product(self._tables[1], np.vstack([shares, half]).T, np.vstack([half, shares]), -1.0)
+        for tables in self._tables:
+            v, u = tables[:, rows]
+            shares = np.linalg.solve(v[:, rows] + np.diag(signs), v)
+            half = u - u[:, rows] @ shares / 2
+            add_product(tables[0], v.T, shares, -1.0)
+            add_product(tables[1], np.vstack([shares, half]).T, np.vstack([half, shares]), -1.0)

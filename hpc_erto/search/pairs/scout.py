@@ -6,6 +6,7 @@ more often. Every draw follows from the number of the turn, so a resumed run mak
 
 import numpy as np
 
+from hpc_erto.survey.roles import Roles
 from hpc_erto.survey.sampling import distances_between
 
 MOST_ELECTRODES = 160  # in a look, whose cost grows as their square; 80 loses over 1 % of S_r on a 21 × 8 grid
@@ -14,16 +15,16 @@ _AFTER_USE = 0.8  # what is left of a dipole's promise once it has given a comma
 
 
 class Scout:
-    def __init__(self, points: np.ndarray, near: np.ndarray, searched: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, near: np.ndarray, searched: np.ndarray, roles: Roles) -> None:
         count = len(points) - 2
-        self._searched = searched.copy()
+        self._searched = searched & ~roles.current_only
         self._searched[:, count] = False  # the remote current electrode cannot measure
         distances = distances_between(points)
         self._neighbours = np.argsort(distances[:count, :count], axis=1, kind="stable")[:, 1 : _NEIGHBOURS + 1]
         self._distances = distances.clip(np.median(distances[np.arange(count), self._neighbours[:, 0]]))
         self._distances[count, :count] = np.inf
         rows = self._searched.astype(np.float32)
-        usable = np.triu(near & (rows @ rows.T >= 2))
+        usable = np.triu(near & (rows @ rows.T >= 2) & np.outer(~roles.potential_only, ~roles.potential_only))
         usable[:, count + 1] = usable[count:] = False  # nor can the remote potential electrode carry current
         self.dipoles = np.argwhere(usable)
         self._numbers = np.full(near.shape, -1)

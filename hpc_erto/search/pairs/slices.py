@@ -134,8 +134,8 @@ class Slices:
             device.add_up(sums)
             device.each(lambda rows: finish(x[rows], sums[rows]), tasks)  # noqa: B023
 
-    def rebuild(self, codes: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """B and X anew for a design. Returns B's diagonal."""
+    def factorise(self, codes: np.ndarray, scales: np.ndarray, adopt: bool) -> np.ndarray:
+        """B's diagonal for a design. To `adopt` it is to build B and X anew for it."""
         device, ranks = self._device, self._device.ranks
         normal = Triangle(ranks, self.rank)
         for span in spans(len(codes), 1024):
@@ -144,8 +144,14 @@ class Slices:
             normal.add_gram(device.download(rows).T)
         normal.add_sparse(sparse.diags(self._damping, format="csr"))
         normal.invert_factor()
-        diagonal, factor = normal.gram_diagonal(), normal.dense()
+        diagonal = normal.gram_diagonal()
+        if adopt:
+            self._rebuild(normal, empty=not len(codes))
         normal.release()
+        return diagonal
+
+    def _rebuild(self, inverse_factor: Triangle, empty: bool) -> None:
+        device, ranks, factor = self._device, self._device.ranks, inverse_factor.dense()
         left = device.upload(factor[:, self._own], np.float64)
 
         def square(task: tuple[slice, slice]) -> None:
@@ -163,12 +169,11 @@ class Slices:
         device.each(square, list(product(spans(self._width, device.tile // 2), spans(self.rank, 512))))
         ranks.release(factor)
         factor = left = np.empty(0)
-        if len(codes):
+        if not empty:
             self._through(self._b, store)
         else:
             damping = device.upload(self._damping[self._own], self.dtype)
             device.each(divide, spans(len(self._s), device.tile))
-        return diagonal
 
     def look(self, sights: list[Sight], extras: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """For batches of sights: D Yᵀ and Y Yᵀ as (2, n, n), with D = S[A, ·] − S[B, ·], and Y likewise from X.
@@ -195,7 +200,7 @@ class Slices:
             if self._negative:
                 device.subtract_product(out[1], y[:, : self._negative], y[:, : self._negative].T)
 
-        each = 2 * max(sizes) ** 2 * np.dtype(self.dtype).itemsize
+        each = 8 * max(sizes) ** 2  # as in float32, so that the slices of all grounds go in step
         batches = -(-len(sights) // max(device.ranks.size, int(_WORK_BYTES // each)))
         for batch in spans(len(sights), -(-len(sights) // batches)):
             ends = np.cumsum([0, *(2 * size**2 for size in sizes[batch])]).tolist()

@@ -22,7 +22,7 @@ from hpc_erto.search.subspace import Subspace
 from hpc_erto.search.tables.cpu import MakeTables
 from hpc_erto.search.tables.pace import table_pace
 from hpc_erto.search.tables.woodbury import update_directions
-from hpc_erto.survey.arrays import array_keys, from_keys, stack
+from hpc_erto.survey.arrays import array_keys, distinct, from_keys, stack
 from hpc_erto.survey.shard import Shard
 
 _MOST_UPDATES = 15  # in a row; this bounds the drift, and the tables that a resumed run retraces
@@ -58,13 +58,16 @@ class TableEngine(Engine):
     def pace(self, budget: Budget) -> Pace:
         return table_pace(self.blocks, self.rows, self.rank, self.problem.candidates, budget)
 
+    def quality(self, arrays: np.ndarray) -> float:
+        return self.factorise(distinct(self.symmetry.lead(arrays)))
+
     def prepare_scoring(self) -> None:
         self.build_tables()
 
-    def pooled(self, arrays: np.ndarray) -> Pooled:
+    def pooled(self, arrays: np.ndarray) -> list[Pooled]:
         rows = self.sensitivities
         variances = rows.noise.deviations(arrays) ** 2
-        return Pooled(arrays, self.symmetry.images(arrays), variances, rows.codes(arrays), rows.index, self.tables)
+        return [Pooled(arrays, self.symmetry.images(arrays), variances, rows.codes(arrays), rows.index, self.tables)]
 
     def losses(self, members: np.ndarray) -> np.ndarray:
         pooled = self.pooled(members)

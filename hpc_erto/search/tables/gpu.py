@@ -47,7 +47,7 @@ class GpuTables(CpuTables):
         }
         self._on_device = cupy.empty(len(self._tables), np.float64)
         self._row_start, self._codes = self._upload(index.row_start), self._upload(index.codes)
-        self._resistances = self._upload(noise.resistances)
+        self._noise_tables = self._upload(noise.resistances), self._upload(noise.floors)
         self._shards: dict[Shard, tuple[Any, ...]] = {}
         self._unchecked: tuple[np.ndarray, np.ndarray] | None = None
         self._checked = False
@@ -120,8 +120,8 @@ class GpuTables(CpuTables):
             starts = np.append(0, np.cumsum(shard.populations))
             self._shards[shard] = self._upload(shard.heads), self._upload(shard.masks), self._upload(starts), starts
         heads, masks, device_starts, starts = self._shards[shard]
-        fixed = self._codes, self._resistances, self._upload(rule.status), self._upload(rule.penalty)
-        numbers = self._electrodes, float(self._noise.floor), float(self._noise.fraction), float(rule.saturation)
+        fixed = self._codes, *self._noise_tables, self._upload(rule.status), self._upload(rule.penalty)
+        numbers = self._electrodes, float(self._noise.fraction), float(rule.saturation)
         best_scores, best_keys = cupy.empty(0, np.float64), cupy.empty(0, np.int64)
         for span in spans(len(shard.masks), int(np.clip(free_bytes(cupy) // (2 * 64 * _BYTES_PER_SCORE), 1, 2**20))):
             size, words = int(starts[span.stop] - starts[span.start]), span.stop - span.start
@@ -148,7 +148,7 @@ class GpuTables(CpuTables):
             _, here, there = np.intersect1d(sample["key"], to_keys(candidates), return_indices=True)
             images[here] = sizes[there]
         pairs = arrays[:, [0, 0, 1, 1]], arrays[:, [2, 3, 2, 3]]
-        deviations = self._noise.floor + self._noise.fraction * np.abs(self._noise.resistances[pairs] @ [1, -1, -1, 1])
+        deviations = self._noise.deviations(arrays)
         expected, rows = np.zeros(len(sample)), np.empty((len(sample), factors.shape[1]))
         for block in range(self._blocks):
             codes, signs = np.ascontiguousarray(self._index.codes[pairs]), self._index.characters[block]

@@ -33,9 +33,10 @@ __device__ inline void array_forms(const double* tables, const int64* row_start,
 
 // One thread for each bit of each word. A candidate's place in the output is its word's start plus the set bits below.
 extern "C" __global__ void score_words(const double* tables, const int64* row_start, const int* codes,
-                                       const double* resistances, const int64* status, const double* penalty,
+                                       const double* resistances, const double* floors,
+                                       const int64* status, const double* penalty,
                                        const short* heads, const int64* masks, const int64* starts, double* scores,
-                                       int64* keys, int64 words, int64 electrodes, double floor, double fraction,
+                                       int64* keys, int64 words, int64 electrodes, double fraction,
                                        double saturation) {
     const int64 word = THREAD >> 6;
     const int bit = THREAD & 63;
@@ -53,6 +54,8 @@ extern "C" __global__ void score_words(const double* tables, const int64* row_st
     array_forms(tables, row_start, codes, electrodes, a, b, m, n, forms);
     const double resistance = resistances[a * electrodes + m] - resistances[a * electrodes + n] -
                               resistances[b * electrodes + m] + resistances[b * electrodes + n];
+    double floor = floors[n];
+    for (int k = 0; k < 3; k++) floor = floors[head[k]] > floor ? floors[head[k]] : floor;
     const double deviation = floor + fraction * (resistance < 0 ? -resistance : resistance);
     double gain = 0.0;
     for (int block = 0; block < BLOCKS; block++)

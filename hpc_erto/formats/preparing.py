@@ -1,0 +1,116 @@
+"""Bringing a survey into the shape that a format needs, and saying what the format cannot hold."""
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.formats.addresses import local_origin, numeric
+from hpc_erto.formats.survey_file import SurveyFile, Wiring, Writer
+from hpc_erto.formats.values import factors
+
+_NAMES = {"r": "resistances", "rhoa": "apparent resistivities", "err": "errors", "ip": "IP values", "i": "currents",
+          "time": "times", "contact": "contact resistances"}  # fmt: skip
+
+
+def with_values(survey: SurveyFile, writer: Writer, name: str) -> SurveyFile:
+    values, known = dict(survey.values), factors(survey)
+    if writer.holds and "rhoa" not in writer.holds and "r" not in values and "rhoa" in values:
+        if known is None:
+            raise InputError(
+                f"'{name}' holds resistances, and these apparent resistivities come without geometric factors"
+            )
+        values["r"] = values["rhoa"] / known
+    measured = {"r", "rhoa"} & values.keys() & set(writer.holds)
+    lost = [
+        words
+        for key, words in _NAMES.items()
+        if key in values and key not in writer.holds and not (measured and key in ("r", "rhoa"))
+    ]
+    survey = survey.having(values={key: column for key, column in values.items() if key in writer.holds})
+    if lost:
+        survey = survey.noting(f"'{name}' cannot hold the {', '.join(lost)}")
+    if "k" in writer.holds or not writer.holds:
+        return survey
+    if not measured:
+        return survey.noting(f"'{name}' needs values, so every reading has the placeholder 1")
+    usable = np.isfinite([values[key] for key in measured]).all(axis=0)
+    if usable.all():
+        return survey
+    return survey.readings(np.flatnonzero(usable)).noting(
+        f"{(~usable).sum():,} readings have no value, and are left out"
+    )
+
+
+def for_instrument(survey: SurveyFile, name: str) -> SurveyFile:
+    """Only connected take-outs, and each remote as B or N."""
+    assert survey.wiring is not None
+    if (dead := np.append(False, survey.unconnected)[survey.arrays]).any():
+        label = survey.labels[survey.arrays[dead][0] - 1]
+        raise InputError(
+            f"reading {dead.any(axis=1).argmax() + 1} uses electrode {label}, whose take-out is not connected"
+        )
+    if survey.wiring.guessed:
+        survey = survey.noting(
+            "the switch addresses are a guess from the electrodes' order; check them against the wiring table, "
+            "or give a table of number and address (--addresses, or instrument.addresses)"
+        )
+    arrays = survey.arrays.copy()
+    for first in (0, 2):
+        turned = arrays[:, first] == 0
+        arrays[turned, first : first + 2] = arrays[turned, first : first + 2][:, ::-1]
+    survey = survey.having(arrays=arrays)
+    return survey if name == "abem" else survey.taking(np.flatnonzero(~survey.unconnected))
+
+
+def with_gaps_filled(survey: SurveyFile) -> SurveyFile:
+    """Where an electrode's number is its row, an unused take-out needs a row too, between its neighbours."""
+    if not numeric(survey.labels) or survey.positions is None:
+        return survey
+    numbers = np.array(survey.labels, int)
+    if numbers[0] != 1 or (np.diff(numbers) < 1).any() or not len(numbers) < numbers[-1] <= 4 * len(numbers):
+        return survey
+    every = np.arange(1, numbers[-1] + 1)
+    nearest = np.searchsorted(numbers, every)
+    filled = survey.taking(nearest).having(
+        labels=list(map(str, every)),
+        arrays=np.append(0, numbers)[survey.arrays],
+        positions=np.column_stack([np.interp(every, numbers, axis) for axis in survey.positions.T]),
+    )
+    if filled.wiring is not None:
+        addresses = np.where(numbers[nearest] == every, filled.wiring.addresses, 0)
+        filled = filled.having(wiring=Wiring(addresses, *filled.wiring[1:]))
+    return filled.noting(
+        f"{len(every) - len(numbers)} unused electrodes are written between their neighbours, to keep the numbers"
+    )
+
+
+def in_local_coordinates(survey: SurveyFile) -> SurveyFile:
+    if survey.positions is None or not (origin := local_origin(survey.positions)).any():
+        return survey
+    note = f"coordinates are written from the origin x = {origin[0]:.0f}, y = {origin[1]:.0f}"
+    return survey.having(positions=survey.positions - origin, remotes=survey.remotes - origin, origin=origin).noting(
+        note
+    )
+
+
+def remotes_listed(survey: SurveyFile) -> SurveyFile:
+    """With each placed remote that a reading uses as one more electrode."""
+    for row, columns in enumerate((slice(0, 2), slice(2, 4))):
+        if np.isfinite(survey.remotes[row]).all() and not survey.arrays[:, columns].all():
+            arrays, count = survey.arrays.copy(), len(survey.labels)
+            arrays[:, columns][arrays[:, columns] == 0] = count + 1
+            last = max(map(int, survey.labels)) if numeric(survey.labels) else count
+            survey = survey.having(
+                labels=[*survey.labels, str(last + 1)],
+                arrays=arrays,
+                positions=np.vstack([survey.coordinates("a placed remote"), survey.remotes[row]]),
+                buried=None if survey.buried is None else np.append(survey.buried, False),
+                wiring=None,
+                contacts=None,
+            )
+    return survey
+
+
+def placed_remotes(survey: SurveyFile) -> np.ndarray:
+    """The positions of those that a reading uses."""
+    used = (survey.arrays == 0).reshape(-1, 2, 2).any(axis=(0, 2))
+    return survey.remotes[used & np.isfinite(survey.remotes).all(axis=1)]

@@ -1,0 +1,107 @@
+"""The instrument on this site: how long an injection takes, and how noisy its readings are."""
+
+import logging
+from contextlib import suppress
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.field.calibration import electrode_contacts, fit_timing
+from hpc_erto.field.instruments import ANY_INSTRUMENT, INSTRUMENTS, Electronics, rules_for
+from hpc_erto.field.noise import NoiseModel, fit_noise
+from hpc_erto.field.schedule import Procedure
+from hpc_erto.formats.registry import read_contacts, read_survey
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.values import resistances
+from hpc_erto.job.schema import Instrument, Job
+from hpc_erto.site import goals
+from hpc_erto.site.sequences import matching
+from hpc_erto.survey.layout import Layout
+from hpc_erto.survey.roles import Roles
+
+_CONTACT_PER_RESISTIVITY = 10.0  # per metre: a steel spike some centimetres into the ground
+_USUAL_FRACTION = 0.02
+_LIMITS = [limit.name for limit in fields(Electronics)]
+
+
+class Measuring(NamedTuple):
+    procedure: Procedure
+    noise: NoiseModel | None  # with the usual electrode's a; None weighs all readings alike
+    floors: np.ndarray  # a, by electrode and remote
+    current: float | None  # the usual one, where the noise follows from it
+
+
+def contacts_in(survey: SurveyFile) -> np.ndarray:
+    """By the file's own electrodes; NaN where it does not say."""
+    if survey.contacts is not None:
+        return survey.contacts
+    loops = survey.values.get("contact", np.full(len(survey.arrays), np.nan))
+    return electrode_contacts(len(survey.labels), survey.arrays, loops)
+
+
+def _contacts(path: Path, survey: SurveyFile, electrodes: SurveyFile, layout: Layout) -> np.ndarray:
+    """By the layout's electrodes. Those that the file lacks get its median."""
+    own = contacts_in(survey)
+    if np.isnan(own).all():
+        return np.full(layout.count, np.nan)
+    contacts = np.full(layout.count + 1, np.nanmedian(own))
+    places = matching(survey, electrodes, layout, np.flatnonzero(np.isfinite(own)))
+    if places is None:
+        logging.getLogger("hpc_erto").warning(
+            "%s has other electrodes, so only its median contact resistance is used", path
+        )
+    else:
+        contacts[places[np.isfinite(own)]] = own[np.isfinite(own)]
+    return contacts[1:]
+
+
+def _procedure(options: Instrument, earlier: SurveyFile | None, roles: Roles) -> Procedure:
+    one_way = np.flatnonzero((roles.current_only | roles.potential_only)[:-2]) + 1
+    rules = replace(rules_for(options.model, options.channels), one_way=frozenset(one_way.tolist()))
+    seconds, saved = INSTRUMENTS.get(options.model or "", ANY_INSTRUMENT).seconds, 0.0
+    if "seconds_per_injection" in options.model_fields_set:
+        seconds = options.seconds_per_injection
+    elif earlier is not None:
+        times = earlier.values.get("time", np.full(len(earlier.arrays), np.nan))
+        if (fitted := fit_timing(earlier.arrays, earlier.commands, times, rules.channels)) is None:
+            raise InputError(
+                f"{options.calibration} has too few time stamps; give instrument.seconds_per_injection too"
+            )
+        seconds, saved = fitted
+    if options.reciprocals and len(one_way) > len(roles.current_only) - 6:
+        raise InputError("instrument.reciprocals needs four electrodes that can both carry current and measure")
+    seconds += (options.stacks - 1) * (options.seconds_per_stack or seconds)
+    return Procedure(rules, options.reciprocals, options.polarisation_gap, seconds, saved)
+
+
+def measuring(job: Job, electrodes: SurveyFile, layout: Layout, roles: Roles) -> Measuring:
+    options, stated = job.instrument, goals.expected_noise(job.noise, job.trial)
+    earlier = read_survey(options.calibration) if options.calibration else None
+    procedure = _procedure(options, earlier, roles)
+    if not (job.design.minutes or options.stacks > 1 or options.given("calibration", "contact_resistance", *_LIMITS)):
+        return Measuring(procedure, stated, np.full(layout.count + 2, stated.a if stated else 0.0), None)
+    electronics = INSTRUMENTS.get(options.model or "", ANY_INSTRUMENT).electronics
+    resistivity = job.ground.layers[0].resistivity if job.ground.layers else job.ground.resistivity
+    contacts = np.full(layout.count, np.nan)
+    if earlier is not None and options.calibration:
+        contacts = _contacts(options.calibration, earlier, electrodes, layout)
+        if np.isfinite(earlier.values.get("i", np.nan)).any():
+            electronics = replace(electronics, max_current=float(np.nanmax(np.abs(earlier.values["i"]))))
+        with suppress(InputError):  # it need not have reciprocals
+            a, b = fit_noise(earlier.arrays, resistances(earlier, options.calibration), "")
+            stated = stated or NoiseModel(a, float(np.clip(b, goals.MODELLING_ERROR, 1.0)))
+    if isinstance(path := options.contact_resistance, Path):
+        if np.isnan(contacts := _contacts(path, read_contacts(path), electrodes, layout)).all():
+            raise InputError(f"instrument.contact_resistance: {path} holds no contact resistances")
+    elif options.contact_resistance:
+        contacts[:] = options.contact_resistance
+    contacts = np.where(np.isnan(contacts), _CONTACT_PER_RESISTIVITY * resistivity, contacts)
+    electronics = replace(electronics, **{key: getattr(options, key) for key in options.given(*_LIMITS)})
+    loops = np.append(contacts, [np.median(contacts)] * 2) + np.median(contacts)
+    currents = electronics.current(loops, resistivity / (2 * np.pi * layout.spacing))
+    floors = np.maximum(electronics.smallest_voltage / np.sqrt(options.stacks) / currents, stated.a if stated else 0.0)
+    noise = NoiseModel(float(np.median(floors)), stated.b if stated else _USUAL_FRACTION)
+    return Measuring(procedure, noise, floors, float(np.median(currents)))
