@@ -54,9 +54,10 @@ def measure(name: str, samples: Path | None) -> dict[str, Any]:
     ground = sum(run["seconds"][stage] for stage in ("site", "ground", "sensitivities"))
     met = run["wall"] * scale <= seconds and peak <= (gigabytes or peak) and ours > max(quality, usual)
     row = [
-        f"`{name}`", f"{run['electrodes']:,}", f"{run['cells']:,}", f"{ours:.3f}", f"{usual:.3f}", f"{run['wall']:,.1f}",
-        f"{planned['estimated_seconds']:,.0f}", f"{rate / 1e9:.0f}", f"{run['wall'] * scale:,.1f}", f"{ground * scale:.1f}",
-        f"{seconds:,}", f"{peak:.2f}", f"{planned['memory_bytes'] / 1e9:.2f}", gigabytes or "", "met" if met else "**missed**",
+        f"`{name}`", f"{run['electrodes']:,}", f"{run['cells']:,}", f"{ours:.3f}", f"{usual:.3f}",
+        f"{run['wall']:,.1f}", f"{planned['estimated_seconds']:,.0f}", f"{rate / 1e9:.0f}",
+        f"{run['wall'] * scale:,.1f}", f"{ground * scale:.1f}", f"{seconds:,}", f"{peak:.2f}",
+        f"{planned['memory_bytes'] / 1e9:.2f}", gigabytes or "", "met" if met else "**missed**",
     ]  # fmt: skip
     publish_row(PAGE, "real", HEADINGS, row)
     if name == "grid21x8_syscal":

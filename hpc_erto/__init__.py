@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from hpc_erto.errors import InputError, Interrupted
 
 if TYPE_CHECKING:
-    from hpc_erto.api import design, evaluate, plan
+    from hpc_erto.api import adapt, design, evaluate, plan
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Interrupted", "design", "evaluate", "plan"]
+__all__ = ["InputError", "Interrupted", "adapt", "design", "evaluate", "plan"]
 
 
 def __getattr__(name: str) -> Any:

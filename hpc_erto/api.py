@@ -9,12 +9,12 @@ from hpc_erto.job.reading import JobSource, load_job
 from hpc_erto.job.schema import Job
 from hpc_erto.parallel.connect import connect
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.run import pipeline, planning
+from hpc_erto.run import adapting, pipeline, planning
 from hpc_erto.run.progress import Progress
 
 
 @contextmanager
-def _run(
+def running(
     source: JobSource, overrides: Mapping[str, Any] | None, visible: bool
 ) -> Iterator[tuple[Ranks, Job, Progress]]:
     ranks = connect()
@@ -38,7 +38,7 @@ def design(
     `job` is a TOML file or a mapping of the same shape; `overrides` has keys like "design.measurements".
     Raises InputError for bad input, and Interrupted after SIGTERM or SIGUSR1.
     """
-    with _run(job, overrides, progress) as (ranks, loaded, display):
+    with running(job, overrides, progress) as (ranks, loaded, display):
         return dict(pipeline.design(ranks, loaded, Path(output), resume, overwrite, display))
 
 
@@ -51,7 +51,7 @@ def plan(
     gpus: int | None = None,
 ) -> dict[str, Any]:
     """Sizes, memory and a time estimate, without running the job: here, or on so many nodes, ranks and GPUs in all."""
-    with _run(job, overrides, False) as (own, loaded, _):
+    with running(job, overrides, False) as (own, loaded, _):
         return planning.plan(own, loaded, nodes, ranks, gpus)
 
 
@@ -59,6 +59,23 @@ def evaluate(
     job: JobSource, sequence: str | Path, *, overrides: Mapping[str, Any] | None = None, progress: bool = False
 ) -> dict[str, Any]:
     """The summary's figures for an existing sequence, in any readable format, on the job's model."""
-    with _run(job, overrides, progress) as (ranks, loaded, display):
+    with running(job, overrides, progress) as (ranks, loaded, display):
         path = Path(sequence)
         return dict(pipeline.evaluate(ranks, loaded, path / "sequence.csv" if path.is_dir() else path, display))
+
+
+def adapt(
+    job: JobSource,
+    baseline: str | Path,
+    latest: str | Path,
+    output: str | Path,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Write the next cycle's sequence into the folder `output`, from two measured cycles, and return its summary.
+
+    After an InputError the folder is as it was.
+    """
+    with running(job, overrides, progress) as (ranks, loaded, display):
+        return dict(adapting.adapt(ranks, loaded, Path(baseline), Path(latest), Path(output), display))

@@ -10,7 +10,20 @@ from typing import Annotated
 import typer
 
 from hpc_erto import __version__
-from hpc_erto.commands import design, doctor, evaluate, export, init, inspect, plan, report, superpose, trial
+from hpc_erto.commands import (
+    adapt,
+    design,
+    doctor,
+    evaluate,
+    export,
+    health,
+    init,
+    inspect,
+    plan,
+    report,
+    superpose,
+    trial,
+)
 from hpc_erto.errors import InputError, Interrupted
 from hpc_erto.parallel.launcher import launched_rank
 
@@ -36,6 +49,8 @@ COMMANDS = (
     design.design,
     plan.plan,
     evaluate.evaluate,
+    health.health,
+    adapt.adapt,
     inspect.inspect,
     export.export,
     superpose.superpose,

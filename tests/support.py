@@ -180,3 +180,13 @@ def on_hosts(hosts, ranks):
     require_loopback()
     names = ",".join(f"127.0.0.{number + 1}:{ranks // hosts}" for number in range(hosts))
     return [*mpiexec(ranks), "-launcher", "fork", "-hosts", names, *script(AS_IF_LARGE)]
+
+
+def write_cycle(path, table, numbers, seed, spoil=None):
+    """Readings from pole-pole resistances, with noise of 0.001 Ω + 1 %. Those that `spoil` makes NaN are missing."""
+    values = four_terms(table, numbers - 1)
+    values = values + (0.001 + 0.01 * np.abs(values)) * np.random.default_rng(seed).standard_normal(len(values))
+    values = spoil(numbers, values) if spoil else values
+    rows = np.column_stack([numbers, values])[np.isfinite(values)]
+    np.savetxt(path, rows, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
+    return path

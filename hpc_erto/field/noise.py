@@ -17,6 +17,21 @@ class NoiseModel(NamedTuple):
     b: float
 
 
+def polarity(numbers: np.ndarray) -> np.ndarray:
+    """±1, which makes the resistances of all forms of one array alike."""
+    return np.sign(numbers[:, 0] - numbers[:, 1]) * np.sign(numbers[:, 2] - numbers[:, 3])
+
+
+def reciprocal_pairs(numbers: np.ndarray, resistances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arrays that were measured both ways, their mean size, and their difference."""
+    usable = np.isfinite(resistances) & (resistances != 0)
+    numbers, values = numbers[usable], resistances[usable] * polarity(numbers[usable])
+    keys, normal = array_keys(numbers), numbers[:, :2].max(axis=1) < numbers[:, 2:].max(axis=1)
+    _, first, second = np.intersect1d(keys[normal], keys[~normal], return_indices=True)
+    one, other = values[normal][first], values[~normal][second]
+    return numbers[normal][first], np.abs(one + other) / 2, np.abs(one - other)
+
+
 def fit_noise(numbers: np.ndarray, resistances: np.ndarray, source: str) -> tuple[float, float]:
     """a in ohm and b as a fraction, for the standard deviation of one reading.
 
@@ -24,19 +39,12 @@ def fit_noise(numbers: np.ndarray, resistances: np.ndarray, source: str) -> tupl
     """
     from scipy.optimize import nnls
 
-    usable = np.isfinite(resistances) & (resistances != 0)
-    numbers = numbers[usable]
-    values = resistances[usable] * np.sign(numbers[:, 0] - numbers[:, 1]) * np.sign(numbers[:, 2] - numbers[:, 3])
-    keys = array_keys(numbers)
-    normal = numbers[:, :2].max(axis=1) < numbers[:, 2:].max(axis=1)
-    _, first, second = np.intersect1d(keys[normal], keys[~normal], return_indices=True)
-    if len(first) < _FEWEST_PAIRS:
+    _, sizes, differences = reciprocal_pairs(numbers, resistances)
+    if len(sizes) < _FEWEST_PAIRS:
         raise InputError(
-            f"{source} has {len(first)} pairs of normal and reciprocal readings, and a fit needs {_FEWEST_PAIRS}; "
+            f"{source} has {len(sizes)} pairs of normal and reciprocal readings, and a fit needs {_FEWEST_PAIRS}; "
             "give noise.a and noise.b instead"
         )
-    one, other = values[normal][first], values[~normal][second]
-    sizes, differences = np.abs(one + other) / 2, np.abs(one - other)
     bins = np.array_split(np.argsort(sizes), int(np.clip(len(sizes) // 30, 2, 20)))
     typical = np.array([np.median(sizes[members]) for members in bins])
     deviations = np.array([np.median(differences[members]) for members in bins]) / (0.6745 * np.sqrt(2))

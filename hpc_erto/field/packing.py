@@ -9,6 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from hpc_erto.field.instruments import Rules
+from hpc_erto.field.noise import polarity
 from hpc_erto.survey.arrays import array_keys
 
 Reading = tuple[int, int, int, int, int]
@@ -138,10 +139,6 @@ def flatten(commands: list[Command]) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 def signs(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """±1: the resistance of each rearranged reading over that of the original."""
-
-    def polarity(arrays: np.ndarray) -> np.ndarray:
-        return np.sign(arrays[:, 0] - arrays[:, 1]) * np.sign(arrays[:, 2] - arrays[:, 3])
-
     return polarity(before) * polarity(after)
 
 
@@ -156,3 +153,15 @@ def surviving(commands: list[Command], failed: np.ndarray, rules: Rules) -> list
         if whole:
             kept.append(whole)
     return kept
+
+
+def without_repeats(commands: list[Command]) -> list[Command]:
+    """In their order, without those that only repeat or reverse the readings of longer ones."""
+    seen: set[int] = set()
+    kept = []
+    for number in sorted(range(len(commands)), key=lambda number: -len(commands[number])):
+        keys = set(array_keys(np.array(commands[number])[:, 1:]).tolist())
+        if not keys <= seen:
+            seen |= keys
+            kept.append(number)
+    return [commands[number] for number in sorted(kept)]

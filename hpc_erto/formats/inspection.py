@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_erto.formats.checking import examine
 from hpc_erto.formats.registry import read_survey
 
 
@@ -42,4 +43,7 @@ def inspect(path: Path) -> dict[str, Any]:
         found["buried"] = None if survey.buried is None else int(survey.buried.sum())
     if survey.contacts is not None and np.isfinite(survey.contacts).any():
         found["values"]["electrode_contact"] = float(np.nanmedian(survey.contacts))
+    suspects, noise = examine(survey, path)
+    found["noise"] = noise and noise._asdict()
+    found["suspect_electrodes"] = {survey.labels[suspect.electrode - 1]: suspect.reason for suspect in suspects}
     return found | {"notes": survey.notes}

@@ -118,6 +118,8 @@ def _with_placed_remotes(survey: SurveyFile) -> SurveyFile:
     """A far-off electrode that only ever carries current, or only ever measures, is a remote."""
     if survey.positions is None or not len(survey.arrays) or not survey.arrays.all():
         return survey
+    if survey.format in WRITERS and WRITERS[survey.format].instrument:  # there every listed electrode has an address
+        return survey
     roles: list[int | None] = [None, None]
     notes = list(survey.notes)
     for electrode in far_off(survey.positions, 0.5):

@@ -51,6 +51,8 @@ class Result:
     error: np.ndarray | None = None  # by cell: the expected error of ln ρ
     error_conventional: np.ndarray | None = None
     names: dict[str, Any] | None = None  # the electrodes' labels and cables, and whether the addresses are a guess
+    change: np.ndarray | None = None  # by cell: of ln ρ, as `adapt` found it
+    monitoring: dict[str, Any] | None = None  # what the next `adapt` needs
     remotes: np.ndarray | None = None  # (2, 3) in the user's coordinates; inf at infinity
 
     @property

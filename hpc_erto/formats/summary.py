@@ -90,6 +90,27 @@ class RankCounts(TypedDict):
     peak_memory_bytes: int
 
 
+class Health(TypedDict):
+    """Electrodes are by their number."""
+
+    failed: dict[str, str]  # with the reason
+    failing: dict[str, str]
+    noise: dict[str, float]
+    expected_error: float  # of the cycle's readings
+    loss_of_electrode: dict[str, dict[str, float]]
+    loss_of_cable: dict[str, dict[str, float]]
+
+
+class Adaptation(Health):
+    changed: bool
+    evidence: float
+    largest_change: float
+    sequence_changed: bool
+    core_readings: int
+    new_readings: int
+    reference_error: float | None
+
+
 class Summary(Assessment):
     objective: str
     expected_error_bound: float | None
@@ -111,4 +132,5 @@ class Summary(Assessment):
     polarisation_exceptions: int
     electrodes_to_install: list[int]
     by_time: NotRequired[dict[str, float]]
+    adaptation: NotRequired[Adaptation]
     roll_along: NotRequired[dict[str, int]]

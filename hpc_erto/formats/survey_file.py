@@ -10,7 +10,9 @@ from scipy.spatial.distance import cdist
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.lines import Lines
+from hpc_erto.survey.layout import nearest_spacing
 
+_FAR_SPACINGS = 10  # a smaller gap is a few unused take-outs
 FAR = 9_999_999.0  # the coordinate that instruments give to a remote electrode
 
 
@@ -225,7 +227,10 @@ def far_off(positions: np.ndarray, share: float) -> list[int]:
     order = np.argsort(-np.linalg.norm(positions - np.median(positions, axis=0), axis=1))
     for count in (2, 1):
         rest = positions[order[count:]]
-        if len(rest) >= 4 and cdist(positions[order[:count]], rest).min() > share * np.ptp(rest, axis=0).max() > 0:
+        if len(rest) < 4:
+            continue
+        least = max(share * np.ptp(rest, axis=0).max(), _FAR_SPACINGS * nearest_spacing(rest))
+        if cdist(positions[order[:count]], rest).min() > least:
             return sorted(order[:count].tolist())
     return []
 

@@ -350,7 +350,8 @@ class Trial(Geology):
     noise_b: Fraction | None = None
     seeds: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=100)] = [1]
     norm: Annotated[Literal["l1", "l2"], _ANY_CASE] = "l1"
-    smoothing: Positive = 10.0
+    models: Annotated[int, Field(ge=2, le=1000)] | None = None
+    smoothing: Positive | None = None
     iterations: Annotated[int, Field(ge=1, le=100)] = 8
 
 

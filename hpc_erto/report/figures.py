@@ -103,6 +103,19 @@ def _error(result: Result, figure: Figure) -> str:
     )
 
 
+def _change(result: Result, figure: Figure) -> str:
+    assert result.change is not None
+    view, sizes = View.of_cells(result), np.abs(np.nan_to_num(result.change))
+    layer, row, _ = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
+    layers, limit = sorted({0, layer, min(layer + 2, len(sizes) - 1)}), max(sizes.max(), 0.01)
+    view.panels(
+        figure, {"change": result.change}, "change in ln ρ", layers, row, cmap="RdBu_r", vmin=-limit, vmax=limit
+    )
+    return (
+        f"A linear estimate from the baseline to the latest cycle; blue is more conductive. {view.exaggeration_note()}"
+    )
+
+
 def _ratio(resolution: np.ndarray, result: Result) -> np.ndarray:
     return resolution / result.resolution_comprehensive.clip(1e-10)
 
@@ -246,7 +259,9 @@ def result_pictures(result: Result) -> list[Picture]:
         name: _ratio(values, result) for name, values in _resolutions(result).items() if name != "comprehensive"
     }
     errors = [] if result.error is None else [picture("expected_error", "Expected error", partial(_error, result))]
+    changes = [] if result.change is None else [picture("change", "Change found", partial(_change, result))]
     return [
+        *changes,
         picture("layout", "Electrodes", partial(_layout, result)),
         *errors,
         picture("resolution", "Resolution", partial(_resolution, result)),

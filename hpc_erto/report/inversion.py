@@ -8,12 +8,25 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from hpc_erto.errors import InputError
 from hpc_erto.job.schema import Trial
+from hpc_erto.linalg.evidence import fit
 from hpc_erto.parallel.threads import own_cpus
 from hpc_erto.physics.cells import Cells
 from hpc_erto.site.survey_site import Site
+
+_LEVEL_DAMPING = 1e-5  # first differences leave the mean level free
+_HALVINGS, _WORSE = 4, 1.1  # a step is halved while it raises the misfit by more than that factor
+_SETTLED = 0.01  # the RMS step in ln ρ that ends an inversion
+
+
+def _l1_weights(values: np.ndarray) -> np.ndarray:
+    """That make a sum of squares act as one of sizes, for the values above the usual."""
+    usual = np.abs(values).mean() + 1e-12
+    return usual / np.maximum(np.abs(values), usual)
 
 
 def import_pygimli() -> Any:
@@ -83,6 +96,48 @@ class Inverter:
         """To and from pyGIMLi's, whose sections lie in x and y."""
         return points[:, [0, 2, 1]] if self.cells.planar else points
 
+    def _by_evidence(
+        self, pygimli: Any, forward: Any, apparent: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss-Newton steps, each with the smoothing that makes its linearised data likeliest. Gives ρ and ρa."""
+        faces = [(face.leftCell(), face.rightCell()) for face in forward.paraDomain.boundaries()]
+        sides = np.array(
+            [(left.marker(), right.marker()) for left, right in faces if left is not None and right is not None]
+        )
+        count, data, robust = forward.parameterCount, np.log(apparent), self.options.norm == "l1"
+        differences = sparse.csr_matrix(
+            (np.tile([1.0, -1.0], len(sides)), (np.arange(sides.size) // 2, sides.ravel())), (len(sides), count)
+        )
+        start = model = np.full(count, np.median(data))
+        response = np.log(np.array(forward.response(np.exp(model))))
+        for iteration in range(self.options.iterations):
+            forward.createJacobian(np.exp(model))
+            rows = pygimli.utils.gmat2numpy(forward.jacobian()) * np.exp(model) / np.exp(response)[:, None]
+            steps, weights = np.ones(len(sides)), 1 / errors
+            if robust and iteration:
+                steps, weights = (
+                    _l1_weights(differences @ model),
+                    weights * np.sqrt(_l1_weights((data - response) / errors)),
+                )
+            roughness = differences.T @ sparse.diags(steps) @ differences + _LEVEL_DAMPING * sparse.identity(count)
+            spread = splu(roughness.tocsc()).solve(rows.T * weights)
+            fitted = fit(weights[:, None] * rows @ spread, weights * (data - response + rows @ (model - start)))
+            step, misfit = (
+                start + fitted.ratio * spread @ fitted.solved - model,
+                np.linalg.norm(weights * (data - response)),
+            )
+            for _ in range(_HALVINGS):
+                tried = np.log(np.array(forward.response(np.exp(model + step))).clip(1e-12))
+                if np.linalg.norm(weights * (data - tried)) < _WORSE * misfit:
+                    break
+                step /= 2
+            else:
+                break
+            model, response = model + step, tried
+            if np.sqrt(np.mean(step**2)) < _SETTLED:
+                break
+        return np.exp(model)[np.array(forward.paraDomain.cellMarkers())], np.exp(response)
+
     def invert(
         self, numbers: np.ndarray, factors: np.ndarray, apparent: np.ndarray, errors: np.ndarray
     ) -> tuple[np.ndarray, float]:
@@ -100,14 +155,20 @@ class Inverter:
         manager = pygimli.physics.ert.ERTManager(data, sr=self.site.terrain.flat)
         # pyGIMLi leaves two CPUs free by default, and on two that is no threads and a Jacobian of zeros.
         manager.fop._core.setThreadCount(len(own_cpus()))
-        robust = self.options.norm == "l1"
         with contextlib.redirect_stdout(io.StringIO()):
-            model = manager.invert(
-                mesh=self._mesh(pygimli), lam=self.options.smoothing, maxIter=self.options.iterations,
-                robustData=robust, blockyModel=robust, verbose=False,
-            )  # fmt: skip
-        centres = self.site.terrain.unplace(self._coordinates(np.array(manager.paraDomain.cellCenters())))
+            if self.options.smoothing is None:
+                manager.fop.setData(data)
+                manager.fop.setMesh(self._mesh(pygimli))
+                model, response = self._by_evidence(pygimli, manager.fop, apparent, errors)
+            else:
+                robust = self.options.norm == "l1"
+                model = np.array(manager.invert(
+                    mesh=self._mesh(pygimli), lam=self.options.smoothing, maxIter=self.options.iterations,
+                    robustData=robust, blockyModel=robust, verbose=False,
+                ))  # fmt: skip
+                response = np.array(manager.inv.response)
+        centres = self.site.terrain.unplace(self._coordinates(np.array(manager.fop.paraDomain.cellCenters())))
         image = np.empty(self.cells.count)
         members = self.cells.containing(centres)
-        image[members[members >= 0]] = np.array(model)[members >= 0]
-        return self.cells.on_grid(image), float(manager.inv.relrms())
+        image[members[members >= 0]] = model[members >= 0]
+        return self.cells.on_grid(image), 100 * float(np.sqrt(np.mean((response / apparent - 1) ** 2)))

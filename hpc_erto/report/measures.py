@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.ndimage import uniform_filter
+from scipy.special import stdtrit
 
 _WINDOW, _STABILISER = 7, 0.03**2 / 2  # the usual window and C₃ of the structural similarity index
 
@@ -31,3 +32,16 @@ def _structure(x: np.ndarray, y: np.ndarray) -> float:
     variance_x, variance_y = covariance(x, x).clip(0), covariance(y, y).clip(0)
     terms = (covariance(x, y) + _STABILISER) / (np.sqrt(variance_x * variance_y) + _STABILISER)
     return float(terms[variance_x > 1e-9].mean()) if (variance_x > 1e-9).any() else 1.0
+
+
+def interval(values: np.ndarray) -> dict[str, float]:
+    """The mean, and the ends of its 95 % interval by Student's t."""
+    half = stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values))
+    return {"mean": float(np.mean(values)), "low": float(np.mean(values) - half), "high": float(np.mean(values) + half)}
+
+
+def paired(ours: list[dict[str, float]], theirs: list[dict[str, float]], alike: int = 1) -> dict[str, dict[str, float]]:
+    """By measure: ours less theirs, run for run. Each so many runs that are `alike` count as one."""
+    keys = ("log_misfit", "correlation", "structural_similarity", "model_rms")
+    differences = np.array([[one[key] - other[key] for key in keys] for one, other in zip(ours, theirs, strict=True)])
+    return dict(zip(keys, map(interval, differences.reshape(-1, alike, len(keys)).mean(axis=1).T), strict=True))

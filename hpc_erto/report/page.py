@@ -15,6 +15,7 @@ from hpc_erto.report.drawing import Picture
 from hpc_erto.report.figures import comparison_pictures, result_pictures
 from hpc_erto.report.trial_figures import stored_trial
 from hpc_erto.report.wording import (
+    adaptation,
     duration,
     expected_errors,
     ground_lines,
@@ -74,7 +75,7 @@ def _answer(result: Result) -> list[str]:
     if exceptions := summary["polarisation_exceptions"]:
         timing += f" In {exceptions:,} of them an electrode measures soon after carrying current."
     figures = [verdict, *expected_errors(summary), nearness(summary), installation(summary), timing]
-    return [*headline(summary), *figures, *ground_lines(summary), *route(summary)]
+    return [*adaptation(summary), *headline(summary), *figures, *ground_lines(summary), *route(summary)]
 
 
 def _flat(job: dict[str, Any]) -> dict[str, str]:
@@ -112,10 +113,19 @@ def write_report(folder: Path, result: Result, path: Path | None = None) -> Path
     sections: dict[str, list[str]] = {}
     for key, value in _flat(result.job).items():
         sections.setdefault(key.partition(".")[0], []).append(f"{key.partition('.')[2]} = {value}")
+    appendices = {"The job": {name: "; ".join(keys) for name, keys in sections.items()}, "Versions": result.versions}
+    if found := summary.get("adaptation"):
+        losses = {f"cable {name}": loss for name, loss in found["loss_of_cable"].items()}
+        losses |= {f"electrode {name}": loss for name, loss in found["loss_of_electrode"].items()}
+        costs = {
+            name: f"{loss['readings']:,} readings; expected error {loss['expected_error']:.4f}"
+            for name, loss in losses.items()
+        }
+        appendices["What each loss would cost the latest cycle"] = costs
     _render(
         path, path.parent / "figures", trial_pictures + result_pictures(result), title=result.job["output"]["title"],
         subtitle=f"{set_up(summary)}.", answer=_answer(result), surveys=surveys, trial=trial,
-        appendices={"The job": {name: "; ".join(keys) for name, keys in sections.items()}, "Versions": result.versions},
+        appendices=appendices,
     )  # fmt: skip
     return path
 

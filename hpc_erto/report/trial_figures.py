@@ -30,6 +30,12 @@ def stored_trial(folder: Path, result: Result) -> tuple[dict[str, dict[str, str]
         for name in ("conventional", "designed")
     }
 
+    if differences := figures.get("differences"):
+        table["difference, with its 95 % interval"] = {
+            heading: "{mean:+.3g} ({low:+.3g} to {high:+.3g})".format(**differences[key]) if key in differences else ""
+            for key, (heading, _) in _COLUMNS.items()
+        }
+
     def draw(figure: Figure) -> str:
         true = images["true"]
         anomaly = np.abs(np.log(true / np.median(true, axis=(1, 2), keepdims=True))) > 0.1
@@ -48,9 +54,10 @@ def stored_trial(folder: Path, result: Result) -> tuple[dict[str, dict[str, str]
             vmax=1.1 * true.max(),
         )
         return (
-            f"Inverted by pyGIMLi with the {figures['norm'].upper()} norm from data with noise of "
-            f"{figures['noise']['a']:.3g} Ω + {100 * figures['noise']['b']:.3g} %. The images are of the first noise "
-            f"seed, and the table is the mean of {len(figures['seeds'])}. {view.exaggeration_note()}"
+            f"Inverted on pyGIMLi's mesh with the {figures['norm'].upper()} norm from data with noise of "
+            f"{figures['noise']['a']:.3g} Ω + {100 * figures['noise']['b']:.3g} %. The images are of the first run, "
+            f"and the table is the mean of {len(figures['seeds']) * figures.get('models', 1)}. "
+            f"{view.exaggeration_note()}"
         )
 
     return table, [picture("trial", "", draw)]

@@ -1,5 +1,6 @@
 """Figures in words, for the terminal and the report."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -44,7 +45,7 @@ def nearness(summary: Mapping[str, Any]) -> str:
 
 
 def headline(summary: Mapping[str, Any]) -> list[str]:
-    """The design's worth, as the conventional survey's time. None for a result of format version 1."""
+    """The design's worth, as the conventional survey's time. Nothing for a result of format version 1."""
     if "seconds_for_same_image" not in (usual := summary["conventional"]):
         return []
     measure = "expected error" if summary["objective"] == "error" else "S_r"
@@ -54,7 +55,7 @@ def headline(summary: Mapping[str, Any]) -> list[str]:
             f"This design takes {ours}; a conventional survey never reaches its {measure}, even with all its arrays."
         ]
     elif theirs <= usual["survey_seconds"]:
-        lines = [f"This design takes {ours}; a conventional survey of {duration(theirs)} has as good an {measure}."]
+        lines = [f"This design takes {ours}; a conventional survey of {duration(theirs)} matches its {measure}."]
     else:
         lines = [
             f"This design takes {ours}; a conventional survey needs about {duration(theirs)} for the same {measure}."
@@ -82,6 +83,40 @@ def expected_errors(summary: Mapping[str, Any]) -> list[str]:
             f"S_r is {figures['relative_resolution']:.3f} and the expected error {figures['expected_error']:.3f}."
         )
     return lines
+
+
+def state_of_health(health: Mapping[str, Any]) -> list[str]:
+    lines = [
+        f"Electrode {number} {verb}: {reason}."
+        for key, verb in (("failed", "has failed"), ("failing", "is failing"))
+        for number, reason in health[key].items()
+    ] or ["No electrode has failed or is failing."]
+    lines.append(f"The noise is taken as {health['noise']['a']:.2g} Ω + {100 * health['noise']['b']:.2g} %.")
+    for kind in ("electrode", "cable"):
+        worst = sorted(health[f"loss_of_{kind}"].items(), key=lambda item: -item[1]["expected_error"])[:3]
+        costs = ", ".join(f"{printable(name)} (to {loss['expected_error']:.3f})" for name, loss in worst)
+        lines.append(
+            f"The {kind}s whose loss would raise the expected error of {health['expected_error']:.3f} most: {costs}."
+        )
+    return lines
+
+
+def adaptation(summary: Mapping[str, Any]) -> list[str]:
+    if not (found := summary.get("adaptation")):
+        return []
+    lines = ["No significant change was found since the baseline."]
+    if found["changed"]:
+        percent = 100 * math.expm1(found["largest_change"])
+        lines = [f"The ground has changed since the baseline, by up to {percent:+.0f} % in resistivity."]
+    if not found["sequence_changed"]:
+        return [*lines, "The sequence stays as it is.", *state_of_health(found)]
+    lines.append(f"The new sequence keeps a core of {found['core_readings']:,} readings.")
+    if found["new_readings"]:
+        lines.append(
+            f"{found['new_readings']:,} readings have no baseline. references.csv has the values that an inversion of "
+            f"the baseline predicts for them, with a median error of {100 * found['reference_error']:.1f} %."
+        )
+    return [*lines, *state_of_health(found)]
 
 
 def printable(text: str) -> str:
@@ -126,6 +161,7 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
     rows = {"this sequence": summary, "conventional": summary["conventional"]}
     rows |= {f"  {name}": figures for name, figures in summary["conventional_by_array"].items()}
     lines = [
+        *adaptation(summary),
         *headline(summary),
         set_up(summary),
         *ground_lines(summary),
@@ -214,5 +250,5 @@ def describe_items(items: Mapping[str, Any]) -> str:
         return f"{value:.10g}" if isinstance(value, float) else printable(str(value))
 
     return "\n".join(
-        f"{key.replace('_', ' ')}: {text(value)}" for key, value in items.items() if value not in (None, [], "")
+        f"{key.replace('_', ' ')}: {text(value)}" for key, value in items.items() if value not in (None, [], {}, "")
     )

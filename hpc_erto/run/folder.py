@@ -22,7 +22,16 @@ from hpc_erto.search.state import State
 SUMMARY = "summary.json"  # written last, so a folder that has it is complete
 _STOP_SIGNALS = ("SIGTERM", "SIGUSR1", "SIGBREAK")  # those that this system has
 _OUTPUTS = (SUMMARY, "sequence.csv", "electrodes.csv")
-_DERIVED = ("wiring.csv", "report.html", "figures/*.png", "exports/*", "trial.h5", "trial.json", "roll_along_*.csv")
+_DERIVED = (
+    "wiring.csv",
+    "references.csv",
+    "report.html",
+    "figures/*.png",
+    "exports/*",
+    "trial.h5",
+    "trial.json",
+    "roll_along_*.csv",
+)
 
 
 class RunFolder:
@@ -131,10 +140,11 @@ class RunFolder:
                 logging.getLogger("hpc_erto").warning("%s; any earlier checkpoint still stands", error)
 
     @contextmanager
-    def publishing(self, state: State) -> Iterator[Path]:
+    def publishing(self, state: State | None) -> Iterator[Path]:
         """A folder to write the outputs in. They replace the earlier ones together, once all are whole."""
         staging = self.path / ".staging"
-        self._save(state, now=True)
+        if state is not None:
+            self._save(state, now=True)
         shutil.rmtree(staging, ignore_errors=True)
         try:
             staging.mkdir()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from hpc_erto.formats.summary import Evaluation, Summary
 from hpc_erto.job.reading import identity
 from hpc_erto.job.schema import Job
 from hpc_erto.linalg.choice import choose_solver
+from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.devices import Devices
 from hpc_erto.parallel.keeper import Keeper
 from hpc_erto.parallel.ranks import Ranks
@@ -49,36 +51,56 @@ def affordable(
     return site, route
 
 
+class Machinery(NamedTuple):
+    """Make it before the folder is held: PETSc sets a handler for SIGTERM as it loads."""
+
+    ranks: Ranks
+    devices: Devices
+    solver: Solver
+
+    @classmethod
+    def of(cls, ranks: Ranks, job: Job) -> "Machinery":
+        return cls(ranks, Devices(job.compute.device, ranks), choose_solver(job.compute.solver, ranks))
+
+
 def design(ranks: Ranks, job: Job, path: Path, resume: bool, overwrite: bool, progress: Progress) -> Summary:
-    # PETSc sets a handler for SIGTERM as it loads, so it must come before the folder's.
-    devices, solver = Devices(job.compute.device, ranks), choose_solver(job.compute.solver, ranks)
+    machinery = Machinery.of(ranks, job)
     folder = RunFolder(ranks, path, ranks.on_root(lambda: identity(job)), job.compute.checkpoint_seconds)
     with folder.held():
         earlier = ranks.on_root(lambda: folder.earlier_work(resume, overwrite))
         if isinstance(earlier, Result):
             return earlier.summary
-        with progress.stage("site"):
-            site, route = affordable(ranks, job, devices, None, earlier is not None and earlier.by_tables)
-            if not site.goal.budget.stated:
-                raise InputError(
-                    "the job has no budget; give design.minutes, injections, measurements or relative_resolution"
-                )
-            ranks.on_root(lambda: check_exports(site))
-        keeper = folder.keeper((route.tables, route.listed, solver.name))
-        studies = [
-            prepare(ranks, solver, ground, route, progress, keeper.part(f"ground{number}"))
-            for number, ground in enumerate(site.grounds)
-        ]
-        keeper.close()
-        outcome = select(studies, earlier, devices, folder.pause, progress)
+        return design_in(folder, job, machinery, earlier, progress)
 
-        def finish() -> Summary:
-            with progress.stage("ordering"):
-                result = assemble_result(studies, outcome, folder.identity)
-            with folder.publishing(outcome.state) as staging:
-                return write_outputs(staging, site, result, progress)
 
-        return ranks.on_root(finish)
+def design_in(
+    folder: RunFolder, job: Job, machinery: Machinery, earlier: State | None, progress: Progress,
+    amend: Callable[[Path, Result], Result] = lambda staging, result: result,
+) -> Summary:  # fmt: skip
+    """In a folder that is held. `amend` may add to the result, and write more files beside it."""
+    ranks, devices, solver = machinery
+    with progress.stage("site"):
+        site, route = affordable(ranks, job, devices, None, earlier is not None and earlier.by_tables)
+        if not site.goal.budget.stated:
+            raise InputError(
+                "the job has no budget; give design.minutes, injections, measurements or relative_resolution"
+            )
+        ranks.on_root(lambda: check_exports(site))
+    keeper = folder.keeper((route.tables, route.listed, solver.name))
+    studies = [
+        prepare(ranks, solver, ground, route, progress, keeper.part(f"ground{number}"))
+        for number, ground in enumerate(site.grounds)
+    ]
+    keeper.close()
+    outcome = select(studies, earlier, devices, folder.pause, progress)
+
+    def finish() -> Summary:
+        with progress.stage("ordering"):
+            result = assemble_result(studies, outcome, folder.identity)
+        with folder.publishing(outcome.state) as staging:
+            return write_outputs(staging, site, amend(staging, result), progress)
+
+    return ranks.on_root(finish)
 
 
 def select(

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.field.calibration import electrode_contacts, fit_timing
+from hpc_erto.field.calibration import fit_timing
 from hpc_erto.field.instruments import ANY_INSTRUMENT, INSTRUMENTS, Electronics, rules_for
 from hpc_erto.field.noise import NoiseModel, fit_noise
 from hpc_erto.field.schedule import Procedure
+from hpc_erto.formats.checking import contacts_in
 from hpc_erto.formats.registry import read_contacts, read_survey
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.values import resistances
@@ -32,14 +33,6 @@ class Measuring(NamedTuple):
     noise: NoiseModel | None  # with the usual electrode's a; None weighs all readings alike
     floors: np.ndarray  # a, by electrode and remote
     current: float | None  # the usual one, where the noise follows from it
-
-
-def contacts_in(survey: SurveyFile) -> np.ndarray:
-    """By the file's own electrodes; NaN where it does not say."""
-    if survey.contacts is not None:
-        return survey.contacts
-    loops = survey.values.get("contact", np.full(len(survey.arrays), np.nan))
-    return electrode_contacts(len(survey.labels), survey.arrays, loops)
 
 
 def _contacts(path: Path, survey: SurveyFile, electrodes: SurveyFile, layout: Layout) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.field.instruments import Rules
 from hpc_erto.field.noise import NoiseModel
-from hpc_erto.field.packing import Command, flatten, surviving
+from hpc_erto.field.packing import Command, flatten, surviving, without_repeats
 from hpc_erto.field.roll_along import Rolling, stride
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.addresses import wired
@@ -120,19 +120,26 @@ def _marked(numbers: list[int], count: int, key: str) -> np.ndarray:
 
 
 def survey_site(
-    job: Job, memory: tuple[float, int], sequence_file: Path | None = None, most_elements: float = np.inf
+    job: Job,
+    memory: tuple[float, int],
+    sequence_file: Path | None = None,
+    most_elements: float = np.inf,
+    data_given: bool = False,
 ) -> Site:
     """Read and check everything that the job names. `memory` is the bytes of a node and the ranks on it.
 
     A mesh of more than `most_elements` is not made, which leaves a site that can only be planned for.
+    `data_given` says that measured readings will follow, which may use the remotes.
     """
     if not job.scenarios:
-        return _one_ground(job, memory, sequence_file, most_elements)
+        return _one_ground(job, memory, sequence_file, most_elements, data_given)
     total, sites = sum(scenario.weight for scenario in job.scenarios), []
     alone = job.changed("design", symmetry=job.design.symmetry and len(job.scenarios) == 1)
     for scenario in job.scenarios:
         try:
-            site = _one_ground(alone.in_scenario(scenario), memory, sequence_file, most_elements / len(job.scenarios))
+            site = _one_ground(
+                alone.in_scenario(scenario), memory, sequence_file, most_elements / len(job.scenarios), data_given
+            )
         except InputError as error:
             raise InputError(f"scenario '{scenario.name}': {error}") from None
         sites.append(replace(site, name=scenario.name, weight=scenario.weight / total))
@@ -142,7 +149,9 @@ def survey_site(
     return replace(sites[0], others=sites[1:], record=plain(job) | resolved)
 
 
-def _one_ground(job: Job, memory: tuple[float, int], sequence_file: Path | None, most_elements: float) -> Site:
+def _one_ground(
+    job: Job, memory: tuple[float, int], sequence_file: Path | None, most_elements: float, data_given: bool
+) -> Site:
     electrodes = wired(read_electrodes(job.electrodes), job.instrument.addresses)
     if electrodes.unread_elevations and not job.ground.given("surface", "topography", "mesh"):
         raise InputError(
@@ -150,7 +159,7 @@ def _one_ground(job: Job, memory: tuple[float, int], sequence_file: Path | None,
         )
     if electrodes.water and not job.ground.water:
         job = job.changed("ground", water=Water(level=electrodes.water[0], resistivity=electrodes.water[1]))
-    readings_given = bool(sequence_file or defaults.base_of(job.design).file)
+    readings_given = bool(data_given or sequence_file or defaults.base_of(job.design).file)
     layout, terrain, imported, assumed = place(job, electrodes, readings_given)
     candidates = defaults.candidate_set(job.candidates, job.design.method, layout)
     sizes = _cell_sizes(job.model, layout, terrain, imported)
@@ -238,7 +247,7 @@ def _base_set(
     if roles.broken(roles.oriented(existing)).any():
         raise InputError(f"{stated.file} has a reading that electrodes.current_only and potential_only forbid")
     if budget.by_commands:
-        kept = layout.from_numbers(flatten(surviving(commands, failed, rules))[1], str(stated.file))
+        kept = layout.from_numbers(flatten(surviving(without_repeats(commands), failed, rules))[1], str(stated.file))
     else:
         kept = existing[~np.append(failed, [False, False])[existing].any(axis=1)]
     if lost := len(distinct(existing)) - len(distinct(kept)):

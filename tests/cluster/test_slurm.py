@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import ROOT, commands, line, require_loopback, run, write_job
+from support import ROOT, commands, line, read_sequence, require_loopback, response_of, run, write_cycle, write_job
 
 pytestmark = pytest.mark.cluster
 CONFIGURATION = """
@@ -185,3 +185,16 @@ def test_separate_copies_are_refused_once(slurm, tmp_path):
         tmp_path / "out",
     )
     assert (done.returncode, done.stderr.count("--mpi=pmi2"), (tmp_path / "out").exists()) == (2, 1, False)
+
+
+def test_adapting_to_each_new_file(slurm, design, tmp_path):
+    job, inbox = commands(line(noise={"a": 0.001, "b": 0.01}), 12, model="syscal"), tmp_path / "inbox"
+    folder, table = design(job)["folder"], response_of(job)[1].resistances
+    inbox.mkdir()
+    for seed, name in enumerate(["baseline", "day 1", "day 2", "day 3"]):
+        write_cycle(inbox / name, table, read_sequence(folder)[0][: 30 if name == "day 2" else None], seed)
+    arguments = write_job(tmp_path / "job.toml", job), inbox / "baseline", inbox, folder
+    submit(slurm, tmp_path, "adapt.sbatch", ["--ntasks=2"], *arguments)
+    log = finish(slurm, tmp_path)
+    assert (folder / "processed.txt").read_text() == "day 1\nday 3\n", log
+    assert (log.count("The sequence stays"), log.count("partial")) == (2, 1)

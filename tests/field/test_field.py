@@ -18,7 +18,7 @@ from hpc_erto.site import superposing
 READINGS = st.lists(st.permutations(range(1, 9)).map(lambda order: order[:4]), min_size=1, max_size=80).map(np.array)
 
 
-@given(READINGS, st.sampled_from(list(INSTRUMENTS.values())))
+@given(READINGS, st.sampled_from([model.rules for model in INSTRUMENTS.values()]))
 def test_packing_keeps_the_readings_and_the_rules(numbers, rules):
     commands = pack(numbers, rules)
     places, packed, _ = flatten(commands)
@@ -72,7 +72,7 @@ def test_multichannel_design_beats_dipole_dipole_and_a_packed_design(design, tmp
     assert summary["channel_use"] >= 0.9
     assert summary["relative_resolution"] > hpc_erto.evaluate(job, tmp_path / "usual.txt")["relative_resolution"] + 0.1
     single = design(job, design__measurements=360)
-    fullest = sorted(pack(read_sequence(single["folder"])[0], INSTRUMENTS["supersting"]), key=len)[-45:]
+    fullest = sorted(pack(read_sequence(single["folder"])[0], INSTRUMENTS["supersting"].rules), key=len)[-45:]
     np.savetxt(tmp_path / "packed.txt", flatten(fullest)[1], "%d")
     assert summary["relative_resolution"] > hpc_erto.evaluate(job, tmp_path / "packed.txt")["relative_resolution"]
     exported = read_survey(summary["folder"] / "exports/supersting.cmd")

@@ -1,0 +1,124 @@
+"""Which electrodes a measured cycle casts doubt on. Electrodes are numbers from 1 here, and 0 is a remote."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import bdtrc
+
+from hpc_erto.errors import InputError
+from hpc_erto.field.noise import NoiseModel, fit_noise, reciprocal_pairs
+
+_FAILING_CONTACT, _FAILED_CONTACT = 5.0, 20.0  # times the median
+_FAILING_SHARE, _FAILED_SHARE = 0.25, 0.6  # of an electrode's readings are bad
+_FALSE_ALARM = 1e-3  # the chance that so many bad readings fall on any one electrode by accident
+OUTLIER = 4.0  # standard deviations
+
+
+class Suspect(NamedTuple):
+    electrode: int
+    failed: bool  # or only failing
+    reason: str
+
+
+def blamed(numbers: np.ndarray, bad: np.ndarray, what: str) -> list[Suspect]:
+    """The fewest electrodes that explain the bad readings. A bad electrode spoils its neighbours' counts, so each one's
+    readings are set aside before the next is sought.
+    """
+    suspects: list[Suspect] = []
+    while bad.any():
+        size = numbers.max() + 1
+        used, spoilt = np.bincount(numbers.ravel(), minlength=size), np.bincount(numbers[bad].ravel(), minlength=size)
+        used[0] = spoilt[0] = 0
+        elsewhere = ((bad.sum() - spoilt) + 0.5) / ((len(bad) - used) + 1.0)
+        chances = bdtrc(spoilt - 1, used, elsewhere.clip(max=1.0))
+        chances[(spoilt < 3) | (spoilt < _FAILING_SHARE * used)] = 1.0
+        worst = int(chances.argmin())
+        if chances[worst] * size > _FALSE_ALARM:
+            break
+        suspects.append(
+            Suspect(
+                worst,
+                bool(spoilt[worst] >= _FAILED_SHARE * used[worst]),
+                f"{spoilt[worst]} of its {used[worst]} {what}",
+            )
+        )
+        others = (numbers != worst).all(axis=1)
+        numbers, bad = numbers[others], bad[others]
+    return suspects
+
+
+def using(numbers: np.ndarray, suspects: list[Suspect]) -> np.ndarray:
+    return np.isin(numbers, [suspect.electrode for suspect in suspects]).sum(axis=1) > 0
+
+
+def by_contact(contacts: np.ndarray) -> list[Suspect]:
+    if np.isnan(contacts).all():
+        return []
+    ratios = contacts / np.nanmedian(contacts)
+    return [
+        Suspect(
+            int(n) + 1,
+            bool(ratios[n] > _FAILED_CONTACT),
+            f"a contact resistance of {contacts[n]:,.0f} ohm, {ratios[n]:.0f} times the usual",
+        )
+        for n in np.flatnonzero(ratios > _FAILING_CONTACT)
+    ]
+
+
+def by_reciprocals(numbers: np.ndarray, resistances: np.ndarray) -> tuple[list[Suspect], NoiseModel | None]:
+    """And the noise of the other readings; None without enough reciprocals."""
+    arrays, sizes, differences = reciprocal_pairs(numbers, resistances)
+    suspects: list[Suspect] = []
+    noise = None
+    with suppress(InputError):
+        for _ in range(3):  # bad electrodes inflate the first fit
+            clean = ~using(numbers, suspects)
+            noise = NoiseModel(*fit_noise(numbers[clean], resistances[clean], ""))
+            limits = np.maximum(OUTLIER * np.sqrt(2) * (noise.a + noise.b * sizes), 0.05 * sizes)
+            suspects = blamed(arrays, differences > limits, "reciprocals disagree")
+    return suspects, noise
+
+
+def out_of_place(positions: np.ndarray, table: np.ndarray) -> list[Suspect]:
+    """Electrodes whose pole-pole readings fall off round another's place. The `table` is by pair, NaN if unmeasured.
+
+    That is what swapped take-outs look like. It repeats perfectly, and reciprocals cannot show it.
+    """
+    with np.errstate(divide="ignore"):
+        nearness = 1 / cdist(positions, positions)
+    places = np.arange(len(positions))
+    for _ in range(2):  # the second time, without the readings against those that the first found
+        trusted = places == np.arange(len(places))
+        places = places.copy()
+        for electrode, row in enumerate(table):
+            known = np.isfinite(row) & trusted
+            if known.sum() < 12:
+                continue
+            usable = known & np.isfinite(nearness)
+            x, y = np.where(usable, nearness, 0.0), np.where(usable, row, 0.0)
+            x, y = ((v - v.sum(axis=1, keepdims=True) / usable.sum(axis=1, keepdims=True)) * usable for v in (x, y))
+            misfits = 1 - (x * y).sum(axis=1) / np.sqrt((x * x).sum(axis=1) * (y * y).sum(axis=1) + 1e-300)
+            wrong = misfits[electrode] > max(0.05, 2 * misfits.min())
+            places[electrode] = misfits.argmin() if wrong else electrode
+    return [
+        Suspect(
+            int(n) + 1,
+            True,
+            f"it reads as if it stood at {tuple(positions[places[n]].tolist())}, not at {tuple(positions[n].tolist())}",
+        )
+        for n in np.flatnonzero(places != np.arange(len(places)))
+    ]
+
+
+def merged(*lists: list[Suspect]) -> list[Suspect]:
+    """One for each electrode."""
+    found: dict[int, Suspect] = {}
+    for suspect in (suspect for suspects in lists for suspect in suspects):
+        if earlier := found.get(suspect.electrode):
+            suspect = Suspect(
+                suspect.electrode, suspect.failed or earlier.failed, f"{earlier.reason}; {suspect.reason}"
+            )
+        found[suspect.electrode] = suspect
+    return sorted(found.values())

@@ -1,0 +1,41 @@
+"""What a data file says of its own electrodes."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.field import health
+from hpc_erto.field.calibration import electrode_contacts
+from hpc_erto.field.health import Suspect
+from hpc_erto.field.noise import NoiseModel
+from hpc_erto.field.superposition import PolePole
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.values import resistances
+
+_MOST_PLACED = 600  # electrodes; the search for where each seems to stand grows as their cube
+
+
+def contacts_in(survey: SurveyFile) -> np.ndarray:
+    """By the file's own electrodes; NaN where it does not say."""
+    if survey.contacts is not None:
+        return survey.contacts
+    loops = survey.values.get("contact", np.full(len(survey.arrays), np.nan))
+    return electrode_contacts(len(survey.labels), survey.arrays, loops)
+
+
+def examine(survey: SurveyFile, path: Path) -> tuple[list[Suspect], NoiseModel | None]:
+    """The suspect electrodes, by their place in the file, and the noise that its reciprocals show."""
+    found = [health.by_contact(contacts_in(survey))]
+    try:
+        values = resistances(survey, path)
+    except InputError:  # a sequence has no values to judge
+        return health.merged(*found), None
+    found.append(health.blamed(survey.arrays, ~np.isfinite(values) | (values == 0), "readings have no value"))
+    disagreeing, noise = health.by_reciprocals(survey.arrays, values)
+    if survey.positions is not None and len(survey.labels) <= _MOST_PLACED:
+        with suppress(InputError):  # no pole-pole readings
+            poles = PolePole.from_readings(len(survey.labels), survey.arrays, values, np.zeros(len(values)), "")
+            found.append(health.out_of_place(survey.positions, poles.resistances[1:, 1:]))
+    return health.merged(*found, disagreeing), noise

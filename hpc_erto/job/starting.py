@@ -1,0 +1,73 @@
+"""The job that we recommend for the field, with what can be learnt from a file of the user's."""
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from hpc_erto.errors import InputError, suggestion
+from hpc_erto.field.calibration import fit_timing
+from hpc_erto.field.instruments import INSTRUMENTS
+from hpc_erto.formats.checking import examine
+from hpc_erto.formats.registry import WRITERS, read_survey
+from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.values import factors, resistances
+
+_OBJECTIVE = "error"  # docs/validation.md has the trials behind this choice
+_INJECTIONS_PER_ELECTRODE, _USUAL_COUNT = 2, 32
+_MADE_BY = {
+    "supersting-data": "supersting",
+    "supersting-contacts": "supersting",
+    "urf": "supersting",
+    "abem-data": "abem",
+    "das-1": "das-1",
+}
+
+
+def _from_file(survey: SurveyFile, source: Path, name: str) -> dict[str, str]:
+    survey.coordinates(f"a job from {source}")
+    keys = {"electrodes": f"file = {name}"}
+    if not survey.in_metres:
+        raise InputError(f"{source} is in electrode spacings; run init without it, and set electrodes.file and scale")
+    with suppress(InputError):  # it may hold no values
+        apparent = np.abs(resistances(survey, source) * factors(survey))
+        if (known := np.isfinite(apparent) & (apparent > 0)).any():
+            keys["resistivity"] = str(float(f"{np.median(apparent[known]):.3g}"))
+    if noise := examine(survey, source)[1]:
+        keys["noise"] = str(round(float(np.clip(noise.b, 0.01, 1.0)), 3))
+    if "time" in survey.values and fit_timing(survey.arrays, survey.commands, survey.values["time"], 1):
+        keys["calibration"] = f"calibration = {name}"
+    if len(survey.arrays) and (remotes := int((survey.arrays == 0).sum(axis=1).min())):
+        keys["arrays"] = json.dumps(["pole-dipole" if remotes == 1 else "pole-pole"])
+    return keys
+
+
+def starter(path: Path, source: Path | None, model: str | None, minutes: float | None) -> str:
+    """The text of a job that will be saved at `path`."""
+    keys = {
+        "electrodes": f"line = {{ count = {_USUAL_COUNT}, spacing = 1.0 }}",
+        "resistivity": "100.0",
+        "noise": "0.02",
+        "calibration": '# calibration = "earlier.stg"              # for its times, currents and contact resistances',
+        "arrays": '["four-electrode"]',
+    }
+    count = _USUAL_COUNT
+    if source:
+        survey, name = read_survey(source), str(source.absolute())
+        with suppress(ValueError):  # on another drive
+            name = os.path.relpath(source, path.parent)
+        keys |= _from_file(survey, source, json.dumps(Path(name).as_posix(), ensure_ascii=False))
+        count, writer = len(survey.labels), WRITERS.get(survey.format)
+        model = model or _MADE_BY.get(survey.format) or (writer.instrument if writer else None)
+    model = (model or "syscal").lower()
+    if model not in INSTRUMENTS:
+        raise InputError(f"--instrument {model} is not known; {suggestion(model, INSTRUMENTS)}")
+    minutes = minutes or np.ceil(_INJECTIONS_PER_ELECTRODE * count * INSTRUMENTS[model].seconds / 60)
+    formats = [name for name, writer in WRITERS.items() if writer.instrument == model] or ["csv"]
+    template = Template(Path(__file__).with_name("starter.toml").read_text(encoding="utf-8"))
+    return template.substitute(
+        keys, model=model, minutes=f"{minutes:g}", objective=_OBJECTIVE, formats=json.dumps(formats)
+    )
