@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet
 .PHONY: demo test test-long lint test-cluster test-system benchmark
 
 demo: $(VENV)/.run
-	$(BIN)/mpiexec -n 2 $(BIN)/hpc-erto design jobs/grid21x8.toml -o results/demo --set design.bound=true --overwrite
+	$(BIN)/mpiexec -n 2 $(BIN)/hpc-erto design jobs/field.toml -o results/demo --set design.bound=true --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
@@ -25,9 +25,12 @@ test-cluster: $(VENV)/.dev
 
 test-system: $(VENV)/.dev
 	bash .ci/packages chromium
+	$(PIP) pandas chardet importlib_resources
+	$(PIP) --no-deps resipy reda || echo "ResIPy and reda do not install here, so their tests will be skipped"
 	$(BIN)/python -m pytest -q -n 2 -m system
 
 benchmark: $(VENV)/.run
+	$(BIN)/python benchmarks/real.py
 	$(BIN)/python benchmarks/speed.py
 
 $(VENV)/.run: setup.cfg

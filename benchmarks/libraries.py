@@ -128,7 +128,10 @@ def forward() -> None:
         data["valid"] = data["k"] = np.ones(len(arrays))
         mesh = tools.createParaMesh(data, paraDX=step, quality=34, boundary=10)
         mesh = (mesh.createH2() if halved else mesh).createP2()
-        return np.array(ert.simulate(mesh, scheme=data, res=1.0, sr=False, calcOnly=True, verbose=False)["u"])
+        solver = ert.ERTModelling(sr=False)
+        solver.data = data
+        solver.setMesh(mesh, ignoreRegionManager=True)
+        return np.array(solver.response(np.ones(mesh.cellCount())))  # resistances, as K is 1
 
     reference, positions = ours(3), site_of("line96_hill").layout.positions[:, ::2]
     runs = {

@@ -110,11 +110,12 @@ def effort() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=Path)
-    parser.add_argument("names", nargs="*", default=[*TARGETS, "effort"])
+    parser.add_argument("names", nargs="*", default=[])
     options = parser.parse_args()
+    usual = [name for name in (*TARGETS, "effort") if options.samples or name != "slagdump"]
     design(job("line48_syscal"))  # these compile the kernels
     design(job("huebner"), "electrodes.grid={ nx = 16, ny = 8 }", "model.cell_size=3", "design.injections=2")
-    for name in options.names:
+    for name in options.names or usual:
         if name == "effort":
             effort()
         else:

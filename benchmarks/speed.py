@@ -29,10 +29,10 @@ CASES = [
     ("30-electrode line, 4,618", "line30", [], 4, 0.955, None, 147),
     ("48-electrode line, 4,092", "line48", [], 6, 0.772, None, 405),
     ("60-electrode line, 10,272", "line60", [], 12, 0.858, None, 327),
-    ("21 × 8 grid, 3,152", "grid21x8", [], 10, 0.548, 2, 744),
+    ("21 × 8 grid, 3,152", "grid21x8", [], 7, 0.548, 2, 744),
     ("the same with the bound", "grid21x8", ["design.bound=true"], 70, 0.548, None, None),
     ("the same, 40,000", "grid21x8", ["design.measurements=40000"], 30, 0.838, None, 744),
-    ("one electrode moved, 3,152", "grid21x8_moved", [], 60, 0.548, None, None),
+    ("one electrode moved, 3,152", "grid21x8_moved", [], 30, 0.548, None, None),
     ("embankment, 1,591", "embankment", ["compute.cache=false"], 300, None, 6, None),
 ]
 LARGE_CASES = [
@@ -43,7 +43,8 @@ MISSES: list[str] = []
 
 
 def verdict(name: str, met: bool) -> str:
-    MISSES.extend([name] * (not met))
+    if not met:
+        MISSES.append(name)
     return "met" if met else "**missed**"
 
 
@@ -113,30 +114,20 @@ def large() -> None:
 
 
 def two_ranks() -> None:
-    rows = []
-    for name, target, repeats in (("grid21x8", 1.5, 3), ("grid21x8_complete", 1.7, 1)):
+    with Ranks().working(1) as ranks:
+        alone = dgemm_rate(ranks.threads, 1200, 5)
+    rows, gain = [], machine()[0] / alone
+    for name, target, repeats in (("grid21x8", 1.5, 3), ("grid21x8_syscal", round(0.92 * gain, 2), 1)):
         runs = [
             [design(job(name), "compute.threads=1", launcher=mpiexec(n))["wall"] for n in (1, 2)]
             for _ in range(repeats)
         ]
         one, two = np.min(runs, axis=0)
-        rows.append(
-            [
-                f"`{name}`",
-                f"{one:.1f}",
-                f"{two:.1f}",
-                f"{one / two:.2f}",
-                target,
-                verdict(f"{name} on two ranks", one / two >= target),
-            ]
-        )
-    with Ranks().working(1) as ranks:
-        alone = dgemm_rate(ranks.threads, 1200, 5)
+        met = verdict(f"{name} on two ranks", one / two >= target)
+        rows.append([f"`{name}`", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", target, met])
     text = table(["job", "1 rank (s)", "2 ranks (s)", "speed-up", "target", ""], rows)
     publish(
-        PAGE,
-        "ranks",
-        f"{text}\n\nIn the same run, dgemm itself was {machine()[0] / alone:.2f} times as fast on two cores as on one.",
+        PAGE, "ranks", f"{text}\n\nIn the same run, dgemm itself was {gain:.2f} times as fast on two cores as on one."
     )
 
 

@@ -99,7 +99,7 @@ def write(path: Path, survey: SurveyFile) -> None:
     head = [str(len(positions)), "# x y z"]
     head += [" ".join(map(decimal, point)) for point in positions.tolist()]
     head += [str(len(survey.arrays)), " ".join(["# a b m n", *survey.values])]
-    row = " ".join(["%d"] * 4 + ["%.15g"] * len(survey.values))
+    row = " ".join(["%d"] * 4 + ["%#.12g"] * len(survey.values))  # ResIPy misreads numbers without a point
     table = np.column_stack([survey.arrays, *survey.values.values()])
     write_lines(path, [*head, *(row % tuple(values) for values in table.tolist()), "0"])
 

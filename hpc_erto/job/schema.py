@@ -1,57 +1,31 @@
 """The job as the user typed it, with keys left open. docs/job.md describes every key."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from hpc_erto.errors import suggestion
 from hpc_erto.field.instruments import INSTRUMENTS
+from hpc_erto.job.kinds import (
+    ANY_CASE,
+    MAX_ELECTRODES,
+    Coordinate,
+    Count,
+    File,
+    Fraction,
+    Length,
+    Number,
+    Point,
+    Positive,
+    Range,
+    Resistivity,
+    Vertex,
+    named_in,
+)
 from hpc_erto.physics import regions
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.survey.candidates import FAMILIES
 
-MAX_ELECTRODES = 4096
 MAX_SCENARIOS = 32
-MAX_MEASUREMENTS = 2_000_000
-
-
-def _beside_job(value: Any, info: ValidationInfo) -> Any:
-    if not isinstance(value, str | Path):
-        raise ValueError("should be a file name in quotes")
-    if "\0" in str(value):
-        raise ValueError("a file name cannot hold a null character")
-    return ((info.context or {}).get("folder", Path()) / Path(value).expanduser()).absolute()
-
-
-def _increasing(bounds: list[float]) -> list[float]:
-    if bounds[0] >= bounds[1]:
-        raise ValueError("should be [low, high], with low below high")
-    return bounds
-
-
-def _named_in(table: Mapping[str, Any]) -> AfterValidator:
-    def check(name: str) -> str:
-        if name not in table:
-            raise ValueError(f"is not known; {suggestion(name, table)}")
-        return name
-
-    return AfterValidator(check)
-
-
-_ANY_CASE = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-File = Annotated[Path, BeforeValidator(_beside_job)]
-Length = Annotated[float, Field(ge=1e-4, le=1e5)]
-Coordinate = Annotated[float, Field(ge=-1e8, le=1e8)]
-Resistivity = Annotated[float, Field(gt=0, le=1e12)]
-Positive = Annotated[float, Field(gt=0)]
-Fraction = Annotated[float, Field(ge=0, le=1)]
-Count = Annotated[int, Field(ge=1, le=MAX_MEASUREMENTS)]
-Number = Annotated[int, Field(ge=1, le=MAX_ELECTRODES)]
-Range = Annotated[list[Coordinate], Field(min_length=2, max_length=2), AfterValidator(_increasing)]
-Vertex = Annotated[list[Coordinate], Field(min_length=2, max_length=2)]
-Point = Annotated[list[Coordinate], Field(min_length=3, max_length=3)]
 
 
 class Section(BaseModel):
@@ -95,8 +69,8 @@ class Electrodes(Section):
     boreholes: list[Borehole] = []
     buried: bool | None = None
     scale: Positive = 1.0
-    up: Annotated[Literal["z", "y"], _ANY_CASE] | None = None
-    coordinates: Annotated[Literal["metres", "degrees"], _ANY_CASE] | None = None
+    up: Annotated[Literal["z", "y"], ANY_CASE] | None = None
+    coordinates: Annotated[Literal["metres", "degrees"], ANY_CASE] | None = None
     listed_remotes: Annotated[list[Number], Field(max_length=2)] | None = None
     failed: list[Number] = []
     current_only: list[Number] = []
@@ -122,8 +96,8 @@ class Model(Section):
     layers: Annotated[int, Field(ge=1, le=1000)] | None = None
     first_layer: Length | None = None
     layer_growth: Annotated[float, Field(ge=1, le=3)] | None = None
-    damping: Annotated[Annotated[float, Field(ge=1e-9, le=1e6)] | Literal["auto"], _ANY_CASE] = 0.001
-    constraint: Annotated[Literal["damping", "roughness"], _ANY_CASE] = "damping"
+    damping: Annotated[Annotated[float, Field(ge=1e-9, le=1e6)] | Literal["auto"], ANY_CASE] = 0.001
+    constraint: Annotated[Literal["damping", "roughness"], ANY_CASE] = "damping"
     dimensions: Literal[2, 3] | None = None
 
 
@@ -139,7 +113,7 @@ class Box(Section):
 
 class Polygon(Section):
     vertices: Annotated[list[Vertex], Field(min_length=3)]
-    plane: Annotated[Literal["x-y", "x-depth", "x-z"], _ANY_CASE] | None = None
+    plane: Annotated[Literal["x-y", "x-depth", "x-z"], ANY_CASE] | None = None
     depth: Range | None = None
 
 
@@ -195,7 +169,7 @@ class Ground(Geology):
     topography: File | None = None
     mesh: File | None = None
     resistivity_file: File | None = None
-    physics: Annotated[Literal["auto", "half-space", "finite-element"], _ANY_CASE] = "auto"
+    physics: Annotated[Literal["auto", "half-space", "finite-element"], ANY_CASE] = "auto"
     refinement: Annotated[int, Field(ge=1, le=16)] = 1
 
     @model_validator(mode="after")
@@ -213,9 +187,9 @@ class Ground(Geology):
 
 
 class Candidates(Section):
-    set: Annotated[str, _ANY_CASE, _named_in(FAMILIES)] | None = None
+    set: Annotated[str, ANY_CASE, named_in(FAMILIES)] | None = None
     arrays: Annotated[
-        list[Annotated[Literal["four-electrode", "pole-dipole", "pole-pole"], _ANY_CASE]], Field(min_length=1)
+        list[Annotated[Literal["four-electrode", "pole-dipole", "pole-pole"], ANY_CASE]], Field(min_length=1)
     ] = ["four-electrode"]
     max_dipole_n: Annotated[float, Field(gt=0, le=1000)] | None = None
     max_geometric_factor: Positive | None = None
@@ -269,16 +243,16 @@ class Design(Section):
     relative_resolution: Annotated[float, Field(gt=0, lt=1)] | None = None
     injections: Count | None = None
     minutes: Annotated[float, Field(gt=0, le=1e6)] | None = None
-    objective: Annotated[Literal["resolution", "error"], _ANY_CASE] = "resolution"
-    method: Annotated[str, _ANY_CASE, _named_in(METHODS)] = "exchange"
+    objective: Annotated[Literal["resolution", "error"], ANY_CASE] = "resolution"
+    method: Annotated[str, ANY_CASE, named_in(METHODS)] = "exchange"
     base: Base | None = None
     bound: bool = False
     electrode_penalty: Annotated[float, Field(ge=0, le=50)] = 0.0
     max_electrodes: Annotated[int, Field(ge=4)] | None = None
     step: Fraction = 0.05
-    cosine_limit: Annotated[Annotated[float, Field(gt=0, le=1)] | Literal["current"], _ANY_CASE] | None = None
-    normalisation: Annotated[Literal["comprehensive", "current"], _ANY_CASE] = "comprehensive"
-    switch: Annotated[Fraction | Literal["stall"], _ANY_CASE] | None = None
+    cosine_limit: Annotated[Annotated[float, Field(gt=0, le=1)] | Literal["current"], ANY_CASE] | None = None
+    normalisation: Annotated[Literal["comprehensive", "current"], ANY_CASE] = "comprehensive"
+    switch: Annotated[Fraction | Literal["stall"], ANY_CASE] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     symmetry: bool = True
     exchange_rounds: Annotated[int, Field(ge=0, le=1000)] | None = None
@@ -301,7 +275,7 @@ class Design(Section):
 
 
 class Instrument(Section):
-    model: Annotated[str, _ANY_CASE, _named_in(INSTRUMENTS)] | None = None
+    model: Annotated[str, ANY_CASE, named_in(INSTRUMENTS)] | None = None
     channels: Annotated[int, Field(ge=1, le=256)] | None = None
     reciprocals: Fraction = 0.0
     polarisation_gap: Annotated[int, Field(ge=0, le=100)] = 3
@@ -349,15 +323,15 @@ class Trial(Geology):
     noise_a: Annotated[float, Field(ge=0)] | None = None
     noise_b: Fraction | None = None
     seeds: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=100)] = [1]
-    norm: Annotated[Literal["l1", "l2"], _ANY_CASE] = "l1"
+    norm: Annotated[Literal["l1", "l2"], ANY_CASE] = "l1"
     models: Annotated[int, Field(ge=2, le=1000)] | None = None
     smoothing: Positive | None = None
     iterations: Annotated[int, Field(ge=1, le=100)] = 8
 
 
 class Compute(Section):
-    device: Annotated[Literal["auto", "cpu", "gpu"], _ANY_CASE] = "auto"
-    solver: Annotated[Literal["auto", "scipy", "petsc"], _ANY_CASE] = "auto"
+    device: Annotated[Literal["auto", "cpu", "gpu"], ANY_CASE] = "auto"
+    solver: Annotated[Literal["auto", "scipy", "petsc"], ANY_CASE] = "auto"
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     memory_gb: Positive | None = None
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 30.0
@@ -367,7 +341,7 @@ class Compute(Section):
 class Output(Section):
     title: Annotated[str, Field(max_length=500)] | None = None
     report: bool = True
-    formats: list[Annotated[str, _ANY_CASE]] = []
+    formats: list[Annotated[str, ANY_CASE]] = []
 
 
 class Job(Section):

@@ -1,7 +1,8 @@
 """Sparse Cholesky by geometric nested dissection, with dense BLAS on every front.
 
-SciPy's SuperLU ignores symmetry and runs far below the dgemm rate, which puts 3-D meshes out of its reach;
-the libraries that do better have no wheels. PETSc takes this module's place where it is installed.
+SciPy's SuperLU ignores symmetry and runs far below the dgemm rate, which puts 3-D meshes out of its reach.
+PARDISO factorises faster and solves for many sources more slowly, so it gains nothing here (docs/performance.md).
+PETSc takes this module's place where it is installed.
 """
 
 from typing import Any

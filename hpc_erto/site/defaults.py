@@ -8,8 +8,9 @@ from hpc_erto.errors import InputError
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.registry import export_name
+from hpc_erto.job.kinds import MAX_MEASUREMENTS
 from hpc_erto.job.reading import plain
-from hpc_erto.job.schema import MAX_MEASUREMENTS, Base, Candidates, Design, Job, Model
+from hpc_erto.job.schema import Base, Candidates, Design, Job, Model
 from hpc_erto.physics.bodies import body_cell
 from hpc_erto.physics.cells import CellSizes
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal

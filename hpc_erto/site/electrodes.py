@@ -14,7 +14,8 @@ from hpc_erto.formats.survey_file import (
     horizontal,
     without_remotes,
 )
-from hpc_erto.job.schema import MAX_ELECTRODES, Electrodes
+from hpc_erto.job.kinds import MAX_ELECTRODES
+from hpc_erto.job.schema import Electrodes
 from hpc_erto.survey.layout import check_positions, nearest_spacing
 from hpc_erto.survey.recognise import flat_layout
 

@@ -24,3 +24,5 @@ def test_a_triangle_multiplies_and_inverts(size):
         assert np.allclose(triangle.dense(), np.linalg.inv(np.linalg.cholesky(matrix)))
         assert np.allclose(triangle.gram_diagonal(), np.diag(np.linalg.inv(matrix)))
         assert np.allclose(triangle.squared_norms(right), (right * np.linalg.solve(matrix, right)).sum(axis=0))
+        triangle.square(2.0)
+        assert np.allclose(np.tril(triangle.dense()), np.tril(2 * np.linalg.inv(matrix)))

@@ -8,8 +8,9 @@ from support import grid, line, run, write_job
 
 from hpc_erto import InputError
 from hpc_erto.job.reading import load_job
+from hpc_erto.linalg.evidence import fit
 from hpc_erto.report.figures import contour_depths
-from hpc_erto.report.measures import image_measures
+from hpc_erto.report.measures import image_measures, paired
 from hpc_erto.report.page import rebuild
 from hpc_erto.report.trial import run_trial
 
@@ -79,6 +80,7 @@ def test_measures():
     assert image_measures(true, 1000 / true)["structural_similarity"] < -0.8
 
 
+@pytest.mark.long
 def test_trial_recovers_a_block(design, tmp_path):
     pytest.importorskip("pygimli")
     job = line(12, design={"measurements": 60}) | {"trial": TRIAL}
@@ -89,6 +91,36 @@ def test_trial_recovers_a_block(design, tmp_path):
     assert "Imaging trial" in (folder / "report.html").read_text()
     with pytest.raises(InputError, match="other electrodes"):
         run_trial(load_job(line(13) | {"trial": TRIAL}), folder)
+
+
+def test_paired_differences_have_students_interval():
+    theirs = [dict.fromkeys(("log_misfit", "correlation", "structural_similarity", "model_rms"), x) for x in (5, 9, 1)]
+    ours = [run | {"correlation": run["correlation"] + step} for run, step in zip(theirs, (1, 2, 3), strict=True)]
+    half = 4.3027 / 3**0.5
+    assert paired(ours, theirs)["correlation"] == pytest.approx(
+        {"mean": 2, "low": 2 - half, "high": 2 + half}, abs=1e-4
+    )
+
+
+def test_the_smoothing_rule_finds_the_signal_and_the_noise():
+    random = np.random.default_rng(0)
+    rows = random.standard_normal((400, 100))
+    noise, signal = 2 * random.standard_normal(400), rows @ random.normal(0, 0.5, 100)
+    found = fit(rows @ rows.T, signal + noise)
+    assert (found.noise, found.noise * found.ratio) == pytest.approx((4, 0.25), rel=0.3)
+    assert fit(rows @ rows.T, noise).evidence < 3 < found.evidence
+
+
+@pytest.mark.long
+def test_more_data_give_a_better_image_of_random_models(design):
+    pytest.importorskip("pygimli")
+    job, misfits = line(12) | {"trial": {"models": 2, "noise_b": 0.02, "norm": "l2", "iterations": 2}}, []
+    for measurements in (20, 150):
+        figures = run_trial(load_job(job), design(job, design__measurements=measurements)["folder"])
+        difference = figures["designed"]["log_misfit"] - figures["conventional"]["log_misfit"]
+        assert figures["differences"]["log_misfit"]["mean"] == pytest.approx(difference)
+        misfits.append(figures["designed"]["log_misfit"])
+    assert misfits[1] < misfits[0]
 
 
 def test_trial_without_pygimli_says_how_to_install_it(tmp_path, monkeypatch):
