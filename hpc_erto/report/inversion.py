@@ -4,29 +4,18 @@ import contextlib
 import io
 import logging
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from hpc_erto.errors import InputError
 from hpc_erto.job.schema import Trial
-from hpc_erto.linalg.evidence import fit
 from hpc_erto.parallel.threads import own_cpus
 from hpc_erto.physics.cells import Cells
+from hpc_erto.report import gauss_newton
 from hpc_erto.site.survey_site import Site
-
-_LEVEL_DAMPING = 1e-5  # first differences leave the mean level free
-_HALVINGS, _WORSE = 4, 1.1  # a step is halved while it raises the misfit by more than that factor
-_SETTLED = 0.01  # the RMS step in ln ρ that ends an inversion
-
-
-def _l1_weights(values: np.ndarray) -> np.ndarray:
-    """That make a sum of squares act as one of sizes, for the values above the usual."""
-    usual = np.abs(values).mean() + 1e-12
-    return usual / np.maximum(np.abs(values), usual)
 
 
 def import_pygimli() -> Any:
@@ -96,78 +85,46 @@ class Inverter:
         """To and from pyGIMLi's, whose sections lie in x and y."""
         return points[:, [0, 2, 1]] if self.cells.planar else points
 
-    def _by_evidence(
-        self, pygimli: Any, forward: Any, apparent: np.ndarray, errors: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss-Newton steps, each with the smoothing that makes its linearised data likeliest. Gives ρ and ρa."""
-        faces = [(face.leftCell(), face.rightCell()) for face in forward.paraDomain.boundaries()]
-        sides = np.array(
-            [(left.marker(), right.marker()) for left, right in faces if left is not None and right is not None]
-        )
-        count, data, robust = forward.parameterCount, np.log(apparent), self.options.norm == "l1"
-        differences = sparse.csr_matrix(
-            (np.tile([1.0, -1.0], len(sides)), (np.arange(sides.size) // 2, sides.ravel())), (len(sides), count)
-        )
-        start = model = np.full(count, np.median(data))
-        response = np.log(np.array(forward.response(np.exp(model))))
-        for iteration in range(self.options.iterations):
-            forward.createJacobian(np.exp(model))
-            rows = pygimli.utils.gmat2numpy(forward.jacobian()) * np.exp(model) / np.exp(response)[:, None]
-            steps, weights = np.ones(len(sides)), 1 / errors
-            if robust and iteration:
-                steps, weights = (
-                    _l1_weights(differences @ model),
-                    weights * np.sqrt(_l1_weights((data - response) / errors)),
-                )
-            roughness = differences.T @ sparse.diags(steps) @ differences + _LEVEL_DAMPING * sparse.identity(count)
-            spread = splu(roughness.tocsc()).solve(rows.T * weights)
-            fitted = fit(weights[:, None] * rows @ spread, weights * (data - response + rows @ (model - start)))
-            step, misfit = (
-                start + fitted.ratio * spread @ fitted.solved - model,
-                np.linalg.norm(weights * (data - response)),
-            )
-            for _ in range(_HALVINGS):
-                tried = np.log(np.array(forward.response(np.exp(model + step))).clip(1e-12))
-                if np.linalg.norm(weights * (data - tried)) < _WORSE * misfit:
-                    break
-                step /= 2
-            else:
-                break
-            model, response = model + step, tried
-            if np.sqrt(np.mean(step**2)) < _SETTLED:
-                break
-        return np.exp(model)[np.array(forward.paraDomain.cellMarkers())], np.exp(response)
+    def _manager(self, pygimli: Any, numbers: np.ndarray, **values: np.ndarray) -> Any:
+        data = pygimli.DataContainerERT()
+        for point in self._coordinates(self.cells.in_section(self.site.layout.local)):
+            data.createSensor(pygimli.Pos(*point))
+        data.resize(len(numbers))
+        for name, column in (dict(zip("abmn", numbers.T - 1.0, strict=True)) | values).items():
+            data[name] = np.ascontiguousarray(column)
+        data["valid"] = np.ones(len(numbers))
+        manager = pygimli.physics.ert.ERTManager(data, sr=self.site.terrain.flat)
+        # pyGIMLi leaves two CPUs free by default, and on two that is no threads and a Jacobian of zeros.
+        manager.fop._core.setThreadCount(len(own_cpus()))
+        return manager
+
+    @cached_property
+    def _forward(self) -> gauss_newton.Forward:
+        pygimli, pairs = import_pygimli(), np.column_stack(np.triu_indices(self.site.layout.count, 1)) + 1
+        manager = self._manager(pygimli, np.insert(pairs, [1, 2], 0, axis=1), k=np.ones(len(pairs)))
+        manager.fop.setData(manager.data)
+        manager.fop.setMesh(self._mesh(pygimli))
+        return gauss_newton.Forward(pygimli, manager.fop)
 
     def invert(
         self, numbers: np.ndarray, factors: np.ndarray, apparent: np.ndarray, errors: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The image, as (layers, y, x), and the relative RMS misfit of the data in percent."""
-        pygimli, layout = import_pygimli(), self.site.layout
-        data = pygimli.DataContainerERT()
-        for point in self._coordinates(self.cells.in_section(layout.local)):
-            data.createSensor(pygimli.Pos(*point))
-        data.resize(len(numbers))
-        for name, values in zip(
-            ("a", "b", "m", "n", "k", "rhoa", "err"), (*(numbers.T - 1.0), factors, apparent, errors), strict=True
-        ):
-            data[name] = np.ascontiguousarray(values)
-        data["valid"] = np.ones(len(numbers))
-        manager = pygimli.physics.ert.ERTManager(data, sr=self.site.terrain.flat)
-        # pyGIMLi leaves two CPUs free by default, and on two that is no threads and a Jacobian of zeros.
-        manager.fop._core.setThreadCount(len(own_cpus()))
+        pygimli, options, robust = import_pygimli(), self.options, self.options.norm == "l1"
         with contextlib.redirect_stdout(io.StringIO()):
-            if self.options.smoothing is None:
-                manager.fop.setData(data)
-                manager.fop.setMesh(self._mesh(pygimli))
-                model, response = self._by_evidence(pygimli, manager.fop, apparent, errors)
+            if options.smoothing is None:
+                model, response = gauss_newton.invert(
+                    self._forward, numbers - 1, apparent, errors, robust, options.iterations
+                )
+                domain = self._forward.domain
             else:
-                robust = self.options.norm == "l1"
+                manager = self._manager(pygimli, numbers, k=factors, rhoa=apparent, err=errors)
                 model = np.array(manager.invert(
-                    mesh=self._mesh(pygimli), lam=self.options.smoothing, maxIter=self.options.iterations,
+                    mesh=self._mesh(pygimli), lam=options.smoothing, maxIter=options.iterations,
                     robustData=robust, blockyModel=robust, verbose=False,
                 ))  # fmt: skip
-                response = np.array(manager.inv.response)
-        centres = self.site.terrain.unplace(self._coordinates(np.array(manager.fop.paraDomain.cellCenters())))
+                response, domain = np.array(manager.inv.response), manager.fop.paraDomain
+        centres = self.site.terrain.unplace(self._coordinates(np.array(domain.cellCenters())))
         image = np.empty(self.cells.count)
         members = self.cells.containing(centres)
         image[members[members >= 0]] = model[members >= 0]

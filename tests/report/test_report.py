@@ -81,9 +81,10 @@ def test_measures():
 
 
 @pytest.mark.long
-def test_trial_recovers_a_block(design, tmp_path):
+@pytest.mark.parametrize("keys", [{}, {"norm": "l1"}, {"smoothing": 10.0}], ids=["l2", "l1", "fixed smoothing"])
+def test_trial_recovers_a_block(design, tmp_path, keys):
     pytest.importorskip("pygimli")
-    job = line(12, design={"measurements": 60}) | {"trial": TRIAL}
+    job = line(12, design={"measurements": 60}) | {"trial": TRIAL | keys}
     folder = design(job)["folder"]
     figures = json.loads(run("trial", write_job(tmp_path / "job.toml", job), folder, "--json").stdout)
     for survey in ("conventional", "designed"):
