@@ -1,11 +1,9 @@
-"""Published figures against ours, into docs/validation.md. Add "trials" for the imaging trials, which take longer."""
+"""Published figures against ours, into docs/validation.md."""
 
-import sys
 import tempfile
-from pathlib import Path
 from typing import Any
 
-from harness import command, job, publish, table
+from harness import job, publish, table
 
 import hpc_erto
 from hpc_erto.job.reading import parse_overrides
@@ -85,36 +83,5 @@ def figures() -> None:
     publish(PAGE, "published", table(["source", "figure", "published", "measured", ""], rows))
 
 
-def trial_rows(name: str, measures: dict[str, Any]) -> list[list[str]]:
-    keys = ("log_misfit", "correlation", "structural_similarity", "model_rms", "data_rms_percent")
-    return [
-        [f"`{name}`", survey, f"{measures[survey]['readings']:,.0f}", *(f"{measures[survey][key]:.4g}" for key in keys)]
-        for survey in ("conventional", "designed")
-    ]
-
-
-def publish_trials(measures: dict[str, dict[str, Any]]) -> None:
-    headings = [
-        "job",
-        "survey",
-        "readings",
-        "log misfit ↓",
-        "correlation ↑",
-        "similarity ↑",
-        "model RMS (Ωm) ↓",
-        "data RMS (%)",
-    ]
-    publish(PAGE, "trials", table(headings, [row for name, run in measures.items() for row in trial_rows(name, run)]))
-
-
-def trials() -> None:
-    measures = {}
-    for name in ("trial_four_blocks", "trial_cavity", "trial_three_blocks"):
-        folder = Path("results", name)
-        command("design", job(name), "-o", folder, "--overwrite")
-        measures[name] = command("trial", job(name), folder)
-    publish_trials(measures)
-
-
 if __name__ == "__main__":
-    (trials if "trials" in sys.argv[1:] else figures)()
+    figures()

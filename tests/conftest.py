@@ -32,3 +32,14 @@ def as_if_large(monkeypatch):
 
     monkeypatch.setattr(route, "LARGEST_LISTED", 0)
     monkeypatch.setattr(route, "LARGEST_TABLES", 0)
+
+
+@pytest.fixture
+def within(record_property):
+    """Hold the largest of some relative errors to a limit, and record it for benchmarks/accuracy.py."""
+
+    def check(what, errors, limit):
+        record_property(what, f"{errors.max()} {limit}")
+        assert errors.max() < limit
+
+    return check

@@ -42,26 +42,32 @@ def _greedy(current: np.ndarray, potential: np.ndarray, order: np.ndarray, last_
         last_used[current[chosen, 0]] = last_used[current[chosen, 1]] = place
 
 
-@helper
-def _disturbs(current: np.ndarray, potential: np.ndarray, earlier: int, later: int) -> bool:
-    found = False
-    for electrode in potential[later]:
-        found |= electrode != 0 and (electrode == current[earlier, 0] or electrode == current[earlier, 1])
-    return found
+def _as_bits(potential: np.ndarray, highest: int) -> np.ndarray:
+    """By command: a bit for each electrode number, set if it measures potential."""
+    bits = np.zeros((len(potential), highest // 8 + 1), np.uint8)
+    for electrodes in potential.T:
+        bits[np.arange(len(bits)), electrodes // 8] |= ((electrodes > 0) << (electrodes % 8)).astype(np.uint8)
+    return bits
 
 
 @helper
-def _breaches_at(current: np.ndarray, potential: np.ndarray, order: np.ndarray, place: int, gap: int) -> int:
+def _disturbs(current: np.ndarray, measuring: np.ndarray, earlier: int, later: int) -> int:
+    a, b = current[earlier, 0], current[earlier, 1]
+    return (measuring[later, a >> 3] >> (a & 7) | measuring[later, b >> 3] >> (b & 7)) & 1
+
+
+@helper
+def _breaches_at(current: np.ndarray, measuring: np.ndarray, order: np.ndarray, place: int, gap: int) -> int:
     count = 0
     for other in range(max(0, place - gap), min(len(order), place + gap + 1)):
         if other != place:
-            count += _disturbs(current, potential, order[min(other, place)], order[max(other, place)])
+            count += _disturbs(current, measuring, order[min(other, place)], order[max(other, place)])
     return count
 
 
 @kernel
 def _repair(
-    current: np.ndarray, potential: np.ndarray, order: np.ndarray, gap: int, dice: np.ndarray, heat: float
+    current: np.ndarray, measuring: np.ndarray, order: np.ndarray, gap: int, dice: np.ndarray, heat: float
 ) -> int:
     """One annealing sweep that swaps commands in breach with others. Returns twice the breaches that are left."""
     throw = 0
@@ -69,23 +75,23 @@ def _repair(
         for _ in range(min(400, 8 + 2_000_000 // len(order) ** 2 * 8, 8 + 200_000 // len(order))):
             # The odd swap of an innocent command lets a short sequence out of a dead end.
             throw = (throw + 2) % (len(dice) - 1)
-            if not _breaches_at(current, potential, order, place, gap) and (len(order) > 2000 or dice[throw] > 0.5):
+            if not _breaches_at(current, measuring, order, place, gap) and (len(order) > 2000 or dice[throw] > 0.5):
                 break
             other = int(dice[throw + 1] * len(order))
-            change = -_breaches_at(current, potential, order, place, gap)
-            change -= _breaches_at(current, potential, order, other, gap)
+            change = -_breaches_at(current, measuring, order, place, gap)
+            change -= _breaches_at(current, measuring, order, other, gap)
             if abs(place - other) <= gap and place != other:
-                change += _disturbs(current, potential, order[min(place, other)], order[max(place, other)])
+                change += _disturbs(current, measuring, order[min(place, other)], order[max(place, other)])
             order[place], order[other] = order[other], order[place]
-            change += _breaches_at(current, potential, order, place, gap)
-            change += _breaches_at(current, potential, order, other, gap)
+            change += _breaches_at(current, measuring, order, place, gap)
+            change += _breaches_at(current, measuring, order, other, gap)
             if abs(place - other) <= gap and place != other:
-                change -= _disturbs(current, potential, order[min(place, other)], order[max(place, other)])
+                change -= _disturbs(current, measuring, order[min(place, other)], order[max(place, other)])
             if change > -heat * np.log(dice[throw]):
                 order[place], order[other] = order[other], order[place]
     left = 0
     for place in range(len(order)):
-        left += _breaches_at(current, potential, order, place, gap)
+        left += _breaches_at(current, measuring, order, place, gap)
     return left
 
 
@@ -98,11 +104,11 @@ def order_commands(commands: list[Command], gap: int) -> list[Command]:
     _greedy(current, potential, order, np.full(current.max() + potential.max() + 1, -(10**9)), gap)
     if not breaches([commands[i] for i in order], gap):
         return [commands[i] for i in order]
-    best, fewest = order.copy(), np.inf
+    best, fewest, measuring = order.copy(), np.inf, _as_bits(potential, max(current.max(), potential.max()))
     random = np.random.default_rng(0)
     sweeps = int(np.clip(1_000_000 // len(commands), 5, _ATTEMPTS))
     for heat in np.geomspace(0.3 if len(commands) <= 2000 else 0.1, 0.05, sweeps):
-        left = _repair(current, potential, order, gap, random.random(2 * len(order) + 8191), heat)
+        left = _repair(current, measuring, order, gap, random.random(2 * len(order) + 8191), heat)
         if left < fewest:
             best, fewest = order.copy(), left
         if not left:

@@ -43,22 +43,24 @@ def two_layer_series(points, top, thickness, bottom):
     [line(12), grid(6, 3), line(5, electrodes=HOLES), grid(5, 2, electrodes=HOLES, candidates={"set": "cross-hole"})],
     ids=["line", "grid", "holes", "holes-3d"],
 )
-def test_half_space_factors_errors_and_sensitivities(job):
+def test_half_space_factors_errors_and_sensitivities(within, job):
     site, numerical = response_of(merged(job, FORCED))
     _, analytic = response_of(job)
     assert np.quantile(errors(site, numerical.uniform, analytic.uniform), 0.99) < 0.01
     arrays = candidates(site, analytic.uniform, analytic.gradients)
     assert len(candidates(site, numerical.uniform, numerical.gradients)) == pytest.approx(len(arrays), rel=0.02)
     rows, exact = jacobian(site, numerical, arrays), jacobian(site, analytic, arrays)
-    assert (np.linalg.norm(rows - exact, axis=1) / np.linalg.norm(exact, axis=1)).max() < 0.02
+    misses = np.linalg.norm(rows - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    within("sensitivities, against the half-space", misses, 0.02)
 
 
 @pytest.mark.parametrize("job", [line(16), grid(6, 3)], ids=["line", "grid"])
 @pytest.mark.parametrize(("top", "bottom"), [(10.0, 100.0), (100.0, 10.0)])
-def test_two_layers_match_the_series(job, top, bottom):
+def test_two_layers_match_the_series(within, job, top, bottom):
     ground = {"resistivity": bottom, "layers": [{"thickness": 1.3, "resistivity": top}]}
     site, response = response_of(merged(job, {"ground": ground}))
-    assert errors(site, response.resistances, two_layer_series(site.layout.local, top, 1.3, bottom)).max() < 0.01
+    misses = errors(site, response.resistances, two_layer_series(site.layout.local, top, 1.3, bottom))
+    within(f"two layers under a {site.layout.kind}, against the series", misses, 0.01)
 
 
 def test_error_falls_at_third_order_or_better():
@@ -72,7 +74,7 @@ def test_error_falls_at_third_order_or_better():
     assert np.log2(error(1) / error(2)) > 2.8  # quadratic elements
 
 
-def test_tank_matches_its_images():
+def test_tank_matches_its_images(within):
     site, response = response_of(grid(6, 3, ground={"resistivity": 1.0, "walls": TANK}))
     points, (low, high) = site.layout.local, site.terrain.tank
     exact = np.zeros((len(points),) * 2)
@@ -83,18 +85,19 @@ def test_tank_matches_its_images():
             image = (points - low) * flip + low + shift
             exact += np.exp(-((np.linalg.norm(shift) / 55) ** 4)) / (2 * np.pi * distances(points, image))
     arrays = candidates(site, response.uniform, response.gradients)
-    assert np.abs(four_terms(response.resistances, arrays) / four_terms(exact, arrays) - 1).max() < 0.01
+    misses = np.abs(four_terms(response.resistances, arrays) / four_terms(exact, arrays) - 1)
+    within("a tank, against its images", misses, 0.01)
     assert (
         errors(site, halfspace.transfer(site.layout.points)[0], np.pad(exact, (0, 2))).max() > 0.5
     )  # the walls matter
 
 
-def test_one_wall_matches_its_image():
+def test_one_wall_matches_its_image(within):
     walls = {"x": [-1.0, 300.0], "y": [-300.0, 300.0], "depth": 300.0}
     site, response = response_of(line(8, ground={"resistivity": 1.0, "walls": walls}, model={"padding": 1.0}))
     points = site.layout.local
     exact = (1 / distances(points, points) + 1 / distances(points, points * [-1, 1, 1] - [2, 0, 0])) / (2 * np.pi)
-    assert errors(site, response.resistances, exact).max() < 0.01
+    within("one wall, against its image", errors(site, response.resistances, exact), 0.01)
 
 
 def hill(tmp_path, **sections):
@@ -130,7 +133,8 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
     assert jacobian(site, response, arrays[:, [2, 3, 0, 1]]) == pytest.approx(rows, abs=1e-9)
 
 
-def test_topography_agrees_with_pygimli(tmp_path):
+@pytest.mark.long
+def test_topography_agrees_with_pygimli(within, tmp_path):
     ert, tools = pytest.importorskip("pygimli.physics.ert"), pytest.importorskip("pygimli.meshtools")
     site, response = response_of(hill(tmp_path))
     arrays = candidates(site, response.uniform, response.gradients)
@@ -141,7 +145,8 @@ def test_topography_agrees_with_pygimli(tmp_path):
     data["valid"] = data["k"] = np.ones(len(arrays))
     mesh = tools.createParaMesh(data, paraDX=0.1, paraMaxCellSize=0.5, quality=34, boundary=10).createH2().createP2()
     theirs = ert.simulate(mesh, scheme=data, res=100.0, sr=False, calcOnly=True, verbose=False)
-    assert np.abs(four_terms(response.resistances, arrays) / np.array(theirs["u"]) - 1).max() < 0.02
+    misses = np.abs(four_terms(response.resistances, arrays) / np.array(theirs["u"]) - 1)
+    within("a line over a hill, against pyGIMLi", misses, 0.02)
     assert errors(site, response.uniform, halfspace.transfer(site.layout.local * [1, 1, 0])[0]).max() > 0.05
 
 

@@ -119,3 +119,15 @@ def test_health_from_one_cycle(site, tmp_path):
     without = hpc_erto.evaluate(JOB | {"noise": found["noise"]}, tmp_path / "rest.csv")["expected_error"]
     assert found["loss_of_electrode"]["3"]["expected_error"] == pytest.approx(without, rel=1e-4)
     assert found["loss_of_cable"]["1"]["expected_error"] == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize("budget", ["commands", "readings"])
+def test_a_new_folder_starts_from_the_measured_sequence(site, design, tmp_path, budget):
+    job = JOB if budget == "commands" else line(20, noise=JOB["noise"])
+    first = site.first if budget == "commands" else read_sequence(design(job)["folder"])[0]
+    cycles = [write_cycle(tmp_path / f"{seed}.csv", site.dry, first, seed) for seed in (0, 1)]
+    assert not hpc_erto.adapt(job, *cycles, tmp_path / "new")["adaptation"]["sequence_changed"]
+    assert reading_set(read_sequence(tmp_path / "new")[0]) == reading_set(first)
+    write_cycle(cycles[1], site.wet, first, 1)
+    summary = hpc_erto.adapt(job, *cycles, tmp_path / "other")
+    assert (summary["adaptation"]["changed"], summary["measurements"]) == (True, pytest.approx(len(first), abs=5))

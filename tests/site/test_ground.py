@@ -93,7 +93,7 @@ def test_two_possible_grounds_are_refused(job, advice):
 
 
 @pytest.mark.parametrize("shape", ["upright ring", "level ring", "column"])
-def test_bodies_without_a_mesh_match_the_series(tmp_path, shape):
+def test_bodies_without_a_mesh_match_the_series(within, tmp_path, shape):
     levels, count = ([0.1, 0.2, 0.3], 8) if shape == "column" else ([0.0], 16)
     angles = 2 * np.pi * np.arange(count) / count
     points = np.array([[0.2 * np.cos(angle), 0.2 * np.sin(angle), z] for z in levels for angle in angles])
@@ -103,14 +103,15 @@ def test_bodies_without_a_mesh_match_the_series(tmp_path, shape):
         from_file(tmp_path / "e.csv", given + 7, ground=ground | ({"ends": [7.0, 7.45]} if shape == "column" else {}))
     ) as (study, _):
         arrays, exact = all_candidates(study), cylinder_resistances(points, 0.2, *ground.get("ends", [-2.0, 2.0]))
-        assert np.abs(four_terms(study.response.uniform, arrays) / four_terms(exact, arrays) - 1).max() < 0.01
+        misses = np.abs(four_terms(study.response.uniform, arrays) / four_terms(exact, arrays) - 1)
+        within(f"a {shape.split()[-1]}, against the series for an insulated cylinder", misses, 0.01)
         assert jacobian(study.site, study.response, arrays[::20]).sum(axis=1) == pytest.approx(1, abs=0.02)
         assert (study.site.candidates.name, study.site.assumed["closed"]) == ("complete", True)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["tunnel_surface.shm", "tunnel_wall.shm"])
-def test_a_tunnel_agrees_with_pygimli(name):
+def test_a_tunnel_agrees_with_pygimli(within, name):
     pygimli, ert = pytest.importorskip("pygimli"), pytest.importorskip("pygimli.physics.ert")
     with engine_for(job_of(name, mesh="tunnel.msh")) as (study, _):
         arrays, site = all_candidates(study), study.site
@@ -131,7 +132,8 @@ def test_a_tunnel_agrees_with_pygimli(name):
     theirs = ert.simulate(
         mesh.createH2().createH2().createP2(), scheme=data, res=1.0, sr=False, calcOnly=True, verbose=False
     )
-    assert np.abs(four_terms(study.response.uniform, arrays) / np.array(theirs["u"]) - 1).max() < 0.02
+    misses = np.abs(four_terms(study.response.uniform, arrays) / np.array(theirs["u"]) - 1)
+    within("a tunnel, against pyGIMLi", misses, 0.02)
     assert (site.assumed["surface"], site.assumed["buried"]) == ("flat at z = 0", 16 * ("wall" in name))
 
 
