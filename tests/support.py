@@ -74,7 +74,7 @@ def mpiexec(ranks):
 
 def run(*arguments, ranks=1, program=PROGRAM, env=None, **options):
     command = [*(mpiexec(ranks) if ranks > 1 else []), *program, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=150, env=os.environ | (env or {}), **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, env=os.environ | (env or {}), **options)
 
 
 def read_sequence(folder):

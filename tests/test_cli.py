@@ -23,6 +23,7 @@ SUMMARY_KEYS = {
 }  # fmt: skip
 
 
+@pytest.mark.long
 def test_peak_memory_is_not_the_launchers(tmp_path):
     ballast = np.ones(10**8)
     done = run("design", write_job(tmp_path / "job.toml", line()), "-o", tmp_path / "out", "--json")

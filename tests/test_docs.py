@@ -10,7 +10,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from support import JOBS, ROOT, line, merged
+from support import JOBS, ROOT, line
 
 from hpc_erto.job import schema
 from hpc_erto.job.reading import load_job
@@ -25,6 +25,7 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, tmp_path):
     """`sh` and `python` blocks run in order. A block that starts with a file's name in a comment is that file.
@@ -38,7 +39,7 @@ def test_examples(page, tmp_path):
             (tmp_path / name[1]).write_text(text)
         elif language == "toml":
             sections = tomllib.loads(text)
-            assert load_job(merged(line() | {key: {} for key in ("electrodes", "design") if key in sections}, sections))
+            assert load_job(line() | sections)
         elif language in ("sh", "python"):
             program = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
             done = subprocess.run([*program, text], cwd=tmp_path, env=environment, capture_output=True, text=True)

@@ -86,8 +86,9 @@ class PetscSolver:
     def _own_rows(self, size: int) -> slice:
         if not self.distributed:
             return slice(0, size)
-        rank, ranks = self._ranks.rank, self._ranks.size
-        return slice(size * rank // ranks, size * (rank + 1) // ranks)
+        # PETSc's own division, which a matrix has again once it is converted back from ScaLAPACK's.
+        rank, (each, odd) = self._ranks.rank, divmod(size, self._ranks.size)
+        return slice(rank * each + min(rank, odd), (rank + 1) * each + min(rank + 1, odd))
 
     def _diagonal(self, rows: np.ndarray, right: Any) -> np.ndarray:
         """This rank's part of diag(matrix⁻¹ · right), from its own rows, with zeros for the other ranks' parts."""

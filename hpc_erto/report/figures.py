@@ -53,12 +53,9 @@ def _layout(result: Result, figure: Figure) -> str:
         panels[-1].fill_between(view.x, bed, bed.clip(water["level"]), color="#bcdcf0", label="water")
     for axes, vertical in zip(panels, verticals, strict=True):
         places = view.electrodes[:, [0, vertical]]
-        axes.plot(
-            *places[~used].T, "o", mfc="white", mec="#777777", ms=5, label=f"unused ({(~used).sum()})", clip_on=False
-        )
-        axes.plot(
-            *places[used].T, "o", color=COLOURS["designed"], ms=5, label=f"to install ({used.sum()})", clip_on=False
-        )
+        dots = {"ms": 5, "clip_on": False, "in_layout": False}
+        axes.plot(*places[~used].T, "o", mfc="white", mec="#777777", label=f"unused ({(~used).sum()})", **dots)
+        axes.plot(*places[used].T, "o", color=COLOURS["designed"], label=f"to install ({used.sum()})", **dots)
         for number in {0, len(places) - 1}:
             axes.annotate(str(number + 1), places[number], xytext=(4, 5), textcoords="offset points", fontsize=8)
     if target.any():

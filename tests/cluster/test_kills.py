@@ -12,7 +12,7 @@ import pytest
 from support import AS_IF_LARGE, commands, line, on_hosts, run, write_job
 
 pytestmark = pytest.mark.cluster
-JOB = commands(line(16, compute={"checkpoint_seconds": 0.0}), 8, channels=6)
+JOB = commands(line(16, compute={"checkpoint_seconds": 0.0}), 8, channels=6, polarisation_gap=1)
 
 # Forked from one warm process, since starting Python would take most of the time.
 ON_ONE_HOST = f"""
@@ -26,7 +26,7 @@ for _ in range(2):
 moments, kills = numpy.random.default_rng(0), 0
 for number in range(10_000):
     out = folder / str(number)
-    while not (out / "summary.json").exists():
+    for _ in range(8):
         if not (child := os.fork()):
             hpc_erto.design(job, out, resume=True)
             os._exit(0)
@@ -35,6 +35,9 @@ for number in range(10_000):
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         assert status in (0, -9)
         kills += status == -9
+        if (out / "summary.json").exists():
+            break
+    hpc_erto.design(job, out, resume=True)
     assert (out / "sequence.csv").read_bytes() == (folder / "whole/sequence.csv").read_bytes()
     if kills >= 80:
         break

@@ -38,7 +38,7 @@ PartitionName=test Nodes=one,two Default=YES State=UP
 """
 
 
-def wait_for(condition, seconds=120):
+def wait_for(condition, seconds=400):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "timed out"

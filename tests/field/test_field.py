@@ -64,6 +64,7 @@ def test_ordering_keeps_commands_whole_and_counts_exceptions_honestly(numbers):
     assert breaches(ordered, 3) == early_uses(*flatten(ordered)[1:], 3)
 
 
+@pytest.mark.long
 def test_multichannel_design_beats_dipole_dipole_and_a_packed_design(design, tmp_path):
     job, usual = JOBS / "line48_multichannel.toml", dipole_dipole(48, 8)
     summary = design(job)
@@ -81,6 +82,7 @@ def test_multichannel_design_beats_dipole_dipole_and_a_packed_design(design, tmp
     assert summary["polarisation_exceptions"] == early_uses(exported.arrays, exported.commands, 3) == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "arrays"), [("abem", "four-electrode"), ("syscal", "pole-dipole"), ("supersting", "pole-pole")]
 )
@@ -103,6 +105,7 @@ def test_reciprocals_add_time_but_no_resolution(design):
     assert early_uses(numbers, read_result(checked["folder"]).commands, 3) == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("job", "step", "count"), [(line(), [4, 0, 0], 24), (grid(7, 3), [0, 2, 0], 35)])
 def test_roll_along(design, job, step, count):
     folder = design(job | {"roll_along": {"positions": 3, "shift": 4 if step[0] else 1}})["folder"]
@@ -149,6 +152,7 @@ def pole_pole(tmp_path):
     return tmp_path / "poles.ohm", direct, direct - remote - remote[:, None]
 
 
+@pytest.mark.long
 def test_superposed_data_equal_direct_ones(design, tmp_path, pole_pole):
     path, direct, measured = pole_pole
     job = grid(6, 3) | {"electrodes": {"file": str(path)}}

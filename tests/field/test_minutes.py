@@ -45,6 +45,7 @@ def test_stacks_trade_time_for_noise():
     assert (once.goal.budget.injections, stacked.goal.budget.injections) == (20, 6)
 
 
+@pytest.mark.long
 def test_a_poor_contact_carries_less_current(design, tmp_path):
     (tmp_path / "c.csv").write_text(
         "number,contact\n" + "".join(f"{n},{1e7 if n == 8 else 500}\n" for n in range(1, 17))
@@ -80,6 +81,7 @@ def earlier_survey(path):
     return path
 
 
+@pytest.mark.long
 def test_init_starts_from_an_earlier_survey(design, tmp_path):
     done = run("init", tmp_path / "job.toml", "--from", earlier_survey(tmp_path / "old.stg"), "--minutes", 2)
     assert done.returncode == 0, done.stderr
@@ -108,6 +110,7 @@ def test_separate_cables(design):
     assert not (cables[:, :2, None] == cables[:, None, 2:]).any()
 
 
+@pytest.mark.long
 def test_the_headline_is_the_time_that_a_conventional_survey_needs(design):
     job = commands(line(24, noise={"a": 0.001, "b": 0.02}), 16, model="syscal")
     summary = design(job)

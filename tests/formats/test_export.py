@@ -18,6 +18,7 @@ from hpc_erto.formats.survey_file import SurveyFile, counting_labels
 HOSTILE = '=cmd|"x"!A1\n:commands\r\n</Name><b>&amp; 11\n#\x00\u2028 5'
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", WRITERS)
 @given(
     st.lists(st.permutations(range(1, 13)).map(lambda order: order[:4]), min_size=1, max_size=40).map(np.array),

@@ -55,6 +55,7 @@ def test_a_file_system_without_locks_gets_a_note(design, monkeypatch, caplog, nu
     assert "cannot be locked" in caplog.text
 
 
+@pytest.mark.long
 def test_the_kernel_cache_survives_crowds_damage_and_a_full_disk(tmp_path):
     (program := tmp_path / "kernel.py").write_text(KERNEL)
     environment, kinds = os.environ | {"HPC_ERTO_CACHE": str(tmp_path / "cache")}, ["f4", "f8", "i4"]
@@ -69,6 +70,7 @@ def test_the_kernel_cache_survives_crowds_damage_and_a_full_disk(tmp_path):
     assert start(*kinds).communicate()[0] == b"0\n"
 
 
+@pytest.mark.long
 def test_small_shared_memory_is_refused_not_a_bus_error(tmp_path):
     program = script("import shutil, types", "shutil.disk_usage = lambda path: types.SimpleNamespace(free=100_000)")
     job = write_job(tmp_path / "job.toml", line())

@@ -26,6 +26,7 @@ def script(text):
     return [sys.executable, "-c", text]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "ranks"), [("complete", 1), ("complete", 2), *((name, 3) for name in JOBS)])
 def test_ranks_agree(design, tmp_path, name, ranks):
     alone = design(JOBS[name])
@@ -37,6 +38,7 @@ def test_ranks_agree(design, tmp_path, name, ranks):
         assert (tmp_path / "out/sequence.csv").read_bytes() == (alone["folder"] / "sequence.csv").read_bytes()
 
 
+@pytest.mark.long
 def test_several_nodes_and_short_messages(design, tmp_path):
     """Three ranks told that they are on two nodes, with every message cut into pieces."""
     program = """
@@ -69,6 +71,7 @@ with connect().working() as ranks:
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("setting", ["design.measurments=5", "design.measurements=99999"])
 def test_bad_input_is_reported_once(tmp_path, setting):
     done = run("design", write_job(tmp_path / "job.toml", line()), "-o", tmp_path / "out", "--set", setting, ranks=3)

@@ -38,6 +38,7 @@ def two_layer_series(points, top, thickness, bottom):
     return top / (2 * np.pi) * (1 / r + 2 * images)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "job",
     [line(12), grid(6, 3), line(5, electrodes=HOLES), grid(5, 2, electrodes=HOLES, candidates={"set": "cross-hole"})],
@@ -105,6 +106,7 @@ def hill(tmp_path, **sections):
     return from_file(tmp_path / "hill.csv", np.column_stack([x, 0 * x, 50 + 3 * np.sin(x / 6)]), **sections)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("planar", [True, False])
 def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar):
     block = {"x": [2.0, 4.0], "depth": [0.5, 1.5], "resistivity": 400.0}

@@ -29,6 +29,7 @@ def test_reference_values(job, array, point, expected):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("planar", [True, False])
 @pytest.mark.parametrize("depth", [0.0, 0.7])
 @pytest.mark.parametrize("shift", [0.0, 1e-7, 1e-3, 0.31, 0.5])

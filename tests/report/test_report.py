@@ -23,6 +23,7 @@ TRIAL = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "job",
     [
@@ -41,6 +42,7 @@ def test_report_is_rebuilt_from_the_result_alone(design, tmp_path, job):
     assert f"= {summary['relative_resolution']:.3f}" in page[: page.index("<table")]
 
 
+@pytest.mark.long
 def test_several_results_on_one_page(design, tmp_path):
     folders = [design(line(), design__electrode_penalty=beta)["folder"] for beta in (0.0, 5.0)]
     assert run("report", *folders, "-o", tmp_path / "sweep.html").returncode == 0

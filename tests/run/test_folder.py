@@ -53,6 +53,7 @@ def sequence(folder):
     return (folder / "sequence.csv").read_bytes()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "skip"),
     [
@@ -77,6 +78,7 @@ def test_resume_after_sigkill_gives_the_uninterrupted_result(design, tmp_path, n
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("number", "options"),
     [(signal.SIGTERM, {"measurements": 900}), (signal.SIGUSR1, {"measurements": 300, "method": "multi-step"}),
@@ -109,6 +111,7 @@ def test_resume_retraces_the_table_updates(design, tmp_path, monkeypatch):
     assert resumed == scores[-len(resumed) :]  # to the last digit, which decides ties
 
 
+@pytest.mark.long
 def test_resume_on_another_number_of_ranks(design, tmp_path, monkeypatch):
     job = write_job(tmp_path / "job.toml", JOB)
     interrupt(monkeypatch, job, tmp_path / "out")
@@ -169,6 +172,7 @@ def test_another_result_is_kept_unless_overwritten(tmp_path):
     assert not (tmp_path / "exports/ohmpi.txt").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("budget", [{"injections": 16}, {"measurements": 200}])
 def test_a_search_by_looks_resumes_to_the_last_digit(design, as_if_large, tmp_path, monkeypatch, budget):
     monkeypatch.setattr("hpc_erto.search.pairs.engine._SINGLE_PRECISION_FROM", 0)
@@ -180,6 +184,7 @@ def test_a_search_by_looks_resumes_to_the_last_digit(design, as_if_large, tmp_pa
     assert sequence(tmp_path / "out") == sequence(whole["folder"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("large", [False, True])
 def test_a_preparation_that_is_always_stopped_still_ends(design, tmp_path, monkeypatch, request, large):
     if large:

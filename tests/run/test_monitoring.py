@@ -81,6 +81,7 @@ def silent(numbers, values):
     return np.where(np.isin(numbers, [6, 15]).any(axis=1), np.nan, values)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ground", ["dry", "wet"])
 @pytest.mark.parametrize("spoil", [noisy, silent])
 def test_two_spoiled_electrodes_are_found_and_avoided(site, spoil, ground):
@@ -121,6 +122,7 @@ def test_health_from_one_cycle(site, tmp_path):
     assert found["loss_of_cable"]["1"]["expected_error"] == pytest.approx(0.7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("budget", ["commands", "readings"])
 def test_a_new_folder_starts_from_the_measured_sequence(site, design, tmp_path, budget):
     job = JOB if budget == "commands" else line(20, noise=JOB["noise"])

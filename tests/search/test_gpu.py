@@ -118,6 +118,7 @@ def test_a_job_too_large_for_the_device_is_known_before_the_preparation(design, 
         design(job, compute__device="gpu")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("constraint", ["damping", "roughness"])
 def test_commands_match_the_cpu(cupy, design, constraint):
     job = commands(grid(model={"constraint": constraint}), 12, model="syscal")

@@ -9,6 +9,7 @@ from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, is_symmetric, kinds
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("overrides", "expected"),
     [
@@ -25,6 +26,7 @@ def test_loke_2010(design, overrides, expected):
     assert found == pytest.approx(expected, abs=0.003)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "expected"), [("symmetric", 0.685), ("multi-step", 0.753), ("compare-r", 0.771)])
 def test_qu_2026(design, method, expected):
     assert design(JOBS / "line48.toml", design__method=method)["relative_resolution"] == pytest.approx(
@@ -32,6 +34,7 @@ def test_qu_2026(design, method, expected):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("beta", "electrodes", "expected"), [(0.0, 31, 0.793), (2.0, 19, 0.744), (5.0, 16, 0.677)])
 def test_uhlemann_2018(design, beta, electrodes, expected):
     summary = design(JOBS / "placement.toml", design__electrode_penalty=beta)
@@ -40,6 +43,7 @@ def test_uhlemann_2018(design, beta, electrodes, expected):
     assert summary["electrodes_to_install"] == np.unique(read_sequence(summary["folder"])[0]).tolist()
 
 
+@pytest.mark.long
 def test_default_method_on_the_lines(design):
     small = design(JOBS / "line30_small.toml")
     assert small["measurements"] in (412, 413)
@@ -49,6 +53,7 @@ def test_default_method_on_the_lines(design):
     assert design(JOBS / "line48.toml")["relative_resolution"] >= 0.772
 
 
+@pytest.mark.long
 def test_default_method_on_the_grid(design):
     summary = design(JOBS / "grid21x8.toml")
     assert (summary["cells"], summary["measurements"], summary["conventional"]["measurements"]) == (5544, 3152, 3152)

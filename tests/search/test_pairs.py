@@ -87,6 +87,7 @@ def test_float32_drifts_little(monkeypatch):
             assert offer.gains.sum() == pytest.approx(expected, rel=5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("constraint", ["damping", "roughness"])
 def test_a_sampled_rc_is_within_its_stated_error(design, request, constraint):
     job = commands(grid(9, 4, candidates={"set": "complete"}, model={"constraint": constraint}), 20, model="syscal")

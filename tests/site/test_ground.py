@@ -92,6 +92,7 @@ def test_two_possible_grounds_are_refused(job, advice):
         site_of(job)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", ["upright ring", "level ring", "column"])
 def test_bodies_without_a_mesh_match_the_series(within, tmp_path, shape):
     levels, count = ([0.1, 0.2, 0.3], 8) if shape == "column" else ([0.0], 16)
@@ -178,6 +179,7 @@ def test_holes_on_a_slope_keep_the_slope(tmp_path):
     assert (site.assumed["buried"], site.assumed["surface"]) == (5, "through the electrodes, from z = 100 to 101.8")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ground", [{}, {"physics": "finite-element"}])
 def test_crossing_cables_keep_both_numbers(design, tmp_path, ground):
     points = np.array([[x - 3.0, 0, 0] for x in range(7)] + [[0, y - 3.0, 0] for y in range(7)])
@@ -189,6 +191,7 @@ def test_crossing_cables_keep_both_numbers(design, tmp_path, ground):
     assert factors == pytest.approx(halfspace.flat_factors(points, numbers), rel=0.01)
 
 
+@pytest.mark.long
 def test_design_plan_and_report_state_what_was_assumed(tmp_path):
     job = write_job(tmp_path / "job.toml", job_of("holes_absolute.csv", surface=213.0) | {"output": {"report": True}})
     texts = [run("plan", job).stdout, run("design", job, "-o", tmp_path / "out").stdout]

@@ -20,6 +20,7 @@ def listed(job, overrides=None):
     return site, site.symmetry.expand(np.vstack([task().arrays()[0] for task in tasks]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "count"),
     [("line30", 51_283), ("line48", 375_675), ("line60", 854_224), ("placement", 70_555), ("grid21x8", 535_347),
