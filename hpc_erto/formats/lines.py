@@ -16,6 +16,7 @@ _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)|(?<=[eEdD][-+]\d\d)(?=\d*\.\d|\
 # A spreadsheet's cell with thousands separators, whose commas or blanks would otherwise split it in two.
 _GROUPED = re.compile(r"(?<=[\t;])-?[1-9]\d{0,2}(?:(?:,\d{3})+\.|(?:[. ]\d{3})+,)\d+(?=[\t;\n]|\Z)")
 _COMMENT = re.compile(r'[ \t;,"]*#(?!DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)')  # a spreadsheet's error is no comment
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type ASCII
 _PADDING = ' \t;,"\f'
 
 
@@ -30,6 +31,7 @@ class Lines:
     def __init__(self, path: Path, text: str) -> None:
         if text.count("\n") > 4 * MAX_READINGS:
             raise InputError(f"{path} has more than {4 * MAX_READINGS:,} lines, the limit")
+        text = text if text.isascii() else text.translate(_FULL_WIDTH)
         lines = (_GROUPED.sub(_ungrouped, text) if "\t" in text or ";" in text else text).split("\n")
         self.path, self.text, self.at = path, text, 0
         self.numbers = [number for number, line in enumerate(lines, 1) if line.strip(_PADDING)]

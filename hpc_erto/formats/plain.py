@@ -25,7 +25,8 @@ from hpc_erto.formats.units import is_ohm
 from hpc_erto.formats.values import VALUES, not_read, relative_errors
 
 _REMOTE_MARKS = [999.0, 9999.0, 99999.0, 999999.0, 9999999.0, np.inf]
-_LABELLED = re.compile(r'(?:"?\d{1,8} +\d{1,8}"? *[,;\t] *){3}"?\d{1,8} +\d{1,8}"?')
+_LABELLED = re.compile(r'(?:"?\d{1,8} +\d{1,8}"? *[,;\t] *){3}"?\d{1,8} +\d{1,8}"?[,;\t ]*')
+_WHOLE = re.compile(r"\d{1,15}(?:[.,]\d+)?(?:[eE]\+\d\d)?")
 _HARMLESS = re.compile(
     r"note|remark|comment|accuracy|precision|dop|rms|sigma|std|sat|time|date|lat|lon|code|fix|quality"
 )
@@ -70,16 +71,19 @@ def _readings(table: Table) -> SurveyFile:
 
 
 def detect_labelled(lines: Lines) -> bool:
-    return all(_LABELLED.fullmatch(line.strip()) for line in lines.lines[:20])
+    lines.skip_text()
+    first = lines.lines[lines.at : lines.at + 20]
+    return bool(first) and all(_LABELLED.fullmatch(line.strip()) for line in first)
 
 
 def read_labelled(lines: Lines) -> SurveyFile:
     """ResIPy's 3-D sequence without its header."""
-    if (
-        bad := next((at for at, line in enumerate(lines.lines) if not _LABELLED.fullmatch(line.strip())), None)
-    ) is not None:
-        raise lines.error("each of four electrodes should be a string and a number, like '1 17'", bad)
-    return from_labels(np.array([re.findall(r"\d+", line) for line in lines.lines], np.int64).reshape(-1, 4, 2))
+    lines.skip_text()
+    rows = lines.lines[lines.at :]
+    for at, line in enumerate(rows, lines.at):
+        if not _LABELLED.fullmatch(line.strip()):
+            raise lines.error("each of four electrodes should be a string and a number, like '1 17'", at)
+    return from_labels(np.array([re.findall(r"\d+", line) for line in rows], np.int64).reshape(-1, 4, 2))
 
 
 def _check_unread(table: Table, numbered: bool) -> list[str]:
@@ -101,6 +105,17 @@ def _check_unread(table: Table, numbered: bool) -> list[str]:
     return not_read(table.unread_headings())
 
 
+def _names(table: Table, column: str, remote: np.ndarray) -> list[str]:
+    """With whole numbers written plainly, however a spreadsheet has saved them."""
+    names = [" ".join(word.split()) for word in table.words(column)]
+    for row, name in enumerate(names):
+        if column == "number" and not name and not remote[row]:
+            raise table.error("the electrode has no number", row)
+        if _WHOLE.fullmatch(name) and (value := float(name.replace(",", "."))).is_integer():
+            names[row] = str(int(value))
+    return names
+
+
 def _electrodes(table: Table) -> SurveyFile:
     x = np.abs(table.numbers("x"))
     remote = table.flags("remote") if table.has("remote") else np.zeros(len(x), bool)
@@ -115,8 +130,8 @@ def _electrodes(table: Table) -> SurveyFile:
     column = next((name for name in ("number", "label") if table.has(name)), None)
     labels = counting_labels(len(x))
     if column:
-        labels = [re.sub(r"^0*(\d+?)(?:[.,]0+)?$", r"\1", " ".join(word.split())) for word in table.words(column)]
-    cables = np.char.strip(table.words("cable")).tolist() if table.has("cable") else None
+        labels = _names(table, column, remote)
+    cables = _names(table, "cable", remote) if table.has("cable") else None
     if cables and len(set(labels)) < len(labels):  # each cable counts from 1
         labels = [f"{cable} {label}" for cable, label in zip(cables, labels, strict=True)]
     seen: set[str] = set()
@@ -151,7 +166,7 @@ def read_bare(lines: Lines) -> SurveyFile:
         raise InputError(f"{lines.path} has latitudes and longitudes; project them to metres, such as UTM, as x and y")
     if lines.at == len(lines):
         raise InputError(f"{lines.path} holds no numbers, and is in none of the survey formats")
-    if re.search(r"\b[xyz]\b\W+[xyz]\b|\ba\W+b\b|\bm\W+n\b", titles):
+    if re.search(r"\b[xyz]\b\W+[xyz]\b|\ba\W+b\b|\bm\W+n\b|\b(ft|feet|cm|mm|km|inches)\b", titles):
         raise lines.error("the header should name the columns x, y, z or a, b, m, n", lines.at - 1)
     places, width = lines.rows(lines.at), len(lines.leading())
     unknown = "this is none of the survey formats; a plain table needs a header row such as x,y,z or a,b,m,n"

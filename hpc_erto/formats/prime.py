@@ -31,7 +31,9 @@ def read(lines: Lines) -> SurveyFile:
         key: table.numbers(name, blanks=True) * scale for key, (name, scale) in _VALUES.items() if table.has(name)
     }
     if table.has("pt_time:"):
-        values["time"] = stamps([word.upper() for word in table.words("pt_time:")], "%Y-%m-%dT%H:%M:%S")
+        values["time"] = stamps(
+            [word.upper() for word in table.words("pt_time:")], "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M:%S"
+        )
     survey = from_numbers(table.whole(*_ELECTRODES), values=measured(values))
     if table.has("pt_cmd_line_no:"):
         survey = survey.having(commands=injections_from(table.numbers("pt_cmd_line_no:"), survey.arrays[:, :2]))

@@ -1,5 +1,6 @@
 """Measured values in the form that a purpose needs."""
 
+import logging
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -41,6 +42,10 @@ def stamps(texts: list[str], *patterns: str) -> np.ndarray:
                 text: datetime.strptime(text.strip(), pattern).replace(tzinfo=UTC).timestamp() for text in set(texts)
             }
             return np.array([seconds[text] for text in texts])
+    if example := next((text.strip() for text in texts if text.strip()), None):
+        logging.getLogger("hpc_erto").warning(
+            "time stamps such as %r are not understood, and are left out", example[:40]
+        )
     return np.full(len(texts), np.nan)
 
 

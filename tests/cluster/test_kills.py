@@ -9,14 +9,13 @@ from contextlib import suppress
 import numpy as np
 import psutil
 import pytest
-from support import AS_IF_LARGE, commands, line, on_hosts, run, write_job
+from support import commands, line, on_hosts, run, write_job
 
 pytestmark = pytest.mark.cluster
 JOB = commands(line(16, compute={"checkpoint_seconds": 0.0}), 8, channels=6, polarisation_gap=1)
 
 # Forked from one warm process, since starting Python would take most of the time.
-ON_ONE_HOST = f"""
-{AS_IF_LARGE}
+ON_ONE_HOST = """
 import os, pathlib, sys, time, numpy, hpc_erto
 job, folder = sys.argv[1], pathlib.Path(sys.argv[2])
 for _ in range(2):

@@ -184,3 +184,18 @@ def test_large_coordinates_are_written_from_a_recorded_origin(tmp_path, name):
     write_survey(tmp_path / "out", name, SurveyFile(counting_labels(4), np.array([[1, 4, 2, 3]]), positions))
     assert read_survey(tmp_path / "out").positions == pytest.approx(positions - [512_345, 6_123_456, 0])
     assert float(wiring_of(tmp_path / "out")[0]["y"]) == 6_123_456.75
+
+
+def test_names_and_units_as_spreadsheets_and_keyboards_save_them(tmp_path):
+    def read(text):
+        (tmp_path / "e.csv").write_text(text, encoding="utf-8")
+        return read_survey(tmp_path / "e.csv")
+
+    assert read("number,x\n2.5E+01,0\n２６,1\n27.0,2\n").labels == ["25", "26", "27"]
+    assert read("line,number,x\n1.0,1,0\n2.0,1,1\n").labels == ["1 1", "2 1"]
+    assert read("x（ft）,y（ft）\n10,0\n").positions[0, 0] == pytest.approx(3.048)
+    assert read("North field\n1 1,1 2,2 1,2 2,\n").rows() == [["1 1", "1 2", "2 1", "2 2"]]
+    with pytest.raises(InputError, match="line 3: the electrode has no number"):
+        read("number,x\n25,0\n,1\n")
+    with pytest.raises(InputError, match="header should name"):
+        read("Distance in feet,Level in feet\n0,5\n10,6\n")
