@@ -21,7 +21,7 @@ from hpc_erto.site.survey_site import survey_site
 
 PAGE = "clusters.md"
 # Job, injections, hosts and ranks. Memory hardly depends on the injections, so few keep the runs short.
-RUNS = [("huebner", 60, 1, 1), ("huebner", 60, 2, 2), ("huebner", 60, 4, 4), ("grid21x8_syscal", 400, 2, 16)]
+RUNS = [("huebner", 24, 1, 1), ("huebner", 24, 2, 2), ("huebner", 24, 4, 4), ("grid21x8_syscal", 400, 2, 16)]
 HEADINGS = [
     "job: hosts, ranks", "S_r", "GB on a host", "TFLOP (model)", "GB sent by a host (model)",
     "busiest rank over the mean", "rank 0 alone (%)",

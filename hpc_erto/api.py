@@ -9,7 +9,7 @@ from hpc_erto.job.reading import JobSource, load_job
 from hpc_erto.job.schema import Job
 from hpc_erto.parallel.connect import connect
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.run import adapting, pipeline, planning
+from hpc_erto.run import pipeline, planning
 from hpc_erto.run.progress import Progress
 
 
@@ -77,5 +77,7 @@ def adapt(
 
     After an InputError the folder is as it was.
     """
+    from hpc_erto.run import adapting
+
     with running(job, overrides, progress) as (ranks, loaded, display):
         return dict(adapting.adapt(ranks, loaded, Path(baseline), Path(latest), Path(output), display))

@@ -3,7 +3,6 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.spatial import Delaunay
 
 _CELLS_ACROSS = {True: 12, False: 8}  # at least, in a section and in 3-D
@@ -33,6 +32,8 @@ def section(ring: np.ndarray, spacing: float, planar: bool, refinement: int) -> 
     centre = centre_of(ring)
     angles, radii = np.unwrap(np.arctan2(*(ring - centre).T[::-1])), np.linalg.norm(ring - centre, axis=1)
     angles = np.append(angles, angles[0] + 2 * np.pi)
+    from scipy.interpolate import CubicSpline  # slow to import, and most jobs have no body
+
     outline = CubicSpline(angles, np.append(radii, radii[0]), bc_type="periodic")
     # Lengths are in radii from here on.
     coarsest = body_cell(spacing, 2 * radii.mean(), planar) / _ELEMENTS_IN_CELL[planar] / radii.mean() / refinement

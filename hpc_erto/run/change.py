@@ -18,6 +18,7 @@ from hpc_erto.survey.arrays import from_keys
 SIGNIFICANT = 10.0  # ln of the odds for a change against noise alone
 _FEWEST_READINGS = 10
 _MARGIN = 1.5  # cells by which the target is widened, since the change will have moved on
+_CURVATURE = 0.25  # a linear model misses by about this times the square of a change in ln R
 _ATTEMPTS = 3  # at an estimate, each without the electrodes that the last one blamed
 
 
@@ -38,6 +39,7 @@ def estimate_change(
     own, numbers, rows = references.of(keys), from_keys(keys), imager.rows(from_keys(keys))
     turned = values / own.resistances <= 0
     data, errors = np.log(np.abs(values / own.resistances)), np.hypot(errors_of(noise, values), own.errors)
+    errors = np.hypot(errors, _CURVATURE * data**2)
     kept = ~turned
     for attempt in range(_ATTEMPTS):
         if kept.sum() < _FEWEST_READINGS:

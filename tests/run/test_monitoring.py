@@ -133,3 +133,11 @@ def test_a_new_folder_starts_from_the_measured_sequence(site, design, tmp_path, 
     write_cycle(cycles[1], site.wet, first, 1)
     summary = hpc_erto.adapt(job, *cycles, tmp_path / "other")
     assert (summary["adaptation"]["changed"], summary["measurements"]) == (True, pytest.approx(len(first), abs=5))
+
+
+@pytest.mark.long
+def test_a_strong_change_is_not_taken_for_failing_electrodes(site):
+    soaked = {"blocks": [{"x": [5.5, 11.5], "depth": [0.0, 1.0], "resistivity": 20.0}]}
+    found = site.adapt(response_of(JOB | {"ground": soaked})[1].resistances)
+    assert (found["changed"], found["failed"], found["failing"]) == (True, {}, {})
+    assert found["largest_change"] == pytest.approx(np.log(0.2), rel=0.4)
