@@ -8,7 +8,9 @@ PIP := $(BIN)/python -m pip install --quiet
 demo: $(VENV)/.run
 	$(BIN)/mpiexec -n 2 $(BIN)/hpc-erto design jobs/field.toml -o results/demo --set design.bound=true --overwrite
 
+# Many tests start the command, which is slow where Python is told to write no bytecode.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q hpc_erto
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 test-long: $(VENV)/.dev
