@@ -21,10 +21,6 @@ class Fit:
     def inverse_diagonal(self) -> np.ndarray:
         return self.vectors**2 @ self.shrinks
 
-    def surprises(self) -> np.ndarray:
-        """Each datum's departure from what the others predict, in its own standard deviations."""
-        return self.solved / np.sqrt(self.noise * self.inverse_diagonal())
-
 
 def fit(kernel: np.ndarray, data: np.ndarray, least_noise: float = 1e-12) -> Fit:
     """For data divided by their errors, whose signal has a covariance in proportion to `kernel`."""

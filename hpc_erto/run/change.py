@@ -9,6 +9,7 @@ from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.noise import NoiseModel
+from hpc_erto.linalg.evidence import Fit
 from hpc_erto.physics.cells import Cells
 from hpc_erto.run.cycles import Cycle, errors_of
 from hpc_erto.run.imaging import Imager
@@ -31,6 +32,17 @@ class Change(NamedTuple):
     references: References  # theirs, where the predicted ones have learnt from this cycle
 
 
+def _surprises(fit: Fit, data: np.ndarray, errors: np.ndarray, stated: np.ndarray) -> np.ndarray:
+    """Each reading's departure from what the others predict, in standard deviations.
+
+    The allowance for curvature follows that prediction, so that a wild reading cannot excuse itself.
+    """
+    inverse = fit.inverse_diagonal()
+    departures = errors * fit.solved / inverse
+    variances = errors**2 * (1 / inverse - 1) + stated**2 + (_CURVATURE * (data - departures) ** 2) ** 2
+    return np.abs(departures) / np.sqrt(fit.noise * variances)
+
+
 def estimate_change(
     imager: Imager, cycle: Cycle, references: References, noise: NoiseModel, suspects: list[Suspect]
 ) -> Change:
@@ -38,14 +50,14 @@ def estimate_change(
     keys, values = cycle.keys[usable], cycle.resistances[usable]
     own, numbers, rows = references.of(keys), from_keys(keys), imager.rows(from_keys(keys))
     turned = values / own.resistances <= 0
-    data, errors = np.log(np.abs(values / own.resistances)), np.hypot(errors_of(noise, values), own.errors)
-    errors = np.hypot(errors, _CURVATURE * data**2)
+    data, stated = np.log(np.abs(values / own.resistances)), np.hypot(errors_of(noise, values), own.errors)
+    errors = np.hypot(stated, _CURVATURE * data**2)
     kept = ~turned
     for attempt in range(_ATTEMPTS):
         if kept.sum() < _FEWEST_READINGS:
             raise InputError(f"only {kept.sum()} readings of the latest cycle can be compared with the baseline")
         estimate = imager.estimate(rows[kept], data[kept], errors[kept], change=True)
-        surprises, wild = np.abs(estimate.fit.surprises()), turned.copy()
+        surprises, wild = _surprises(estimate.fit, data[kept], errors[kept], stated[kept]), turned.copy()
         wild[kept] = surprises > health.OUTLIER * max(np.median(surprises) / 0.6745, estimate.fit.noise**-0.5 / 2)
         others = ~health.using(numbers, suspects)
         found = health.blamed(numbers[others], wild[others], "readings fit no change in the ground")
