@@ -68,7 +68,7 @@ def devices() -> None:
     from cupy_double import on_stand_ins
 
     rows = []
-    for name, budget in (("grid21x8_syscal", "injections = 48"), ("grid21x8", "measurements = 800")):
+    for name, budget in (("grid21x8_syscal", "injections = 24"), ("grid21x8", "measurements = 800")):
         with tempfile.TemporaryDirectory() as folder:
             key = budget.partition(" ")[0]
             lines = [budget if line.startswith(key) else line for line in job(name).read_text().splitlines()]
