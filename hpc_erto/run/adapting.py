@@ -12,10 +12,12 @@ from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.field.packing import Command, flatten, without_repeats
+from hpc_erto.formats import plain
 from hpc_erto.formats import result as stored
 from hpc_erto.formats.registry import WRITERS
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.formats.summary import Adaptation, Summary
+from hpc_erto.formats.survey_file import SurveyFile, counting_labels
 from hpc_erto.formats.text import write_lines
 from hpc_erto.job.reading import identity
 from hpc_erto.job.schema import Base, Job, Noise, Target
@@ -115,7 +117,8 @@ def _next_job(job: Job, site: Site, found: Findings, scratch: Path) -> Job:
         whole = [command for command in found.in_use if not np.isin(flatten([command])[1], found.failed).any()]
         kept += flatten(whole)[1].tolist()
     # A file of this name, with electrodes beside it, counts them from 1.
-    write_lines(scratch / "sequence.csv", ["a,b,m,n", *(",".join(map(str, reading)) for reading in kept)])
+    readings = np.array(kept, int).reshape(-1, 4)
+    plain.write_sequence(scratch / "sequence.csv", SurveyFile(counting_labels(site.layout.count), readings))
     write_lines(scratch / "electrodes.csv", [])
     job = job.changed("design", base=Base(file=scratch / "sequence.csv") if kept else Base(), bound=False)
     if found.stays or not site.goal.budget.stated:

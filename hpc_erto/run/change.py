@@ -48,7 +48,8 @@ def estimate_change(
 ) -> Change:
     usable = np.isfinite(cycle.resistances) & ~health.using(cycle.numbers, suspects)
     keys, values = cycle.keys[usable], cycle.resistances[usable]
-    own, numbers, rows = references.of(keys), from_keys(keys), imager.rows(from_keys(keys))
+    own, numbers = references.of(keys), from_keys(keys)
+    rows = imager.rows(numbers)
     turned = values / own.resistances <= 0
     data, stated = np.log(np.abs(values / own.resistances)), np.hypot(errors_of(noise, values), own.errors)
     errors = np.hypot(stated, _CURVATURE * data**2)

@@ -1,5 +1,6 @@
 """What each reading gave, or would have given, at the time of the baseline. references.csv carries them on."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,25 +55,20 @@ class Baseline:
         keys, values = cycle.keys[trusted], cycle.resistances[trusted]
         self.references = References(keys, values, errors_of(noise, values), np.ones(len(keys), bool))
         self._imager = imager
-        self._ground: tuple[Estimate, float] | None = None
 
+    @cached_property
     def _inverted(self) -> tuple[Estimate, float]:
         """The ground about its level of ln ρ, and that level."""
-        if self._ground is None:
-            numbers = from_keys(self.references.keys)
-            ratios = self.references.resistances / self._imager.modelled(numbers)
-            data, errors = np.log(ratios[ratios > 0]), self.references.errors[ratios > 0]
-            level = float(np.median(data))
-            self._ground = (
-                self._imager.estimate(self._imager.rows(numbers[ratios > 0]), data - level, errors, False),
-                level,
-            )
-        return self._ground
+        numbers = from_keys(self.references.keys)
+        ratios = self.references.resistances / self._imager.modelled(numbers)
+        data, errors = np.log(ratios[ratios > 0]), self.references.errors[ratios > 0]
+        level = float(np.median(data))
+        return self._imager.estimate(self._imager.rows(numbers[ratios > 0]), data - level, errors, False), level
 
     def completed(self, known: References, keys: np.ndarray) -> References:
         if not len(new := np.setdiff1d(keys, known.keys)):
             return known
-        (ground, level), numbers = self._inverted(), from_keys(new)
+        (ground, level), numbers = self._inverted, from_keys(new)
         logarithms, errors = self._imager.predicted(ground, self._imager.rows(numbers))
         values = self._imager.modelled(numbers) * np.exp(level + logarithms)
         return known.beside(References(new, values, np.hypot(errors, MODELLING_ERROR), np.zeros(len(new), bool)))
