@@ -14,7 +14,7 @@ import numpy as np
 from harness import linear_inversion, publish, table
 
 import hpc_erto
-from hpc_erto.field.instruments import INSTRUMENTS
+from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.field.superposition import PolePole
 from hpc_erto.formats.checking import examine, timing_in
@@ -35,7 +35,7 @@ def durations(folder: Path) -> None:
         ("SuperSting: the repeat", "supersting", repeats),
         ("PRIME: the reciprocal half", "prime", halves),
     ):
-        rules = INSTRUMENTS[model].rules
+        rules = rules_for({"model": model})
         procedure = Procedure(rules, 0.0, 0, *timing_in(first, rules.channels))
         predicted, took = procedure.seconds(second.sequence()) / 60, np.ptp(second.values["time"]) / 60
         rows.append([name, f"{predicted:.1f}", f"{took:.1f}", f"{100 * (predicted / took - 1):+.1f}"])

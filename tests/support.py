@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_erto.field.instruments import INSTRUMENTS, rules_for
 from hpc_erto.job.reading import load_job
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.ground import solve_ground
@@ -28,8 +29,10 @@ from hpc_erto.survey.sequence import Sequence
 
 ROOT = Path(__file__).parents[1]
 JOBS, DATA = ROOT / "jobs", ROOT / "tests/data"
+FAULTS = DATA / "faults"  # small inputs that once gave wrong results
 PROGRAM = [sys.executable, "-m", "hpc_erto"]
 QUIET = {"output": {"report": False}, "compute": {"solver": "scipy", "device": "cpu"}}
+EVERY_SWITCH = [rules_for({"model": name}) for name in INSTRUMENTS] + [rules_for({"model": "abem", "chaining": "none"})]
 
 
 def merged(job, sections):

@@ -51,7 +51,7 @@ def test_contract(tmp_path):
     assert factors.min() > 0
     assert (out / "report.html").exists()
     with h5py.File(out / "result.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert file["sequence"][()].tolist() == numbers.tolist()
         assert json.loads(file["summary"][()]) == summary
         resolved = json.loads(file["job"][()])

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from support import JOBS, ROOT, line
 
-from hpc_erto.job import schema
+from hpc_erto.job import ground_keys, schema
 from hpc_erto.job.reading import load_job
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -51,7 +51,7 @@ def test_every_job_key_is_documented():
     text = (ROOT / "docs/job.md").read_text()
     keys = {
         key
-        for section in vars(schema).values()
+        for section in (vars(schema) | vars(ground_keys)).values()
         if isinstance(section, type) and issubclass(section, schema.Section)
         for key in section.model_fields
     }

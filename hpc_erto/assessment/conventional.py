@@ -1,132 +1,180 @@
-"""The conventional survey that a design is set against: the best of the usual recipes at the same cost."""
+"""The conventional surveys that obey a job's rules, at any cost."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.candidates import usual_arrays, usual_commands
-from hpc_erto.candidates.space import Candidates
-from hpc_erto.candidates.usual_commands import CROSS_LINE, DIPOLE_DIPOLE, GRADIENT, POLE_DIPOLE, RankedCommands
+from hpc_erto.candidates import usual_electrodes
+from hpc_erto.candidates.usual_arrays import Levels
+from hpc_erto.candidates.usual_cables import Cabling
+from hpc_erto.candidates.usual_commands import (
+    CROSS_LINE,
+    DIPOLE_DIPOLE,
+    GRADIENT,
+    POLE_DIPOLE,
+    WENNER_SCHLUMBERGER,
+    RankedCommands,
+    commands_of,
+)
 from hpc_erto.field.packing import as_chains, pack
-from hpc_erto.field.schedule import Procedure, with_reciprocals
-from hpc_erto.search.goal import Budget
-from hpc_erto.survey.arrays import distinct, stack
+from hpc_erto.field.schedule import Procedure, packed_base, with_reciprocals
+from hpc_erto.resolution.study import Study
+from hpc_erto.search.goal import Goal
+from hpc_erto.search.methods.registry import METHODS
+from hpc_erto.survey.arrays import stack
 from hpc_erto.survey.sequence import Sequence
 
-Quality = Callable[[np.ndarray], float]
-"""Gives an engine's quality for (readings, 4) distinct arrays."""
-
-_EVERYTHING = 10**7  # as a budget
-_HALVINGS = 4  # of the interval in which a conventional survey draws level
+EVERYTHING = 10**7  # as a size
+_NEAR_ENOUGH = 0.005  # of the readings that fit a time
 
 
 class Recipe(NamedTuple):
-    """A recipe gives a conventional survey of any length."""
+    """A recipe gives a conventional survey of any length, without the base."""
 
     kinds: list[str]
     at: Callable[[int], Sequence]  # for so many injections or, if that is the job's budget, readings
+    allowed: np.ndarray  # bool by electrode: those that it may use
+    fullest: bool = False  # no other recipe on these electrodes holds more
+
+    @property
+    def alone(self) -> bool:
+        """Return whether it has one kind of array, and so a row of the summary."""
+        return len(self.kinds) == 1
 
 
+@dataclass(frozen=True, eq=False)
 class Recipes:
-    """These are the conventional surveys that suit a site's layout, candidates and instrument."""
+    """These are the conventional surveys that suit a site's layout, limits, roles, cables, cap and instrument."""
 
-    def __init__(self, candidates: Candidates, procedure: Procedure, budget: Budget) -> None:
-        space, limits, channels = candidates.space, candidates.limits, procedure.rules.channels
-        self._space, self._procedure = space, procedure
-        self._levels = partial(usual_arrays.survey, space.layout, limits, space.symmetry)
-        self._chains = cache(partial(usual_commands.commands_of, space.layout, limits, space.roles, channels=channels))
-        self._by_commands = budget.by_commands and channels > 1
-        poles = [kind for kind in space.options.arrays if kind != "four-electrode"]
-        self._classic, self._in_chains = poles, [kind for kind in poles if kind == POLE_DIPOLE]
-        if "four-electrode" in space.options.arrays:
-            holes = ["bipole-bipole"] if space.layout.kind == "boreholes" else []
-            self._classic = ["wenner-schlumberger", "dipole-dipole", *holes, *poles]
-            self._in_chains = [DIPOLE_DIPOLE, GRADIENT, *self._in_chains]
-
-    def _by_levels(self, names: list[str]) -> Recipe:
-        """Return the recipe of growing dipole length and n; for a budget of injections, of their fullest commands."""
-        space, rules = self._space, self._procedure.rules
-        crossline = space.layout.kind == "grid" and space.options.name in ("extended", "complete")
-
-        def at(budget: int) -> Sequence:
-            if not self._by_commands:
-                return space.sequence(self._levels(names, crossline, budget))
-            levels = space.sequence(self._levels(names, crossline, 4 * budget * rules.channels))
-            packed = pack(replace(levels, values={"order": np.arange(len(levels))}), rules)
-            firsts = [packed.values["order"][rows].min() for rows in packed.command_rows]
-            return packed.taking_commands(np.lexsort((firsts, -packed.sizes))[:budget])
-
-        return Recipe(names, cache(at))
-
-    def _by_chains(self, names: list[str], across: bool) -> Recipe:
-        commands = RankedCommands.joined([self._chains(name, side) for name in names for side in {False, across}])
-        kinds = [*names, CROSS_LINE] if across else names
-        return Recipe(kinds, lambda budget: self._space.sequence(*commands.first(budget)))
+    study: Study
+    procedure: Procedure
+    goal: Goal
 
     @cached_property
-    def combined(self) -> list[Recipe]:
-        """Return the recipes to choose from. The last holds the most."""
-        recipes = [self._by_levels(self._classic)]
-        if self._by_commands and self._in_chains:
-            choices = [[name] for name in self._in_chains if len(self._in_chains) > 1] + [self._in_chains]
-            sides = (False, True) if self._space.layout.kind == "grid" else (False,)
-            recipes += [self._by_chains(names, across) for across, names in product(sides, choices)]
-        return recipes
+    def base(self) -> Sequence:
+        """Return what every survey of the job must hold. A published method's base is only where it starts."""
+        candidates, held = self.study.candidates, self.goal.budget.stated and not METHODS[self.goal.method].published
+        base = candidates.space.sequence(candidates.base if held else stack([]))
+        return packed_base(base, self.procedure) if self.goal.budget.by_commands else base
 
-    def alone(self, budget: int) -> dict[str, Sequence]:
-        """Return the survey of each single kind of array for the budget, by its name."""
-        names = ["wenner", *self._classic] if "dipole-dipole" in self._classic else self._classic
-        in_chains = self._in_chains if self._by_commands else []
-        surveys = {name: self._by_levels([name]).at(budget) for name in names if name not in in_chains}
-        return surveys | {name: self._by_chains([name], False).at(budget) for name in in_chains}
+    @property
+    def _in_commands(self) -> bool:
+        return self.goal.budget.by_commands and self.procedure.rules.channels > 1
+
+    @cached_property
+    def all(self) -> list[Recipe]:
+        """Return the recipes to choose from."""
+        return [recipe for cabling in self._cablings() for recipe in self._recipes(cabling)]
+
+    def _kinds(self) -> tuple[list[str], list[str]]:
+        """Return the kinds of array that are added level by level, and those that fill the channels as chains."""
+        space = self.study.candidates.space
+        classic = [kind for kind in space.options.arrays if kind != "four-electrode"]
+        chained = [kind for kind in classic if kind == POLE_DIPOLE]
+        if "four-electrode" in space.options.arrays:
+            holes = ["bipole-bipole"] if space.layout.kind == "boreholes" else []
+            classic = [WENNER_SCHLUMBERGER, DIPOLE_DIPOLE, *holes, *classic]
+            chained = [WENNER_SCHLUMBERGER, DIPOLE_DIPOLE, GRADIENT, *chained]
+        return classic, chained if self._in_commands else []
+
+    def _cablings(self) -> list[Cabling]:
+        """Return the whole layout or, under a cap, the layout thinned evenly and its part nearest to the target."""
+        space, cap, fixed = self.study.candidates.space, self.goal.max_electrodes, self.base.used
+        whole = Cabling(space.layout, space.roles, space.separate, np.ones(space.layout.count, bool))
+        if cap >= space.layout.count - len(space.failed):
+            return [whole]
+        model, arrays = self.study.scenario.model, self._levels(whole, self._kinds()[0]).first(50 * space.layout.count)
+        centre = np.average(self.study.scenario.ground.terrain.place(model.cells.centres), 0, model.cell_weights)
+        choices = (
+            usual_electrodes.spread_out(space.layout, space.failed, fixed, cap, space.symmetry),
+            usual_electrodes.close_together(space.layout, arrays, centre, fixed, cap, space.symmetry),
+        )
+        return [whole._replace(allowed=allowed) for allowed in choices]
+
+    def _recipes(self, cabling: Cabling) -> list[Recipe]:
+        classic, chained = self._kinds()
+        singles = ["wenner", *classic] if DIPOLE_DIPOLE in classic else classic
+        chains = cache(
+            partial(commands_of, cabling, self.study.candidates.limits, channels=self.procedure.rules.channels)
+        )
+        recipes = [self._by_levels(cabling, classic)]
+        recipes += [self._by_levels(cabling, [name]) for name in singles if name not in chained and [name] != classic]
+        mixtures = [[name] for name in chained]
+        if len(chained) > 1:
+            mixtures += [chained[1:], chained]
+        for across in (False, True) if cabling.layout.kind == "grid" else (False,):
+            recipes += [self._by_chains(cabling, chains, names, across) for names in mixtures]
+        fullest = len(recipes) - 1 if chained else 0
+        return [recipe._replace(fullest=number == fullest) for number, recipe in enumerate(recipes)]
+
+    def _levels(self, cabling: Cabling, names: list[str]) -> Levels:
+        candidates, layout, tracks = self.study.candidates, cabling.layout, cabling.lengthwise()
+        if layout.kind == "grid" and candidates.space.options.name in ("extended", "complete"):
+            tracks += cabling.crosswise()
+        if cabling.restricted:
+            tracks += [track.reversed() for track in tracks]
+        holes = [cable[cabling.allowed[cable]] for cable in layout.cables if layout.buried[cable].all()]
+        holes = [hole for hole in holes if len(hole)]
+        return Levels(tracks, holes, candidates.limits, candidates.space.symmetry, names, self.base.arrays)
+
+    def _by_levels(self, cabling: Cabling, names: list[str]) -> Recipe:
+        """Return the recipe of growing dipole length and n; for a budget of injections, of their fullest commands."""
+        space, rules, levels = self.study.candidates.space, self.procedure.rules, self._levels(cabling, names)
+
+        def at(size: int) -> Sequence:
+            if not self._in_commands:
+                return space.sequence(levels.first(size))
+            readings = space.sequence(levels.first(4 * size * rules.channels))
+            packed = pack(replace(readings, values={"order": np.arange(len(readings))}), rules)
+            firsts = [packed.values["order"][rows].min() for rows in packed.command_rows]
+            return replace(packed, values={}).taking_commands(np.lexsort((firsts, -packed.sizes))[:size])
+
+        return Recipe(names, cache(at), cabling.allowed)
+
+    def _by_chains(
+        self, cabling: Cabling, chains: Callable[[str, bool], RankedCommands], names: list[str], across: bool
+    ) -> Recipe:
+        commands = RankedCommands.joined([chains(name, side) for name in names for side in {False, across}])
+        commands, space = commands.without_repeats(self.base.arrays), self.study.candidates.space
+        kinds = [*names, CROSS_LINE] if across else names
+        return Recipe(kinds, lambda size: space.sequence(*commands.first(size)), cabling.allowed)
 
     def arrays(self) -> np.ndarray:
         """Return (n, 4) arrays that hold the pairs of every survey that may be tried."""
-        classic = self._levels(self._classic, True, _EVERYTHING)
-        return classic if len(self.combined) == 1 else stack([classic, self.combined[-1].at(_EVERYTHING).arrays])
+        (classic, chained), limits = self._kinds(), self.study.candidates.limits
+        parts = []
+        for cabling in self._cablings():
+            parts.append(self._levels(cabling, classic).first(EVERYTHING))
+            for name, across in product(chained, {False, cabling.layout.kind == "grid"}):
+                parts.append(commands_of(cabling, limits, name, across, self.goal.rules.channels).first(EVERYTHING)[0])
+        return stack(parts)
+
+    def survey(self, recipe: Recipe, size: int) -> Sequence:
+        """Return the base and the recipe's arrays, in so many injections or readings in all."""
+        return self.base.followed_by(recipe.at(max(0, size - self.base.injections)))
+
+    def affordable(self, recipe: Recipe, size: int) -> Sequence:
+        """Return the survey that costs what a design of this size does. Under a budget of minutes, that is the time."""
+        seconds, procedure = self.goal.budget.seconds, self.procedure
+        if not self.goal.budget.more_may_fit:
+            return self.survey(recipe, size)
+        longest = self.survey(recipe, int(seconds / procedure.quickest_injection))
+
+        def leading(readings: int) -> Sequence:
+            return longest.taking(np.arange(readings)) if self._in_commands else self.survey(recipe, readings)
+
+        low, high = len(self.base), len(longest) + 1
+        while high - low > max(1, _NEAR_ENOUGH * low):
+            middle = (low + high) // 2
+            low, high = (middle, high) if procedure.field_seconds(leading(middle)) <= seconds else (low, middle)
+        return leading(low if high <= len(longest) or procedure.field_seconds(longest) > seconds else len(longest))
 
     def cost(self, survey: Sequence) -> tuple[int, float]:
         """Return a survey's injections and seconds, with the job's reciprocals."""
-        rules = self._procedure.rules
-        whole = with_reciprocals(
-            as_chains(survey, rules) if self._by_commands else pack(survey, rules), self._procedure
-        )
-        return whole.injections, self._procedure.seconds(whole)
-
-
-class RatedRecipe(NamedTuple):
-    """This holds a recipe, and the quality that the engine sees in its survey of the job's budget."""
-
-    recipe: Recipe
-    quality: float
-
-
-def best_recipe(recipes: Recipes, budget: int, quality: Quality) -> RatedRecipe:
-    """Return the recipe whose survey of `budget` injections or readings has the highest quality."""
-    rated = [RatedRecipe(recipe, quality(distinct(recipe.at(budget).arrays))) for recipe in recipes.combined]
-    return max(rated, key=lambda each: each.quality)
-
-
-def drawing_level(recipes: Recipes, best: RatedRecipe, budget: int, lead: float, quality: Quality) -> Sequence | None:
-    """Return the shortest conventional survey that gains the design's `lead` in quality, or None if none does."""
-    if lead <= 0:
-        return best.recipe.at(budget)
-    wanted, found, fullest = best.quality + lead, [], recipes.combined[-1]
-    for recipe in [fullest] if best.recipe.kinds == fullest.kinds else [fullest, best.recipe]:
-        whole = recipe.at(_EVERYTHING)
-        low, high = (budget, best.quality), (whole.injections, quality(distinct(whole.arrays)))
-        if high[1] < wanted:
-            continue
-        for _ in range(_HALVINGS):
-            middle = round((low[0] * high[0]) ** 0.5)
-            tried = middle, quality(distinct(recipe.at(middle).arrays))
-            low, high = (low, tried) if tried[1] >= wanted else (tried, high)
-        found.append((round(float(np.exp(np.interp(wanted, [low[1], high[1]], np.log([low[0], high[0]]))))), recipe))
-    if not found:
-        return None
-    size, recipe = min(found, key=lambda each: each[0])
-    return recipe.at(size)
+        rules = self.procedure.rules
+        whole = with_reciprocals(as_chains(survey, rules) if self._in_commands else pack(survey, rules), self.procedure)
+        return whole.injections, self.procedure.seconds(whole)

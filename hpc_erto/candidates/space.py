@@ -8,7 +8,8 @@ from hpc_erto.candidates.families import CandidateSet, membership, own_shard, sh
 from hpc_erto.candidates.limits import Limits
 from hpc_erto.candidates.sampling import ArraySampler, Draws
 from hpc_erto.candidates.shard import Shard
-from hpc_erto.candidates.usual_arrays import cables_of, level
+from hpc_erto.candidates.usual_arrays import level
+from hpc_erto.candidates.usual_cables import plain_tracks
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.response import Response
 from hpc_erto.runtime.runtime import Runtime
@@ -32,6 +33,7 @@ class CandidateSpace:
     failed: np.ndarray  # the indices of the electrodes that must not be used
     near: np.ndarray  # bool: may share an array
     measurable: np.ndarray  # bool: may be a current and a potential electrode of one array
+    separate: np.ndarray | None  # each electrode's cable, where current and potential must not share one
 
     def limits(self, uniform: np.ndarray, gradients: np.ndarray, actual: np.ndarray, least: float = 0.0) -> Limits:
         """Return the limits in a ground with these tables of a `Response`, and this `least` apparent resistivity."""
@@ -44,6 +46,13 @@ class CandidateSpace:
             even(uniform), np.ascontiguousarray(gradients), even(actual)[None], self.roles.paired(self.near),
             self.near, self.measurable, self.options.max_factor, self.options.max_error, least,
         )  # fmt: skip
+
+    def sharing_cables(self, arrays: np.ndarray) -> np.ndarray:
+        """Return a flag for each of the (n, 4) arrays that measures on a cable which must only carry its current."""
+        if self.separate is None:
+            return np.zeros(len(arrays), bool)
+        cables = np.append(self.separate, [-1, -2])[arrays]
+        return (cables[:, :2, None] == cables[:, None, 2:]).any(axis=(1, 2))
 
     def sequence(self, arrays: np.ndarray, commands: np.ndarray | None = None) -> Sequence:
         """Return the (readings, 4) arrays as a sequence, each the way round that its remotes and roles allow."""
@@ -79,8 +88,9 @@ def find_candidates(
     least = 0.0 if ground.mesh is None else _LEAST_APPARENT * float(ground.mesh.resistivities.min())
     with runtime.stage("candidates"):
         limits = space.limits(response.uniform, response.gradients, response.resistances, least)
-        members, cables = membership(layout, space.options, limits), cables_of(layout)
-        parts = [limits.admit(level(layout, cables, "dipole-dipole", 1, n + 1)) for n in range(base.dipole_dipole)]
+        members, tracks = membership(layout, space.options, limits), plain_tracks(layout)
+        levels = (level(tracks, layout.count, "dipole-dipole", 1, n + 1) for n in range(base.dipole_dipole))
+        parts = list(map(limits.admit, levels))
         if base.electrodes:
             parts.append(symmetry.leaders(members.among(np.array(base.electrodes))))
         arrays = distinct(stack([base.kept.arrays, *map(symmetry.expand, parts)]))

@@ -1,13 +1,13 @@
 """The conventional arrays that a design is compared with, and that the published methods start from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from hpc_erto.candidates.limits import Limits
+from hpc_erto.candidates.usual_cables import Track
 from hpc_erto.survey.arrays import GOLDEN, array_keys, distinct, stack
-from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.symmetry import Symmetry
 
 # Stations of A, B, M and N in dipole lengths, for separation n. Station −1 is a remote.
@@ -20,38 +20,27 @@ SHAPES: dict[str, Callable[[int], tuple[int, int, int, int] | None]] = {
 }
 
 
-def level(layout: Layout, cables: list[np.ndarray], name: str, a: int, n: int) -> np.ndarray:
-    """Return (n, 4) arrays of one kind, with dipoles `a` stations long and separation `n`, all along the cables."""
+def level(tracks: list[Track], remote: int, name: str, a: int, n: int) -> np.ndarray:
+    """Return (n, 4) arrays of one kind, with dipoles `a` stations long and separation `n`, all along the tracks.
+
+    `remote` is the index of the current remote.
+    """
     shape = SHAPES[name](n)
     if shape is None:
         return stack([])
-    stations, remote = a * np.maximum(shape, 0), np.array(shape) < 0
-    if remote.sum() == 1:  # pole-dipole is not its own mirror image, so it is measured both ways
-        cables = [*cables, *(cable[::-1] for cable in cables)]
-    arrays = stack([cable[np.arange(len(cable) - stations.max())[:, None] + stations] for cable in cables])
-    if remote.sum() == 2:
-        arrays[:, ::2] = np.sort(arrays[:, ::2], axis=1)
-    arrays[:, remote] = (layout.count + np.array([0, 0, 1, 1]))[remote]
+    near = np.array(shape) >= 0
+    if near.sum() == 3:  # pole-dipole is not its own mirror image, so it is measured both ways
+        tracks = [*tracks, *(track.reversed() for track in tracks)]
+    walked = np.vstack([np.empty((0, near.sum()), np.int32)] + [
+        track.walk(a * np.array(shape)[near], np.flatnonzero(near) < 2) for track in tracks
+    ])  # fmt: skip
+    arrays = np.tile(remote + np.array([0, 0, 1, 1], np.int32), (len(walked), 1))
+    arrays[:, near] = np.sort(walked, axis=1) if near.sum() == 2 else walked
     return arrays[(arrays >= 0).all(axis=1)]
 
 
-def _is_ring(layout: Layout, cable: np.ndarray) -> bool:
-    steps = np.linalg.norm(layout.local[cable] - layout.local[np.roll(cable, 1)], axis=1)
-    return len(cable) > 4 and bool(steps[0] <= 2 * np.median(steps))
-
-
-def cables_of(layout: Layout, crossline: bool = False) -> list[np.ndarray]:
-    """Return the layout's cables, with a grid's gaps kept as −1, and its columns too if `crossline`."""
-    if layout.form:  # arrays go on round a ring
-        return [np.tile(cable, 2)[:-1] if _is_ring(layout, cable) else cable for cable in layout.cables]
-    if layout.lattice is None:
-        return layout.cables
-    return [*layout.lattice, *(layout.lattice.T if crossline else []), *layout.cables[len(layout.lattice) :]]
-
-
-def _bipoles(layout: Layout, a: int, n: int) -> np.ndarray:
+def _bipoles(holes: list[np.ndarray], a: int, n: int) -> np.ndarray:
     """Return cross-hole AM-BN arrays: A and M `a` apart in one hole, B and N in the next, n − 1 steps up or down."""
-    holes = [cable for cable in layout.cables if layout.buried[cable].all()]
     parts = []
     for one, other in pairwise(holes):
         i, j = np.nonzero(np.abs(np.arange(len(one) - a)[:, None] - np.arange(len(other) - a)) == n - 1)
@@ -59,30 +48,50 @@ def _bipoles(layout: Layout, a: int, n: int) -> np.ndarray:
     return stack(parts)
 
 
-def survey(
-    layout: Layout, limits: Limits, symmetry: Symmetry, names: list[str], crossline: bool, budget: int
-) -> np.ndarray:
-    """Return the (n, 4) arrays that a crew would run for a budget of readings.
+class Levels:
+    """Levels are the usual arrays in the order that a crew would add them: dipole length and n grow together."""
 
-    The dipole length and n grow together until the budget is spent, or no arrays are left. The last level is thinned
-    evenly, in whole mirror groups.
-    """
-    cables = cables_of(layout, crossline)
-    chosen = stack([])
-    longest = max(map(len, cables))
-    for reach in range(1, longest):
-        for a, n in [(a, reach) for a in range(1, reach)] + [(reach, n) for n in range(1, reach + 1)]:
-            if a * n >= longest:
-                continue
-            parts = [level(layout, cables, name, a, n) for name in names if name in SHAPES]
-            new = stack([*parts, *([_bipoles(layout, a, n)] if "bipole-bipole" in names else [])])
-            if not len(new := distinct(limits.admit(new))):
-                continue
-            room = budget - len(chosen)
-            if len(new) > room:
-                return stack([chosen, _thin(new, symmetry, room)])
-            chosen = stack([chosen, new])
-    return chosen
+    def __init__(
+        self, tracks: list[Track], holes: list[np.ndarray], limits: Limits, symmetry: Symmetry, names: list[str],
+        taken: np.ndarray,
+    ) -> None:  # fmt: skip
+        """Bipole-bipole arrays go between the `holes`. The (n, 4) `taken` arrays are left out."""
+        self._tracks, self._holes, self._limits, self._symmetry, self._names = tracks, holes, limits, symmetry, names
+        self._seen = set(array_keys(taken).tolist())
+        self._found: list[np.ndarray] = []
+        self._remaining = self._levels()
+
+    def _levels(self) -> Iterator[np.ndarray]:
+        longest = max([0, *(track.length for track in self._tracks), *map(len, self._holes)])
+        for reach in range(1, longest):
+            for a, n in [(a, reach) for a in range(1, reach)] + [(reach, n) for n in range(1, reach + 1)]:
+                if a * n < longest and len(new := self._level(a, n)):
+                    yield new
+
+    def _level(self, a: int, n: int) -> np.ndarray:
+        remote, symmetry = len(self._limits.near) - 2, self._symmetry
+        parts = [level(self._tracks, remote, name, a, n) for name in self._names if name in SHAPES]
+        parts += [_bipoles(self._holes, a, n)] if "bipole-bipole" in self._names else []
+        new = distinct(self._limits.admit(stack(parts)))
+        if not symmetry.keeps(new):
+            new = symmetry.expand(distinct(symmetry.lead(new)))
+        keys = array_keys(new).tolist()
+        fresh = np.array([key not in self._seen for key in keys], bool)
+        self._seen.update(keys)
+        return new[fresh]
+
+    def first(self, budget: int) -> np.ndarray:
+        """Return up to so many (n, 4) arrays. The last level is thinned evenly, in whole mirror groups."""
+        while sum(map(len, self._found)) < budget and (new := next(self._remaining, None)) is not None:
+            self._found.append(new)
+        whole = int((np.cumsum(list(map(len, self._found))) <= budget).sum())
+        chosen = stack(self._found[:whole])
+        last = self._found[whole : whole + 1]
+        chosen = stack([chosen, *(_thin(new, self._symmetry, budget - len(chosen)) for new in last)])
+        if len(chosen) or not last or not budget:
+            return chosen
+        further = self.first(100 * len(last[0]))  # the budget is less than most mirror groups
+        return self._symmetry.expand(further[self._symmetry.images(further) <= budget][:1])
 
 
 def _thin(arrays: np.ndarray, symmetry: Symmetry, room: int) -> np.ndarray:

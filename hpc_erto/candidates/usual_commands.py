@@ -1,17 +1,15 @@
 """The surveys that crews run on multichannel instruments, as whole commands in the order of their worth."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hpc_erto.candidates.limits import Limits
-from hpc_erto.candidates.usual_arrays import cables_of
-from hpc_erto.survey.arrays import GOLDEN
-from hpc_erto.survey.layout import Layout
-from hpc_erto.survey.roles import Roles
+from hpc_erto.candidates.usual_cables import Cabling, Track
+from hpc_erto.survey.arrays import GOLDEN, array_keys
 
 DIPOLE_DIPOLE, GRADIENT, POLE_DIPOLE, CROSS_LINE = "dipole-dipole", "multiple gradient", "pole-dipole", "cross-line"
+WENNER_SCHLUMBERGER = "wenner-schlumberger"
 
 
 class RankedCommands(NamedTuple):
@@ -27,51 +25,72 @@ class RankedCommands(NamedTuple):
         whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return cls(*(values[np.argsort(whole.ranks, kind="stable")] for values in whole))
 
+    def without_repeats(self, taken: np.ndarray) -> "RankedCommands":
+        """Return the commands without the (n, 4) `taken` arrays, and without those that an earlier command holds."""
+        keys = np.append(array_keys(taken), array_keys(self.arrays[self.used]))
+        first, fresh = np.zeros(len(keys), bool), self.used.copy()
+        first[np.unique(keys, return_index=True)[1]] = True
+        fresh[self.used] = first[len(taken) :]
+        used = _longest_chains(fresh)
+        return RankedCommands(*(values[used.any(axis=1)] for values in (self.arrays, used, self.ranks)))
+
     def first(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the (n, 4) readings of the first so many commands, and each reading's command."""
         return self.arrays[:count][self.used[:count]], np.nonzero(self.used[:count])[0]
 
 
-def _stations(name: str, length: int, a: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (commands, 2) stations of A and B, and those of the chain, for dipoles of `a` stations."""
-    links = a * np.arange(channels + 1)
+def _longest_chains(links: np.ndarray) -> np.ndarray:
+    """Return the longest unbroken run in each row of (commands, channels) flags."""
+    channels = np.arange(links.shape[1])
+    lengths = channels - np.maximum.accumulate(np.where(links, -1, channels), axis=1)
+    ends = lengths.argmax(axis=1)[:, None]
+    return (channels <= ends) & (channels > ends - lengths.max(axis=1, keepdims=True))
+
+
+def _pattern(name: str, stations: int, channels: int) -> tuple[list[int], list[int]]:
+    """Return the places of A and B, and those of the chain, in dipole lengths. The cable has room for `stations`."""
+    links = range(channels + 1)
     if name == GRADIENT:
-        inside = min(channels, (length - 1) // a - 2)
-        first = np.arange(length - a * (inside + 2))[:, None]
-        return first + np.array([0, a * (inside + 2)]), np.where(links <= a * inside, first + a + links, length)
-    first = np.arange(length)[:, None]
+        inside = max(1, min(channels, stations - 3))
+        return [0, inside + 2], [1 + link for link in links if link <= inside]
+    if name == WENNER_SCHLUMBERGER:
+        # In reciprocal form the current is in the middle. The chain crosses it to and fro, so every other link is a
+        # Wenner-Schlumberger array, and those between are one station longer on one side.
+        return [0, 1], [2 + link // 2 if link % 2 else -1 - link // 2 for link in links]
     if name == POLE_DIPOLE:
-        return first * np.array([1, 0]) - np.array([0, 1]), first + a + links
-    return first + np.array([a, 0]), first + 2 * a + links
+        return [0], [1 + link for link in links]
+    return [1, 0], [2 + link for link in links]
 
 
-def _cable_pairs(layout: Layout, name: str, across: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Give each cable that holds a current dipole, with the cable that holds its chain."""
-    cables = cables_of(layout)
-    if across and layout.lattice is not None:
-        cables = list(layout.lattice.T)
-        if name == DIPOLE_DIPOLE:  # and into the next line
-            yield from zip(layout.lattice[:-1], layout.lattice[1:], strict=True)
-    for cable in cables:
-        yield cable, cable
-        if name == POLE_DIPOLE:
-            yield cable[::-1], cable[::-1]
+def _commands(track: Track, remote: int, name: str, a: int, channels: int) -> np.ndarray:
+    """Return a (stations, channels, 4) command at each current station, with −1 for electrodes beyond the cable."""
+    current, chain = _pattern(name, (len(track.potential.places) - 1) // a + 1, channels)
+    walked = track.walk(a * np.array(current + chain), np.arange(len(current + chain)) < len(current))
+    arrays = np.full((len(walked), channels, 4), remote, np.int32)
+    arrays[:, :, : len(current)] = walked[:, None, : len(current)]
+    chains = np.pad(walked[:, len(current) :], [(0, 0), (0, channels + 1 - len(chain))], constant_values=-1)
+    arrays[:, :, 2], arrays[:, :, 3] = chains[:, :-1], chains[:, 1:]
+    return arrays
 
 
-def commands_of(layout: Layout, limits: Limits, roles: Roles, name: str, across: bool, channels: int) -> RankedCommands:
+def _tracks(cabling: Cabling, name: str, across: bool) -> list[Track]:
+    tracks = cabling.crosswise() if across else cabling.lengthwise()
+    if across and name == DIPOLE_DIPOLE:
+        tracks = cabling.into_next_line() + tracks
+    if name == POLE_DIPOLE or (name == DIPOLE_DIPOLE and cabling.restricted):
+        return [way for track in tracks for way in (track, track.reversed())]
+    return tracks
+
+
+def commands_of(cabling: Cabling, limits: Limits, name: str, across: bool, channels: int) -> RankedCommands:
     """Return the commands of one kind, along the lines or `across` them. Longer dipoles are thinned more."""
     parts = [RankedCommands(np.empty((0, channels, 4), np.int32), np.empty((0, channels), bool), np.empty(0))]
-    for line, (sending, receiving) in enumerate(_cable_pairs(layout, name, across)):
-        for a in range(1, (len(sending) - 1) // 3 + 1):
-            dipoles, chains = _stations(name, len(sending), a, channels)
-            # Beyond the cable's end there is nothing, and station −1 is the remote.
-            dipoles = np.append(sending, [-1, layout.count])[dipoles.clip(max=len(sending))]
-            chains = np.append(receiving, -1)[chains.clip(max=len(receiving))]
-            ends = np.broadcast_arrays(dipoles[:, :1], dipoles[:, 1:], chains[:, :-1], chains[:, 1:])
-            arrays = np.stack(ends, axis=2).astype(np.int32)
+    for line, track in enumerate(_tracks(cabling, name, across)):
+        for a in range(1, max(1, (track.length - 1) // 3) + 1):
+            arrays = _commands(track, cabling.layout.count, name, a, channels)
             fit = arrays.min(axis=2) >= 0
-            fit[fit] = limits.fit(arrays[fit]) & ~roles.broken(arrays[fit])
-            used = fit & (np.cumsum(fit & ~np.pad(fit, [(0, 0), (1, 0)])[:, :-1], axis=1) == 1)  # the first whole chain
+            fit[fit] = limits.fit(arrays[fit])
+            used = _longest_chains(fit)
             spread, kept = ((np.arange(len(arrays)) + 1) * GOLDEN + 0.37 * (line + a)) % 1, used.any(axis=1)
             parts.append(RankedCommands(arrays[kept], used[kept], spread[kept] * a * channels / used[kept].sum(axis=1)))
     return RankedCommands.joined(parts)

@@ -5,6 +5,7 @@ from scipy import sparse
 
 _PAUSE = 5.0  # times the usual interval, beyond which the instrument was waiting, not measuring
 _FEWEST_INJECTIONS = 3
+_SHARED_STAMPS = 0.1  # of the injections may have the stamp of the one before, unless the clock is coarse
 
 
 def injection_starts(arrays: np.ndarray, commands: np.ndarray | None, times: np.ndarray) -> np.ndarray:
@@ -19,7 +20,7 @@ def fit_timing(
 ) -> tuple[float, float] | None:
     """Return the seconds of an injection on so many channels, and those that each idle channel saves.
 
-    `times` are each reading's stamp in seconds, and pauses are left out. The answer is None if there are too few.
+    `times` are each reading's stamp in seconds, and pauses are left out. The answer is None if too few differ.
     """
     order = np.flatnonzero(np.isfinite(times))
     order = order[np.argsort(times[order], kind="stable")]
@@ -27,11 +28,12 @@ def fit_timing(
         return None
     starts = injection_starts(arrays[order], None if commands is None else commands[order], times[order])
     intervals, used = np.diff(times[order][starts]), np.diff(starts, append=len(order))[1:]
-    if len(intervals) < _FEWEST_INJECTIONS or not intervals.any():
+    if np.count_nonzero(intervals) < _FEWEST_INJECTIONS:
         return None
-    measuring = intervals <= _PAUSE * max(np.median(intervals), 1.0)
+    coarse = np.mean(intervals == 0) > _SHARED_STAMPS  # only the mean of such intervals says anything
+    measuring = intervals <= _PAUSE * max(np.median(intervals[intervals > 0]), 1.0)
     intervals, used = intervals[measuring], used[measuring]
-    slope = float(np.polyfit(used, intervals, 1)[0]) if np.ptp(used) else 0.0
+    slope = float(np.polyfit(used, intervals, 1)[0]) if np.ptp(used) and not coarse else 0.0
     slope = float(np.clip(slope, 0.0, 0.9 * intervals.mean() / used.mean()))
     return float(intervals.mean() + slope * (channels - used.mean())), slope
 

@@ -38,7 +38,7 @@ def _joins(command: _Command, reading: _Reading, rules: ChannelRules, remote: in
     if command[0][1:3] != (a, b) or len(command) == rules.channels:
         return False
     if max(n, end) >= remote:  # against a remote N every channel takes any electrode, but none takes another N
-        fits = n == end
+        fits = n == end and len(command) < rules.against_remote
     else:
         begins_chain = len(command) == 1 or (rules.gaps and command[-2][4] != start)
         if begins_chain and start in (m, n):  # only the second link shows which way a chain runs
@@ -47,7 +47,7 @@ def _joins(command: _Command, reading: _Reading, rules: ChannelRules, remote: in
             m, n = n, m
         held = _potential_electrodes(command)
         linked = n not in held and (m == end or (rules.gaps and m not in held))
-        fits = not rules.chained or (linked and len(held | {m, n}) <= rules.channels + 1)
+        fits = (linked or not rules.chained) and len(held | {m, n}) <= rules.potential_electrodes
     if fits:
         command.append((row, a, b, m, n))
     return fits
@@ -63,11 +63,24 @@ def _in_order(readings: list[_Reading], rules: ChannelRules, remote: int) -> lis
     return commands
 
 
+def _loose_dipoles(links: _Links, rules: ChannelRules) -> list[tuple[int, int, int]]:
+    """Return the first links (row, M, N) that the channels and the switch have room for."""
+    taken: list[tuple[int, int, int]] = []
+    held: set[int] = set()
+    for row, (m, n) in links.items():
+        if len(taken) < rules.channels and len(held | {m, n}) <= rules.potential_electrodes:
+            taken.append((row, m, n))
+            held |= {m, n}
+    return taken
+
+
 def _longest_chain(links: _Links, rules: ChannelRules, remote: int) -> list[tuple[int, int, int]]:
     """Return as many links (row, M, N) for one injection as a bounded search finds."""
     highest = max(n for _, n in links.values())
-    if highest >= remote or not rules.chained:  # against a remote N, every channel takes any electrode
-        return [(row, m, n) for row, (m, n) in links.items() if n == highest or highest < remote][: rules.channels]
+    if highest >= remote:  # against a remote N, every channel takes any electrode
+        return [(row, m, n) for row, (m, n) in links.items() if n == highest][: rules.against_remote]
+    if not rules.chained:
+        return _loose_dipoles(links, rules)
     neighbours = defaultdict(list)
     for row, (m, n) in links.items():
         neighbours[m].append((row, n))
@@ -120,7 +133,7 @@ def _joined_across_gaps(chains: list[_Command], rules: ChannelRules, remote: int
         needed = _potential_electrodes(chain)
         for command in by_dipole[chain[0][1:3]]:
             held = _potential_electrodes(command)
-            if max(held | needed) < remote and not held & needed and len(held | needed) <= rules.channels + 1:
+            if max(held | needed) < remote and not held & needed and len(held | needed) <= rules.potential_electrodes:
                 command += chain
                 break
         else:
@@ -166,6 +179,16 @@ def _by_command(sequence: Sequence, rules: ChannelRules) -> Iterator[list[_Comma
 def as_chains(sequence: Sequence, rules: ChannelRules) -> Sequence:
     """Return the sequence's own commands, each laid out as a chain, and split only where the rules demand it."""
     return _rearranged(sequence, [command for pieces in _by_command(sequence, rules) for command in pieces])
+
+
+def joined_at_remotes(sequence: Sequence, rules: ChannelRules) -> Sequence:
+    """Return the sequence with the commands of one current dipole and a remote joined, where an instrument would."""
+    remote = sequence.using([sequence.electrodes, sequence.electrodes + 1])
+    dipoles = np.sort(sequence.terminals[remote, :2], axis=1) @ [2**16, 1]
+    order = np.argsort(dipoles, kind="stable")
+    poles = sequence.taking(np.flatnonzero(remote)[order])
+    joined = as_chains(replace(poles, commands=dipoles[order]), rules)
+    return sequence.taking(~remote).followed_by(joined) if joined.injections < poles.injections else sequence
 
 
 def surviving(sequence: Sequence, failed: Iterable[int], rules: ChannelRules) -> Sequence:

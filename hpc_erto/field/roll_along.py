@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from hpc_erto.errors import InputError
 from hpc_erto.survey.arrays import stack
-from hpc_erto.survey.layout import Layout
+from hpc_erto.survey.layout import Layout, nearest_spacing
 from hpc_erto.survey.sequence import Sequence
+
+_SAME_PLACE = 0.02  # spacings
 
 
 class Rolling(NamedTuple):
@@ -15,6 +18,15 @@ class Rolling(NamedTuple):
 
     positions: int
     shift: int
+    remotes_move: bool | None = None  # placed remotes go along with it; None where the job does not say
+
+
+class Spread(NamedTuple):
+    """A spread is the cable at one position, with what is measured there. Places are in the user's metres."""
+
+    offset: np.ndarray  # (3,) from the first position
+    remotes: np.ndarray  # (2, 3); inf at infinity
+    sequence: Sequence  # on the cable's own electrodes, with its geometric factors
 
 
 def stride(layout: Layout, options: Rolling) -> np.ndarray:
@@ -26,21 +38,27 @@ def stride(layout: Layout, options: Rolling) -> np.ndarray:
     return np.eye(3)[axis] * options.shift * steps.mean()
 
 
-def roll(layout: Layout, options: Rolling, sequence: Sequence) -> tuple[np.ndarray, Sequence]:
-    """Return the (electrodes, 3) positions of all spreads, the first one's first, and the readings made on them.
+def spread_places(positions: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (places, 3) that electrodes stand at, the first spread's first, and each spread's indices into them.
 
-    Each reading's "position" counts from 1. A reading that an earlier position has already made is left out.
+    The second is (spreads, electrodes + 2), and ends in the remotes, which come after all the places.
     """
-    points = (layout.local + np.arange(options.positions)[:, None, None] * stride(layout, options)).reshape(-1, 3)
-    _, first, group = np.unique(
-        (points / layout.spacing).round(3) + 0.0, axis=0, return_index=True, return_inverse=True
-    )
-    spreads, count = np.argsort(np.argsort(first))[group.ravel()].reshape(options.positions, -1), len(first)
-    if count >= 2**15 - 1:
-        raise InputError(f"[roll_along] would use {count:,} electrode places; the limit is {2**15 - 2:,}")
-    arrays = stack([np.append(spread, [count, count + 1])[sequence.arrays] for spread in spreads])
-    positions = np.repeat(np.arange(1, options.positions + 1), len(sequence))
-    commands = np.tile(sequence.commands, options.positions) + positions * sequence.injections
-    rolled = Sequence(arrays, commands, count, sequence.placed, {"position": positions})
-    _, earliest, same = np.unique(rolled.keys, return_index=True, return_inverse=True)
-    return layout.frame.to_world(points[np.sort(first)]), rolled.taking(positions == positions[earliest][same])
+    points = (positions + offsets[:, None]).reshape(-1, 3)
+    near = cKDTree(points).query_ball_point(points, _SAME_PLACE * nearest_spacing(positions))
+    earliest = np.array([min(group) for group in near])
+    earliest[: len(positions)] = np.arange(len(positions))
+    first, indices = np.unique(earliest[earliest], return_inverse=True)
+    if len(first) >= 2**15 - 1:
+        raise InputError(f"[roll_along] would use {len(first):,} electrode places; the limit is {2**15 - 2:,}")
+    remotes = np.tile(len(first) + np.arange(2), (len(offsets), 1))
+    return points[first], np.hstack([indices.reshape(len(offsets), -1), remotes])
+
+
+def whole_survey(positions: np.ndarray, spreads: list[Spread]) -> tuple[np.ndarray, Sequence]:
+    """Return the (places, 3) of all the spreads, and all the readings on them, with their "position" from 1."""
+    places, indices = spread_places(positions, np.array([spread.offset for spread in spreads]))
+    sequences = [spread.sequence for spread in spreads]
+    arrays = stack([own[sequence.arrays] for own, sequence in zip(indices, sequences, strict=True)])
+    numbers = np.repeat(np.arange(1, len(spreads) + 1), list(map(len, sequences)))
+    commands = np.concatenate([sequence.commands for sequence in sequences]) + numbers * len(arrays)
+    return places, Sequence(arrays, commands, len(places), sequences[0].placed, {"position": numbers})

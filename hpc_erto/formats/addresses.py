@@ -1,13 +1,15 @@
 """Which switch address each electrode has: from a table, from its file, or by a guess that is owned up to."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.survey_file import SurveyFile, Wiring, counting_labels
-from hpc_erto.formats.text.files import decimal, one_line, write_lines
-from hpc_erto.formats.text.table import read_table
+from hpc_erto.formats.text.files import decimal, one_line, read_text, write_lines
+from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.table import Table, find_header, read_table
 
 
 def numeric(labels: list[str]) -> bool:
@@ -50,6 +52,26 @@ def addresses_of(survey: SurveyFile) -> list[str]:
     wiring = wired(survey, None).wiring
     assert wiring is not None
     return ["0", *map(str, wiring.addresses.tolist())]
+
+
+def wiring_file(path: Path) -> Path:
+    """Return the path of the wiring table that stands beside an export, or beside all its parts."""
+    return path.with_name(re.sub(r"_\d+_of_\d+$", "", path.stem) + "_wiring.csv")
+
+
+def by_own_labels(survey: SurveyFile, path: Path) -> SurveyFile:
+    """Return an export that has only numbers with its electrodes' own labels, if its wiring table is beside it."""
+    if survey.format not in ("csv", "ohmpi") or survey.positions is not None or not wiring_file(path).is_file():
+        return survey
+    lines = Lines(wiring_file(path), read_text(wiring_file(path)))
+    if (header := find_header(lines, lambda names: {"number", "label", "address", "address_from"} <= names)) is None:
+        return survey
+    table = Table(lines, header)
+    written = table.words("address" if survey.format == "ohmpi" else "number")
+    labels = {number.strip(): label.strip() for number, label in zip(written, table.words("label"), strict=True)}
+    if not labels.keys() >= set(survey.labels):
+        return survey
+    return survey.having(labels=[labels[label] for label in survey.labels])
 
 
 def write_wiring(path: Path, survey: SurveyFile, numbers: list[str]) -> None:

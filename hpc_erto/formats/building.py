@@ -80,6 +80,11 @@ def injections_from(*columns: np.ndarray) -> np.ndarray:
     return np.cumsum(np.append(False, np.diff(np.column_stack(columns), axis=0).any(axis=1)))[: len(columns[0])]
 
 
+def injections_by_channel(channels: Any, numbers: np.ndarray) -> np.ndarray:
+    """Return each reading's command, where a new one begins when the channel stops rising, or A or B changes."""
+    return injections_from(np.cumsum(np.diff(channels, prepend=0) <= 0), numbers[:, :2])
+
+
 def measured(
     values: dict[str, np.ndarray], voltage: np.ndarray | None = None, current: Any = None
 ) -> dict[str, np.ndarray]:

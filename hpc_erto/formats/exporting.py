@@ -1,24 +1,20 @@
 """Writing a design, or any existing sequence, in another program's or an instrument's format."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
-from hpc_erto.field.instruments import ChannelRules, rules_for
-from hpc_erto.field.ordering import USUAL_GAP, breaches, order_commands
-from hpc_erto.field.packing import as_chains, in_given_order, pack
-from hpc_erto.formats import preparing
-from hpc_erto.formats.addresses import numeric, wired, write_wiring
+from hpc_erto.formats.addresses import wired
 from hpc_erto.formats.positions import horizontal
 from hpc_erto.formats.registry import VTK, WRITERS, export_name, placed, read_survey
 from hpc_erto.formats.result import Result, read_result
-from hpc_erto.formats.survey_file import SurveyFile, Writer, check_readings, counting_labels
+from hpc_erto.formats.survey_file import SurveyFile, check_readings
+from hpc_erto.formats.values import on_new_coordinates
+from hpc_erto.formats.writing import Switching, for_the_crew, write_survey
 from hpc_erto.survey.recognise import recognise
-from hpc_erto.survey.sequence import Sequence
 
 
 @dataclass(frozen=True)
@@ -29,66 +25,6 @@ class ExportOptions:
     spacing: float | None = None
     addresses: Path | None = None
     electrodes: Path | None = None  # coordinates for a sequence that has none
-
-
-def _in_commands(survey: SurveyFile, rules: ChannelRules, repack: bool, gap: int) -> Sequence:
-    """Return the file's own commands, unless the rules would split them or `repack` is asked for."""
-    given = survey.sequence()
-    if not repack:
-        sequence = in_given_order(given, rules) if survey.commands is None else as_chains(given, rules)
-        if sequence.injections <= given.injections:
-            return sequence
-    return order_commands(pack(given, rules), gap)
-
-
-def write_survey(
-    path: Path,
-    name: str,
-    survey: SurveyFile,
-    channels: int | None = None,
-    gap: int = USUAL_GAP,
-    one_way: Iterable[int] = (),
-) -> dict[str, Any]:
-    """Write the readings as they are, unless the instrument or `channels` needs other commands.
-
-    `one_way` are the electrodes that cannot change between current and potential. The answer has counts and notes.
-    """
-    writer = WRITERS[name]
-    figures: dict[str, Any] = {}
-    fixed = {survey.labels[electrode] for electrode in one_way}
-    survey = preparing.with_values(wired(survey, None).having(notes=[]), writer, name)
-    if writer.instrument:
-        survey = preparing.for_instrument(survey, name)
-    if writer.instrument or channels:
-        one_way = frozenset(electrode for electrode, label in enumerate(survey.labels) if label in fixed)
-        sequence = _in_commands(
-            survey, replace(rules_for(writer.instrument, channels), one_way=one_way), bool(channels), gap
-        )
-        survey = survey.holding(sequence)
-        figures = {"injections": sequence.injections, "polarisation_exceptions": breaches(sequence, gap)}
-    if (writer.instrument or name == "csv") and survey.sequence().exchanged.any():
-        survey = survey.noting(preparing.EXCHANGED_REMOTES)
-    if writer.by_rows:
-        survey = preparing.with_gaps_filled(survey)
-    written = preparing.in_local_coordinates(survey) if writer.short_numbers else survey
-    notes = [*written.notes, *(writer.write(path, written) or [])]
-    numbers = written_numbers(survey, writer)
-    if writer.instrument or numbers != survey.labels or written is not survey:
-        write_wiring(wiring_file(path), survey, numbers)
-        figures["wiring"] = str(wiring_file(path))
-    if not writer.instrument and numbers != survey.labels:
-        notes.append(f"'{name}' numbers the electrodes from 1; {wiring_file(path).name} has their own names")
-    return {"readings": len(survey.numbers)} | figures | {"notes": notes}
-
-
-def wiring_file(path: Path) -> Path:
-    """Return the path of the wiring table that stands beside an export."""
-    return path.with_name(f"{path.stem}_wiring.csv")
-
-
-def written_numbers(survey: SurveyFile, writer: Writer) -> list[str]:
-    """Return what the writer's file calls each electrode."""
-    return survey.labels if numeric(survey.labels) and not writer.by_rows else counting_labels(len(survey.labels))
 
 
 def _told(path: Path, figures: dict[str, Any]) -> dict[str, Any]:
@@ -107,15 +43,28 @@ def _scale(survey: SurveyFile, spacing: float | None) -> float:
     return spacing / recognise(positions, buried, 0.0, np.full((2, 3), np.inf)).spacing
 
 
-def _adapted(survey: SurveyFile, name: str, options: ExportOptions) -> SurveyFile:
-    """Return the survey rescaled about its first electrode's place on the ground, with any table of addresses."""
-    if (scale := _scale(survey, options.spacing)) != 1 and survey.positions is not None:
-        top = survey.positions[0 if survey.buried is None else survey.buried.argmin()]
-        fixed = np.append(survey.positions[0, :2], 0.0 if survey.buried is not None and survey.buried.all() else top[2])
-        powers = {"k": 1, "r": -1}
-        values = {key: column * scale ** powers.get(key, 0) for key, column in survey.values.items()}
-        positions, remotes = (fixed + scale * (points - fixed) for points in (survey.positions, survey.remotes))
-        survey = survey.having(positions=positions, remotes=remotes, values=values)
+def _rescaled(survey: SurveyFile, scale: float, first: SurveyFile) -> SurveyFile:
+    """Return the survey enlarged about the `first` spread's first electrode, at the level of the ground."""
+    positions = first.coordinates("--spacing")
+    top = positions[0 if first.buried is None else first.buried.argmin()]
+    fixed = np.append(positions[0, :2], 0.0 if first.buried is not None and first.buried.all() else top[2])
+    moved, remotes = (fixed + scale * (points - fixed) for points in (survey.positions, survey.remotes))
+    powers = {"k": 1, "r": -1} if survey.format == "result" else {"k": 1, "rhoa": 1}  # a design has no measured R
+    values = {key: column * scale ** powers.get(key, 0) for key, column in survey.values.items()}
+    survey = survey.having(positions=moved, remotes=remotes, values=values)
+    if survey.format == "result" or not {"r", "rhoa"} & values.keys():
+        return survey
+    return survey.noting(
+        f"--spacing multiplies the geometric factors and apparent resistivities by {scale:.6g}; "
+        "the resistances stay as they were measured"
+    )
+
+
+def _adapted(survey: SurveyFile, name: str, options: ExportOptions, first: SurveyFile | None = None) -> SurveyFile:
+    """Return the survey at any new spacing, with any table of addresses. `first` is a roll-along's first spread."""
+    if (scale := _scale(survey, options.spacing)) != 1:
+        survey = _rescaled(survey, scale, first or survey)
+    survey = survey.having(in_metres=True) if options.spacing else survey
     if options.addresses and not WRITERS[name].instrument:
         raise InputError(f"--addresses applies to the instruments' formats, not to '{name}'")
     return wired(survey, options.addresses)
@@ -132,9 +81,28 @@ def export_result(result: Result, name: str, path: Path, options: ExportOptions 
     if WRITERS[name].holds and "k" not in WRITERS[name].holds:  # it needs values, so give those of uniform ground
         uniform = np.full(len(result.sequence), result.job["ground"]["resistivity"])
         survey = survey.having(values={"rhoa": uniform, "r": uniform / result.sequence.values["k"]})
-    electrodes, gap = result.job["electrodes"], result.job["instrument"]["polarisation_gap"]
-    one_way = [number - 1 for role in ("current_only", "potential_only") for number in electrodes.get(role, [])]
-    return _told(path, write_survey(path, name, _adapted(survey, name, options), options.channels, gap, one_way))
+    roles = [result.job["electrodes"].get(role, []) for role in ("current_only", "potential_only")]
+    switching = Switching(result.job["instrument"], tuple(n - 1 for role in roles for n in role), options.channels)
+    figures = write_survey(path, name, _adapted(survey, name, options), switching)
+    if "roll_along" in result.job and for_the_crew(name):
+        figures = _with_positions(figures, result, name, path, options, switching)
+    return _told(path, figures)
+
+
+def _with_positions(
+    figures: dict[str, Any], result: Result, name: str, path: Path, options: ExportOptions, switching: Switching
+) -> dict[str, Any]:
+    """Write a file for each position of a roll-along that has readings, and return the figures with their names."""
+    files, notes, first = [], list(figures["notes"]), result.survey()
+    if not result.spreads:
+        notes.append("this result holds only its first position; design it again for a file at each")
+    for number, (offset, remotes, sequence) in enumerate(result.spreads, 1):
+        if len(sequence):
+            here = first.holding(sequence).having(positions=result.electrodes + offset, remotes=remotes)
+            file = path.with_stem(f"{path.stem}_position_{number}")
+            found = write_survey(file, name, _adapted(here, name, options, first), switching)
+            files += found.get("files", [str(file)])
+    return figures | {"positions": files, "notes": notes}
 
 
 def export(source: Path, name: str, path: Path, options: ExportOptions) -> dict[str, Any]:
@@ -147,12 +115,12 @@ def export(source: Path, name: str, path: Path, options: ExportOptions) -> dict[
         return export_result(read_result(source), name, path, options)
     if name == VTK:
         raise InputError(f"'vtk' holds a design's resolution, so it needs a result folder, not {source}")
-    survey = read_survey(source)
+    survey = read_survey(source).having(notes=[])  # those have been told
     if not len(survey.numbers):
         raise InputError(f"{source} holds no readings")
     check_readings(survey.numbers, source)
     if options.electrodes:
-        survey = placed(survey, read_survey(options.electrodes), source)
+        survey = on_new_coordinates(placed(survey, read_survey(options.electrodes), source), survey)
     elif survey.positions is None and name not in ("ohmpi", "csv"):
         raise InputError(f"{source} has no coordinates, which '{name}' needs; give them with --electrodes FILE")
     if survey.along_ground and name != "res2dinv":
@@ -160,4 +128,4 @@ def export(source: Path, name: str, path: Path, options: ExportOptions) -> dict[
     if survey.unread_elevations and not options.electrodes:
         raise InputError(f"{source}: {survey.unread_elevations}; give the coordinates with --electrodes FILE")
     survey = _adapted(survey.having(title=survey.title or source.stem), name, options)
-    return _told(path, write_survey(path, name, survey, options.channels))
+    return _told(path, write_survey(path, name, survey, Switching(channels=options.channels)))

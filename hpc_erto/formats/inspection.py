@@ -1,17 +1,35 @@
 """What was understood of a survey file."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpc_erto.errors import NOTES
 from hpc_erto.formats.checking import examine
 from hpc_erto.formats.registry import read_survey
+from hpc_erto.formats.survey_file import SurveyFile
+
+
+def _read_with_notes(path: Path) -> tuple[SurveyFile, list[str]]:
+    """Return the file and all that reading it has to say, which is then not printed as well."""
+    notes: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        notes.append(record.getMessage().removeprefix(f"{path}: "))
+        return False
+
+    NOTES.addFilter(keep)
+    try:
+        return read_survey(path), notes
+    finally:
+        NOTES.removeFilter(keep)
 
 
 def inspect(path: Path) -> dict[str, Any]:
     """Return what is understood of a survey file, as `inspect --json` prints it."""
-    survey = read_survey(path)
+    survey, notes = _read_with_notes(path)
     first = survey.numbers[0].tolist() if len(survey.numbers) else None
     names: list[Any] = [0, *(int(label) if label.isdecimal() else label for label in survey.labels)]
     times = survey.values.get("time", np.full(1, np.nan))
@@ -47,4 +65,4 @@ def inspect(path: Path) -> dict[str, Any]:
     suspects, noise = examine(survey, path)
     found["noise"] = noise and noise._asdict()
     found["suspect_electrodes"] = {survey.labels[suspect.electrode]: suspect.reason for suspect in suspects}
-    return found | {"notes": survey.notes}
+    return found | {"notes": notes}

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_erto.errors import InputError
+from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats.addresses import numeric, wired
 from hpc_erto.formats.building import from_labels, from_numbers, measured
-from hpc_erto.formats.preparing import placed_remotes
+from hpc_erto.formats.preparing import EXCHANGED_REMOTES, placed_remotes
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring, Writer, counting_labels
+from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.files import decimal, write_lines
 from hpc_erto.formats.text.lines import Lines
 from hpc_erto.formats.text.table import Table, find_header
@@ -47,21 +48,31 @@ def read(lines: Lines) -> SurveyFile:
     return _electrodes(Table(lines, header))
 
 
-def _readings(table: Table) -> SurveyFile:
-    values = {
-        name: table.quantity(name) for name in VALUES if table.has(name) and (name != "time" or table.is_numeric(name))
-    }
-    if "err" in values and is_ohm(table.unit("err")):
+def _values(table: Table) -> dict[str, np.ndarray]:
+    """Return the measured values of a table of readings, under our own headings or an OhmPi's."""
+    values = {name: table.quantity(name) for name in VALUES if table.has(name) and name != "time"}
+    if table.has("time"):
+        values["time"] = table.quantity("time") if table.is_numeric("time") else stamps(table.words("time"))
+    for meaning, *names in (("i", "iab"), ("contact", "rab", "r_ab", "r ab"), ("err", "r_std", "r std")):
+        if meaning not in values and (column := table.first_of(meaning, *names)) is not None:
+            values[meaning] = np.abs(column)
+    if "err" in values and table.has("err") and is_ohm(table.unit("err")):
         values["err"] = relative_errors(values.pop("err"), values, table.source)
+    voltage = table.first_of("u", "vmn", "u", "v", "voltage") if "r" not in values and "i" in values else None
+    return measured(values, voltage, values.get("i"))
+
+
+def _readings(table: Table) -> SurveyFile:
+    values = _values(table)
     if not re.fullmatch(r"\s*\d+\s+\d+\s*", table.words("a")[0]):
-        survey = from_numbers(table.whole(*"abmn"), values=measured(values))
+        survey = from_numbers(table.whole(*"abmn"), values=values)
     else:
         labels = []
         for row, words in enumerate(zip(*map(table.words, "abmn"), strict=True)):
             if not all(re.fullmatch(r"\s*\d{1,8}\s+\d{1,8}\s*", word) for word in words):
                 raise table.error("each electrode should be a string and a number, like '1 17'", row)
             labels.append([word.split() for word in words])
-        survey = from_labels(np.array(labels, np.int64), values=measured(values))
+        survey = from_labels(np.array(labels, np.int64), values=values)
     return survey.noting(*not_read(table.unread_headings()))
 
 
@@ -155,34 +166,6 @@ def _electrodes(table: Table) -> SurveyFile:
     return survey.noting(*_check_unread(table, column is not None))
 
 
-def read_bare(lines: Lines) -> SurveyFile:
-    """Read a table without a header: x z, or x y z, or a row number before x y z or before A B M N."""
-    titles = " ".join(lines.skip_text()).lower()
-    if re.search(r"\b(lat|latitude|lon|longitude)\b", titles):
-        raise InputError(f"{lines.path} has latitudes and longitudes; project them to metres, such as UTM, as x and y")
-    if lines.at == len(lines):
-        raise InputError(f"{lines.path} holds no numbers, and is in none of the survey formats")
-    if re.search(r"\b[xyz]\b\W+[xyz]\b|\ba\W+b\b|\bm\W+n\b|\b(ft|feet|cm|mm|km|inches)\b", titles):
-        raise lines.error("the header should name the columns x, y, z or a, b, m, n", lines.at - 1)
-    places, width = lines.rows(lines.at), len(lines.leading())
-    unknown = "this is none of the survey formats; a plain table needs a header row such as x,y,z or a,b,m,n"
-    if width not in (2, 3, 4, 5):
-        raise lines.error(unknown)
-    if (longer := next((at for at in places[:10_000] if len(lines.leading(at)) > width), None)) is not None:
-        raise lines.error(f"expected {width} numbers as in the first row; if commas are decimal, add a header", longer)
-    table = lines.finite(lines.block(places, width, "as in the first row"), places)
-    counts = bool((table[:, 0] == np.arange(1, len(table) + 1)).all())
-    if width > 3 and not counts:
-        raise lines.error(unknown)
-    if width == 5:
-        return from_numbers(lines.whole(table[:, 1:], places))
-    if width == 3 and counts and np.ptp(table[:, 1]) > 0:
-        raise lines.error("ambiguous: the first column may be x or the electrode's number; add a header row")
-    positions = np.insert(table, 1, 0.0, axis=1) if width == 2 else table[:, -3:]
-    notes = [f"there is no header, so the columns are taken as {['x, z', 'x, y, z', 'number, x, y, z'][width - 2]}"]
-    return SurveyFile(counting_labels(len(table)), NO_READINGS, positions, notes=notes)
-
-
 def write_sequence(path: Path, survey: SurveyFile) -> None:
     """Write the readings and their values as a table, in the electrodes' own numbers if they have any."""
     row = ",".join(["%d"] * 4 + ["%.12g"] * len(survey.values))
@@ -194,6 +177,8 @@ def write_sequence(path: Path, survey: SurveyFile) -> None:
 def write_counted(path: Path, sequence: Sequence) -> None:
     """Write a sequence and its values as a table, with the electrodes counted from 1 whatever their own names."""
     write_sequence(path, SurveyFile(counting_labels(sequence.electrodes), NO_READINGS).holding(sequence))
+    if sequence.exchanged.any():
+        NOTES.warning("%s: %s", path.name, EXCHANGED_REMOTES)
 
 
 def write_electrodes(path: Path, positions: np.ndarray) -> None:

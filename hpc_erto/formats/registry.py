@@ -7,15 +7,29 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.errors import NOTES, InputError, suggestion
-from hpc_erto.formats import plain
+from hpc_erto.formats import headerless, plain
 from hpc_erto.formats.building import take_outs
-from hpc_erto.formats.instruments import abem, agi, ares, das, lippmann, ohmpi, prime, supersting, syscal, terrameter
+from hpc_erto.formats.instruments import (
+    abem,
+    agi,
+    ares,
+    das,
+    lippmann,
+    lund,
+    ohmpi,
+    prime,
+    supersting,
+    syscal,
+    terrameter,
+)
+from hpc_erto.formats.numbering import counted_from_one
 from hpc_erto.formats.positions import far_off, without_remotes
-from hpc_erto.formats.programs import e4d, res2dinv, res3dinv, resipy, unified
+from hpc_erto.formats.programs import e4d, res2dinv, res3dinv, resipy, ubc, unified
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer
 from hpc_erto.formats.text.files import read_text
 from hpc_erto.formats.text.lines import MAX_READINGS, Lines
 from hpc_erto.formats.text.table import Table, find_header
+from hpc_erto.formats.values import with_resistances
 
 
 class Format(NamedTuple):
@@ -40,20 +54,24 @@ FORMATS = [
     Format("supersting", supersting.detect_commands, supersting.read_commands, supersting.WRITER),
     Format("unified", unified.has_naming_comment, unified.read, unified.WRITER),
     Format("electre", syscal.detect_electre, syscal.read_electre, syscal.WRITER),
+    Format("abem-org", lund.detect_protocol, lund.read_protocol),
     Format("res2dinv", res2dinv.detect, res2dinv.read, res2dinv.WRITER),
     Format("res3dinv", res3dinv.detect, res3dinv.read, res3dinv.WRITER),
     Format("supersting-data", agi.detect_data, agi.read_data),
     Format("prosys", syscal.detect_data, syscal.read_data),
     Format("csv", plain.detect_labelled, plain.read_labelled),
     Format("csv", plain.detect, plain.read, plain.WRITER),
+    Format("abem-xyz", lund.detect_geometry, lund.read_geometry),
+    Format("ubc", ubc.detect, ubc.read),
     Format("unified", unified.detect, unified.read),
     Format("e4d", e4d.detect, e4d.read, e4d.WRITER),
     Format("resipy", resipy.detect, resipy.read, resipy.WRITER),
     Format("ohmpi", ohmpi.detect, ohmpi.read, ohmpi.WRITER),
-    Format("csv", lambda lines: True, plain.read_bare),
+    Format("csv", lambda lines: True, headerless.read),
 ]
 WRITERS = {form.name: form.writer for form in FORMATS if form.writer}
 VTK = "vtk"  # of a result's cells, not of its sequence
+_WRITTEN_BY_SCRIPTS = ("unified", "csv", "ohmpi")  # which may count from 0
 _OTHER_NAMES = {other: name for name, writer in WRITERS.items() for other in writer.other_names}
 
 
@@ -81,6 +99,8 @@ def read_survey(path: Path) -> SurveyFile:
             break
     if len(survey.numbers) > MAX_READINGS:
         raise InputError(f"{path} has {len(survey.numbers):,} readings; the limit is {MAX_READINGS:,}")
+    if survey.format in _WRITTEN_BY_SCRIPTS:
+        survey = counted_from_one(survey, path)
     if survey.positions is None and resipy.electrode_file(path).is_file():
         survey = placed(survey, read_survey(resipy.electrode_file(path)), path)
     survey = _with_placed_remotes(survey)
@@ -127,6 +147,11 @@ def placed(survey: SurveyFile, electrodes: SurveyFile, path: Path) -> SurveyFile
     """Return the survey's readings on another file's electrodes, matched by label, or else by their number from 1."""
     places = {label: place for place, label in enumerate(electrodes.labels, 1)}
     places |= dict.fromkeys(electrodes.remote_labels, 0)
+    survey = with_resistances(survey)
+    if "0" in electrodes.labels and survey.from_zero:  # both files count from 0
+        survey = survey.having(labels=[str(int(label) - 1) for label in survey.labels])
+    elif "0" in electrodes.labels and not survey.numbers.all():
+        survey = survey.having(labels=["0", *survey.labels], numbers=survey.numbers + 1, exchanged=None)
     if not all(label.isdecimal() for label in places) and all(label.isdecimal() for label in survey.labels):
         places = {str(place): place for place in range(1, len(electrodes.labels) + 1)}
     if unknown := [place for place, label in enumerate(survey.labels, 1) if label not in places]:

@@ -4,7 +4,7 @@ import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,13 @@ import h5py
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.field.roll_along import Spread
 from hpc_erto.formats.summary import Summary
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring, counting_labels
 from hpc_erto.formats.text.files import replacing
 from hpc_erto.survey.sequence import Sequence
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "result.h5"
 _FACTORS = {"sequence": "geometric_factors", "conventional": "conventional_factors"}  # the datasets of each one's K
 
@@ -53,6 +54,8 @@ class Result:
     names: dict[str, Any] | None = None  # the electrodes' labels and cables, and whether the addresses are a guess
     change: np.ndarray | None = None  # by cell: of ln ρ, as `adapt` found it
     monitoring: dict[str, Any] | None = None  # what the next `adapt` needs
+    # Format version 2 lacks this.
+    spreads: list[Spread] = field(default_factory=list)  # of a roll-along
 
     @property
     def planar(self) -> bool:
@@ -99,9 +102,39 @@ def reading_hdf5(path: Path, advice: str) -> Iterator[dict[str, Any]]:
         raise InputError(f"{path} is damaged ({str(error)[:100]}); {advice}") from None
 
 
+def _spread_tables(spreads: list[Spread]) -> dict[str, np.ndarray]:
+    """Return a roll-along's datasets: the places by position, and the readings and their K by row."""
+    if not spreads:
+        return {}
+    sequences = [spread.sequence for spread in spreads]
+    rows = [
+        np.column_stack([np.full(len(own), position), own.commands, own.exchanged, own.numbers])
+        for position, own in enumerate(sequences, 1)
+    ]
+    return {
+        "spread_places": np.array([[spread.offset, *spread.remotes] for spread in spreads]),
+        "spread_readings": np.vstack(rows).astype(np.int32),
+        "spread_factors": np.concatenate([own.values["k"] for own in sequences]),
+    }
+
+
+def _spreads_in(content: dict[str, Any], placed: np.ndarray) -> list[Spread]:
+    """Take a roll-along's datasets out of a file's content, and return its spreads."""
+    places, table, factors = (content.pop(f"spread_{name}", []) for name in ("places", "readings", "factors"))
+    spreads = []
+    for position, points in enumerate(places, 1):
+        own = table[:, 0] == position
+        sequence = Sequence.from_numbers(table[own, 3:], len(content["electrodes"]), placed, table[own, 2] > 0)
+        spreads.append(
+            Spread(points[0], points[1:], replace(sequence, commands=table[own, 1], values={"k": factors[own]}))
+        )
+    return spreads
+
+
 def write_result(folder: Path, result: Result) -> None:
     """Write result.h5 into the folder, with the sequences as the electrode numbers that files have."""
-    content = {field.name: getattr(result, field.name) for field in fields(Result)}
+    content = {each.name: getattr(result, each.name) for each in fields(Result)}
+    content |= _spread_tables(content.pop("spreads"))
     for name, factors in _FACTORS.items():
         content |= {name: content[name].numbers, factors: content[name].values["k"]}
     write_hdf5(folder / FILE_NAME, content | {"commands": result.sequence.commands})
@@ -120,4 +153,5 @@ def read_result(folder: Path) -> Result:
             readings = Sequence.from_numbers(content[name], len(content["electrodes"]), placed)
             content[name] = replace(readings, values={"k": content.pop(factors)})
         content["sequence"] = replace(content["sequence"], commands=content.pop("commands"))
-        return Result(**content)
+        spreads = _spreads_in(content, placed)
+        return Result(**content, spreads=spreads)

@@ -2,6 +2,8 @@
 
 from typing import Any, NotRequired, TypedDict
 
+MOST_REPEATS = 100  # times that a conventional survey is measured to draw level, before it is said not to
+
 
 class SurveyFigures(TypedDict):
     """These figures describe any survey."""
@@ -13,6 +15,12 @@ class SurveyFigures(TypedDict):
     median_geometric_factor: float | None
 
 
+class KindFigures(SurveyFigures):
+    """These figures describe the conventional survey of one kind of array."""
+
+    expected_error: NotRequired[float]  # where that is the objective
+
+
 class ConventionalFigures(SurveyFigures):
     """These figures describe the conventional survey that a sequence is compared with."""
 
@@ -21,6 +29,7 @@ class ConventionalFigures(SurveyFigures):
     injections: int
     survey_seconds: float
     seconds_for_same_image: NotRequired[float | None]  # of a design's comparison; None if it never gets there
+    repeats_for_same_image: NotRequired[float | None]  # times that it measures each array in those seconds
 
 
 class ScenarioFigures(TypedDict):
@@ -62,7 +71,7 @@ class SequenceFigures(SurveyFigures):
     prior: dict[str, Any]
     scenarios: dict[str, ScenarioFigures]
     conventional: ConventionalFigures
-    conventional_by_array: dict[str, SurveyFigures]
+    conventional_by_array: dict[str, KindFigures]
     layout: str
     ground: GroundAssumed
     physics: str
@@ -71,6 +80,7 @@ class SequenceFigures(SurveyFigures):
     noise: dict[str, float] | None
     current: float | None
     seconds_per_injection: float
+    timing_note: str | None  # what is assumed of it, unless the job states or calibrates it
     mirror_planes: int
     ranks: int
     nodes: int
@@ -139,4 +149,4 @@ class Summary(SequenceFigures):
     electrodes_to_install: list[int]
     by_time: NotRequired[dict[str, float]]
     adaptation: NotRequired[Adaptation]
-    roll_along: NotRequired[dict[str, int]]
+    roll_along: NotRequired[dict[str, Any]]

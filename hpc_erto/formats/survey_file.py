@@ -40,6 +40,7 @@ class SurveyFile:
     buried: np.ndarray | None = None  # by electrode, where the file says
     commands: np.ndarray | None = None  # by reading: its injection
     numbered: bool = True  # False where readings give coordinates, and the labels are ours
+    from_zero: bool = False  # the file's own numbers are one less than the labels
     in_metres: bool = True  # False where positions are in electrode spacings
     along_ground: bool = False  # x is measured along the slope
     remotes: np.ndarray = field(default_factory=lambda: np.full((2, 3), np.inf))  # of current and potential, if placed
@@ -134,11 +135,16 @@ def counting_labels(count: int) -> list[str]:
     return [str(number) for number in range(1, count + 1)]
 
 
-def check_readings(numbers: np.ndarray, path: Path) -> None:
-    """Raise InputError if any of the (readings, 4) numbers uses an electrode twice, or two remotes as a dipole."""
+def unmeasurable(numbers: np.ndarray) -> np.ndarray:
+    """Return a flag for each of the (readings, 4) numbers that uses an electrode twice, or two remotes as a dipole."""
     ordered = np.sort(numbers, axis=1)
-    bad = ((np.diff(ordered, axis=1) == 0) & (ordered[:, 1:] > 0)).any(axis=1)
-    bad |= (numbers[:, :2] == 0).all(axis=1) | (numbers[:, 2:] == 0).all(axis=1)
+    twice = ((np.diff(ordered, axis=1) == 0) & (ordered[:, 1:] != 0)).any(axis=1)
+    return twice | (numbers[:, :2] == 0).all(axis=1) | (numbers[:, 2:] == 0).all(axis=1)
+
+
+def check_readings(numbers: np.ndarray, path: Path) -> None:
+    """Raise InputError if any of the (readings, 4) numbers cannot be measured."""
+    bad = unmeasurable(numbers)
     if bad.any():
         row = int(bad.argmax())
         raise InputError(f"{path}: reading {row + 1} uses an electrode twice: {' '.join(map(str, numbers[row]))}")

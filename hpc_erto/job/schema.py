@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from hpc_erto.candidates.families import FAMILIES
-from hpc_erto.field.instruments import INSTRUMENTS
+from hpc_erto.field.instruments import INSTRUMENTS, Chaining
 from hpc_erto.field.ordering import USUAL_GAP
+from hpc_erto.job.ground_keys import BoxKeys, GeologyKeys, GroundKeys, PolygonKeys
 from hpc_erto.job.kinds import (
     ANY_CASE,
     MAX_ELECTRODES,
@@ -18,33 +19,12 @@ from hpc_erto.job.kinds import (
     Number,
     Point,
     Positive,
-    Range,
-    Resistivity,
-    Vertex,
     named_in,
 )
-from hpc_erto.physics import regions
+from hpc_erto.job.section import Section
 from hpc_erto.search.methods.registry import METHODS
 
 MAX_SCENARIOS = 32
-
-
-class Section(BaseModel):
-    """A section is a table of a job file. Unknown keys and values of the wrong type are refused."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
-
-    def given(self, *keys: str) -> list[str]:
-        """Return those of the keys that have a value."""
-        return [key for key in keys if getattr(self, key) not in (None, [])]
-
-    def exclusive(self, *keys: str, required: bool = False) -> None:
-        """Raise ValueError if more than one of the keys is given, or if none is and one is `required`."""
-        given = self.given(*keys)
-        if len(given) > 1:
-            raise ValueError(f"give only one of {' and '.join(given)}")
-        if required and not given:
-            raise ValueError(f"give one of {', '.join(keys)}")
 
 
 class LineKeys(Section):
@@ -104,93 +84,6 @@ class ModelKeys(Section):
     damping: Annotated[Annotated[float, Field(ge=1e-9, le=1e6)] | Literal["auto"], ANY_CASE] = 0.001
     constraint: Annotated[Literal["damping", "roughness"], ANY_CASE] = "damping"
     dimensions: Literal[2, 3] | None = None
-
-
-class BoxKeys(Section):
-    x: Range | None = None
-    y: Range | None = None
-    z: Range | None = None
-    depth: Range | None = None
-
-    def ranges(self) -> regions.Box:
-        """Return the low and high metres by axis, for the axes that are given."""
-        return {axis: getattr(self, axis) for axis in self.given("x", "y", "z", "depth")}
-
-
-class PolygonKeys(Section):
-    vertices: Annotated[list[Vertex], Field(min_length=3)]
-    plane: Annotated[Literal["x-y", "x-depth", "x-z"], ANY_CASE] | None = None
-    depth: Range | None = None
-
-
-class LayerKeys(Section):
-    thickness: Length
-    resistivity: Resistivity
-
-
-class BlockKeys(BoxKeys):
-    resistivity: Resistivity
-
-
-class CircleKeys(Section):
-    x: Coordinate
-    y: Coordinate | None = None
-    depth: Coordinate
-    radius: Length
-    resistivity: Resistivity
-
-
-class WallKeys(Section):
-    x: Range
-    y: Range
-    depth: Length
-
-
-class GeologyKeys(Section):
-    resistivity: Resistivity = 100.0
-    layers: list[LayerKeys] = []
-    blocks: list[BlockKeys] = []
-    circles: list[CircleKeys] = []
-
-    def geology(self) -> regions.Geology:
-        """Return the layers, blocks and circles as the physics takes them."""
-        return regions.Geology(
-            self.resistivity,
-            [regions.Layer(layer.thickness, layer.resistivity) for layer in self.layers],
-            [regions.Block(block.ranges(), block.resistivity) for block in self.blocks],
-            [regions.Circle(**circle.model_dump()) for circle in self.circles],
-        )
-
-
-class WaterKeys(Section):
-    level: Coordinate
-    resistivity: Resistivity
-
-
-class GroundKeys(GeologyKeys):
-    closed: bool | None = None
-    ends: Range | None = None
-    water: WaterKeys | None = None
-    walls: WallKeys | None = None
-    surface: Coordinate | None = None
-    topography: File | None = None
-    mesh: File | None = None
-    resistivity_file: File | None = None
-    physics: Annotated[Literal["auto", "half-space", "finite-element"], ANY_CASE] = "auto"
-    refinement: Annotated[int, Field(ge=1, le=16)] = 1
-
-    @model_validator(mode="after")
-    def _one_shape(self) -> Self:
-        self.exclusive("surface", "topography", "mesh")
-        for other in ("mesh", "walls"):
-            self.exclusive("water", other)
-        if self.closed and (idle := self.given("surface", "topography", "water", "walls")):
-            raise ValueError(f"a closed body has no {idle[0]}; remove one of the two keys")
-        if self.ends and (self.mesh or not self.closed):
-            raise ValueError("ends has an effect only with closed = true and no mesh")
-        if self.refinement > 1 and self.mesh:
-            raise ValueError("refinement has no effect on ground.mesh; refine the file's mesh instead")
-        return self
 
 
 class CandidateKeys(Section):
@@ -284,6 +177,10 @@ class DesignKeys(Section):
 class InstrumentKeys(Section):
     model: Annotated[str, ANY_CASE, named_in(INSTRUMENTS)] | None = None
     channels: Annotated[int, Field(ge=1, le=256)] | None = None
+    chaining: Annotated[Chaining, ANY_CASE] | None = None
+    max_potential_electrodes: Annotated[int, Field(ge=2, le=512)] | None = None
+    pole_pole_adapter: bool = False
+    max_commands_per_file: Count | None = None
     reciprocals: Fraction = 0.0
     polarisation_gap: Annotated[int, Field(ge=0, le=100)] = USUAL_GAP
     seconds_per_injection: Positive = 3.0
@@ -324,6 +221,7 @@ class MonitoringKeys(Section):
 class RollAlongKeys(Section):
     positions: Annotated[int, Field(ge=1, le=1000)]
     shift: Number
+    remotes_move: bool | None = None
 
 
 class TrialKeys(GeologyKeys):

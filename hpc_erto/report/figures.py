@@ -1,6 +1,7 @@
 """The figures of one result, and of several side by side."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap, PowerNorm
@@ -14,12 +15,14 @@ CONTOUR = 0.05  # the resolution that Loke et al. (2014) take as significant
 _MOST_MARKERS = 6000
 
 
+def _compared(result: Result, **surveys: Any) -> dict[str, Any]:
+    """Return the values by survey, without the conventional one where no usual array fits the job."""
+    return {name: values for name, values in surveys.items() if name != "conventional" or len(result.conventional)}
+
+
 def _resolutions(result: Result) -> dict[str, np.ndarray]:
-    return {
-        "conventional": result.resolution_conventional,
-        "designed": result.resolution,
-        "comprehensive": result.resolution_comprehensive,
-    }
+    usual, best = result.resolution_conventional, result.resolution_comprehensive
+    return _compared(result, conventional=usual, designed=result.resolution, comprehensive=best)
 
 
 def _target(result: Result) -> np.ndarray:
@@ -76,7 +79,7 @@ def _resolution(result: Result, figure: Figure) -> str:
 
 def _relative(result: Result, figure: Figure) -> str:
     grid, comprehensive = PlotGrid.of_cells(result), result.resolution_comprehensive.clip(1e-10)
-    ratios = {name: _resolutions(result)[name] / comprehensive for name in ("conventional", "designed")}
+    ratios = {name: values / comprehensive for name, values in _resolutions(result).items() if name != "comprehensive"}
     grid.panels(figure, ratios, "R / R of all candidates", *_cuts(result), cmap="cividis", vmin=0, vmax=1)
     return (
         f"The comprehensive set is 1 everywhere, and S_r is the weighted mean of this ratio. {grid.exaggeration_note()}"
@@ -85,7 +88,10 @@ def _relative(result: Result, figure: Figure) -> str:
 
 def _error(result: Result, figure: Figure) -> str:
     assert result.error is not None and result.error_conventional is not None
-    grid, maps = PlotGrid.of_cells(result), {"conventional": result.error_conventional, "designed": result.error}
+    grid, maps = (
+        PlotGrid.of_cells(result),
+        _compared(result, conventional=result.error_conventional, designed=result.error),
+    )
     prior = result.summary["prior"]["deviation"]
     grid.panels(figure, maps, "expected error of ln ρ", *_cuts(result), cmap="magma_r", vmin=0, vmax=prior)
     return (
@@ -119,8 +125,9 @@ def _growth(results: dict[str, Result], figure: Figure) -> str:
         electrodes.plot(sizes, used, "-o", markevery=[-1], color=line.get_color(), drawstyle="steps-post")
     usual, mark = summary["conventional"], {"color": COLOURS["conventional"], "marker": "s", "linestyle": ""}
     value = "expected_error" if by_error else "relative_resolution"
-    quality.plot(usual["measurements"], dict(usual)[value], label="conventional", **mark)
-    electrodes.plot(usual["measurements"], usual["electrodes_used"], **mark)
+    if usual["measurements"]:
+        quality.plot(usual["measurements"], dict(usual)[value], label="conventional", **mark)
+        electrodes.plot(usual["measurements"], usual["electrodes_used"], **mark)
     if len(results) == 1 and (bound := dict(summary)[f"{value}_bound"]):
         quality.plot(summary["measurements"], bound, "k_", ms=14, label="bound")
     label = "expected error of ln ρ" if by_error else "relative resolution S_r"
@@ -133,10 +140,9 @@ def _growth(results: dict[str, Result], figure: Figure) -> str:
 def _pseudosection(result: Result, figure: Figure) -> str:
     grid = PlotGrid.of_cells(result)
     points = np.vstack([grid.electrodes, np.full((2, 3), np.inf)])
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, name, arrays in zip(
-        panels, ("conventional", "designed"), (result.conventional.arrays, result.sequence.arrays), strict=True
-    ):
+    surveys = _compared(result, conventional=result.conventional.arrays, designed=result.sequence.arrays)
+    panels = figure.subplots(1, len(surveys), sharex=True, sharey=True, squeeze=False)[0]
+    for axes, (name, arrays) in zip(panels, surveys.items(), strict=True):
         axes.set(title=f"{name}, {len(arrays):,} readings", xlabel=grid.x_label)
         arrays = arrays[:: len(arrays) // _MOST_MARKERS + 1]
         centres = np.nanmean(np.where(np.isfinite(points), points, np.nan)[arrays], axis=1)
@@ -198,12 +204,12 @@ def _depth(result: Result, figure: Figure) -> str:
     depths = {name: thinning * contour_depths(values, grid.depth) for name, values in _resolutions(result).items()}
     if grid.planar:
         axes = figure.subplots()
-        for (name, values), style in zip(depths.items(), ("--", "-", ":"), strict=True):
+        for (name, values), style in zip(depths.items(), ("--", "-", ":")[-len(depths) :], strict=True):
             axes.plot((grid.x[1:] + grid.x[:-1]) / 2, values[0], style, color=COLOURS[name], label=name)
         axes.set(xlabel=grid.x_label, ylabel="depth below the surface (m)", ylim=(grid.depth[-1], 0))
         figure.legend(loc="outside upper center", ncols=3)
     else:
-        panels = figure.subplots(1, 3, sharey=True)
+        panels = figure.subplots(1, len(depths), sharey=True)
         for axes, (name, values) in zip(panels, depths.items(), strict=True):
             mesh = grid.plan(axes, values, cmap="magma", vmin=0, vmax=depths["comprehensive"].max())
             axes.set_title(name)

@@ -49,7 +49,7 @@ def _answer(result: Result) -> list[str]:
     verdict = f"This design of {summary['measurements']:,} measurements reaches S_r = {ours:.3f}"
     if "target" in result.job:
         verdict += " in the target"
-    if usual["measurements"] >= 0.97 * summary["measurements"] or usual["injections"] >= summary["injections"]:
+    if usual["measurements"] >= 0.97 * summary["measurements"] or usual["injections"] >= 0.9 * summary["injections"]:
         verdict += f", against {theirs:.3f} for a conventional survey of the same cost."
     elif usual["measurements"]:
         verdict += (
@@ -105,13 +105,13 @@ def _flat(job: dict[str, Any]) -> dict[str, str]:
 def write_report(folder: Path, result: Result, path: Path | None = None) -> Path:
     """Write a result's page and its figures, and return the page's path."""
     summary, path = result.summary, path or folder / FILE_NAME
-    surveys = {
-        "this design": _row(summary),
-        f"conventional: {', '.join(summary['conventional']['arrays'])}": _row(summary["conventional"]),
-    }
+    surveys = {"this design": _row(summary)}
+    if summary["conventional"]["measurements"]:
+        surveys[f"conventional: {', '.join(summary['conventional']['arrays'])}"] = _row(summary["conventional"])
     surveys |= {
         f"{name.title() if name.startswith('wenner') else name} alone": _row(figures)
         for name, figures in summary["conventional_by_array"].items()
+        if figures["measurements"]
     }
     trial, trial_pictures = stored_trial(folder, result)
     sections: dict[str, list[str]] = {}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from hpc_erto.formats.summary import MOST_REPEATS
 from hpc_erto.runtime.progress import duration
 
 
@@ -47,16 +48,28 @@ def headline(summary: Mapping[str, Any]) -> list[str]:
         return []
     measure = "expected error" if summary["objective"] == "error" else "S_r"
     ours, theirs = duration(summary["survey_seconds"]), usual["seconds_for_same_image"]
-    if theirs is None:
-        lines = [
-            f"This design takes {ours}; a conventional survey never reaches its {measure}, even with all its arrays."
-        ]
+    ahead = summary["relative_resolution"] - usual["relative_resolution"]
+    if summary["objective"] == "error":
+        ahead = usual["expected_error"] - summary["expected_error"]
+    repeats = usual.get("repeats_for_same_image") or 1
+    if not usual["measurements"]:
+        verdict = "no usual array fits the layout and the job's rules, so no conventional survey is compared"
+    elif ahead < -1e-6:
+        verdict = f"a conventional survey of {duration(usual['survey_seconds'])} has a better {measure}"
+    elif theirs is None:
+        often = f", measured {MOST_REPEATS} times" if "repeats_for_same_image" in usual else ""
+        verdict = f"a conventional survey does not reach its {measure}, even with all its arrays{often}"
     elif theirs <= usual["survey_seconds"]:
-        lines = [f"This design takes {ours}; a conventional survey of {duration(theirs)} matches its {measure}."]
+        verdict = f"a conventional survey of {duration(theirs)} matches its {measure}"
     else:
-        lines = [
-            f"This design takes {ours}; a conventional survey needs about {duration(theirs)} for the same {measure}."
-        ]
+        verdict = f"a conventional survey needs about {duration(theirs)} for the same {measure}"
+        verdict += f", measuring all its arrays {repeats:.1f} times" if repeats >= 1.05 else ""
+    lines = [f"This design takes {ours}; {verdict}."]
+    if "positions" in (rolled := summary.get("roll_along", {})):
+        lines.append(
+            f"Rolled along, its {rolled['positions']:,} positions have {rolled['readings']:,} readings and take "
+            f"{duration(rolled['survey_seconds'])} in all, without the time to move the cables."
+        )
     if by_time := summary.get("by_time"):
         lines.append(
             f"These readings fill {100 * summary['channel_use']:.0f} % of the channels. In the same time, "
@@ -70,10 +83,11 @@ def expected_errors(summary: Mapping[str, Any]) -> list[str]:
     """Return sentences on the expected error, overall and in each scenario."""
     if "expected_error" not in summary:
         return []
+    usual = summary["conventional"]
+    rival = f"{usual['expected_error']:.3f} for the conventional survey and " if usual["measurements"] else ""
     lines = [
-        f"The expected RMS error of ln ρ is {summary['expected_error']:.3f}, against "
-        f"{summary['conventional']['expected_error']:.3f} for the conventional survey "
-        f"and {summary['prior']['deviation']:g} before any."
+        f"The expected RMS error of ln ρ is {summary['expected_error']:.3f}, against {rival}"
+        f"{summary['prior']['deviation']:g} before any{'' if rival else ' survey'}."
     ]
     for name, figures in summary["scenarios"].items():
         lines.append(
@@ -159,18 +173,20 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
     """Return a design's or an evaluation's figures as text for the terminal."""
     rows = {"this sequence": summary, "conventional": summary["conventional"]}
     rows |= {f"  {name}": figures for name, figures in summary["conventional_by_array"].items()}
+    rows = {name: row for name, row in rows.items() if row["measurements"]}
+    by_error = len(rows) > 1 and all("expected_error" in row for row in rows.values())
     lines = [
         *adaptation(summary),
         *headline(summary),
         set_up(summary),
         *ground_lines(summary),
         "",
-        f"{'':22}{'arrays':>12}{'electrodes':>12}{'mean R':>9}{'S_r':>8}",
+        f"{'':22}{'arrays':>12}{'electrodes':>12}{'mean R':>9}{'S_r':>8}" + (f"{'error':>8}" if by_error else ""),
     ]
     for name, row in rows.items():
         lines.append(
-            f"{name:22}{row['measurements']:12,}{row['electrodes_used']:12,}"
-            f"{row['mean_resolution']:9.3f}{row['relative_resolution']:8.3f}"
+            f"{name:22}{row['measurements']:12,}{row['electrodes_used']:12,}{row['mean_resolution']:9.3f}"
+            f"{row['relative_resolution']:8.3f}" + (f"{row['expected_error']:8.3f}" if by_error else "")
         )
     lines += [
         f"{'all candidates':22}{summary['candidates']:12,}{'':12}"
@@ -204,6 +220,8 @@ def ground_lines(figures: Mapping[str, Any]) -> list[str]:
 def approximations(figures: Mapping[str, Any]) -> list[str]:
     """Return what the reader should know of how a job is computed, where that is not all exact."""
     lines = []
+    if timing := figures.get("timing_note"):
+        lines.append(f"The times assume {timing}; instrument.calibration or seconds_per_injection gives your own.")
     if error := figures.get("relative_resolution_error"):
         lines.append(f"Rc is estimated from a sample of the candidates, which leaves S_r uncertain by {error:.4f}.")
     if reach := figures.get("search_reach"):

@@ -21,7 +21,7 @@ from hpc_erto.runtime.runtime import Runtime
 FEW_READINGS = 0.7  # for each cell; below this, the system by readings is the cheaper
 
 
-def _by_readings(constraint: Constraint, readings: int, cells: int, solver: Solver) -> bool:
+def _has_few_readings(constraint: Constraint, readings: int, cells: int, solver: Solver) -> bool:
     return solver.name == "scipy" and constraint.matrix is None and readings <= FEW_READINGS * cells
 
 
@@ -71,7 +71,7 @@ def folded_resolution(
         transposed = rows(block, slice(None)).T
         return resolution_by_readings(lambda: [transposed], len(arrays), constraint.damping, ranks)
 
-    if not _by_readings(constraint, len(arrays), columns, runtime.solver):
+    if not _has_few_readings(constraint, len(arrays), columns, runtime.solver):
         return constraint.resolution(runtime.solver, normal)
     if symmetry.order == 1:
         return by_readings(runtime.ranks, 0)
@@ -82,7 +82,7 @@ def factored_resolution(
     factors: FactoredSensitivities, constraint: Constraint, arrays: np.ndarray, runtime: Runtime
 ) -> np.ndarray:
     """Return R_jj for each cell from (readings, 4) distinct arrays, with the matrices divided among the nodes."""
-    if _by_readings(constraint, len(arrays), factors.cells, runtime.solver):
+    if _has_few_readings(constraint, len(arrays), factors.cells, runtime.solver):
         return resolution_by_readings(partial(factors.by_cells, arrays), len(arrays), constraint.damping, runtime.ranks)
     normal = Triangle(runtime.ranks, factors.cells)
     add_arrays(normal, factors, arrays)

@@ -10,17 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto import __version__
-from hpc_erto.errors import NOTES
-from hpc_erto.field.roll_along import roll
+from hpc_erto.field.roll_along import whole_survey
 from hpc_erto.formats import plain
 from hpc_erto.formats.addresses import write_wiring
-from hpc_erto.formats.exporting import export_result, write_survey
-from hpc_erto.formats.preparing import EXCHANGED_REMOTES
+from hpc_erto.formats.exporting import export_result
 from hpc_erto.formats.registry import VTK, WRITERS
 from hpc_erto.formats.result import Result, write_result
-from hpc_erto.formats.summary import GroundAssumed, Summary
+from hpc_erto.formats.summary import Summary
 from hpc_erto.formats.survey_file import counting_labels
-from hpc_erto.formats.text.files import write_lines
+from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.writing import for_the_crew, write_survey
 from hpc_erto.run.folder import SUMMARY, RunFolder
 from hpc_erto.run.summary import Design, counts_by_rank, summarise, timed
 from hpc_erto.runtime.progress import Progress
@@ -41,16 +40,12 @@ def check_exports(site: Site) -> None:
     if site.procedure.reciprocals:
         sequence = sequence.followed_by(sequence.reciprocals())
     survey = site.electrodes.holding(sequence).having(
-        positions=layout.positions, buried=layout.buried, along_ground=False, remotes=_remotes(site.assumed)
+        positions=layout.positions, buried=layout.buried, along_ground=False, remotes=site.remotes
     )
     for name in site.deliverables.formats:
         if name != VTK:
             with tempfile.TemporaryDirectory() as folder:
                 write_survey(Path(folder, "trial"), name, survey)
-
-
-def _remotes(assumed: GroundAssumed) -> np.ndarray:
-    return np.array([point or [np.inf] * 3 for point in (assumed["remote_current"], assumed["remote_potential"])])
 
 
 def _history(design: Design, summary: Summary) -> np.ndarray:
@@ -84,7 +79,7 @@ def _result(design: Design, summary: Summary, identity: dict[str, str], mpi: str
         buried=layout.buried,
         addresses=wiring.addresses,
         names={"labels": site.electrodes.labels, "cables": wiring.cables.tolist(), "guessed": wiring.guessed},
-        remotes=_remotes(site.assumed),
+        remotes=site.remotes,
         sequence=design.sequence,
         conventional=assessment.usual.sequence.with_positive_factors(),
         cell_x=cells.x,
@@ -98,6 +93,7 @@ def _result(design: Design, summary: Summary, identity: dict[str, str], mpi: str
         history=_history(design, summary),
         error=cells.on_grid(assessment.own_errors.deviations),
         error_conventional=cells.on_grid(assessment.usual_errors.deviations),
+        spreads=design.spreads,
     )
 
 
@@ -114,21 +110,34 @@ def write(design: Design, folder: RunFolder, runtime: Runtime) -> Summary:
     return runtime.ranks.on_root(publish)
 
 
+def _write_roll_along(folder: Path, result: Result) -> None:
+    electrodes, rolled = whole_survey(result.electrodes, result.spreads)
+    plain.write_electrodes(folder / "roll_along_electrodes.csv", electrodes)
+    plain.write_counted(folder / "roll_along_sequence.csv", rolled)
+    places = (f"{place}_{axis}" for place in ("first", "remote_current", "remote_potential") for axis in "xyz")
+    rows = [",".join(["position", "readings", "injections", "minutes", *places])]
+    times = result.summary["roll_along"]["seconds_by_position"]
+    for number, ((offset, remotes, sequence), seconds) in enumerate(zip(result.spreads, times, strict=True), 1):
+        metres = [
+            decimal(value) if np.isfinite(value) else "" for value in [*result.electrodes[0] + offset, *remotes.flat]
+        ]
+        rows.append(",".join([f"{number},{len(sequence)},{sequence.injections},{seconds / 60:.2f}", *metres]))
+    write_lines(folder / "roll_along_positions.csv", rows)
+
+
 def write_files(folder: Path, result: Result, layout: Layout, wanted: Deliverables, progress: Progress) -> Summary:
     """Write every file of a result, and return its summary with the run's times."""
     result = wanted.amend(folder, result) if wanted.amend else result
     with progress.stage("output"):
         plain.write_counted(folder / "sequence.csv", result.sequence)
         plain.write_electrodes(folder / "electrodes.csv", result.electrodes)
-        if result.sequence.exchanged.any():
-            NOTES.warning("sequence.csv: %s", EXCHANGED_REMOTES)
         if (counted := counting_labels(layout.count)) != (survey := result.survey()).labels:
             write_wiring(folder / "wiring.csv", survey, counted)
-        if wanted.roll_along:
-            electrodes, rolled = roll(layout, wanted.roll_along, result.sequence)
-            plain.write_electrodes(folder / "roll_along_electrodes.csv", electrodes)
-            plain.write_counted(folder / "roll_along_sequence.csv", rolled)
-        for name in wanted.formats:
+        if result.spreads:
+            _write_roll_along(folder, result)
+        # A roll-along always has a file for each position, which is a table if the job names no instrument's format.
+        tables = ["csv"] if result.spreads and not any(map(for_the_crew, wanted.formats)) else []
+        for name in wanted.formats + tables:
             (folder / "exports").mkdir(exist_ok=True)
             export_result(result, name, folder / "exports" / f"{name}{'.vtk' if name == VTK else WRITERS[name].suffix}")
     if wanted.report:

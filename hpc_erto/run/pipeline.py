@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from hpc_erto.assessment.comparison import assess, compare
+from hpc_erto.assessment.contest import contest, exact_rivals
 from hpc_erto.assessment.conventional import Recipes
 from hpc_erto.candidates.space import Base, find_candidates
 from hpc_erto.field.schedule import schedule
@@ -12,7 +13,9 @@ from hpc_erto.resolution.comprehensive import comprehensive_resolution
 from hpc_erto.resolution.jacobian import pair_sensitivities
 from hpc_erto.resolution.study import Scenario, Study
 from hpc_erto.run.folder import RunFolder
+from hpc_erto.run.job_rules import check_rules
 from hpc_erto.run.outputs import write
+from hpc_erto.run.rolling import roll
 from hpc_erto.run.summary import Design, evaluation
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.feasibility import check_feasible
@@ -35,18 +38,23 @@ def study(site: Site, scenario: Scenario, runtime: Runtime) -> Study:
 def design(site: Site, folder: RunFolder, runtime: Runtime) -> Summary:
     """Design the site's survey, write its files, and return its summary."""
     studies = [study(site, scenario, runtime) for scenario in runtime.each(site.scenarios)]
-    conventional = Recipes(studies[0].candidates, site.procedure, site.goal.budget)
-    selection = select(studies, site.goal, conventional.arrays, runtime)
-    assessment = assess(selection, conventional, studies, runtime)
+    conventional = Recipes(studies[0], site.procedure, site.goal)
+    selection = select(studies, site.goal, site.procedure, conventional.arrays, runtime)
+    selection, rivals = contest(selection, conventional, studies, runtime)
+    assessment = assess(selection, rivals, studies, runtime)
     sequence = schedule(selection.sequence, site.procedure, runtime)
-    return write(Design(site, studies, selection, assessment, sequence), folder, runtime)
+    spreads = runtime.ranks.on_root(lambda: roll(site, sequence))
+    finished = Design(site, studies, selection, assessment, sequence, spreads)
+    runtime.ranks.on_root(lambda: check_rules(finished))
+    return write(finished, folder, runtime)
 
 
 def evaluate(site: Site, sequence: Sequence, runtime: Runtime) -> Evaluation:
     """Return the figures of an existing sequence, beside a conventional survey of as many distinct readings."""
-    site = replace(site, base=Base(sequence.without_repeats()), goal=replace(site.goal, budget=Budget()))
+    goal = replace(site.goal, budget=Budget(), max_electrodes=max(site.goal.max_electrodes, len(sequence.used)))
+    site = replace(site, base=Base(sequence.without_repeats()), goal=goal)
     studies = [study(site, scenario, runtime) for scenario in site.scenarios]
-    conventional = Recipes(studies[0].candidates, site.procedure, site.goal.budget)
     with runtime.stage("evaluation"):
-        assessment = compare(sequence, conventional, conventional.combined[0], len(site.base.kept), studies, runtime)
+        rivals = exact_rivals(Recipes(studies[0], site.procedure, site.goal), len(site.base.kept), studies, runtime)
+        assessment = compare(sequence, rivals, studies, runtime)
     return evaluation(site, studies, assessment, sequence, runtime)

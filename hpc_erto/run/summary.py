@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hpc_erto.assessment.comparison import Assessment
 from hpc_erto.field.ordering import breaches
-from hpc_erto.field.roll_along import roll
+from hpc_erto.field.roll_along import Spread, whole_survey
 from hpc_erto.formats.summary import Evaluation, RankCounts, ScenarioFigures, SequenceFigures, Summary
 from hpc_erto.parallel.machine import peak_resident_size
 from hpc_erto.parallel.meter import METER
@@ -25,6 +25,7 @@ class Design(NamedTuple):
     selection: Selection
     assessment: Assessment
     sequence: Sequence  # as the crew runs it
+    spreads: list[Spread]  # of a roll-along
 
 
 def counts_by_rank(ranks: Ranks) -> list[RankCounts]:
@@ -75,7 +76,7 @@ def _figures(
             "injections": assessment.usual_cost[0],
             "survey_seconds": assessment.usual_cost[1],
         },
-        "conventional_by_array": {name: scored.figures for name, scored in assessment.by_kind.items()},
+        "conventional_by_array": assessment.by_kind,
         "layout": site.layout.kind,
         "ground": site.assumed,
         "beyond_factor_limit": study.candidates.limits.beyond_factor(assessment.own.sequence.arrays),
@@ -85,6 +86,7 @@ def _figures(
         "noise": noise.model._asdict() if noise.model else None,
         "current": noise.current,
         "seconds_per_injection": site.procedure.seconds_per_injection,
+        "timing_note": site.procedure.timing_note,
         "mirror_planes": site.space.symmetry.order // 2,
         "ranks": runtime.ranks.size,
         "nodes": runtime.ranks.nodes,
@@ -108,12 +110,16 @@ def evaluation(
 
 def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Summary:
     """Return a design's summary, but for its final times, which `timed` adds once the files are written."""
-    site, studies, selection, assessment, sequence = design
+    site, studies, selection, assessment, sequence, spreads = design
     shared, channels = _figures(site, studies, assessment, sequence, runtime), site.procedure.rules.channels
     assert assessment.certificate is not None
     summary: Summary = {
         **shared,
-        "conventional": {**shared["conventional"], "seconds_for_same_image": assessment.level_seconds},
+        "conventional": {
+            **shared["conventional"],
+            "seconds_for_same_image": assessment.parity.seconds if assessment.parity else None,
+            "repeats_for_same_image": assessment.parity.repeats if assessment.parity else None,
+        },
         "objective": site.goal.objective,
         "relative_resolution_bound": assessment.certificate.resolution,
         "expected_error_bound": assessment.certificate.error,
@@ -137,9 +143,16 @@ def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Su
     if channels > 1 and not site.goal.budget.by_commands:
         minutes = shared["survey_seconds"] / 60
         summary["by_time"] = {"minutes": minutes, "measurements": site.procedure.injections_in(minutes) * channels}
-    if site.deliverables.roll_along:
-        electrodes, rolled = roll(site.layout, site.deliverables.roll_along, sequence)
-        summary["roll_along"] = {"electrodes": len(electrodes), "readings": len(rolled)}
+    if spreads:
+        electrodes, rolled = whole_survey(site.layout.positions, spreads)
+        summary["roll_along"] = {
+            "electrodes": len(electrodes),
+            "readings": len(rolled),
+            "positions": len(spreads),
+            "injections": rolled.injections,
+            "survey_seconds": site.procedure.seconds(rolled),
+            "seconds_by_position": [site.procedure.seconds(spread.sequence) for spread in spreads],
+        }
     return summary
 
 

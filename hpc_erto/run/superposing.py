@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_erto.candidates import usual_arrays
 from hpc_erto.candidates.limits import Limits
+from hpc_erto.candidates.usual_arrays import Levels
+from hpc_erto.candidates.usual_cables import plain_tracks
 from hpc_erto.errors import NOTES, InputError, suggestion
 from hpc_erto.field.superposition import PolePole
 from hpc_erto.formats.registry import WRITERS, export_name, read_survey
@@ -46,7 +47,7 @@ def _named_sequence(name: str, layout: Layout, options: SuperposeOptions) -> np.
     limits = Limits(uniform, gradients, uniform[None], near, near, near, float(highest), np.inf, 0.0)
     if name in _CONVENTIONAL:
         plain = Symmetry.generated(layout.count + 2, 1, [])
-        return usual_arrays.survey(layout, limits, plain, [name], False, options.count or 10**7)
+        return Levels(plain_tracks(layout), [], limits, plain, [name], stack([])).first(options.count or 10**7)
     count, random, arrays = options.count or 20 * layout.count, np.random.default_rng(options.seed), stack([])
     for _ in range(50):
         drawn = limits.admit(random.integers(0, layout.count, (4 * count + 100, 4), np.int32))

@@ -51,8 +51,12 @@ class Engine(ABC):
         """Make these arrays the design, and return its S_r."""
 
     @abstractmethod
-    def quality(self, arrays: np.ndarray) -> float:
-        """Return the quality of any distinct arrays, after the search."""
+    def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
+        """Return the quality of any distinct arrays that are each measured so many times."""
+
+    def can_score(self, arrays: np.ndarray) -> np.ndarray:
+        """Return a flag for each candidate whose pairs of electrodes the engine holds."""
+        return np.ones(len(arrays), bool)
 
     @abstractmethod
     def prepare_scoring(self) -> None:

@@ -10,6 +10,7 @@ from hpc_erto.field.instruments import ChannelRules
 from hpc_erto.resolution.subspace import Truncation
 
 UNLIMITED = sys.maxsize
+WELL_USED = 0.95  # the share of a budget of minutes that a design fills, where candidates last
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,9 @@ class Budget:
 
     measurements: int = UNLIMITED
     quality: float = np.inf  # a wanted S_r
-    injections: int = UNLIMITED  # also for a budget of minutes
+    injections: int = UNLIMITED  # for a budget of minutes, those that surely fit
+    seconds: float = np.inf  # of a budget of minutes
+    more_may_fit: bool = False  # a command's time depends on its readings, so the injections are only a start
 
     @property
     def by_measurements(self) -> bool:
@@ -34,6 +37,11 @@ class Budget:
     def by_commands(self) -> bool:
         """Return whether the budget is a number of injections, or minutes."""
         return self.injections != UNLIMITED
+
+    @property
+    def by_seconds(self) -> bool:
+        """Return whether the budget is a time."""
+        return self.seconds != np.inf
 
     @property
     def stated(self) -> bool:

@@ -1,5 +1,6 @@
 """A search: its engine, its goal, and what follows from a state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +15,10 @@ from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.survey.arrays import stack
 
 
+class CandidatesExhausted(InputError):
+    """A search has no candidate left to fill its budget with."""
+
+
 @dataclass(frozen=True, eq=False)
 class Search:
     """A search holds what stays fixed while a method runs. Its arrays are (n, 4), one of each mirror group."""
@@ -22,6 +27,8 @@ class Search:
     goal: Goal
     base: np.ndarray  # first arrays of the mirror groups that stay in the design
     points: np.ndarray  # Layout.points
+    seconds: Callable[[State], float]  # that the base and a state's commands take, with their reciprocals
+    admits: Callable[[np.ndarray], np.ndarray]  # flags the (n, 4) arrays that are candidates which the engine can score
     memo: dict[str, Any] = field(default_factory=dict)  # costly things that follow from the above
 
     @property
@@ -48,6 +55,10 @@ class Search:
             return int(settled)
         return self.goal.budget.measurements if self.goal.budget.by_measurements else self.engine.problem.candidates
 
+    def injections(self, state: State) -> int:
+        """Return the commands to design besides the base. Under a budget of minutes, the search settles on them."""
+        return int(state.counters.get("injections", self.goal.budget.injections))
+
     def wanted(self, state: State) -> float:
         """Return the S_r to reach in the subspace; it is infinite for any other budget."""
         return self.goal.budget.quality + state.counters.get("margin", 0.0)
@@ -68,10 +79,10 @@ class Search:
         """Return a row of the history: the readings, the quality and the electrodes used."""
         return [self.size(arrays), quality, self.used(arrays).sum() - 2]
 
-    def exhausted(self, state: State) -> InputError:
+    def exhausted(self, state: State) -> CandidatesExhausted:
         """Return the error for a search that has run out of candidates."""
         limited = " on the electrodes that design.max_electrodes leaves" if state.banned.any() else ""
-        return InputError(
+        return CandidatesExhausted(
             f"method '{self.goal.method}' ran out of candidates{limited} at "
             f"{self.size(self.design(state)):,} measurements; lower the budget, or widen the candidates"
         )

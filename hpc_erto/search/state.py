@@ -38,6 +38,15 @@ class State:
         """Return the state with these counters set."""
         return replace(self, counters=self.counters | counters)
 
+    def command_arrays(self) -> list[np.ndarray]:
+        """Return the (links, 4) arrays of each chosen command."""
+        return np.split(self.chosen, np.flatnonzero(np.diff(self.commands)) + 1) if len(self.chosen) else []
+
+    def holding(self, commands: list[np.ndarray]) -> "State":
+        """Return the state with these commands as the chosen ones."""
+        numbers = np.repeat(np.arange(len(commands)), np.array(list(map(len, commands)), int))
+        return replace(self, chosen=stack(commands), commands=numbers)
+
     def with_trail(self, designs: list[np.ndarray]) -> "State":
         """Return the state with the lists of arrays that its engine has gone through."""
         return replace(self, trail=stack(designs), trail_sizes=np.array([len(design) for design in designs], int))

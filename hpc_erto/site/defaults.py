@@ -1,5 +1,6 @@
 """The job's open keys, settled for a layout. Each stage is handed only its own part."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ def base_of(options: DesignKeys) -> BaseKeys:
     return options.base or BaseKeys(dipole_dipole=_PUBLISHED_BASE if METHODS[options.method].published else 0)
 
 
-def goal(options: DesignKeys, procedure: Procedure) -> Goal:
+def goal(options: DesignKeys, candidates: CandidateSet, procedure: Procedure) -> Goal:
     """Return the job's [design] with a budget of minutes turned into injections."""
     injections = procedure.injections_in(options.minutes) if options.minutes else options.injections or UNLIMITED
     if not injections or MAX_MEASUREMENTS < injections < UNLIMITED:
@@ -94,6 +95,10 @@ def goal(options: DesignKeys, procedure: Procedure) -> Goal:
             f"{procedure.seconds_per_injection:.3g} s with their reciprocals; it must hold 1 to {MAX_MEASUREMENTS:,}"
         )
     budget = Budget(options.measurements or UNLIMITED, options.relative_resolution or np.inf, injections)
+    if options.minutes:
+        may_join = candidates.arrays != ("four-electrode",) and procedure.rules.channels > 1
+        uneven = bool(procedure.reciprocals or procedure.saved_per_idle_channel or may_join)
+        budget = replace(budget, seconds=60 * options.minutes * (1 + 1e-9), more_may_fit=uneven)
     return Goal(
         budget=budget,
         objective=options.objective,

@@ -13,6 +13,7 @@ from hpc_erto.survey.recognise import flat_layout
 
 _EQUATOR, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999e-3
 _WIDEST_IN_DEGREES = 0.1  # a plane then distorts distances by about a thousandth at most
+_HIGHEST = 9000.0  # metres; a larger y is no elevation
 _FAR_OFF = 2.0  # lengths of the layout, beyond which an electrode may be a remote
 
 
@@ -56,16 +57,27 @@ def _with_z_up(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
         if np.ptp(z) > 0:
             raise InputError(f"electrodes.up = 'y' is for a section, but z varies in {options.file}; remove the key")
         return survey.having(positions=positions[:, [0, 2, 1]], remotes=survey.remotes[:, [0, 2, 1]])
-    if options.up is None and survey.format == "unified" and not z.any() and np.ptp(y) > 0:
-        if y.max() <= 0:
-            raise InputError(
-                f"{options.file}: z is 0 and y goes from {y.min():g} to {y.max():g}, which in pyGIMLi's sections is "
-                "the vertical; set electrodes.up = 'y' for a section, or 'z' if this is a plan"
-            )
-        if flat_layout(positions).kind == "line":
-            message = "%s: y is taken as a direction on the map; if it is the elevation, set electrodes.up = 'y'"
-            NOTES.warning(message, options.file)
+    if options.up is None and not z.any() and np.ptp(y) > 0 and survey.in_metres and options.coordinates != "degrees":
+        _check_y(options, survey)
     return survey
+
+
+def _check_y(options: ElectrodeKeys, survey: SurveyFile) -> None:
+    """Refuse a file without z whose y looks like the vertical, and note one in which it may be."""
+    positions = survey.coordinates("a layout")
+    (x, y, _), spacing = positions.T, nearest_spacing(positions)
+    profile = np.diff(np.sort(x)).min() > 0.2 * spacing and np.abs(y).max() < _HIGHEST and np.ptp(y) > 0.2 * spacing
+    bent = profile and np.ptp(y - np.polyval(np.polyfit(x, y, 1), x)) > 0.2 * spacing
+    # A profile's x starts near 0 and its elevations do not, whereas a map has both from one origin.
+    elevated = bent and np.abs(x).min() <= spacing and np.abs(y).min() > max(np.ptp(y), 2 * spacing)
+    if elevated or (survey.format == "unified" and y.max() <= 0):
+        raise InputError(
+            f"{options.file}: z is 0 and y goes from {y.min():g} to {y.max():g}, which in a section is the vertical; "
+            "set electrodes.up = 'y' for a section, or 'z' if this is a plan"
+        )
+    if profile or y.max() <= 0 or (survey.format == "unified" and flat_layout(positions).kind == "line"):
+        message = "%s: y is taken as a direction on the map; if it is the elevation, set electrodes.up = 'y'"
+        NOTES.warning(message, options.file)
 
 
 def _in_metres(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:

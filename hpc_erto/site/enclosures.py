@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from hpc_erto.errors import InputError
-from hpc_erto.job.schema import GroundKeys
+from hpc_erto.job.ground_keys import GroundKeys
 from hpc_erto.physics.finite_elements import bodies
 from hpc_erto.physics.finite_elements.mesh import axes_of
 from hpc_erto.physics.terrain import Terrain

@@ -11,7 +11,8 @@ from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.text.table import read_table
 from hpc_erto.formats.values import resistances
-from hpc_erto.job.schema import NoiseKeys, PolygonKeys, TargetKeys, TrialKeys
+from hpc_erto.job.ground_keys import PolygonKeys
+from hpc_erto.job.schema import NoiseKeys, TargetKeys, TrialKeys
 from hpc_erto.physics.regions import Places
 from hpc_erto.site.ground import nearest_values
 from hpc_erto.site.sequences import read_sequence

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
-from hpc_erto.field.instruments import ANY_INSTRUMENT, INSTRUMENTS, Electronics, rules_for
+from hpc_erto.field.instruments import ChannelRules, Electronics, instrument_model, rules_for
 from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, ElectrodeNoise, NoiseModel, fit_noise
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.checking import contacts_in, timing_in
@@ -38,22 +38,41 @@ def _contacts(path: Path, survey: SurveyFile, electrodes: SurveyFile, layout: La
     return contacts[: layout.count]
 
 
+def _check_switch(options: InstrumentKeys, rules: ChannelRules) -> None:
+    """Refuse keys that say nothing without the number of channels, and warn of commands that the switch may split."""
+    if not (options.model or options.channels) and (idle := options.given("chaining", "max_potential_electrodes")):
+        raise InputError(f"instrument.{idle[0]} has no effect on one channel; give instrument.channels too")
+    switched = instrument_model(options.model).switched
+    if switched and rules.potential_electrodes > switched and not options.max_potential_electrodes:
+        NOTES.warning(
+            "instrument.channels = %d puts %d potential electrodes in a command, and the switch of this model probably "
+            "connects %d; if yours splits such commands the survey takes longer, so leave the key out",
+            rules.channels, rules.potential_electrodes, switched,
+        )  # fmt: skip
+
+
 def _procedure(options: InstrumentKeys, earlier: SurveyFile | None, roles: Roles) -> Procedure:
     one_way = np.flatnonzero((roles.current_only | roles.potential_only)[:-2])
-    rules = replace(rules_for(options.model, options.channels), one_way=frozenset(one_way.tolist()))
-    seconds, saved = INSTRUMENTS.get(options.model or "", ANY_INSTRUMENT).seconds, 0.0
+    rules = replace(rules_for(dict(options)), one_way=frozenset(one_way.tolist()))
+    _check_switch(options, rules)
+    model, note = instrument_model(options.model), None
+    seconds, saved = model.seconds, 0.0
     if "seconds_per_injection" in options.model_fields_set:
         seconds = options.seconds_per_injection
     elif earlier is not None:
         if (fitted := timing_in(earlier, rules.channels)) is None:
             raise InputError(
-                f"{options.calibration} has too few time stamps; give instrument.seconds_per_injection too"
+                f"{options.calibration} has too few time stamps, or too coarse ones; "
+                "give instrument.seconds_per_injection too"
             )
         seconds, saved = fitted
+    else:
+        seen = f", where public surveys took {model.seconds_seen}" if model.seconds_seen else ""
+        note = f"{seconds:g} s for an injection{seen}"
     if options.reciprocals and len(one_way) > len(roles.current_only) - 6:
         raise InputError("instrument.reciprocals needs four electrodes that can both carry current and measure")
     seconds += (options.stacks - 1) * (options.seconds_per_stack or seconds)
-    return Procedure(rules, options.reciprocals, options.polarisation_gap, seconds, saved)
+    return Procedure(rules, options.reciprocals, options.polarisation_gap, seconds, saved, note)
 
 
 def measuring(job: Job, electrodes: SurveyFile, layout: Layout, roles: Roles) -> tuple[Procedure, ElectrodeNoise]:
@@ -68,7 +87,7 @@ def measuring(job: Job, electrodes: SurveyFile, layout: Layout, roles: Roles) ->
     procedure = _procedure(options, earlier, roles)
     if not (job.design.minutes or options.stacks > 1 or options.given("calibration", "contact_resistance", *_LIMITS)):
         return procedure, ElectrodeNoise(stated, np.full(layout.count + 2, stated.a if stated else 0.0), None)
-    electronics = INSTRUMENTS.get(options.model or "", ANY_INSTRUMENT).electronics
+    electronics = instrument_model(options.model).electronics
     resistivity = job.ground.layers[0].resistivity if job.ground.layers else job.ground.resistivity
     contacts = np.full(layout.count, np.nan)
     if earlier is not None and options.calibration:

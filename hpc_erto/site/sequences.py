@@ -8,10 +8,11 @@ from scipy.spatial import cKDTree
 from hpc_erto.errors import InputError
 from hpc_erto.field.instruments import ChannelRules
 from hpc_erto.field.packing import in_given_order
-from hpc_erto.formats.addresses import local_origin
+from hpc_erto.formats.addresses import by_own_labels, local_origin
 from hpc_erto.formats.positions import horizontal, without_remotes
 from hpc_erto.formats.registry import placed, read_survey
 from hpc_erto.formats.survey_file import SurveyFile, check_readings, counting_labels
+from hpc_erto.formats.values import with_resistances
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.sequence import Sequence
 
@@ -51,7 +52,7 @@ def on_layout(survey: SurveyFile, path: Path, electrodes: SurveyFile, layout: La
     if (indices := _by_position(survey, layout, used)) is not None:
         current, potential = (next(iter(used[indices[used] == layout.count + role]), None) for role in (0, 1))
         others = np.delete(indices, [place for place in (current, potential) if place is not None])
-        matched = without_remotes(survey, current, potential).renumbered(electrodes, others + 1)
+        matched = without_remotes(with_resistances(survey), current, potential).renumbered(electrodes, others + 1)
     elif survey.positions is not None and survey.in_metres and not survey.numbered:
         positions = horizontal(survey, "a sequence")
         stray = positions[used[cKDTree(layout.positions).query(positions[used])[0].argmax()]]
@@ -61,7 +62,7 @@ def on_layout(survey: SurveyFile, path: Path, electrodes: SurveyFile, layout: La
     else:
         if path.with_name("electrodes.csv").is_file() and path.name == "sequence.csv":  # ours, which counts from 1
             electrodes = electrodes.having(labels=counting_labels(layout.count), remote_labels=frozenset(), wiring=None)
-        matched = placed(survey, electrodes, path)
+        matched = placed(by_own_labels(survey, path), electrodes, path)
     check_readings(matched.numbers, path)
     return matched
 

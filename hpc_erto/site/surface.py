@@ -7,13 +7,15 @@ from scipy.spatial import cKDTree
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.survey_file import SurveyFile
-from hpc_erto.job.schema import ElectrodeKeys, GroundKeys
+from hpc_erto.job.ground_keys import GroundKeys
+from hpc_erto.job.schema import ElectrodeKeys
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout, first_at_place, nearest_spacing
 from hpc_erto.survey.recognise import in_strings, recognise, ring_order, stacked
 
 _ON_GROUND = 0.1  # spacings by which a surface electrode may miss a stated surface
 _STEEPEST_HILLSIDE, _STEEP_SHARE = np.radians(50), 0.25  # of the electrodes may have a steeper slope to the next
+_SAWTOOTH = 0.5  # a slope at which a line that goes up and down at every electrode is rather two lines
 _SKIN = 0.2  # spacings; shallower water is stepped to whole elements
 
 
@@ -38,7 +40,9 @@ def _buried(options: ElectrodeKeys, survey: SurveyFile, level: float | None, tol
             "body, give ground.mesh for a tunnel, or ground.surface if they are buried in solid ground"
         )
     if said or below_others.any():
-        return _buried_in_holes(options, positions, tolerance)
+        buried = _buried_in_holes(options, positions, tolerance)
+        _check_levels(options, positions[~buried])
+        return buried
     if np.ptp(z) > 0.01 * tolerance:
         _check_hillside(options, survey, wet)
     return np.zeros(len(z), bool)
@@ -77,6 +81,34 @@ def _check_hillside(options: ElectrodeKeys, survey: SurveyFile, wet: bool) -> No
             "if they are in inclined holes, give the ground's elevation as ground.surface, "
             "and if it is that steep, set electrodes.buried = false"
         )
+    _check_levels(options, places)
+
+
+def _check_levels(options: ElectrodeKeys, surface: np.ndarray) -> None:
+    """Refuse (n, 3) positions as the ground's surface if some seem to lie under the others."""
+    places = np.unique(surface, axis=0)
+    if len(places) > 3 and _on_two_levels(places):
+        raise InputError(
+            f"{options.file}: the ground through these electrodes would jump up and down by as much as "
+            f"{np.ptp(places[:, 2]):.3g} m; if the lower ones are in a gallery or a trench, give the ground's "
+            "elevation as ground.surface or ground.topography, and if it is that rough, set electrodes.buried = false"
+        )
+
+
+def _on_two_levels(places: np.ndarray) -> bool:
+    """Return whether (n, 3) places that follow one another on the map are on different levels, as over a gallery."""
+    plan, z = places[:, :2] - places[:, :2].mean(axis=0), places[:, 2]
+    distances, nearest = cKDTree(plan).query(plan, 2)
+    rises = np.abs(z[nearest] - z[:, None]).max(axis=1)
+    # No cable climbs much more than its spacing from one take-out to the next.
+    if ((rises > 1.5 * nearest_spacing(places)) & (rises > np.tan(_STEEPEST_HILLSIDE) * distances[:, 1])).sum() > 2:
+        return True
+    along, across = np.linalg.svd(plan, full_matrices=False)[2] @ plan.T
+    order = np.argsort(along)
+    steps = np.diff(z[order])
+    steep = np.abs(steps) > _SAWTOOTH * np.diff(along[order])
+    teeth = (steps[1:] * steps[:-1] < 0) & steep[1:] & steep[:-1]
+    return bool(np.ptp(across) < nearest_spacing(places) and teeth.sum() >= max(6, len(places) // 3))
 
 
 def build_layout(

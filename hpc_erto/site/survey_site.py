@@ -11,15 +11,16 @@ from hpc_erto.candidates.families import cable_numbers, within_reach
 from hpc_erto.candidates.space import Base, CandidateSpace
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.packing import surviving
-from hpc_erto.field.roll_along import Rolling, stride
+from hpc_erto.field.roll_along import Rolling, spread_places, stride
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.addresses import wired
 from hpc_erto.formats.registry import export_name
 from hpc_erto.formats.result import Result
 from hpc_erto.formats.summary import GroundAssumed
 from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.job.ground_keys import WaterKeys
 from hpc_erto.job.reading import plain
-from hpc_erto.job.schema import BaseKeys, Job, ModelKeys, WaterKeys
+from hpc_erto.job.schema import BaseKeys, Job, ModelKeys
 from hpc_erto.physics.cells import Cells, CellSizes, build_cells
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.regions import Places
@@ -69,6 +70,12 @@ class Site:
     def layout(self) -> Layout:
         """Return where the electrodes are."""
         return self.space.layout
+
+    @property
+    def remotes(self) -> np.ndarray:
+        """Return the (2, 3) remotes as the user gave them. The layout's own are rounded, and set down on the ground."""
+        stated = self.assumed["remote_current"], self.assumed["remote_potential"]
+        return np.array([point or [np.inf] * 3 for point in stated])
 
     def without_symmetry(self) -> "Site":
         """Return the same site as one symmetry block."""
@@ -136,11 +143,11 @@ def _one_scenario(job: Job, memory: tuple[float, int], most_elements: float, dat
     cells, deliverables = build_cells(sizes, layout, terrain.tank), _deliverables(job, layout)
     space = _candidate_space(job, electrodes, layout, cells.count)
     procedure, noise = measuring(job, electrodes, layout, space.roles)
-    goal = defaults.goal(job.design, procedure)
+    goal = defaults.goal(job.design, space.options, procedure)
     base, size = _base(defaults.base_of(job.design), electrodes, space, goal)
     if len(base.kept) < size and not goal.budget.stated:  # replace what failed electrodes have cost
         job = job.changed("design", measurements=size)
-        goal = defaults.goal(job.design, procedure)
+        goal = defaults.goal(job.design, space.options, procedure)
 
     mesh, elements = None, 0
     if needs_mesh(job.ground, terrain):
@@ -180,11 +187,13 @@ def _candidate_space(job: Job, electrodes: SurveyFile, layout: Layout, cells: in
     failed = np.union1d(failed, np.flatnonzero(electrodes.unconnected))
     near = within_reach(layout, options, failed)
     measurable = roles.measurable(near)
-    if job.electrodes.separate_cables:
-        measurable &= _on_other_cables(layout, electrodes)
+    separate = _cables(layout, electrodes) if job.electrodes.separate_cables else None
+    if separate is not None:
+        measurable[:count, :count] &= separate[:, None] != separate
     if job.candidates.measured_pairs:
         measurable &= goals.measured_pairs(job.candidates.measured_pairs, electrodes, layout)
-    return CandidateSpace(layout, Symmetry.generated(count + 2, cells, []), options, roles, failed, near, measurable)
+    symmetry = Symmetry.generated(count + 2, cells, [])
+    return CandidateSpace(layout, symmetry, options, roles, failed, near, measurable, separate)
 
 
 def _base(keys: BaseKeys, electrodes: SurveyFile, space: CandidateSpace, goal: Goal) -> tuple[Base, int]:
@@ -194,6 +203,11 @@ def _base(keys: BaseKeys, electrodes: SurveyFile, space: CandidateSpace, goal: G
         given = read_sequence(keys.file, electrodes, space.layout, goal.rules).without_repeats()
     if space.roles.broken(space.roles.oriented(given.arrays)).any():
         raise InputError(f"{keys.file} has a reading that electrodes.current_only and potential_only forbid")
+    if (shared := space.sharing_cables(given.arrays)).any():
+        raise InputError(
+            f"{keys.file}: reading {given.name(shared.argmax())} measures on a cable that carries its current, which "
+            "electrodes.separate_cables forbids; remove the reading, or the key"
+        )
     kept = given.taking(~given.using(space.failed))
     if goal.budget.by_commands:
         kept = surviving(given, space.failed, goal.rules)
@@ -204,16 +218,16 @@ def _base(keys: BaseKeys, electrodes: SurveyFile, space: CandidateSpace, goal: G
     return Base(kept, keys.dipole_dipole or 0, tuple(starting.tolist())), len(given)
 
 
-def _on_other_cables(layout: Layout, electrodes: SurveyFile) -> np.ndarray:
-    """Return a flag for each pair on different cables: the file's, or else lines and holes. Remotes have their own."""
-    cables = np.append(cable_numbers(layout) if electrodes.cables is None else electrodes.cables, [-1, -2])
-    if len(np.unique(cables)) < 4:
+def _cables(layout: Layout, electrodes: SurveyFile) -> np.ndarray:
+    """Return the number of each electrode's cable: the file's, or else its line's or hole's."""
+    cables = cable_numbers(layout) if electrodes.cables is None else electrodes.cables
+    if len(np.unique(cables)) < 2:
         raise InputError("electrodes.separate_cables needs two cables; give the electrodes' file a column 'cable'")
-    return cables[:, None] != cables
+    return cables
 
 
 def _deliverables(job: Job, layout: Layout) -> Deliverables:
-    rolling = Rolling(job.roll_along.positions, job.roll_along.shift) if job.roll_along else None
+    rolling = Rolling(**dict(job.roll_along)) if job.roll_along else None
     if rolling:
-        stride(layout, rolling)
+        spread_places(layout.local, np.outer(np.arange(rolling.positions), stride(layout, rolling)))
     return Deliverables(job.output.report, [export_name(name) for name in job.output.formats], rolling)

@@ -1,12 +1,10 @@
 """`hpc-erto inspect`."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from hpc_erto.errors import NOTES
 from hpc_erto.subcommands.options import AsJson, show
 
 
@@ -14,5 +12,4 @@ def inspect(file: Annotated[Path, typer.Argument(metavar="FILE")], as_json: AsJs
     """Show what is understood of a survey file."""
     from hpc_erto.formats import inspection
 
-    NOTES.setLevel(logging.ERROR)  # the notes are part of the answer
     show(inspection.inspect(file), as_json)

@@ -24,6 +24,11 @@ def from_keys(keys: np.ndarray) -> np.ndarray:
     return (keys[:, None] >> np.array([48, 32, 16, 0]) & 0xFFFF).astype(np.int32)
 
 
+def rising(arrays: np.ndarray) -> np.ndarray:
+    """Return the (n, 4) arrays with A < B and M < N, and with the same dipole carrying the current."""
+    return np.sort(arrays.reshape(-1, 2, 2), axis=2).reshape(-1, 4)
+
+
 def canonical(arrays: np.ndarray) -> np.ndarray:
     """Return the one form of each array under polarity and reciprocity: A < B, M < N and A < M."""
     a, b, m, n = arrays.T

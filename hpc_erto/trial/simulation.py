@@ -15,7 +15,8 @@ from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, NoiseModel
 from hpc_erto.formats.result import Result, read_result, write_hdf5
 from hpc_erto.formats.text.files import write_lines
-from hpc_erto.job.schema import BlockKeys, Job, TrialKeys
+from hpc_erto.job.ground_keys import BlockKeys
+from hpc_erto.job.schema import Job, TrialKeys
 from hpc_erto.parallel.machine import available_memory
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.cells import Cells

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import JOBS, four_terms, grid, line, read_sequence, reading_set, sequence_of, site_of
+from support import EVERY_SWITCH, JOBS, four_terms, grid, line, read_sequence, reading_set, sequence_of, site_of
 
 import hpc_erto
-from hpc_erto.field.instruments import INSTRUMENTS, ChannelRules
+from hpc_erto.field.instruments import ChannelRules, rules_for
 from hpc_erto.field.noise import fit_noise
 from hpc_erto.field.ordering import breaches, order_commands
 from hpc_erto.field.packing import pack
@@ -17,7 +17,7 @@ from hpc_erto.formats.result import read_result
 READINGS = st.lists(st.permutations(range(1, 9)).map(lambda order: order[:4]), min_size=1, max_size=80).map(np.array)
 
 
-@given(READINGS, st.sampled_from([model.rules for model in INSTRUMENTS.values()]))
+@given(READINGS, st.sampled_from(EVERY_SWITCH))
 def test_packing_keeps_the_readings_and_the_rules(numbers, rules):
     table = np.random.default_rng(0).random((9, 9))
     packed = pack(sequence_of(numbers, r=four_terms(table + table.T, numbers), row=np.arange(len(numbers))), rules)
@@ -29,6 +29,7 @@ def test_packing_keeps_the_readings_and_the_rules(numbers, rules):
         idle = sum(one[3] != other[2] for one, other in pairwise(command)) if rules.chained else 0
         assert len(command) + idle <= rules.channels
         assert idle == 0 or rules.gaps
+        assert len({electrode for reading in command for electrode in reading[2:]}) <= (rules.switched or 99)
 
 
 def dipole_dipole(count, separations):
@@ -73,7 +74,7 @@ def test_multichannel_design_beats_dipole_dipole_and_a_packed_design(design, tmp
     assert summary["channel_use"] >= 0.9
     assert summary["relative_resolution"] > hpc_erto.evaluate(job, tmp_path / "usual.txt")["relative_resolution"] + 0.1
     single = design(job, design__measurements=360)
-    packed = pack(sequence_of(read_sequence(single["folder"])[0]), INSTRUMENTS["supersting"].rules)
+    packed = pack(sequence_of(read_sequence(single["folder"])[0]), rules_for({"model": "supersting"}))
     np.savetxt(tmp_path / "packed.txt", packed.taking_commands(packed.sizes.argsort(kind="stable")[-45:]).numbers, "%d")
     assert summary["relative_resolution"] > hpc_erto.evaluate(job, tmp_path / "packed.txt")["relative_resolution"]
     exported = read_survey(summary["folder"] / "exports/supersting.cmd")

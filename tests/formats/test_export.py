@@ -10,10 +10,11 @@ from support import four_terms, from_file, grid, labelled, line, read_sequence, 
 
 import hpc_erto
 from hpc_erto import InputError
-from hpc_erto.formats.exporting import ExportOptions, export, write_survey
+from hpc_erto.formats.exporting import ExportOptions, export
 from hpc_erto.formats.registry import WRITERS, read_survey
 from hpc_erto.formats.result import read_result
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
+from hpc_erto.formats.writing import Switching, write_survey
 
 HOSTILE = '=cmd|"x"!A1\n:commands\r\n</Name><b>&amp; 11\n#\x00\u2028 5'
 
@@ -30,7 +31,9 @@ def test_every_export_reads_back(tmp_path_factory, name, numbers, spacing, remot
     numbers[:, list(remotes)] = 0
     positions = site_of(line(12) if name == "res2dinv" else grid(4, 3)).layout.positions * spacing
     path = tmp_path_factory.mktemp("export") / "out"
-    write_survey(path, name, SurveyFile(counting_labels(12), numbers, positions, title=title), channels)
+    write_survey(
+        path, name, SurveyFile(counting_labels(12), numbers, positions, title=title), Switching(channels=channels)
+    )
     survey = read_survey(path)
     read = np.array(labelled(survey), object)
     if not survey.numbered or name == "resipy":
@@ -122,6 +125,6 @@ def test_vtk_holds_the_resolution(design, job):
 def test_a_result_from_a_later_release_is_refused(design):
     folder = design(line())["folder"]
     with h5py.File(folder / "result.h5", "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(InputError, match="format version 3"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(InputError, match="format version 4"):
         read_result(folder)

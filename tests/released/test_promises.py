@@ -118,3 +118,12 @@ def test_an_adapted_folder_opens_and_adapts_again(tmp_path):
     assert read_result(folder).monitoring["core"] == read_result(release / "adapted").monitoring["core"]
     after = np.loadtxt(folder / "references.csv", delimiter=",", skiprows=1).tolist()
     assert all(row in after for row in before[before[:, 6] == 1].tolist())
+
+
+def test_a_checkpoint_of_wider_commands_resumes_within_the_instruments_rules(tmp_path):
+    release = Path(__file__).with_name("version2")
+    shutil.copy(release / "abem/checkpoint.h5", tmp_path)
+    assert np.bincount(read_checkpoint(tmp_path)[0].commands).tolist() == [12] * 20
+    summary = hpc_erto.design(release / "abem.toml", tmp_path, resume=True)
+    assert summary["injections"] == 60 // 14
+    assert read_result(tmp_path).sequence.sizes.max() <= 7

@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import four_terms, line, read_sequence, reading_set, run, sequence_of, site_of, write_job
+from support import EVERY_SWITCH, four_terms, line, read_sequence, reading_set, run, sequence_of, site_of, write_job
 
 import hpc_erto
-from hpc_erto.field.instruments import INSTRUMENTS
+from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.packing import in_given_order, pack
-from hpc_erto.formats.exporting import ExportOptions, export, write_survey
+from hpc_erto.formats.exporting import ExportOptions, export
 from hpc_erto.formats.registry import WRITERS, read_survey
 from hpc_erto.formats.result import read_result
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
+from hpc_erto.formats.writing import write_survey
 from hpc_erto.survey.sequence import Sequence
 
 CURRENT, POTENTIAL = {"remote_current": [-30.0, 0.0, 0.0]}, {"remote_potential": [50.0, 0.0, 0.0]}
@@ -57,7 +58,7 @@ def test_the_normals_are_the_readings_that_fill_fewer_commands():
     assert replace(sequence_of(numbers), commands=np.array([0, 1, 2, 2])).normals.tolist() == [2, 3, 2, 3]
 
 
-@given(READINGS, st.sampled_from([model.rules for model in INSTRUMENTS.values()]), st.integers(0, 99))
+@given(READINGS, st.sampled_from(EVERY_SWITCH), st.integers(0, 99))
 def test_the_order_of_rows_shows_packed_commands_in_any_polarity(numbers, rules, seed):
     packed = pack(sequence_of(numbers), rules)
     turned = np.random.default_rng(seed).random((len(packed), 1)) < 0.5
@@ -162,7 +163,7 @@ def check_every_way_back(job, folder):
         if written.get("injections", summary["injections"]) == summary["injections"]:
             assert_reads_back(job, summary, folder / name)
         else:  # another instrument cannot run these commands, so they were packed anew for it
-            assert INSTRUMENTS[writer.instrument].rules != rules
+            assert rules_for({"model": writer.instrument}) != rules
             found = hpc_erto.evaluate(job, folder / name)
             assert found["readings"] == summary["readings"]
             assert found["relative_resolution"] == pytest.approx(summary["relative_resolution"], rel=1e-9)

@@ -153,6 +153,9 @@ def write(path: Path, survey: SurveyFile) -> list[str]:
     spacings = ", ".join(f"{axis} {decimal(unit)} m" for axis, unit in zip("XYZ", units, strict=True))
     description = f"Electrode spacings to enter: {spacings}" if survey.in_metres else name
     spread = _child(Element("Spread"), "", Name=name, Description=description)
+    if survey.sequence().taking(survey.numbers[:, 3] == 0).sizes.max(initial=0) > 1:
+        _child(spread, "", PoleMode="P2Half")
+        notes.append("several channels measure against the remote, which needs the pole-pole adapter")
     cables = {name: _child(spread, "Cable", Name=one_line(name) or 1) for name in dict.fromkeys(wiring.cables.tolist())}
     for number, label, point, given, on in zip(ids[1:], survey.labels, places, *wiring[:2], strict=True):
         switch, address = divmod(given - 1, _PER_SWITCH) if given else (0, -1)

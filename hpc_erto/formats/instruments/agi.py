@@ -9,10 +9,11 @@ from scipy.spatial import cKDTree
 from hpc_erto.field.calibration import electrode_contacts
 from hpc_erto.formats.building import from_coordinates, from_table, injections_from, measured
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring
+from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.files import read_text
 from hpc_erto.formats.text.lines import Lines
 from hpc_erto.formats.text.units import metres_in
-from hpc_erto.formats.values import not_read, stamps
+from hpc_erto.formats.values import not_read
 
 
 def unit_of(lines: Lines) -> float:
@@ -31,6 +32,14 @@ def sections_of(lines: Lines) -> dict[str, list[int]]:
         elif not line.startswith(";"):
             places.append(at)
     return sections
+
+
+def geometry(lines: Lines, places: list[int]) -> np.ndarray:
+    """Return rows of address, x, y and z in metres. A file may leave out z, or y and z."""
+    width = int(np.clip(max(len(lines.leading(at)) for at in places), 2, 4))
+    table = np.pad(lines.block(places, width, ", ".join(["address", *"xyz"][:width])), [(0, 0), (0, 4 - width)])
+    table[:, 1:] *= unit_of(lines)
+    return table
 
 
 def _records(lines: Lines, fields: int, numeric: list[int]) -> tuple[list[list[str]], np.ndarray, list[int]]:
@@ -62,7 +71,7 @@ def read_data(lines: Lines) -> SurveyFile:
     points = lines.finite(table[:, 4:], places).reshape(-1, 4, 3) * unit_of(lines)
     resistances, per_mille, milliamperes, apparent = table[:, :4].T
     values = {"r": resistances, "err": per_mille / 1000, "i": milliamperes / 1000, "rhoa": apparent * unit_of(lines)}
-    values["time"] = stamps([f"{record[2].strip()} {record[3].strip()}" for record in records], "%Y%m%d %H:%M:%S")
+    values["time"] = stamps([f"{record[2].strip()} {record[3].strip()}" for record in records])
     survey = from_coordinates(points, values=measured(values), notes=not_read(["IP"] if "ip:" in lines.head else []))
     rows = [re.search(r"cmd=(\d{1,9})", " ".join(record[21:]).lower()) for record in records]
     if not all(rows):
@@ -116,8 +125,7 @@ def read_universal(lines: Lines) -> SurveyFile:
     sections = sections_of(lines)
     if not sections.get("geometry") or not (places := sections.get("measurements")):
         raise lines.error("expected the sections :Geometry and :Measurements", len(lines))
-    table, width = lines.block(sections["geometry"], 4, "ID, x, y and z"), len(lines.leading(places[0]))
-    table[:, 1:] *= unit_of(lines)
+    table, width = geometry(lines, sections["geometry"]), len(lines.leading(places[0]))
     data = lines.block(places, 5 if width > 4 else 4, "A, B, M, N and V/I")
     rest = {
         "values": measured({"r": data[:, 4]}) if width > 4 else {},

@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 
-from hpc_erto.formats.building import injections_from, measured
+from hpc_erto.formats.building import injections_by_channel, injections_from, measured
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring
+from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.lines import Lines
-from hpc_erto.formats.values import relative_errors, stamps
+from hpc_erto.formats.values import relative_errors
 
 
 def detect(lines: Lines) -> bool:
@@ -16,10 +17,11 @@ def detect(lines: Lines) -> bool:
 
 
 def _rows(lines: Lines, name: str) -> list[int]:
-    marks = [
-        at for at, line in enumerate(lines.lines) if line.strip().lower().startswith((f"#{name}_start", f"#{name}_end"))
-    ]
-    if len(marks) != 2:
+    heads = [line.strip(' \t"')[:20].lower() for line in lines.lines]
+    starts = [at for at, head in enumerate(heads) if head.startswith(f"#{name}_start")]
+    ends = [at for at, head in enumerate(heads) if head.startswith((f"#{name}_end", "run complete"))]
+    marks = starts + [at for at in ends if starts and at > starts[0]][:1]
+    if len(starts) != 1 or len(marks) != 2:
         raise lines.error(f"expected #{name}_start and #{name}_end", len(lines))
     places = [at for at in range(marks[0] + 1, marks[1]) if not lines.lines[at].lstrip().startswith("!")]
     for at in places:  # the comma between a cable and an electrode is no decimal mark
@@ -63,10 +65,14 @@ def read(lines: Lines) -> SurveyFile:
         values["err"] = relative_errors(taken(places, ["data_std_res"])[:, 0], values, str(lines.path))
     if columns.get("data_i_curr", -1) >= 0:
         values["i"] = taken(places, ["data_i_curr"])[:, 0] / 1000
-        if re.search(r"(?i)current\s+contactr", lines.text):
-            columns["data_contact"] = columns["data_i_curr"] + 1
-            values["contact"] = taken(places, ["data_contact"])[:, 0]
+        if re.search(r"(?i)current\s+contactr", lines.text) and columns.get("data_contact_r", -1) < 0:
+            columns["data_contact_r"] = columns["data_i_curr"] + 1
+    if columns.get("data_contact_r", -1) >= 0:
+        values["contact"] = taken(places, ["data_contact_r"])[:, 0]
     times = [re.search(r"\d{8}_\d{6}", lines.lines[at]) for at in places]
-    values["time"] = stamps([found[0] if found else "" for found in times], "%Y%m%d_%H%M%S")
+    values["time"] = stamps([found[0] if found else "" for found in times])
     commands = injections_from(values["time"], readings[:, :2]) if all(times) else None
+    channels = [re.search(r"(?i)\bCH\s*(\d{1,3})\b", lines.lines[at]) for at in places]
+    if all(channels):  # each channel has a stamp of its own, and they count up through an injection
+        commands = injections_by_channel([int(found[1]) for found in channels if found], readings)
     return survey.having(numbers=readings, values=measured(values), commands=commands).in_use()

@@ -7,8 +7,9 @@ import numpy as np
 
 from hpc_erto.formats.building import from_table, measured
 from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.lines import Lines
-from hpc_erto.formats.values import not_read, stamps
+from hpc_erto.formats.values import not_read
 
 _POSITION = re.compile(r"\*\s*electrode\s*\[\s*(\d+)\]\s*x y z \(m\)\s*=(.*)", re.IGNORECASE)
 
@@ -35,7 +36,7 @@ def read(lines: Lines) -> SurveyFile:
     places = [row for row in range(at, len(lines)) if not lines.lines[row].lstrip().startswith("*")]
     data = lines.block(places, 11, "num A B M N I U dU U90 dU90 rho")
     clocks = [re.search(r"\d\d:\d\d:\d\d", lines.lines[row]) for row in places]
-    times = np.unwrap(stamps([clock[0] if clock else "" for clock in clocks], "%H:%M:%S") % 86_400, period=86_400)
+    times = np.unwrap(stamps([clock[0] if clock else "" for clock in clocks]) % 86_400, period=86_400)
     values = measured(
         {"i": data[:, 5] / 1000, "err": data[:, 7] / 100, "rhoa": data[:, 10], "time": times}, data[:, 6], data[:, 5]
     )

@@ -24,7 +24,7 @@ def detect(lines: Lines) -> bool:
 
 def read(lines: Lines) -> SurveyFile:
     """Read the electrode numbers of a sequence."""
-    lines.skip_text()
+    lines.skip_titles()
     places = lines.rows(lines.at)
     return from_numbers(lines.whole(lines.block(places, 4, "A, B, M and N"), places))
 

@@ -4,9 +4,9 @@ import re
 
 from hpc_erto.formats.building import from_numbers, injections_from, measured
 from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.lines import Lines
 from hpc_erto.formats.text.table import Table, find_header
-from hpc_erto.formats.values import stamps
 
 _ELECTRODES = ("pt_c1_no:", "pt_c2_no:", "pt_p1_no:", "pt_p2_no:")
 _VALUES = {
@@ -34,9 +34,7 @@ def read(lines: Lines) -> SurveyFile:
         key: table.numbers(name, blanks=True) * scale for key, (name, scale) in _VALUES.items() if table.has(name)
     }
     if table.has("pt_time:"):
-        values["time"] = stamps(
-            [word.upper() for word in table.words("pt_time:")], "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M:%S"
-        )
+        values["time"] = stamps(table.words("pt_time:"))
     survey = from_numbers(table.whole(*_ELECTRODES), values=measured(values))
     if table.has("pt_cmd_line_no:"):
         survey = survey.having(commands=injections_from(table.numbers("pt_cmd_line_no:"), survey.numbers[:, :2]))

@@ -8,7 +8,7 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.formats.addresses import addresses_of
 from hpc_erto.formats.building import from_table
-from hpc_erto.formats.instruments.agi import sections_of, unit_of
+from hpc_erto.formats.instruments.agi import geometry, sections_of
 from hpc_erto.formats.survey_file import SurveyFile, Writer
 from hpc_erto.formats.text.files import decimal, write_lines
 from hpc_erto.formats.text.lines import Lines
@@ -26,8 +26,7 @@ def read_commands(lines: Lines) -> SurveyFile:
     sections = sections_of(lines)
     if not sections.get("geometry") or not sections.get("commands"):
         raise lines.error("expected the sections :geometry and :commands", len(lines))
-    table = lines.block(sections["geometry"], 4, "address, x, y and z")
-    table[:, 1:] *= unit_of(lines)
+    table = geometry(lines, sections["geometry"])
     places = sections["commands"]
     rows = lines.whole(lines.block(places, 3 + _SLOTS, "A, B, nine potential electrodes and channels"), places)
     digits = rows[:, -1:] // 10 ** np.arange(_SLOTS) % 10
@@ -50,7 +49,8 @@ def write_commands(path: Path, survey: SurveyFile) -> None:
             "reciprocals; design one kind of array, with instrument.reciprocals = 0"
         )
     remote_b, remote_n = remote.any(axis=0).astype(int)
-    name = re.sub(r"[^A-Za-z0-9_]", "", survey.title if path.stem == "supersting" else path.stem) or "SURVEY"
+    name = path.stem.replace("_position_", "_p").replace("_of_", "of")
+    name = re.sub(r"[^A-Za-z0-9_]", "", re.sub("^supersting(?=_|$)", lambda _: survey.title, name)) or "SURVEY"
     name = name if len(name) <= 8 else name[:4] + name[-4:]  # lines are numbered at the end
     lines = [] if survey.origin is None else [f";origin x={survey.origin[0]:.0f} y={survey.origin[1]:.0f}"]
     lines += [":header", f"progID={name}", "unit=meter", "type=R", "arraytype=0"]

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.addresses import addresses_of
-from hpc_erto.formats.building import by_electrode, from_coordinates, from_table, injections_from, measured
+from hpc_erto.formats.building import by_electrode, from_coordinates, from_table, injections_by_channel, measured
 from hpc_erto.formats.survey_file import FAR, SurveyFile, Writer
+from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.files import decimal, write_lines
 from hpc_erto.formats.text.lines import Lines
 from hpc_erto.formats.text.table import Table, find_header
-from hpc_erto.formats.values import not_read, stamps
+from hpc_erto.formats.values import not_read
 
 
 def _heading(lines: Lines, letters: str) -> int | None:
@@ -53,7 +54,9 @@ def detect_data(lines: Lines) -> bool:
     return find_header(lines, _is_prosys) is not None
 
 
-def _join_array_name(row: str) -> str:
+def _without_inner_blanks(row: str) -> str:
+    """Return a row of a table that blanks separate, with the array's name and the time stamp as one word each."""
+    row = re.sub(r"(?i)(\d[./-]\d{2,4}) +(\d+:\d\d(?::\d\d)?)(?: +([AP]M))?", r"\1T\2\3", row)
     return re.sub(r"^\s*[A-Za-z]\D*?(?=\s+[-+]?\d)", "array", row)
 
 
@@ -61,27 +64,25 @@ def read_data(lines: Lines) -> SurveyFile:
     """Read data from Prosys II or III, with their commands where the channels are given."""
     header = find_header(lines, _is_prosys)
     assert header is not None
-    table = Table(lines, header, _join_array_name if header[1] == " " else str)
+    table = Table(lines, header, _without_inner_blanks if header[1] == " " else str)
     names = [f"spa.{n}" for n in range(1, 13)] if table.has("spa.1") else [axis + e for axis in "xyz" for e in "abmn"]
     points = table.coordinates(*names).reshape(-1, 3, 4).transpose(0, 2, 1).copy()
     points[np.abs(points[..., 0]) >= FAR] = np.nan
 
-    def column(*choices: str) -> np.ndarray | None:
-        return next((table.numbers(name, blanks=True) for name in choices if table.has(name)), None)
-
-    scaled = {
-        "rhoa": (column("rho"), 1.0),
-        "err": (column("dev", "dev. rho"), 0.01),
-        "i": (column("in", "iab"), 1e-3),
-        "contact": (column("rab"), 1e3),
+    columns = {
+        "r": table.first_of("r", "r"),
+        "rhoa": table.first_of("rhoa", "rho", "rhoa"),
+        "err": table.first_of("err", "dev", "dev. rho", unit="%"),
+        "i": table.first_of("i", "in", "iab", unit="ma"),
+        "contact": table.first_of("contact", "rab", unit="kohm"),
     }
-    values = {name: value * scale for name, (value, scale) in scaled.items() if value is not None}
+    values = {name: column for name, column in columns.items() if column is not None}
     if table.has("date"):
-        values["time"] = stamps(table.words("date"), "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S", "%d/%m/%Y %H:%M:%S")
-    survey = from_coordinates(points, values=measured(values, column("vp", "vmn"), column("in", "iab")))
-    if (channels := column("channel")) is not None and channels.any():
-        restarts = np.cumsum(np.diff(channels, prepend=0) <= 0)
-        survey = survey.having(commands=injections_from(restarts, survey.numbers[:, :2]))
+        values["time"] = stamps(table.words("date"))
+    voltage = table.first_of("u", "vp", "vmn", unit="mv")
+    survey = from_coordinates(points, values=measured(values, voltage, values.get("i")))
+    if table.has("channel") and (channels := table.numbers("channel", blanks=True)).any():
+        survey = survey.having(commands=injections_by_channel(channels, survey.numbers))
     numbered = [name for role in "abmn" for name in table.names if name.endswith(f"electrode {role}")]
     if len(numbered) == 4 and (numbers := by_electrode(survey, table.whole(*numbered))) is not None:
         survey = survey.having(labels=list(map(str, numbers)), numbered=True).taking(np.argsort(numbers))

@@ -6,9 +6,9 @@ import numpy as np
 
 from hpc_erto.formats.building import by_electrode, from_coordinates, injections_from, measured
 from hpc_erto.formats.survey_file import SurveyFile, Wiring
+from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.lines import Lines
 from hpc_erto.formats.text.table import Table
-from hpc_erto.formats.values import stamps
 
 _HEADER = re.compile(r"(?mi)^.*\bmeasid\W+dpid\b.*$")
 _NAMES = {"i(ma)": "i/ma", "rho-a(ohm-m)": "rhoa", "var(%)": "err/%", "uout(v)": "uout"}
@@ -37,7 +37,7 @@ def read(lines: Lines) -> SurveyFile:
     points[~np.isfinite(points).all(axis=2)] = np.nan
     values = {name: table.quantity(name) for name in ("r", "rhoa", "err", "i") if table.has(name)}
     if table.has("time"):
-        values["time"] = stamps(table.words("time"), "%Y-%m-%d %H:%M:%S")
+        values["time"] = stamps(table.words("time"))
     if table.has("uout", "i"):
         values["contact"] = table.numbers("uout", blanks=True) / np.where(values["i"] > 0, values["i"], np.nan)
     survey = from_coordinates(points, values=measured(values))

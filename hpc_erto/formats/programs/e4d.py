@@ -17,7 +17,10 @@ def detect(lines: Lines) -> bool:
     count, first = lines.leading(), lines.leading(lines.at + 1)
     if len(count) != 1 or len(first) < 5 or not 0 < count[0] < 1e9:
         return False
-    return len(lines.leading(lines.at + 1 + int(count[0]))) == 1 or any(x < 1 or x % 1 for x in first[1:5:2])
+    second = lines.at + 1 + int(count[0])
+    if len(lines.leading(second)) == 1:  # a protocol of several time steps has another count there too
+        return len(lines.leading(second + 1)) != len(first) or any(x < 0 or x % 1 for x in first[1:5]) or not first[3]
+    return any(x < 1 or x % 1 for x in first[1:5:2])
 
 
 def read(lines: Lines) -> SurveyFile:

@@ -24,7 +24,7 @@ def detect(lines: Lines) -> bool:
 
 
 def read(lines: Lines) -> SurveyFile:
-    """Read a protocol, whose electrodes are numbers, or strings and numbers."""
+    """Read a protocol, whose electrodes are numbers, or strings and numbers. Of several time steps, read the first."""
     lines.skip_text()
     count = lines.count("the number of readings")
     first = lines.leading()
@@ -33,7 +33,12 @@ def read(lines: Lines) -> SurveyFile:
     places = lines.take(count, "readings")
     table = lines.block(places, 1 + labels + has_values, "a row number, the electrodes and any resistance")
     numbers = lines.whole(table[:, 1 : 1 + labels], places)
-    notes = lines.surplus(5)
+    notes, steps = lines.surplus(5), 1
+    while len(lines.leading()) == 1 and len(lines.leading(lines.at + 1)) >= 5:
+        lines.take(lines.count("the number of readings"), "readings")
+        steps += 1
+    if steps > 1:
+        notes.append(f"it holds {steps} time steps, of which only the first is read")
     if len(first) > labels + 2:
         notes.append("the columns after the resistance are not read, as the file does not say what they are")
     rest = {"values": {"r": table[:, -1]} if has_values else {}, "notes": notes}

@@ -16,6 +16,9 @@ _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)|(?<=[eEdD][-+]\d\d)(?=\d*\.\d|\
 # A spreadsheet's cell with thousands separators, whose commas or blanks would otherwise split it in two.
 _GROUPED = re.compile(r"(?<=[\t;])-?[1-9]\d{0,2}(?:(?:,\d{3})+\.|(?:[. ]\d{3})+,)\d+(?=[\t;\n]|\Z)")
 _COMMENT = re.compile(r'[ \t;,"]*#(?!DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)')  # a spreadsheet's error is no comment
+NO_VALUE = r"#?n/a|na|n\.a\.|null|none|#(?:div/0!|value!|num!)"
+"""What spreadsheets and scripts write in a cell that has no value."""
+_NO_VALUE = re.compile(rf"(?<=[\d\s,;\"])(?:{NO_VALUE})(?=[\s,;\"]|$)", re.IGNORECASE)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type ASCII
 _PADDING = ' \t;,"\f'
 
@@ -61,7 +64,7 @@ class Lines:
         """Return the numbers that a line starts with; none beyond the end of the file."""
         at = self.at if at is None else at
         values: list[float] = []
-        line = self.lines[at].partition("#")[0].translate(self._plain) if at < len(self) else ""
+        line = _NO_VALUE.sub("nan", self.lines[at]).partition("#")[0].translate(self._plain) if at < len(self) else ""
         for word in _RUN_TOGETHER.sub(" ", line).split():
             if not _NUMBER.fullmatch(word):
                 break
@@ -78,6 +81,16 @@ class Lines:
         while self.at < len(self) and not self.leading():
             self.at += 1
         return self.lines[start : self.at]
+
+    def skip_titles(self) -> list[str]:
+        """Move to the first row of a table without a header, and refuse a last title that is rather a spoilt row."""
+        titles, width = self.skip_text(), len(self.leading())
+        if titles and width and not _COMMENT.match(titles[-1]):
+            first, *rest = titles[-1].translate(self._plain).split()
+            numbers = sum(bool(_NUMBER.fullmatch(word)) for word in rest)
+            if numbers >= max(1, width - 1) and (width > 3 or re.fullmatch(NO_VALUE, first, re.IGNORECASE)):
+                raise self.error("the row does not start with a number; mend it, or put # before it", self.at - 1)
+        return titles
 
     def values(self, count: int, what: str) -> list[float]:
         """Return that many numbers, from as many lines as they take."""

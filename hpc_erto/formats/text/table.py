@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.text.files import read_text
-from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.lines import NO_VALUE, Lines
 from hpc_erto.formats.text.units import metres_in, scale_of
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
@@ -29,6 +29,8 @@ _MEANINGS = {
 _SYNONYMS = {word: meaning for meaning, words in _MEANINGS.items() for word in words.split("|")}
 _NUMBERED = re.compile(r"(?:electrode|elec|el|point|pt|take-?out)\.?[ _]?(?:#|no|nr|num|number|id)")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d(?:e[-+]?\d+)?", re.IGNORECASE)
+_EMPTY = re.compile(rf"|[-–—?*]+|{NO_VALUE}", re.IGNORECASE)
+_ONLY_UNIT = re.compile(r"[(\[]?\s*([^\d()\[\]]{0,16}?)\s*[)\]]?")
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -95,6 +97,8 @@ class Table:
         self.names, self._units = zip(*map(name_and_unit, headings), strict=True)
         self._headings, self._read = [heading.strip() for heading in headings], {""}
         self.places = [row for row in lines.rows(at + 1, end) if text[row] != text[at]]
+        if self.places and not re.search(r"\d", text[self.places[0]]):
+            self._take_units(self.places.pop(0), separator)
         if not self.places:
             raise lines.error("no rows follow the header", at)
         if re.match(r"\W*(totals?|sum|mean|average)\b", text[self.places[-1]], re.IGNORECASE):
@@ -116,6 +120,17 @@ class Table:
                 column.extend(cells)
         self._marks: dict[str, int] = {}
 
+    def _take_units(self, at: int, separator: str) -> None:
+        """Read a row of units under the header."""
+        cells = [_ONLY_UNIT.fullmatch(cell.strip().lower()) for cell in _split([self._lines.lines[at]], separator)[0]]
+        if not all(cells) or (separator == " " and len(cells) != len(self.names)):
+            raise self._lines.error("expected numbers, or a unit for each column with - where it has none", at)
+        units = ["" if _EMPTY.fullmatch(cell[1]) else cell[1] for cell in cells if cell] + [""] * len(self.names)
+        for heading, own, unit in zip(self._headings, self._units, units, strict=False):
+            if own and unit and own != unit:
+                raise self._lines.error(f"the unit of '{heading[:40]}' is given twice, and differs", at)
+        self._units = tuple(own or unit for own, unit in zip(self._units, units, strict=False))
+
     def has(self, *names: str) -> bool:
         """Return whether the table has all these columns."""
         return all(name in self.names for name in names)
@@ -126,6 +141,8 @@ class Table:
         exact = [
             column for column in columns if re.match(rf"{re.escape(name)}(?![a-z])", self._headings[column].lower())
         ]
+        if name == "time" and len(columns) > 1:  # beside the stamps, an OhmPi has each injection's seconds
+            return next((column for column in columns if not self._units[column]), columns[0])
         if len(columns) > 1 and len(exact) != 1 and name not in ("number", "label", "m"):
             raise InputError(f"{self._lines.path}: two columns both mean '{name}'; rename or remove one")
         return (exact or columns)[0]
@@ -155,12 +172,23 @@ class Table:
         return str(self._lines.path)
 
     def is_numeric(self, name: str) -> bool:
-        """Return whether a column's first cell is a number."""
-        return bool(_NUMBER.fullmatch(self._columns[self._column(name)][0].strip()))
+        """Return whether a column's first value is a number."""
+        cells = (cell.strip() for cell in self._columns[self._column(name)])
+        return bool(_NUMBER.fullmatch(next((cell for cell in cells if not _EMPTY.fullmatch(cell)), "0")))
 
     def quantity(self, name: str, blanks: bool = True) -> np.ndarray:
         """Return a column in ohm, ohm-metres, volts, amperes, seconds or as a fraction."""
         return self.numbers(name, blanks) * scale_of(name, self.unit(name), self.source)
+
+    def first_of(self, meaning: str, *names: str, unit: str = "") -> np.ndarray | None:
+        """Return the first of these columns that the table has, as the `quantity` of that meaning.
+
+        `unit` is that of a heading which gives none.
+        """
+        name = next(filter(self.has, names), None)
+        if name is None:
+            return None
+        return self.numbers(name, blanks=True) * scale_of(meaning, self.unit(name) or unit, self.source)
 
     def error(self, message: str, row: int) -> InputError:
         """Return an InputError that names and quotes the line of a row."""
@@ -172,7 +200,7 @@ class Table:
         return self._columns[column]
 
     def numbers(self, name: str, blanks: bool = False) -> np.ndarray:
-        """Return a column's values; with `blanks`, empty cells are NaN."""
+        """Return a column's values; with `blanks`, cells that are empty or say n/a are NaN."""
         words = self.words(name)
         joined = "\n".join(words)
         if "," not in joined and "_" not in joined:
@@ -188,7 +216,7 @@ class Table:
 
     def _number(self, word: str, name: str, row: int, blanks: bool) -> float:
         plain = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", word.strip().lstrip("'"))
-        if blanks and not plain:
+        if blanks and _EMPTY.fullmatch(plain):
             return np.nan
         if marks := [mark for mark in plain if mark in ".,"]:
             mark = {".": ",", ",": "."}[marks[0]] if marks.count(marks[-1]) > 1 else marks[-1]

@@ -8,9 +8,10 @@ Mirror symmetry is off, so arrays keep the direction that they are measured in.
 import numpy as np
 
 from hpc_erto.search.goal import Goal
+from hpc_erto.search.methods import field_time
 from hpc_erto.search.pairs.chains import ChainRules
 from hpc_erto.search.pairs.engine import PairEngine, ScanRequest
-from hpc_erto.search.scoring import BANNED
+from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import array_keys, rows_of, stack
@@ -30,7 +31,8 @@ def _engine(search: Search) -> PairEngine:
 
 
 def _chain_rules(goal: Goal) -> ChainRules:
-    return ChainRules(goal.rules.channels, goal.rules.chained, _STARTS)
+    rules = goal.rules
+    return ChainRules(rules.channels, rules.chained, _STARTS, rules.potential_electrodes, rules.against_remote)
 
 
 def commands_in_round(injections: int, channels: int) -> int:
@@ -47,47 +49,73 @@ def passes(goal: Goal) -> int:
 
 def share_of_commands(search: Search, state: State) -> float:
     """Return roughly the share of the search that is done."""
-    budget = max(1, search.goal.budget.injections)
-    return (len(_commands(state)) + state.counters.get("swaps", 0)) / budget / (1 + passes(search.goal))
-
-
-def _commands(state: State) -> list[np.ndarray]:
-    return np.split(state.chosen, np.flatnonzero(np.diff(state.commands)) + 1) if len(state.chosen) else []
+    budget = max(1, search.injections(state))
+    return (len(state.command_arrays()) + state.counters.get("swaps", 0)) / budget / (1 + passes(search.goal))
 
 
 def _with_commands(search: Search, state: State, commands: list[np.ndarray]) -> State:
-    state = state.then(chosen=stack(commands), commands=np.repeat(np.arange(len(commands)), list(map(len, commands))))
+    state = state.holding(commands)
     design = search.design(state)
     return state.then(history=np.vstack([state.history, search.point(design, search.engine.factorise(design))]))
 
 
 def design_commands(search: Search, state: State) -> State:
     """Return the state after one more round, which adds whole commands until the budget is full, then swaps."""
-    commands, budget = _commands(state), search.goal.budget.injections
+    commands, budget, timed = state.command_arrays(), search.injections(state), search.goal.budget.more_may_fit
     search.engine.factorise(search.design(state))
+    if state.phase == "fit":
+        return _fit(search, state)
     if len(commands) < budget:
-        return _with_commands(search, state, commands + _add(search, state, len(commands)))
-    swaps = int(state.counters.get("swaps", 0))
-    if swaps >= passes(search.goal) * budget:
-        return state.then(phase=DONE)
+        if added := _add(search, state, budget, search.scoring(state)):
+            return _with_commands(search, state, commands + added)
+        if not (search.goal.budget.by_seconds or state.banned.any()):
+            raise search.exhausted(state)
+        return state.counting(injections=len(commands), exhausted=1)
+    may_grow = timed and state.phase == "grow" and not state.counters.get("exhausted")
+    if may_grow and (room := field_time.room(search, state)) > 0:
+        return state.counting(injections=len(commands) + room)
+    swaps, count = int(state.counters.get("swaps", 0)), len(commands)
+    if swaps >= passes(search.goal) * count:
+        return state.then(phase="fit" if timed else DONE)
     if state.phase == "grow":  # a cap gives up electrodes at this step
         return state.then(phase="exchange")
-    numbers = (swaps + np.arange(commands_in_round(budget, search.goal.rules.channels))) % budget
+    numbers = (swaps + np.arange(commands_in_round(count, search.goal.rules.channels))) % count
     for number, command in _swap(search, state, {int(number): commands[number] for number in numbers}).items():
         commands[number] = command
     return _with_commands(search, state, commands).counting(swaps=swaps + len(numbers))
 
 
-def _add(search: Search, state: State, done: int) -> list[np.ndarray]:
-    engine, budget = _engine(search), search.goal.budget.injections
+def _fit(search: Search, state: State) -> State:
+    """Return the state one step nearer to the budget of minutes, which the reciprocals' packing has left or passed."""
+    commands, room = state.command_arrays(), field_time.room(search, state)
+    if room < 0:
+        worth = np.bincount(state.commands, search.engine.losses(state.chosen))
+        kept = np.sort(np.argsort(worth, kind="stable")[-room:])
+        return _with_commands(search, state, [commands[number] for number in kept])
+    added = _add(search, state, len(commands) + max(1, room), _settled_scoring(search, state))
+    if not added:
+        return state.then(phase=DONE).counting(exhausted=1)
+    if field_time.fits(search, commands + added):
+        return _with_commands(search, state, commands + added)
+    return _with_commands(search, state, field_time.shortened(search, commands + added)).then(phase=DONE)
+
+
+def _settled_scoring(search: Search, state: State) -> Scoring:
+    """Return the scoring once the design has grown: under a cap or a penalty it then takes no new electrodes."""
+    return search.scoring(state, settled=search.goal.electrode_penalty > 0 or search.goal.capped)
+
+
+def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np.ndarray]:
+    """Return one round's new commands towards so many in all; there are none if no candidate is left."""
+    engine, done = _engine(search), len(state.command_arrays())
     # A design's first commands change every gain, and with β each one changes what the next may cost.
     count = min(budget - done, commands_in_round(budget, search.goal.rules.channels), 2 + done // 2)
     chain_rules = _chain_rules(search.goal)
     proposals = engine.explore(
-        round(search.goal.effort * max(FEWEST_SCANS, SCANS_TO_ADD * count)), search.scoring(state), chain_rules
+        round(search.goal.effort * max(FEWEST_SCANS, SCANS_TO_ADD * count)), scoring, chain_rules
     )
     if not proposals:
-        raise search.exhausted(state)
+        return []
     proposals = sorted(proposals, key=lambda proposal: -proposal.scores.sum())[: _SHORTLIST * count]
     gram = engine.gram(stack([proposal.arrays for proposal in proposals]))
     places = rows_of(len(proposal.arrays) for proposal in proposals)
@@ -116,7 +144,7 @@ def _add(search: Search, state: State, done: int) -> list[np.ndarray]:
 def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Return better commands for some of these, by their number."""
     engine, sampler, removed = _engine(search), _engine(search).sampler, list(members.values())
-    scoring = search.scoring(state, settled=search.goal.electrode_penalty > 0 or search.goal.capped)
+    scoring = _settled_scoring(search, state)
     banned = scoring.status >= BANNED
     scans = round(search.goal.effort * max(SCANS_TO_SWAP, FEWEST_SCANS // len(members)))
     sampler.next_turn()
@@ -129,11 +157,12 @@ def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[
     requests += [ScanRequest(dipole, n % len(members)) for n, dipole in enumerate(others)]
     proposals, losses = engine.scan(requests, removed, scoring, _chain_rules(search.goal))
     gains = np.array([proposal.gains.sum() for proposal in proposals])
+    filled = np.array([len(proposal.arrays) > 0 for proposal in proposals], bool)
     owners = np.array([request.replaced for request in requests])
     sampler.saw(others, gains[len(requests) - len(others) :])
     swaps = []
     for n, number in enumerate(members):
-        found = np.where(owners == n, gains - losses[n], -np.inf)
+        found = np.where((owners == n) & filled, gains - losses[n], -np.inf)
         if found.max(initial=0.0) > 1e-4 * abs(losses[n]):
             swaps.append((found.max(), number, proposals[found.argmax()].arrays))
     if not swaps:

@@ -69,7 +69,7 @@ def rounds(search: Search, state: State) -> Iterator[State]:
     """Give the state after each round, until the last."""
     goal = search.goal
     step = design_commands if goal.budget.by_commands else METHODS[goal.method].step
-    step = capped(step) if goal.capped else step
+    step = capped(step, METHODS[goal.method].by_scans) if goal.capped else step
     while state.phase != DONE:
         state = step(search, state).then(round=state.round + 1)
         yield state

@@ -36,6 +36,8 @@ class ChainRules(NamedTuple):
     channels: int
     chained: bool  # each potential dipole starts where the one before ends
     starts: int  # first links to try
+    electrodes: int = 2**15  # the most potential electrodes
+    against_remote: int = 2**15  # the most links, where they end at the potential remote
 
 
 class _Workspace(NamedTuple):
@@ -43,6 +45,7 @@ class _Workspace(NamedTuple):
     rows: np.ndarray  # (scenarios, 4, n): up-to-date rows of V and U, and their diagonals
     status: np.ndarray  # (n + 1,): as in the rule; the last is that of A and B together
     closed: np.ndarray  # (n,) bool: no further link may end here
+    held: np.ndarray  # (n,) bool: the command measures on it
     bests: np.ndarray  # (3, n): each electrode's best score at the start, and when last seen; one row's gains
     links: np.ndarray  # (channels, 2)
     gains: np.ndarray  # (channels, 2): before and after the penalty
@@ -123,8 +126,20 @@ def _begin(scan: DipoleScan, scoring: Scoring, work: _Workspace) -> None:
                 scan.forms[scenario, 0, x, x],
                 scan.forms[scenario, 1, x, x],
             )
-        work.status[x], work.closed[x] = scoring.status[scan.electrodes[x]], False
+        work.status[x], work.closed[x], work.held[x] = scoring.status[scan.electrodes[x]], False, False
     work.status[-1] = scoring.status[scan.a] + scoring.status[scan.b]
+
+
+@helper
+def _spare_switch(work: _Workspace, most: int) -> None:
+    """Bar the loose dipoles that would need more than the `most` potential electrodes."""
+    free = most
+    for x in range(len(work.held)):
+        free -= work.held[x]
+    for x in range(len(work.held)):
+        if free < 2 and not work.held[x]:
+            work.bests[1, x] = -np.inf
+            work.closed[x] |= free < 1
 
 
 @helper
@@ -156,12 +171,17 @@ def _grow(
         length += 1
         if remote in (m, n):  # pole-pole channels all measure against the remote
             head = tail = remote
+            if length == chain_rules.against_remote:
+                break
         elif m == tail:
             tail = n
         elif chain_rules.chained:
             head = n
         if chain_rules.chained:
             work.closed[m] = work.closed[n] = True
+        else:
+            work.held[m] = work.held[n] = True
+            _spare_switch(work, chain_rules.electrodes)
         if remote >= 0:
             work.closed[remote] = True
         if not chain_rules.chained and head == tail != remote:
@@ -210,7 +230,7 @@ def best_command(
     links, gains = np.empty((2, channels, 2), np.int64), np.empty((2, channels, 2))
     work = _Workspace(
         np.empty((scenarios, channels, 2, count)), np.empty((scenarios, 4, count)), np.empty(count + 1, np.int64),
-        np.empty(count, bool), np.empty((3, count)), links[0], gains[0],
+        np.empty(count, bool), np.empty(count, bool), np.empty((3, count)), links[0], gains[0],
     )  # fmt: skip
     length = _best(scan, members, scoring, chain_rules, work, links[1], gains[1])
     METER.computed(scenarios * (10 * count**2 + 18 * count * channels**2 * chain_rules.starts))

@@ -19,7 +19,7 @@ from hpc_erto.search.pairs.slices import ScanRows
 from hpc_erto.search.pool import PoolTables
 from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.state import State
-from hpc_erto.survey.arrays import array_keys, canonical, stack, to_keys
+from hpc_erto.survey.arrays import array_keys, canonical, four_pairs, stack, to_keys
 
 SCANS_FOR_POOL = 0.5  # for each of its arrays
 _LINKS = 4  # single readings that one scan proposes
@@ -95,8 +95,11 @@ class PairEngine(Engine):
         )
         return outgrown or sum(map(len, self._trail[1:])) + changes > REBUILD_AFTER * self.rank
 
-    def quality(self, arrays: np.ndarray) -> float:
-        return sum(scorer.quality(arrays, adopt=False) for scorer in self.scorers)
+    def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
+        return sum(scorer.quality(arrays, adopt=False, repeats=repeats) for scorer in self.scorers)
+
+    def can_score(self, arrays: np.ndarray) -> np.ndarray:
+        return four_pairs(self._codes, arrays).min(axis=1) >= 0
 
     def _rebuild(self, design: np.ndarray) -> None:
         self._quality = sum(scorer.quality(design, adopt=True) for scorer in self.scorers)

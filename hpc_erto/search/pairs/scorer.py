@@ -37,10 +37,11 @@ class ScenarioScorer:
     def _located(self, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return four_pairs(self._codes, arrays), 1 / self._noise.deviations(arrays)
 
-    def quality(self, arrays: np.ndarray, adopt: bool) -> float:
+    def quality(self, arrays: np.ndarray, adopt: bool, repeats: float = 1.0) -> float:
         """Return the arrays' quality from a fresh factorisation. To `adopt` them is to build B and X too."""
+        codes, scales = self._located(arrays)
         try:
-            return self._whole - float(self._metric @ self.slices.factorise(*self._located(arrays), adopt))
+            return self._whole - float(self._metric @ self.slices.factorise(codes, scales * repeats**0.5, adopt))
         except np.linalg.LinAlgError:
             raise too_little_damping(self._damping) from None
 

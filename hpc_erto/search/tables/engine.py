@@ -63,8 +63,9 @@ class TableEngine(Engine):
     def round_sizes(self, budget: Budget) -> RoundSizes:
         return table_round_sizes(self.blocks, self.rows, self.rank, self.problem.candidates, budget)
 
-    def quality(self, arrays: np.ndarray) -> float:
-        return self.factorise(distinct(self.symmetry.lead(arrays)))
+    def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
+        leaders = distinct(self.symmetry.lead(arrays))
+        return self.factorise(leaders, None if repeats == 1 else np.full(len(leaders), repeats))
 
     def prepare_scoring(self) -> None:
         self.build_tables()

@@ -70,6 +70,6 @@ def test_a_known_format_that_is_not_read_says_how_to_convert_it(tmp_path):
 
 
 def test_times_that_are_not_understood_get_a_note(tmp_path, caplog):
-    (tmp_path / "file").write_text(FILES["prime"].replace("2024-05-01T", "01/05/2024 "))
+    (tmp_path / "file").write_text(FILES["prime"].replace("2024-05-01T", "day one "))
     assert "time" not in read_survey(tmp_path / "file").values
-    assert "01/05/2024 10:00:00" in caplog.text
+    assert "day one 10:00:00" in caplog.text

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpc_erto.formats.exporting import write_survey
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
+from hpc_erto.formats.writing import write_survey
 from hpc_erto.physics.halfspace import flat_factors
 
 pytestmark = [pytest.mark.system, pytest.mark.filterwarnings("ignore")]

@@ -1,0 +1,159 @@
+"""The contest between a design and the conventional surveys of its cost, which the design may not lose."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.assessment.conventional import EVERYTHING, Recipe, Recipes
+from hpc_erto.assessment.scores import merits
+from hpc_erto.errors import InputError
+from hpc_erto.formats.summary import MOST_REPEATS
+from hpc_erto.resolution.study import Study
+from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.search.engine import Engine
+from hpc_erto.search.methods.registry import METHODS
+from hpc_erto.search.selection import Selection, started_from
+from hpc_erto.survey.sequence import Sequence
+
+_HALVINGS = 4  # of the interval in which a conventional survey draws level
+_CLOSE = 0.01  # a lead in quality that the search's subspace may have misjudged
+
+Rate = Callable[[list[Sequence]], list[float]]
+"""Gives a number for each survey, which is higher for a better one."""
+
+
+class Rival(NamedTuple):
+    """A rival is one recipe's survey at a design's cost, with the base."""
+
+    recipe: Recipe
+    survey: Sequence
+
+
+class Rivals(NamedTuple):
+    """These are the best rival, and the best of each single kind of array."""
+
+    recipes: Recipes
+    best: Rival | None  # None where no usual array fits the job
+    by_kind: dict[str, Rival]
+
+
+def find_rivals(recipes: Recipes, size: int, rate: Rate) -> Rivals:
+    """Return the best conventional surveys that cost what a design of so many injections or readings does."""
+    every = [Rival(recipe, recipes.affordable(recipe, size)) for recipe in recipes.all]
+    ratings = rate([rival.survey for rival in every])
+    ranked = [every[number] for number in np.argsort(np.negative(ratings), kind="stable")]
+    kinds = [recipe.kinds[0] for recipe in recipes.all if recipe.alone]
+    by_kind = {kind: next(one for one in ranked if one.recipe.kinds == [kind]) for kind in kinds}
+    fitting = (rival for rival in ranked if len(rival.survey) > len(recipes.base) or len(rival.recipe.at(64)))
+    return Rivals(recipes, next(fitting, None), by_kind)
+
+
+def exact_rivals(recipes: Recipes, size: int, studies: list[Study], runtime: Runtime) -> Rivals:
+    """Return the rivals of a sequence that no engine has searched for."""
+    if recipes.goal.capped:
+        return find_rivals(recipes, size, partial(merits, studies, recipes.goal.objective, runtime))
+    return find_rivals(recipes, size, lambda surveys: [0.0] * len(surveys))  # `compare` then scores each one
+
+
+def _standing(selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime) -> tuple[Rivals, bool]:
+    """Return a design's rivals, and whether it loses to the best. A close contest is settled by the exact figures."""
+    engine = selection.search.engine
+    rivals = find_rivals(recipes, selection.budget, lambda surveys: [engine.quality(one.arrays) for one in surveys])
+    if (
+        not rivals.best
+        or engine.quality(selection.sequence.arrays) > engine.quality(rivals.best.survey.arrays) + _CLOSE
+    ):
+        return rivals, False
+    exactly = partial(merits, studies, recipes.goal.objective, runtime)
+    rivals = find_rivals(recipes, selection.budget, exactly)
+    assert rivals.best is not None
+    own, usual = exactly([selection.sequence, rivals.best.survey])
+    return rivals, own < usual
+
+
+def contest(selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime) -> tuple[Selection, Rivals]:
+    """Return the design and its rivals. Where one of those is better, the search starts again from it.
+
+    The published and the random methods give what they are defined to give, even where they lose. A design that loses
+    because it spares electrodes meets rivals with as few.
+    """
+    goal = recipes.goal
+    with runtime.stage("evaluation"):
+        rivals, loses = _standing(selection, recipes, studies, runtime)
+        loses &= METHODS[goal.method].by_scans
+        if loses and goal.electrode_penalty and not runtime.algorithms.reach:
+            sparing = replace(recipes, goal=replace(goal, max_electrodes=len(selection.sequence.used)))
+            rivals, loses = _standing(selection, sparing, studies, runtime)
+    if not loses or rivals.best is None:
+        return selection, rivals
+    start = rivals.best.survey.taking(np.arange(len(recipes.base), len(rivals.best.survey)))
+    tried = started_from(selection, start, rivals.best.recipe.allowed, studies, runtime)
+    with runtime.stage("evaluation"):
+        found = merits(studies, goal.objective, runtime, [each.sequence for each in tried])
+    return tried[int(np.argmax(found))], rivals
+
+
+class Parity(NamedTuple):
+    """Parity is what a conventional survey takes to give as good an image as the design."""
+
+    seconds: float
+    repeats: float = 1.0  # times that all its arrays are measured, where once is not enough
+
+
+def _crossing(quality: Callable[[float], float], low: float, high: float, wanted: float) -> float:
+    """Return the size between `low` and `high` at which a rising quality is the wanted one."""
+    below, above = (low, quality(low)), (high, quality(high))
+    for _ in range(_HALVINGS):
+        tried = (middle := (below[0] * above[0]) ** 0.5), quality(middle)
+        below, above = (below, tried) if tried[1] >= wanted else (tried, above)
+    return float(np.exp(np.interp(wanted, [below[1], above[1]], np.log([below[0], above[0]]))))
+
+
+def _size_to_draw_level(recipes: Recipes, recipe: Recipe, least: int, wanted: float, engine: Engine) -> int | None:
+    """Return the size at which a recipe has the wanted quality, or None if all its arrays have less."""
+
+    @cache
+    def quality(size: int) -> float:
+        return engine.quality(recipes.survey(recipe, size).arrays)
+
+    if quality(most := recipes.survey(recipe, EVERYTHING).injections) < wanted:
+        return None
+    return round(_crossing(lambda size: quality(round(size)), min(least, most), most, wanted))
+
+
+def _by_repeats(recipes: Recipes, recipe: Recipe, wanted: float, engine: Engine) -> Parity | None:
+    whole = recipes.survey(recipe, EVERYTHING)
+    quality = cache(partial(engine.quality, whole.arrays))
+    try:
+        if quality(MOST_REPEATS) < wanted:
+            return None
+    except InputError:  # the damping is too small beside so many repeats
+        return None
+    repeats = _crossing(quality, 1, MOST_REPEATS, wanted)
+    return Parity(repeats * recipes.cost(whole)[1], repeats)
+
+
+def parity(rivals: Rivals, design: Sequence, engine: Engine) -> Parity | None:
+    """Return the least that a conventional survey takes to draw level with the design, or None if none does.
+
+    The best and the fullest recipes are lengthened, and then whichever recipe is best at the length that they need.
+    """
+    if rivals.best is None:
+        return None
+    recipes, (best, survey), wanted = rivals.recipes, rivals.best, engine.quality(design.arrays)
+    if engine.quality(survey.arrays) >= wanted - 1e-9:
+        return Parity(recipes.cost(survey)[1])
+    level = partial(_size_to_draw_level, recipes, least=max(1, survey.injections), wanted=wanted, engine=engine)
+    tried = [recipe for recipe in recipes.all if recipe.fullest or recipe is best]
+    sizes = [(recipe, size) for recipe in tried if (size := level(recipe))]
+    if not sizes:
+        return min(filter(None, (_by_repeats(recipes, recipe, wanted, engine) for recipe in tried)), default=None)
+    shortest = min(size for _, size in sizes)
+    others = [recipe for recipe in recipes.all if not recipe.fullest and recipe is not best]
+    qualities = [engine.quality(recipes.survey(recipe, shortest).arrays) for recipe in others]
+    if max(qualities, default=-np.inf) > wanted and (size := level(other := others[int(np.argmax(qualities))])):
+        sizes.append((other, size))
+    return Parity(min(recipes.cost(recipes.survey(recipe, size))[1] for recipe, size in sizes))

@@ -1,0 +1,38 @@
+"""Random combinations of job keys, each checked as a crew would. COMBINATIONS=500 in the environment tries more."""
+
+import os
+import re
+
+import pytest
+from crew import random_job, what_it_measures
+from support import labelled
+
+import hpc_erto
+from hpc_erto.formats.registry import WRITERS, read_survey
+
+FIGURES = ("measurements", "readings", "injections", "survey_seconds", "relative_resolution", "expected_error")
+TOO_FEW_CANDIDATES = "ran out of candidates|more than the [0-9,]+ candidates"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(int(os.environ.get("COMBINATIONS", 48))))
+def test_a_random_job_obeys_all_its_rules(tmp_path, caplog, seed):
+    site, folder = random_job(seed, tmp_path), tmp_path / "out"
+    print(site.job)
+    try:
+        summary = hpc_erto.design(site.job, folder)
+    except hpc_erto.InputError as error:
+        assert re.search(TOO_FEW_CANDIDATES, str(error))
+        assert not (folder / "sequence.csv").exists()
+        pytest.skip(str(error))
+    rows = site.check(folder, ran_out="candidates ran out" in caplog.text)
+    name = site.job["output"]["formats"][0]
+    export = folder / "exports" / f"{name}{WRITERS[name].suffix}"
+    read = [list(map(int, row)) for row in labelled(read_survey(export))]
+    assert sorted(map(what_it_measures, read)) == sorted(map(what_it_measures, rows))
+    for file in (folder / "sequence.csv", export, folder / "exports/unified.ohm"):
+        again = hpc_erto.evaluate(site.job, file)
+        for key in FIGURES:
+            assert again[key] == pytest.approx(summary[key], rel=1e-6), (file.name, key)
+    job = site.job | {"design": site.job["design"] | {"base": {"file": str(folder / "sequence.csv")}}}
+    assert hpc_erto.design(job, tmp_path / "again")["measurements"] >= summary["measurements"]
