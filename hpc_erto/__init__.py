@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from hpc_erto.errors import InputError, Interrupted
 
 if TYPE_CHECKING:
-    from hpc_erto.api import adapt, design, evaluate, plan
+    from hpc_erto.api import adapt, design, evaluate, invert, plan
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Interrupted", "adapt", "design", "evaluate", "plan"]
+__all__ = ["InputError", "Interrupted", "adapt", "design", "evaluate", "invert", "plan"]
 
 
 def __getattr__(name: str) -> Any:

@@ -54,10 +54,14 @@ def plan(
     nodes: int | None = None,
     ranks: int | None = None,
     gpus: int | None = None,
+    data: str | Path | None = None,
 ) -> dict[str, Any]:
-    """Return a job's sizes, memory and time without running it: here, or on so many nodes, ranks and GPUs in all."""
+    """Return a job's sizes, memory and time without running it: here, or on so many nodes, ranks and GPUs in all.
+
+    Its "inversion" is that of the file `data`, of ground.survey, or else of as many readings as the design will have.
+    """
     with running(job, overrides, False) as (own, loaded, _):
-        return plan_job(own, loaded, nodes, ranks, gpus)
+        return plan_job(own, loaded, nodes, ranks, gpus, Path(data) if data else None)
 
 
 def evaluate(
@@ -67,6 +71,27 @@ def evaluate(
     with running(job, overrides, progress) as (ranks, loaded, display):
         runtime = Runtime.start(ranks, loaded.compute.device, loaded.compute.solver, display)
         return dict(evaluate_job(loaded, sequence_file(Path(sequence)), runtime))
+
+
+def invert(
+    job: JobSource,
+    data: str | Path,
+    output: str | Path,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Invert a measured survey on the job's model, write the image into the folder `output`, and return its summary.
+
+    The summary's "fitted" is false where no image fits the data. It raises what `design` does.
+    """
+    from hpc_erto.run.inverting import invert_job
+
+    with running(job, overrides, progress) as (ranks, loaded, display):
+        runtime = Runtime.start(ranks, "cpu", loaded.compute.solver, display)
+        return dict(invert_job(loaded, Path(data), Path(output), resume, overwrite, runtime))
 
 
 def adapt(

@@ -32,7 +32,7 @@ def _program(
 
 
 # Each is the function of that name in the file of that name.
-SUBCOMMANDS = "init design plan evaluate health adapt inspect export superpose report trial doctor"
+SUBCOMMANDS = "init design plan evaluate invert health adapt inspect export superpose report trial doctor"
 for name in SUBCOMMANDS.split():
     app.command()(getattr(import_module(f"hpc_erto.subcommands.{name}"), name))
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from hpc_erto.candidates.stability import NO_TEST
 from hpc_erto.resolution.study import Study
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search import bound
@@ -21,7 +22,7 @@ class Certificate(NamedTuple):
 def certify(selection: Selection, study: Study, runtime: Runtime) -> Certificate:
     """Return the bound on every design of the selection's budget, or why there is none, and free the engine."""
     search, base = selection.search, len(study.candidates.base)
-    engine, goal = search.engine, search.goal
+    engine, goal, stability = search.engine, search.goal, search.engine.stability
     if not goal.bound:
         engine.release()
         return Certificate("it is computed only with design.bound = true")
@@ -34,12 +35,15 @@ def certify(selection: Selection, study: Study, runtime: Runtime) -> Certificate
     if not isinstance(engine, TableEngine):
         engine.release()
         engine = table_engine(study.problem, goal, runtime)
+        engine.keep_to(stability)
     arrays, shares = bound.relax(engine, search.base, engine.symmetry.lead(selection.state.chosen), room)
     engine.release()
     exact = table_engine(study.problem, goal, runtime, truncated=False)
+    exact.keep_to(stability)
     value = bound.upper_bound(exact, search.base, arrays, shares, room)[1]
     exact.release()
-    scope = f"any {room + base:,} of these candidates" + (" that include the base" if base else "")
+    kind = "candidates" if stability is NO_TEST else "stable candidates"
+    scope = f"any {room + base:,} of these {kind}" + (" that include the base" if base else "")
     if goal.objective == "error":
         return Certificate(scope, error=study.problem.prior.error_at(value))
     return Certificate(scope, resolution=value)

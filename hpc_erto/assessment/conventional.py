@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.candidates import usual_electrodes
+from hpc_erto.candidates.families import membership
 from hpc_erto.candidates.usual_arrays import Levels
 from hpc_erto.candidates.usual_cables import Cabling
 from hpc_erto.candidates.usual_commands import (
@@ -20,14 +21,15 @@ from hpc_erto.candidates.usual_commands import (
     RankedCommands,
     commands_of,
 )
-from hpc_erto.field.packing import as_chains, pack
+from hpc_erto.field.packing import as_chains, in_given_order, pack
 from hpc_erto.field.schedule import Procedure, packed_base, with_reciprocals
 from hpc_erto.resolution.study import Study
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods.registry import METHODS
-from hpc_erto.survey.arrays import stack
+from hpc_erto.survey.arrays import GOLDEN, from_keys, stack
 from hpc_erto.survey.sequence import Sequence
 
+THINNED = "evenly thinned file"
 EVERYTHING = 10**7  # as a size
 _NEAR_ENOUGH = 0.005  # of the readings that fit a time
 
@@ -109,6 +111,8 @@ class Recipes:
         for across in (False, True) if cabling.layout.kind == "grid" else (False,):
             recipes += [self._by_chains(cabling, chains, names, across) for names in mixtures]
         fullest = len(recipes) - 1 if chained else 0
+        if (given := self.study.candidates.space.given) is not None:
+            recipes, fullest = [self._by_thinning(cabling, given), *recipes], 0
         return [recipe._replace(fullest=number == fullest) for number, recipe in enumerate(recipes)]
 
     def _levels(self, cabling: Cabling, names: list[str]) -> Levels:
@@ -143,10 +147,27 @@ class Recipes:
         kinds = [*names, CROSS_LINE] if across else names
         return Recipe(kinds, lambda size: space.sequence(*commands.first(size)), cabling.allowed)
 
+    def _by_thinning(self, cabling: Cabling, given: Sequence) -> Recipe:
+        """Return the recipe that takes commands, or readings, evenly from all through the user's own survey."""
+        space = self.study.candidates.space
+        usable = membership(space.layout, space.options, self.study.candidates.limits).holds(given.arrays)
+        given = given.taking(
+            usable & ~given.using(np.flatnonzero(~cabling.allowed)) & ~np.isin(given.keys, self.base.keys)
+        )
+        whole = space.sequence(given.arrays)
+        if self._in_commands:
+            whole = min(
+                in_given_order(whole, self.procedure.rules),
+                pack(whole, self.procedure.rules),
+                key=lambda each: each.injections,
+            )
+        order = np.argsort(np.arange(whole.injections) * GOLDEN % 1)
+        return Recipe([THINNED], lambda size: whole.taking_commands(order[:size]), cabling.allowed)
+
     def arrays(self) -> np.ndarray:
         """Return (n, 4) arrays that hold the pairs of every survey that may be tried."""
         (classic, chained), limits = self._kinds(), self.study.candidates.limits
-        parts = []
+        parts = [from_keys(limits.listed)]
         for cabling in self._cablings():
             parts.append(self._levels(cabling, classic).first(EVERYTHING))
             for name, across in product(chained, {False, cabling.layout.kind == "grid"}):

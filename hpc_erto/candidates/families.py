@@ -13,6 +13,8 @@ from hpc_erto.candidates.patterns import Patterns, Stencil
 from hpc_erto.candidates.shard import Shard
 from hpc_erto.errors import InputError
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
+from hpc_erto.survey.arrays import from_keys
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.symmetry import Symmetry
 
@@ -120,6 +122,10 @@ def shard_tasks(layout: Layout, options: CandidateSet, limits: Limits, symmetry:
         arrays = symmetry.leaders(limits.admit(make()))
         return Shard.from_arrays(arrays, symmetry.images(arrays))
 
+    if len(limits.listed):
+        given = from_keys(limits.listed)
+        given = given[membership(layout, options, limits).holds(given)]
+        return [partial(listed, partial(given.__getitem__, span)) for span in spans(len(given), 1024)]
     tasks: list[Callable[[], Shard]] = []
     if options.arrays != ("four-electrode",):
         tasks += [partial(listed, partial(_pole_arrays, layout.count, options.arrays, a)) for a in range(layout.count)]

@@ -22,6 +22,7 @@ class Limits(NamedTuple):
     max_factor: float
     max_error: float  # per metre (Wilkinson et al. 2008)
     min_resistivity: float  # an apparent resistivity below this is a near-null reading, whose logarithm is unstable
+    listed: np.ndarray = np.empty(0, np.int64)  # the sorted keys of the only arrays allowed, if there are any
 
     def admit(self, arrays: np.ndarray) -> np.ndarray:
         """Return those of the (n, 4) arrays that are within the limits."""
@@ -70,7 +71,19 @@ def within(limits: Limits, a: int, b: int, m: int, n: int) -> bool:
     for k in range(3):
         square += (g[a, m, k] - g[a, n, k]) ** 2 + (g[b, m, k] - g[b, n, k]) ** 2
         square += (g[m, a, k] - g[m, b, k]) ** 2 + (g[n, a, k] - g[n, b, k]) ** 2
-    return square <= (limits.max_error * _TIE * resistance) ** 2
+    return square <= (limits.max_error * _TIE * resistance) ** 2 and _is_listed(limits.listed, a, b, m, n)
+
+
+@helper
+def _is_listed(keys: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
+    if not len(keys):
+        return True
+    one, other = np.int64(min(a, b)) << 16 | max(a, b), np.int64(min(m, n)) << 16 | max(m, n)
+    key, low, high = min(one, other) << 32 | max(one, other), 0, len(keys) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
+    return keys[low] == key
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 from hpc_erto.candidates.complete import Scope, interleaved
 from hpc_erto.candidates.limits import Limits, within
 from hpc_erto.candidates.patterns import Stencil, fits
+from hpc_erto.candidates.stability import NO_TEST, Stability, is_stable
 from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.survey.arrays import stack
 
@@ -18,6 +19,7 @@ class Membership(NamedTuple):
     scope: Scope
     stencil: Stencil
     kinds: np.ndarray  # bool by the number of remotes in an array
+    stability: Stability = NO_TEST
 
     def holds(self, arrays: np.ndarray) -> np.ndarray:
         """Return a flag for each of the (n, 4) arrays that is a candidate."""
@@ -54,7 +56,7 @@ def is_candidate(members: Membership, a: int, b: int, m: int, n: int) -> bool:
         without_gamma = members.stencil.directions == 0 and not members.scope.gamma
         if without_gamma and interleaved(members.scope.points, a, b, m, n):
             return False
-    return within(members.limits, a, b, m, n)
+    return within(members.limits, a, b, m, n) and is_stable(members.stability, a, b, m, n)
 
 
 @helper

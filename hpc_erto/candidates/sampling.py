@@ -12,7 +12,7 @@ import numpy as np
 
 from hpc_erto.candidates.membership import Membership
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.survey.arrays import stack
+from hpc_erto.survey.arrays import from_keys, stack
 
 SAMPLE = 4  # rows for each cell; the cost grows with them, and the error of Rc falls as their square root
 _FEWEST = 16_000  # rows, since small models can afford them
@@ -50,6 +50,10 @@ class ArraySampler(NamedTuple):
         if not len(self.starts):
             return stack([]), np.empty(0)
         random = np.random.default_rng(batch)
+        if len(keys := members.limits.listed):  # four electrodes drawn at random would seldom be a file's
+            arrays = from_keys(random.choice(keys, BATCH))
+            arrays = arrays[members.holds(arrays)]
+            return arrays.astype(np.int16), np.full(len(arrays), len(keys) / BATCH)
         a = self.starts[random.integers(len(self.starts), size=BATCH)]
         throws = random.integers(self.slots.shape[1], size=(3, BATCH))
         b, m = self.slots[a, throws[0]], self.slots[a, throws[1]]

@@ -34,6 +34,7 @@ class CandidateSpace:
     near: np.ndarray  # bool: may share an array
     measurable: np.ndarray  # bool: may be a current and a potential electrode of one array
     separate: np.ndarray | None  # each electrode's cable, where current and potential must not share one
+    given: Sequence | None = None  # the distinct readings of candidates.file, which are then the only candidates
 
     def limits(self, uniform: np.ndarray, gradients: np.ndarray, actual: np.ndarray, least: float = 0.0) -> Limits:
         """Return the limits in a ground with these tables of a `Response`, and this `least` apparent resistivity."""
@@ -42,10 +43,15 @@ class CandidateSpace:
             """Remove the rounding that would put an array within a limit and its mirror image beyond it."""
             return np.max([table[np.ix_(images, images)] for images in self.symmetry.electrodes], axis=0)
 
-        return Limits(
+        limits = Limits(
             even(uniform), np.ascontiguousarray(gradients), even(actual)[None], self.roles.paired(self.near),
             self.near, self.measurable, self.options.max_factor, self.options.max_error, least,
         )  # fmt: skip
+        if self.given is None:
+            return limits
+        dipoles = np.zeros_like(self.near)
+        dipoles[self.given.arrays, self.given.arrays[:, [1, 0, 3, 2]]] = True
+        return limits._replace(paired=limits.paired & dipoles, listed=np.unique(self.given.keys))
 
     def sharing_cables(self, arrays: np.ndarray) -> np.ndarray:
         """Return a flag for each of the (n, 4) arrays that measures on a cable which must only carry its current."""

@@ -28,6 +28,7 @@ class ConventionalFigures(SurveyFigures):
     expected_error: float
     injections: int
     survey_seconds: float
+    unstable_readings: int
     seconds_for_same_image: NotRequired[float | None]  # of a design's comparison; None if it never gets there
     repeats_for_same_image: NotRequired[float | None]  # times that it measures each array in those seconds
 
@@ -56,6 +57,43 @@ class GroundAssumed(TypedDict):
     shared_places: int
 
 
+class FitFigures(TypedDict):
+    """These say how well an image fits its data."""
+
+    chi_squared: float  # without the outliers
+    fitted: bool
+    fault: str | None  # why not
+    iterations: int
+    settled: bool
+    readings: int
+    outliers: int
+    suspects: dict[str, str]  # electrodes by their numbers, with the reason
+    median_misfit: float  # as a fraction of the readings
+    noise: dict[str, float]
+    prior: dict[str, Any]
+    misplacement: float  # metres
+    estimated: list[str]  # those keys of the three that the job left open
+
+
+class InversionSummary(FitFigures):
+    """This is what `invert` returns, and its summary.json holds."""
+
+    expected_error: float
+    resistivity: dict[str, float]  # the lowest, median and highest of the cells that count
+    electrodes: int
+    cells: int
+    elements: int
+    layout: str
+    physics: str
+    ground: GroundAssumed
+    identity: dict[str, str]  # what decides the result
+    ranks: int
+    threads: int
+    solver: str
+    peak_memory_bytes: int
+    seconds: dict[str, float]
+
+
 class SequenceFigures(SurveyFigures):
     """This is what `design` and `evaluate` both say of a sequence."""
 
@@ -74,6 +112,7 @@ class SequenceFigures(SurveyFigures):
     conventional_by_array: dict[str, KindFigures]
     layout: str
     ground: GroundAssumed
+    last_survey: NotRequired[FitFigures]  # of ground.survey
     physics: str
     candidate_set: str
     damping: float
@@ -91,6 +130,7 @@ class SequenceFigures(SurveyFigures):
     injections: int
     survey_seconds: float
     beyond_factor_limit: int
+    unstable_readings: int  # that real ground may turn negative
     seconds: dict[str, float]
 
 
@@ -131,6 +171,7 @@ class Summary(SequenceFigures):
     """This is what `design` returns, and summary.json holds."""
 
     objective: str
+    stable: bool  # the search kept to stable candidates
     expected_error_bound: float | None
     bound_note: str
     method: str

@@ -79,6 +79,7 @@ class GroundKeys(GeologyKeys):
     topography: File | None = None
     mesh: File | None = None
     resistivity_file: File | None = None
+    survey: File | None = None
     physics: Annotated[Literal["auto", "half-space", "finite-element"], ANY_CASE] = "auto"
     refinement: Annotated[int, Field(ge=1, le=16)] = 1
 
@@ -91,6 +92,8 @@ class GroundKeys(GeologyKeys):
             raise ValueError(f"a closed body has no {idle[0]}; remove one of the two keys")
         if self.ends and (self.mesh or not self.closed):
             raise ValueError("ends has an effect only with closed = true and no mesh")
+        if self.survey and self.physics == "half-space":
+            raise ValueError("physics = 'half-space' cannot model the image of a survey; use 'auto'")
         if self.refinement > 1 and self.mesh:
             raise ValueError("refinement has no effect on ground.mesh; refine the file's mesh instead")
         return self

@@ -64,6 +64,15 @@ def plain(job: Job) -> dict[str, Any]:
     return json.loads(json.dumps(data, default=str))
 
 
+def file_identity(key: str, path: Path) -> str:
+    """Return a short digest of the content of the file that a key names."""
+    try:
+        with path.open("rb") as file:
+            return "file " + hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    except OSError as error:
+        raise InputError(f"{key}: cannot read {path}: {error.strerror}") from None
+
+
 def identity(job: Job) -> dict[str, str]:
     """Return what decides a job's result, by key. Files count by their content, so a job may move.
 
@@ -78,17 +87,15 @@ def identity(job: Job) -> dict[str, str]:
             for number, scenario in enumerate(job.scenarios, 1):
                 yield from flatten(f"scenarios[{number}]", scenario.model_dump(exclude_unset=True))
         elif isinstance(value, Path):
-            try:
-                with value.open("rb") as file:
-                    yield prefix, "file " + hashlib.file_digest(file, "sha256").hexdigest()[:16]
-            except OSError as error:
-                raise InputError(f"{prefix}: cannot read {value}: {error.strerror}") from None
+            yield prefix, file_identity(prefix, value)
         else:
             yield prefix, json.dumps(value)
 
     keys = dict(flatten("", job.model_dump(exclude={"compute", "output"}, exclude_defaults=True)))
     if job.design.minutes and "seconds_per_injection" in job.instrument.model_fields_set:  # even if it is the default
         keys["instrument.seconds_per_injection"] = json.dumps(job.instrument.seconds_per_injection)
+    if job.ground.survey and "deviation" in job.prior.model_fields_set:  # or else it would be estimated
+        keys["prior.deviation"] = json.dumps(job.prior.deviation)
     # Of a trial, only the noise reaches the design.
     return {key: value for key, value in keys.items() if not key.startswith("trial.") or key.startswith("trial.noise")}
 

@@ -98,6 +98,7 @@ class CandidateKeys(Section):
     reach: Length | None = None
     reach_lines: Number | None = None
     measured_pairs: File | None = None
+    file: File | None = None
 
     @model_validator(mode="after")
     def _one_limit(self) -> Self:
@@ -147,6 +148,7 @@ class DesignKeys(Section):
     method: Annotated[str, ANY_CASE, named_in(METHODS)] = "exchange"
     base: BaseKeys | None = None
     bound: bool = False
+    stable: bool | None = None
     electrode_penalty: Annotated[float, Field(ge=0, le=50)] = 0.0
     max_electrodes: Annotated[int, Field(ge=4)] | None = None
     step: Fraction = 0.05
@@ -204,6 +206,12 @@ class CorrelationKeys(Section):
 class PriorKeys(Section):
     deviation: Annotated[float, Field(ge=1e-3, le=10)] = 0.7
     correlation: CorrelationKeys = Field(default_factory=CorrelationKeys)
+
+    @property
+    def left_open(self) -> tuple[str, ...]:
+        """Return those of "deviation", "horizontal" and "vertical" that the job does not state."""
+        stated = {*self.model_fields_set, *self.correlation.given("horizontal", "vertical")}
+        return tuple(key for key in ("deviation", "horizontal", "vertical") if key not in stated)
 
 
 class ScenarioKeys(Section):
@@ -275,6 +283,8 @@ class Job(Section):
             raise ValueError("two scenarios have the same name")
         if len(names) > 1 and (self.design.bound or not METHODS[self.design.method].by_scans):
             raise ValueError("several scenarios need design.method 'exchange' or 'greedy', and have no design.bound")
+        if any(scenario.ground and scenario.ground.survey for scenario in self.scenarios):
+            raise ValueError("survey belongs in the job's own [ground]; a scenario's shapes then lie over its image")
         if self.electrodes.given("current_only", "potential_only") and "pole-pole" in self.candidates.arrays:
             raise ValueError("pole-pole candidates cannot be combined with electrodes.current_only or potential_only")
         return self

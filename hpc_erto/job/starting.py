@@ -18,6 +18,8 @@ from hpc_erto.formats.values import factors, resistances
 
 _OBJECTIVE = "error"  # docs/validation.md has the trials behind this choice
 _INJECTIONS_PER_ELECTRODE, _USUAL_COUNT = 2, 32
+_FEWEST_VALUES = 20  # different ones, in a file of data rather than of placeholders
+_NOISE = "{mark}[noise]".ljust(49) + "# the error of R is a + b |R|; a follows from the current\n{mark}b = {b}"
 # The instruments that write these formats of data.
 _MADE_BY = dict.fromkeys(("supersting-data", "supersting-contacts", "urf"), "supersting")
 _MADE_BY |= {"abem-data": "abem", "das-1": "das-1"}
@@ -25,15 +27,18 @@ _MADE_BY |= {"abem-data": "abem", "das-1": "das-1"}
 
 def _from_file(survey: SurveyFile, source: Path, name: str) -> dict[str, str]:
     survey.coordinates(f"a job from {source}")
-    keys = {"electrodes": f"file = {name}"}
+    keys, measured = {"electrodes": f"file = {name}"}, False
     if not survey.in_metres:
         raise InputError(f"{source} is in electrode spacings; run init without it, and set electrodes.file and scale")
     with suppress(InputError):  # it may hold no values
         apparent = np.abs(resistances(survey, source) * factors(survey))
         if (known := np.isfinite(apparent) & (apparent > 0)).any():
             keys["resistivity"] = str(float(f"{np.median(apparent[known]):.3g}"))
-    if noise := examine(survey, source)[1]:
-        keys["noise"] = str(round(noise.at_least(MODELLING_ERROR).b, 3))
+            measured = len(np.unique(apparent[known].round(3))) >= _FEWEST_VALUES
+    noise = examine(survey, source)[1] or USUAL_NOISE
+    keys["noise"] = _NOISE.format(b=round(noise.at_least(MODELLING_ERROR).b, 3), mark="# " if measured else "")
+    if measured:
+        keys["survey"] = f"survey = {name}  # its image, noise and prior are designed for; it is quicker without"
     if timing_in(survey, 1):
         keys["calibration"] = f"calibration = {name}"
     if len(survey.numbers) and (remotes := int((survey.numbers == 0).sum(axis=1).min())):
@@ -46,7 +51,8 @@ def starter(path: Path, source: Path | None, model: str | None, minutes: float |
     keys = {
         "electrodes": f"line = {{ count = {_USUAL_COUNT}, spacing = 1.0 }}",
         "resistivity": "100.0",
-        "noise": str(USUAL_NOISE.b),
+        "noise": _NOISE.format(b=USUAL_NOISE.b, mark=""),
+        "survey": '# survey = "earlier.stg"                   # design for the image of an earlier survey',
         "calibration": '# calibration = "earlier.stg"              # for its times, currents and contact resistances',
         "arrays": '["four-electrode"]',
     }

@@ -55,7 +55,9 @@ class Solver:
         if points.shape[1] == 2:
             from scipy.sparse.linalg import splu
 
-            return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+            # A section's supernodes are small, and SuperLU's usual merging of them costs half as much time again.
+            options = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 2, "options": {"SymmetricMode": True}}
+            return splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).solve
         return Multifrontal(matrix, points).solve
 
 

@@ -1,6 +1,7 @@
 """Sizes, memory and time of a job before it runs, and the refusal of one that cannot fit."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from hpc_erto.candidates.families import FAMILIES, membership, shard_tasks
 from hpc_erto.candidates.sampling import ArraySampler, estimated_count
 from hpc_erto.candidates.space import CandidateSpace
 from hpc_erto.errors import InputError
+from hpc_erto.formats.registry import read_survey
 from hpc_erto.job.schema import Job
 from hpc_erto.parallel import machine
 from hpc_erto.parallel.ranks import Ranks
@@ -17,17 +19,20 @@ from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.halfspace import transfer
 from hpc_erto.planning.algorithms import algebra_work, choose_algorithms
 from hpc_erto.planning.costs import NETWORK_RATE, Cluster, Memory, Work
+from hpc_erto.planning.inversion_costs import InversionSizes
 from hpc_erto.planning.pair_costs import PairSizes
 from hpc_erto.planning.table_costs import TableSizes
 from hpc_erto.resolution.study import Scenario
 from hpc_erto.runtime.runtime import Algorithms
 from hpc_erto.search.feasibility import check_count
 from hpc_erto.search.goal import Goal
+from hpc_erto.site.imaging_site import imaging_site
 from hpc_erto.site.survey_site import Site, survey_site
 
 _COUNTED_EXACTLY = {True: 1.2e6, False: 3e7}  # mirror groups of a patterned set, and of another: about two seconds
 _MOST_COUNTED_ELECTRODES, _BATCHES = 200, 16
 _MOST_NODES = 1024
+_USUAL_READINGS = 20  # for each electrode, where a job has no budget
 _MOST_ELEMENTS = 60_000  # a larger mesh takes too long to make for a plan
 _BYTES_PER_ELEMENT = 600
 _SPARE_MEMORY, _SPARE_TIME = 1.3, 2.0  # what to ask for, over the estimate
@@ -121,7 +126,7 @@ def _count_candidates(ranks: Ranks, space: CandidateSpace, ground: Ground) -> tu
     members = membership(layout, space.options, limits)
     count = estimated_count(ranks, ArraySampler.of(layout.points, space.near), members, _BATCHES)
     affordable = _COUNTED_EXACTLY[FAMILIES[space.options.name].patterns is not None] * space.symmetry.order
-    if count > affordable or layout.count > _MOST_COUNTED_ELECTRODES:
+    if space.given is None and (count > affordable or layout.count > _MOST_COUNTED_ELECTRODES):
         return count, False
     tasks = shard_tasks(layout, space.options, limits, space.symmetry)
     return sum(ranks.map(lambda task: task().count(), tasks)), not ground.elements
@@ -153,8 +158,22 @@ def _sbatch_options(cluster: Cluster, memory: float, seconds: float) -> str:
     return " ".join(options)
 
 
-def plan_job(ranks: Ranks, job: Job, nodes: int | None, processes: int | None, gpus: int | None) -> dict[str, Any]:
-    """Return what `plan` says of a job: on this machine, or on so many nodes, ranks and GPUs in all."""
+def _inversion_sizes(job: Job, site: Site, data: Path | None, memory: tuple[float, int]) -> InversionSizes:
+    """Return the sizes of the inversion of some data, or else of as many readings as the design will have."""
+    budget = site.goal.budget
+    readings = budget.fewest_readings * (site.goal.rules.channels if budget.by_commands else 1)
+    if data:
+        readings = len(read_survey(data).numbers)
+    return InversionSizes.of(imaging_site(job, memory, 0), readings or _USUAL_READINGS * site.layout.count)
+
+
+def plan_job(
+    ranks: Ranks, job: Job, nodes: int | None, processes: int | None, gpus: int | None, data: Path | None
+) -> dict[str, Any]:
+    """Return what `plan` says of a job: on this machine, or on so many nodes, ranks and GPUs in all.
+
+    The inversion that it plans for is that of ground.survey, which a design begins with, unless other `data` are given.
+    """
     available = node_memory(ranks, job.compute.memory_gb)
     cluster = _asked_for(own_cluster(ranks, job.compute.device == "gpu"), nodes, processes, gpus, job.compute.threads)
     described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), _MOST_ELEMENTS))
@@ -164,6 +183,11 @@ def plan_job(ranks: Ranks, job: Job, nodes: int | None, processes: int | None, g
         check_count(candidates, site.space.options, site.goal.budget, len(site.base.kept))
     core_rate = min(ranks.gather(machine.dgemm_rate(ranks.threads) / ranks.threads.count))
     needed, work = memory_needed(site, algorithms, cluster), work_needed(site, algorithms, candidates, cluster)
+    path = data or job.ground.survey
+    inversion = ranks.on_root(lambda: _inversion_sizes(job, site, path, (available, ranks.local_size)))
+    inverting = inversion.memory(cluster)
+    if job.ground.survey and not data:
+        needed, work = max(needed, inverting, key=lambda memory: memory.on_node(cluster)), inversion.work() + work
     seconds: dict[str, float] = {}
     for part in work:
         seconds[part.stage] = seconds.get(part.stage, 0.0) + float(part.seconds(cluster, core_rate))
@@ -199,5 +223,12 @@ def plan_job(ranks: Ranks, job: Job, nodes: int | None, processes: int | None, g
         "network_bytes_per_second": NETWORK_RATE,
         "estimated_seconds": sum(seconds.values()),
         "seconds": seconds,
+        "inversion": {
+            "data": path and str(path),
+            **{key: getattr(inversion, key) for key in ("readings", "unknowns", "elements")},
+            "memory_bytes": int(inverting.on_node(cluster)),
+            "fits": bool(inverting.on_node(cluster) <= available),
+            "estimated_seconds": sum(float(part.seconds(cluster, core_rate)) for part in inversion.work()),
+        },
         "sbatch": _sbatch_options(cluster, needed.on_node(cluster), sum(seconds.values())),
     }

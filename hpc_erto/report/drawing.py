@@ -13,6 +13,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from hpc_erto.formats.result import Result
+from hpc_erto.survey.layout import Frame
 
 WIDTH = 10.0  # inches
 COLOURS = {"designed": "#0072b2", "conventional": "#d55e00", "comprehensive": "#555555"}
@@ -67,12 +68,19 @@ class PlotGrid:
     y_label: str
 
     @classmethod
+    def in_frame(
+        cls, frame: Frame, electrodes: np.ndarray, x: np.ndarray, y: np.ndarray, depth: np.ndarray, z: np.ndarray
+    ) -> "PlotGrid":
+        """Return the grid of these local electrodes, edges and corner elevations."""
+        own = np.array_equal(frame.rotation, np.eye(3)) and np.abs(frame.origin[:2]).max() < 1e4
+        shift = frame.origin if own else np.array([0.0, 0.0, frame.origin[2]])
+        labels = ("x (m)", "y (m)") if own else ("distance along the line (m)", "distance across (m)")
+        return cls(x + shift[0], y + shift[1], depth, z + shift[2], electrodes + shift, *labels)
+
+    @classmethod
     def of(cls, result: Result, x: np.ndarray, y: np.ndarray, depth: np.ndarray, z: np.ndarray) -> "PlotGrid":
         """Return the grid of these local edges and corner elevations, with a result's electrodes."""
-        own = np.array_equal(result.frame[1:], np.eye(3)) and np.abs(result.frame[0, :2]).max() < 1e4
-        shift = result.frame[0] if own else np.array([0.0, 0.0, result.frame[0, 2]])
-        labels = ("x (m)", "y (m)") if own else ("distance along the line (m)", "distance across (m)")
-        return cls(x + shift[0], y + shift[1], depth, z + shift[2], result.local_electrodes + shift, *labels)
+        return cls.in_frame(Frame(result.frame[0], result.frame[1:]), result.local_electrodes, x, y, depth, z)
 
     @classmethod
     def of_cells(cls, result: Result) -> "PlotGrid":

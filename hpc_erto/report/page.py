@@ -20,7 +20,8 @@ from hpc_erto.runtime.progress import duration
 FILE_NAME = "report.html"
 
 
-def _render(path: Path, figures: Path, pictures: list[Picture], **content: Any) -> None:
+def render(path: Path, figures: Path, pictures: list[Picture], **content: Any) -> None:
+    """Write a page with these pictures, and the pictures as files into the folder `figures`."""
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
@@ -68,6 +69,7 @@ def _answer(result: Result) -> list[str]:
     figures = [
         verdict,
         *wording.expected_errors(summary),
+        *wording.instability(summary),
         wording.nearness(summary),
         wording.installation(summary),
         timing,
@@ -126,7 +128,7 @@ def write_report(folder: Path, result: Result, path: Path | None = None) -> Path
             for name, loss in losses.items()
         }
         appendices["What each loss would cost the latest cycle"] = costs
-    _render(
+    render(
         path, path.parent / "figures", trial_pictures + result_pictures(result), title=result.job["output"]["title"],
         subtitle=f"{wording.set_up(summary)}.", answer=_answer(result), surveys=surveys, trial=trial,
         appendices=appendices,
@@ -150,7 +152,7 @@ def _write_comparison(path: Path, results: dict[str, Result]) -> Path:
     surveys = {name: _row(result.summary) for name, result in results.items()}
     surveys[f"conventional, for {first}"] = _row(results[first].summary["conventional"])
     changes = {name: "; ".join(f"{key} = {job.get(key, 'none')}" for key in differing) for name, job in jobs.items()}
-    _render(
+    render(
         path, path.with_name(f"{path.stem}_figures"), comparison_pictures(results), answer=answer, trial=None,
         title=f"{len(results)} designs compared", subtitle=f"{first}: {wording.set_up(results[first].summary)}.",
         surveys=surveys, appendices={"Where the jobs differ": changes},

@@ -11,6 +11,7 @@ from hpc_erto.report.drawing import Picture, PlotGrid, picture
 FILE_NAME = "trial.h5"
 _COLUMNS = {
     "readings": ("readings", "{:,.0f}"),
+    "log_error": ("RMS error of ln ρ ↓", "{:.3f}"),
     "log_misfit": ("mean log misfit ↓", "{:.3f}"),
     "correlation": ("correlation ↑", "{:.3f}"),
     "structural_similarity": ("structural similarity ↑", "{:.3f}"),
@@ -26,15 +27,16 @@ def stored_trial(folder: Path, result: Result) -> tuple[dict[str, dict[str, str]
     with reading_hdf5(folder / FILE_NAME, "run `hpc-erto trial` again") as trial:
         grid, figures = PlotGrid.of(result, trial["x"], trial["y"], trial["depth"], trial["z"]), trial["figures"]
         images = {name: trial[name] for name in ("true", "conventional", "designed")}
+    columns = {key: column for key, column in _COLUMNS.items() if key in figures["designed"]}  # older trials have fewer
     table = {
-        name: {heading: style.format(figures[name][key]) for key, (heading, style) in _COLUMNS.items()}
+        name: {heading: style.format(figures[name][key]) for key, (heading, style) in columns.items()}
         for name in ("conventional", "designed")
     }
 
     if differences := figures.get("differences"):
         table["difference, with its 95 % interval"] = {
             heading: "{mean:+.3g} ({low:+.3g} to {high:+.3g})".format(**differences[key]) if key in differences else ""
-            for key, (heading, _) in _COLUMNS.items()
+            for key, (heading, _) in columns.items()
         }
 
     def draw(figure: Figure) -> str:
@@ -46,7 +48,7 @@ def stored_trial(folder: Path, result: Result) -> tuple[dict[str, dict[str, str]
         low, high = 0.9 * true.min(), 1.1 * true.max()
         grid.panels(figure, images, "resistivity (Ωm)", cuts, row, cmap="viridis", norm="log", vmin=low, vmax=high)
         return (
-            f"Inverted on pyGIMLi's mesh with the {figures['norm'].upper()} norm from data with noise of "
+            f"Inverted with the {figures['norm'].upper()} norm from data with noise of "
             f"{figures['noise']['a']:.3g} Ω + {100 * figures['noise']['b']:.3g} %. The images are of the first run, "
             f"and the table is the mean of {len(figures['seeds']) * figures.get('models', 1)}. "
             f"{grid.exaggeration_note()}"

@@ -97,6 +97,50 @@ def expected_errors(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def instability(summary: Mapping[str, Any]) -> list[str]:
+    """Return a sentence on the readings that real ground may turn negative, if there are any."""
+    if not (count := summary.get("unstable_readings")):
+        return []
+    remedy = "" if summary.get("stable") else "; design.stable = true avoids such arrays"
+    return [
+        f"{count:,} of the {summary['readings']:,} readings are unstable: a contact between two grounds can turn them "
+        f"negative, and an inversion in logarithms may stall on them{remedy}."
+    ]
+
+
+def fit_lines(fit: Mapping[str, Any]) -> list[str]:
+    """Return sentences on how well an image fits its data, and on the noise and the prior that it took."""
+    noise, prior, lengths = fit["noise"], fit["prior"], fit["prior"]["correlation"]
+
+    def source(*keys: str) -> str:
+        estimated = sum(key in fit["estimated"] for key in keys)
+        return "estimated" if estimated == len(keys) else "partly estimated" if estimated else "the job's"
+
+    verdict = "The image fits its data" if fit["fitted"] else f"The image does NOT fit its data, as {fit['fault']}"
+    lines = [
+        f"{verdict}: χ² is {fit['chi_squared']:.2f} after {fit['iterations']} iterations, and the median misfit "
+        f"{100 * fit['median_misfit']:.2g} %. Of {fit['readings']:,} readings, {fit['outliers']:,} are outliers.",
+        f"The noise is {noise['a']:.2g} Ω + {100 * noise['b']:.2g} % ({source('a', 'b')}). The prior has a deviation "
+        f"of {prior['deviation']:.2g} in ln ρ, correlated over {lengths['horizontal']:.3g} m across and "
+        f"{lengths['vertical']:.3g} m down ({source('deviation', 'horizontal', 'vertical')}).",
+        f"The electrodes read as if about {fit['misplacement']:.2g} m off their places; that is allowed for.",
+    ]
+    if not fit["settled"]:
+        lines.append("The iterations ended before the image had settled.")
+    return lines + [f"Electrode {number} is suspect: {reason}." for number, reason in fit["suspects"].items()]
+
+
+def describe_inversion(summary: Mapping[str, Any]) -> list[str]:
+    """Return what `invert` has found, as sentences."""
+    ohm_metres = summary["resistivity"]
+    return [
+        *fit_lines(summary),
+        f"Under the electrodes the resistivity is from {ohm_metres['lowest']:.3g} to {ohm_metres['highest']:.4g} Ωm, "
+        f"and the expected RMS error of ln ρ is {summary['expected_error']:.3f}.",
+        assumed(summary["ground"]),
+    ]
+
+
 def state_of_health(health: Mapping[str, Any]) -> list[str]:
     """Return sentences on the suspect electrodes, the noise, and the costliest losses."""
     lines = [
@@ -193,6 +237,7 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
         f"{summary['mean_resolution_comprehensive']:9.3f}{1:8.3f}",
         "",
         *expected_errors(summary),
+        *instability(summary),
         *approximations(summary),
     ]
     if "bound_note" not in summary:
@@ -213,8 +258,11 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
 
 
 def ground_lines(figures: Mapping[str, Any]) -> list[str]:
-    """Return a sentence on what was assumed; none for a result of format version 1, which did not record it."""
-    return [assumed(figures["ground"])] if "ground" in figures else []
+    """Return sentences on what was assumed; none for a result of format version 1, which did not record it."""
+    lines = [assumed(figures["ground"])] if "ground" in figures else []
+    if fit := figures.get("last_survey"):
+        lines.append(" ".join(["The ground is the image of ground.survey.", *fit_lines(fit)]))
+    return lines
 
 
 def approximations(figures: Mapping[str, Any]) -> list[str]:
@@ -254,6 +302,13 @@ def describe_plan(plan: Mapping[str, Any]) -> str:
         f"thread(s), on {plan['nodes']} node(s) like this one{network}.",
         f"Under Slurm: sbatch {plan['sbatch']} slurm/{'gpu' if plan['gpus'] else 'cpu'}.sbatch JOB DIR",
     ]
+    inversion = plan["inversion"]
+    lines.append(
+        f"Inverting {inversion['readings']:,} readings{'' if inversion['data'] else ', as such a design would have,'} "
+        f"takes roughly {duration(inversion['estimated_seconds'])} and {inversion['memory_bytes'] / 1e9:,.2f} GB"
+        f"{'' if inversion['fits'] else ', which does NOT fit'}"
+        f"{'; the figures above include that' if 'inversion' in plan['seconds'] else ''}."
+    )
     return "\n".join(lines)
 
 

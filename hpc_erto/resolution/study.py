@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_erto.candidates.space import Candidates
+from hpc_erto.candidates.stability import Stability
 from hpc_erto.field.noise import ElectrodeNoise
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.response import Response
@@ -35,6 +36,18 @@ class Study:
     response: Response
     candidates: Candidates
     problem: Problem
+
+    @cached_property
+    def stability(self) -> Stability:
+        """Return the test of which arrays stay well behaved over this scenario's prior."""
+        ground, points = self.scenario.ground, self.scenario.ground.layout.points.copy()
+        placed = np.isfinite(points).all(axis=1)
+        points[placed] = ground.terrain.unplace(points[placed]).round(9)
+        return Stability.of(points, ground.cells.planar, self.candidates.limits.uniform, self.problem.prior.deviation)
+
+    def unstable(self, arrays: np.ndarray) -> int:
+        """Return how many of the (n, 4) arrays real ground may turn negative."""
+        return int((~self.stability.holds(arrays)).sum())
 
     def resolution(self, arrays: np.ndarray, runtime: Runtime) -> np.ndarray:
         """Return R_jj for each cell from (readings, 4) arrays, in which repeats and reciprocals count once."""

@@ -75,7 +75,8 @@ class RunFolder:
             NOTES.warning("%s cannot be locked; make sure that no other run uses it", self.path)
         self._lock = lock
 
-    def _require_same(self, theirs: dict[str, str], what: str) -> None:
+    def require_same(self, theirs: dict[str, str], what: str) -> None:
+        """Raise InputError unless another identity is this run's own."""
         for key in sorted(self.identity.keys() | theirs.keys()):
             before, now = theirs.get(key, "its default"), self.identity.get(key, "its default")
             if before != now:
@@ -93,11 +94,11 @@ class RunFolder:
             if not resume:
                 raise InputError(f"{started} holds an unfinished run; continue it with --resume, or give --overwrite")
             state, identity = checkpoint.read_checkpoint(self.path)
-            self._require_same(identity, f"{started} is the checkpoint")
+            self.require_same(identity, f"{started} is the checkpoint")
             return state
         if finished.exists() and not overwrite:
             earlier = result.read_result(self.path)
-            self._require_same(earlier.identity, f"{self.path} holds the result")
+            self.require_same(earlier.identity, f"{self.path} holds the result")
             return earlier if resume and (self.path / SUMMARY).exists() else None
         if not overwrite and (others := [name for name in _OUTPUTS if (self.path / name).exists()]):
             raise InputError(
@@ -141,7 +142,9 @@ class RunFolder:
         try:
             staging.mkdir()
             yield staging
-            for pattern in (SUMMARY, *(_FOR_CREW + _FOR_READERS if (self.path / result.FILE_NAME).exists() else ())):
+            designed = _FOR_CREW + _FOR_READERS if (self.path / result.FILE_NAME).exists() else ()
+            inverted = _FOR_READERS if (self.path / "fit.csv").exists() else ()
+            for pattern in (SUMMARY, *designed, *inverted):
                 for stale in filter(Path.is_file, self.path.glob(pattern)):
                     stale.unlink()
             files = filter(Path.is_file, staging.rglob("*"))

@@ -32,6 +32,8 @@ def _of_readings(sequence: Sequence, space: CandidateSpace, goal: Goal, base: np
     yield from _first(sequence, own & ~four_pairs(space.measurable, arrays).all(axis=1), "is beyond the reach")
     within = np.abs(sequence.values["k"]) <= _ROUNDING * space.options.max_factor
     yield from _first(sequence, own & ~within, "is beyond the limit on K")
+    if space.given is not None:
+        yield from _first(sequence, own & ~np.isin(sequence.keys, space.given.keys), "is not in candidates.file")
     _, same, counts = np.unique(to_keys(rising(arrays)), return_inverse=True, return_counts=True)
     yield from _first(sequence, counts[same] > 1, "is measured twice")
     if len(sequence.used) > goal.max_electrodes:

@@ -6,9 +6,10 @@ from pathlib import Path
 from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.result import Result
-from hpc_erto.formats.summary import Evaluation, Summary
+from hpc_erto.formats.summary import Evaluation, FitFigures, Summary
 from hpc_erto.job.reading import identity
 from hpc_erto.job.schema import Job
+from hpc_erto.physics.image import GroundImage
 from hpc_erto.planning.algorithms import choose_algorithms
 from hpc_erto.planning.plan import memory_needed, node_memory, own_cluster, require_room
 from hpc_erto.run import pipeline
@@ -19,13 +20,28 @@ from hpc_erto.site.sequences import on_layout, sequence_in
 from hpc_erto.site.survey_site import Site, survey_site
 
 
+def _from_last_survey(job: Job, path: Path, runtime: Runtime) -> tuple[Job, GroundImage, FitFigures]:
+    """Return the job that the survey at `path` leaves, that survey's image, and how well it fits."""
+    # Most designs need no finite elements, which are slow to import.
+    from hpc_erto.inversion.last_survey import job_after, job_to_invert
+    from hpc_erto.run.inverting import fit_figures, invert_file
+
+    inverted = invert_file(runtime.ranks.on_root(lambda: job_to_invert(job, path)), path, runtime)[1]
+    return job_after(job, inverted), inverted.image, fit_figures(inverted)
+
+
 def load_site(job: Job, runtime: Runtime, data_given: bool = False) -> tuple[Site, Runtime]:
     """Return the job's site, and the runtime with its algorithms, unless they would not fit the nodes or the GPUs.
 
     `data_given` says that a sequence is to be evaluated, so that no GPU is used.
     """
-    ranks, available = runtime.ranks, node_memory(runtime.ranks, job.compute.memory_gb)
-    site = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), data_given=data_given))
+    ranks, image, fit = runtime.ranks, None, None
+    available = node_memory(ranks, job.compute.memory_gb)
+    if job.ground.survey:
+        ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), 0, data_given))  # bad keys fail first
+        job, image, fit = _from_last_survey(job, job.ground.survey, runtime)
+    site = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), data_given=data_given, image=image))
+    site = replace(site, last_survey=fit)
     site, algorithms = choose_algorithms(site, runtime.resumed is not None and runtime.resumed.by_tables)
     if not data_given:
         runtime.devices.reserve(memory_needed(site, algorithms, own_cluster(ranks, True)).device)
@@ -36,7 +52,7 @@ def load_site(job: Job, runtime: Runtime, data_given: bool = False) -> tuple[Sit
 def prepare_design(job: Job, folder: RunFolder, runtime: Runtime) -> tuple[Site, Runtime]:
     """Return a site that can be designed and exported, and a runtime that keeps its checkpoints in the held folder."""
     with runtime.stage("site"):
-        site, runtime = load_site(job, runtime)
+        site, runtime = load_site(job, replace(runtime, store=folder.store(("survey", runtime.solver.name))))
         if not site.goal.budget.stated:
             raise InputError(
                 "the job has no budget; give design.minutes, injections, measurements or relative_resolution"

@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 from hpc_erto.assessment.comparison import Assessment
+from hpc_erto.candidates.stability import NO_TEST
+from hpc_erto.errors import NOTES
 from hpc_erto.field.ordering import breaches
 from hpc_erto.field.roll_along import Spread, whole_survey
 from hpc_erto.formats.summary import Evaluation, RankCounts, ScenarioFigures, SequenceFigures, Summary
 from hpc_erto.parallel.machine import peak_resident_size
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.report.wording import instability
 from hpc_erto.resolution.study import Study, weighted
 from hpc_erto.runtime.progress import Progress
 from hpc_erto.runtime.runtime import Runtime
@@ -56,7 +59,7 @@ def _figures(
         for n, each in enumerate(studies)
         if each.scenario.name
     }
-    return {
+    figures: SequenceFigures = {
         "electrodes": site.layout.count,
         "cells": study.scenario.model.cells.count,
         "candidates": problem.candidates,
@@ -75,11 +78,13 @@ def _figures(
             "arrays": assessment.kinds,
             "injections": assessment.usual_cost[0],
             "survey_seconds": assessment.usual_cost[1],
+            "unstable_readings": study.unstable(assessment.usual.sequence.arrays),
         },
         "conventional_by_array": assessment.by_kind,
         "layout": site.layout.kind,
         "ground": site.assumed,
         "beyond_factor_limit": study.candidates.limits.beyond_factor(assessment.own.sequence.arrays),
+        "unstable_readings": study.unstable(sequence.arrays),
         "physics": study.response.name,
         "candidate_set": site.space.options.name,
         "damping": problem.constraint.damping,
@@ -98,6 +103,9 @@ def _figures(
         "survey_seconds": site.procedure.seconds(sequence),
         "seconds": runtime.progress.seconds,
     }
+    if site.last_survey:
+        figures["last_survey"] = site.last_survey
+    return figures
 
 
 def evaluation(
@@ -105,7 +113,10 @@ def evaluation(
 ) -> Evaluation:
     """Return what `evaluate` says of a sequence."""
     unusable = int(sequence.using(site.space.failed).sum())
-    return {**_figures(site, studies, assessment, sequence, runtime), "readings_on_failed_electrodes": unusable}
+    figures = _figures(site, studies, assessment, sequence, runtime)
+    if figures["unstable_readings"]:
+        NOTES.warning("%s", instability(figures)[0])
+    return {**figures, "readings_on_failed_electrodes": unusable}
 
 
 def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Summary:
@@ -121,6 +132,7 @@ def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Su
             "repeats_for_same_image": assessment.parity.repeats if assessment.parity else None,
         },
         "objective": site.goal.objective,
+        "stable": selection.search.engine.stability is not NO_TEST,
         "relative_resolution_bound": assessment.certificate.resolution,
         "expected_error_bound": assessment.certificate.error,
         "bound_note": assessment.certificate.note,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.candidates.stability import NO_TEST, Stability
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.resolution.problem import Problem
 from hpc_erto.search.goal import Budget
@@ -34,6 +35,7 @@ class Engine(ABC):
     """
 
     rank: int  # directions in a block
+    stability = NO_TEST  # that the candidates which it offers must pass
 
     def __init__(self, ranks: Ranks, problem: Problem, timer: Timer) -> None:
         self.ranks, self.problem, self.timer = ranks, problem, timer
@@ -41,6 +43,10 @@ class Engine(ABC):
         self.blocks = self.symmetry.order
         # What the mathematics has asked for, to set beside the times. Summaries call dipole scans "looks".
         self.work: dict[str, float] = {"table_flops": 0, "scoring_passes": 0, "selection_bytes": 0, "looks": 0}
+
+    def keep_to(self, stability: Stability) -> None:
+        """From now on, offer only the candidates that pass this test."""
+        self.stability = stability
 
     @abstractmethod
     def round_sizes(self, budget: Budget) -> RoundSizes:

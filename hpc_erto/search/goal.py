@@ -64,6 +64,7 @@ class Goal:
     objective: Literal["resolution", "error"]
     method: str
     bound: bool
+    stable: bool | Literal["by default"]
     electrode_penalty: float
     max_electrodes: int
     step: float

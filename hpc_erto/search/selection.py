@@ -9,7 +9,8 @@ import numpy as np
 
 from hpc_erto.candidates.families import membership
 from hpc_erto.candidates.space import CandidateSpace
-from hpc_erto.errors import InputError
+from hpc_erto.candidates.stability import NO_TEST
+from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.packing import as_chains, joined_at_remotes, pack
 from hpc_erto.field.schedule import Procedure, packed_base
 from hpc_erto.resolution.study import Study, weighted
@@ -60,11 +61,12 @@ def select(
 
     def admits(arrays: np.ndarray) -> np.ndarray:
         turned = space.roles.broken(arrays) & goal.budget.by_commands  # it would leave its command
-        return np.all([each.holds(arrays) for each in members], axis=0) & engine.can_score(arrays) & ~turned
+        offered = engine.can_score(arrays) & engine.stability.holds(arrays)
+        return np.all([each.holds(arrays) for each in members], axis=0) & offered & ~turned
 
     search = Search(engine, goal, space.symmetry.leaders(base), space.layout.points, seconds, admits)
     with runtime.stage("search"):
-        state = _run(search, _obeying(search, space, earlier) if earlier else search.start(), studies, runtime)
+        state = _run_stably(search, _obeying(search, space, earlier) if earlier else search.start(), studies, runtime)
     selection = _finished(Selection(search, state, kept, kept, allowed), engine.remembered(state), studies, runtime)
     return selection if goal.budget.by_commands else selection._replace(budget=len(selection.sequence))
 
@@ -132,6 +134,22 @@ def started_from(
             states.append(_run(again, first, studies, paused))
     ends = [state.then(phase=DONE, round=selection.state.round + state.round) for state in [*states, first]]
     return [_finished(selection, search.engine.remembered(state), studies, runtime) for state in ends]
+
+
+def _run_stably(search: Search, state: State, studies: list[Study], runtime: Runtime) -> State:
+    """Run the method on the stable candidates if the goal wants that. A mere default gives way if they are too few."""
+    if search.goal.stable and not state.counters.get("unstable"):
+        search.engine.keep_to(studies[0].stability)
+        try:
+            return _run(search, state, studies, runtime)
+        except CandidatesExhausted as error:
+            if search.goal.stable is True:
+                raise CandidatesExhausted(f"{error}, or set design.stable = false") from None
+        NOTES.warning("too few candidates are stable to fill the budget, so the design is chosen from all of them")
+        search.engine.keep_to(NO_TEST)
+        search.memo.clear()
+        state = search.start().counting(unstable=1)
+    return _run(search, state, studies, runtime)
 
 
 def _run(search: Search, state: State, studies: list[Study], runtime: Runtime) -> State:

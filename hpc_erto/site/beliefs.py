@@ -36,12 +36,17 @@ def zone_under(layout: Layout, terrain: Terrain, cells: Cells) -> np.ndarray:
     return under & (cells.centres[:, 2] <= max(depth, cells.centres[under, 2].min()))
 
 
+def volume_shares(cells: Cells, zone: np.ndarray) -> np.ndarray:
+    """Return each cell's share of the volume whose error counts, given its weight in the `zone`."""
+    sides = np.diff(cells.bounds, axis=1)[:, 0]
+    volumes = zone * np.where(np.isfinite(sides), sides, 1.0).prod(axis=1)
+    return volumes / volumes.sum()
+
+
 def prior_of(options: schema.PriorKeys, layout: Layout, cells: Cells, zone: np.ndarray, symmetry: Symmetry) -> Prior:
     """Return the prior over the cells and outer boxes. `options` has its lengths, and `zone` weighs the cells."""
     horizontal, vertical = options.correlation.horizontal, options.correlation.vertical
-    outer, sides = box_centres(outer_boxes(cells)), np.diff(cells.bounds, axis=1)[:, 0]
-    volumes = zone * np.where(np.isfinite(sides), sides, 1.0).prod(axis=1)
-    boxes = []
+    outer, boxes = box_centres(outer_boxes(cells)), []
     for images in symmetry.cells:  # each reflection turns x, y or both about the model's middle
         moved = np.arange(len(outer))
         for axis in np.flatnonzero(np.abs(cells.centres[images] - cells.centres).max(axis=0) > 1e-3 * layout.spacing):
@@ -50,5 +55,5 @@ def prior_of(options: schema.PriorKeys, layout: Layout, cells: Cells, zone: np.n
                 moved = permutation[moved]
         boxes.append(cells.count + moved)
     places = np.vstack([cells.centres, outer]) / np.array([horizontal, horizontal, vertical])
-    shares = np.append(volumes / volumes.sum(), np.zeros(len(outer)))
+    shares = np.append(volume_shares(cells, zone), np.zeros(len(outer)))
     return Prior(options.deviation, places, shares, Symmetry(symmetry.electrodes, np.hstack([symmetry.cells, boxes])))

@@ -20,10 +20,12 @@ from hpc_erto.resolution.subspace import Truncation
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.survey.layout import Layout
+from hpc_erto.survey.sequence import Sequence
 
 _USUAL_CELLS = 6000  # default cells grow beyond the electrode spacing rather than exceed this number
 _DEFAULT_DIPOLE_N = 8
 _ERROR_PER_SPACING = 5.0  # Wilkinson et al. 2008: 5 % in K for a misplacement of 1 % of the spacing
+_NULL_FACTOR = 1e7  # in spacings; an array with a larger K measures nothing
 _PUBLISHED_BASE = 6  # the papers start from dipole-dipole arrays up to this n
 
 
@@ -60,8 +62,21 @@ def cell_sizes(model: ModelKeys, planar: bool, layout: Layout, deepest: float, t
         size += spacing
 
 
-def candidate_set(options: CandidateKeys, method: str, layout: Layout) -> CandidateSet:
-    """Return the job's [candidates] with the layout's default family and limits."""
+def _for_file(options: CandidateKeys, given: Sequence, layout: Layout) -> CandidateKeys:
+    """Return the keys that admit every array of a user's own survey, but where the job says otherwise."""
+    remotes = np.unique((given.arrays >= layout.count).sum(axis=1))
+    wide = {
+        "set": "complete",
+        "arrays": [("four-electrode", "pole-dipole", "pole-pole")[count] for count in remotes],
+        "max_geometric_factor": None if options.max_dipole_n else _NULL_FACTOR * layout.spacing,
+        "max_geometric_error": np.inf,
+    }
+    return options.model_copy(update={key: value for key, value in wide.items() if key not in options.model_fields_set})
+
+
+def candidate_set(options: CandidateKeys, method: str, layout: Layout, given: Sequence | None) -> CandidateSet:
+    """Return the job's [candidates] with the layout's default family and limits. `given` is what its file holds."""
+    options = options if given is None else _for_file(options, given, layout)
     gamma_wanted = method == "random-gamma" or options.gamma is True
     name = options.set or ("complete" if gamma_wanted else default_set(layout))
     if gamma_wanted and FAMILIES[name].patterns:
@@ -86,8 +101,9 @@ def base_of(options: DesignKeys) -> BaseKeys:
     return options.base or BaseKeys(dipole_dipole=_PUBLISHED_BASE if METHODS[options.method].published else 0)
 
 
-def goal(options: DesignKeys, candidates: CandidateSet, procedure: Procedure) -> Goal:
+def goal(job: Job, candidates: CandidateSet, procedure: Procedure) -> Goal:
     """Return the job's [design] with a budget of minutes turned into injections."""
+    options, for_the_field = job.design, job.instrument.model or job.design.objective == "error"
     injections = procedure.injections_in(options.minutes) if options.minutes else options.injections or UNLIMITED
     if not injections or MAX_MEASUREMENTS < injections < UNLIMITED:
         raise InputError(
@@ -104,6 +120,7 @@ def goal(options: DesignKeys, candidates: CandidateSet, procedure: Procedure) ->
         objective=options.objective,
         method=options.method,
         bound=options.bound,
+        stable="by default" if options.stable is None and for_the_field else bool(options.stable),
         electrode_penalty=options.electrode_penalty,
         max_electrodes=options.max_electrodes or UNLIMITED,
         step=options.step,
@@ -126,6 +143,7 @@ def record(
     geometry = {key: getattr(sizes, key) for key in ("cell_size", "padding", "layers", "first_layer", "layer_growth")}
     job = job.changed("model", dimensions=2 if sizes.planar else 3, **geometry)
     job = job.changed("candidates", set=candidates.name, gamma=candidates.gamma, max_dipole_n=None)
+    job = job.changed("candidates", arrays=list(candidates.arrays))
     job = job.changed(
         "candidates", max_geometric_factor=candidates.max_factor, max_geometric_error=candidates.max_error
     )

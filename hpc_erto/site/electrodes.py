@@ -10,6 +10,7 @@ from hpc_erto.job.kinds import MAX_ELECTRODES
 from hpc_erto.job.schema import ElectrodeKeys
 from hpc_erto.survey.layout import check_positions, nearest_spacing
 from hpc_erto.survey.recognise import flat_layout
+from hpc_erto.survey.roles import Roles
 
 _EQUATOR, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999e-3
 _WIDEST_IN_DEGREES = 0.1  # a plane then distorts distances by about a thousandth at most
@@ -123,3 +124,20 @@ def _remotes_apart(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
         )
     current, potential = [*(number - 1 for number in options.listed_remotes), None, None][:2]
     return without_remotes(survey, current, potential)
+
+
+def indices_of(numbers: list[int], count: int, key: str) -> np.ndarray:
+    """Return the electrodes that a job's key names, in rising order."""
+    if max(numbers, default=0) > count:
+        raise InputError(f"{key} names electrode {max(numbers)}, but the layout has electrodes 1 to {count}")
+    return np.unique(np.array(numbers, int)) - 1
+
+
+def electrode_roles(options: ElectrodeKeys, electrodes: SurveyFile) -> tuple[Roles, np.ndarray]:
+    """Return the electrodes' roles, and the indices of those that have failed or are not connected."""
+    count = len(electrodes.labels)
+    *fixed, failed = (
+        indices_of(getattr(options, key), count, f"electrodes.{key}") for key in (*Roles._fields, "failed")
+    )
+    roles = Roles.of(*(np.isin(np.arange(count), members) for members in fixed))
+    return roles, np.union1d(failed, np.flatnonzero(electrodes.unconnected))

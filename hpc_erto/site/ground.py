@@ -15,6 +15,7 @@ from hpc_erto.parallel.machine import require_memory
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.finite_elements.mesh import Mesh, axes_of, check_elements, insert_points
+from hpc_erto.physics.image import GroundImage
 from hpc_erto.physics.regions import Geology, Places, interfaces
 from hpc_erto.physics.surroundings import box_containing, outer_boxes
 from hpc_erto.physics.terrain import Terrain
@@ -69,13 +70,19 @@ def in_tank(terrain: Terrain, walls: WallKeys, layout: Layout) -> Terrain:
     return terrain
 
 
-def needs_mesh(ground: GroundKeys, terrain: Terrain) -> bool:
-    """Return whether the ground needs finite elements, and refuse keys that say otherwise."""
-    reasons = ground.given("layers", "blocks", "circles", "walls", "water", "mesh", "resistivity_file")
+def reasons_for_mesh(ground: GroundKeys, terrain: Terrain) -> list[str]:
+    """Return what makes the ground other than a flat, uniform half-space."""
+    reasons = ground.given("layers", "blocks", "circles", "walls", "water", "mesh", "resistivity_file", "survey")
     if ground.closed:
         reasons.append("closed body")
     if not terrain.flat:
         reasons.append("topography")
+    return reasons
+
+
+def needs_mesh(ground: GroundKeys, terrain: Terrain) -> bool:
+    """Return whether the ground needs finite elements, and refuse keys that say otherwise."""
+    reasons = reasons_for_mesh(ground, terrain)
     if reasons and ground.physics == "half-space":
         raise InputError(f"ground.physics = 'half-space' cannot model the ground's {reasons[0]}; use 'auto'")
     if not reasons and ground.physics != "finite-element" and ground.refinement > 1:
@@ -98,11 +105,12 @@ def nearest_values(table: Table, column: str, places: Places) -> tuple[np.ndarra
 def _from_inversion(path: Path, places: Places) -> np.ndarray:
     """Return the nearest cell's resistivity, from a table of cell centres or from a mesh with values."""
     if path.suffix.lower() in (".vtk", ".vtu", ".msh"):
-        nodes, elements, values = import_mesh(path)
-        if values is None:
-            raise InputError(f"{path} has no cell data named 'resistivity'")
+        from hpc_erto.formats.programs.meshes import read_cell_resistivities
+
         wanted = np.column_stack([places.axes[name] for name in "xyz"])
-        return values[cKDTree(nodes[elements].mean(axis=1)).query(wanted)[1]]
+        centres, values = read_cell_resistivities(path, level=bool(np.ptp(wanted[:, 2]) < 1e-6))
+        _check_resistivities(values, f"{path}, element")
+        return values[cKDTree(centres).query(wanted)[1]]
     table = read_table(
         path, lambda names: "x" in names and bool(names & {"resistivity", "rho"}), "x, y, z (or depth) and resistivity"
     )
@@ -120,6 +128,12 @@ class MeshPlan:
     terrain: Terrain
     cells: Cells
     imported: Imported | None
+    coarse: bool = False  # it is for an inversion
+    image: GroundImage | None = None  # of an earlier survey, which is then the background
+
+    @property
+    def _grading(self) -> meshing.Grading:
+        return (meshing.FOR_INVERSION if self.coarse else meshing.FOR_DESIGN)[2 if self.cells.planar else 3]
 
     @cached_property
     def _stated(self) -> np.ndarray:
@@ -139,7 +153,13 @@ class MeshPlan:
         layout, points = self.layout, self.terrain.unplace(self._points)
         geology = interfaces(self.ground.geology(), layout.frame, self.terrain)
         return meshing.grid_lines(
-            points[: layout.count], points[layout.count :], layout.spacing, self.cells, self.terrain, geology
+            points[: layout.count],
+            points[layout.count :],
+            layout.spacing,
+            self.cells,
+            self.terrain,
+            geology,
+            self._grading,
         )
 
     @property
@@ -147,7 +167,7 @@ class MeshPlan:
         """Return roughly how many elements the mesh will have."""
         if self.imported:
             return len(self.imported[1])
-        return int(meshing.expected_elements(self._lines, self.ground.refinement, self.layout.count))
+        return int(meshing.expected_elements(self._lines, self._grading, self.ground.refinement, self.layout.count))
 
     def require_memory(self, available: float, ranks_on_node: int) -> None:
         """Raise InputError unless solving on the mesh fits the `available` bytes of a node."""
@@ -162,7 +182,7 @@ class MeshPlan:
         if self.imported is None:
             points, cell_size = terrain.unplace(self._points), float(np.diff(cells.x).max())
             nodes, elements, centres, found = meshing.generate(
-                self._lines, terrain, points, layout.spacing, cell_size, ground.refinement
+                self._lines, terrain, points, layout.spacing, cell_size, self._grading, ground.refinement
             )
         else:
             nodes, elements, background = self.imported
@@ -176,6 +196,8 @@ class MeshPlan:
         places = Places.at(terrain.place(centres), layout.frame, terrain, cells.planar)
         if ground.resistivity_file:
             background = _from_inversion(ground.resistivity_file, places)
+        if self.image:
+            background = self.image.at(layout.frame.to_world(terrain.place(centres)))
         _check_shapes(ground, places)
         resistivities = places.resistivities(ground.geology(), background)
         if ground.water:

@@ -5,11 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
+from hpc_erto.formats.addresses import wired
 from hpc_erto.formats.summary import GroundAssumed
 from hpc_erto.formats.survey_file import SurveyFile
-from hpc_erto.job.schema import Job
+from hpc_erto.job.ground_keys import WaterKeys
+from hpc_erto.job.schema import Job, ModelKeys
+from hpc_erto.physics.cells import Cells, CellSizes, build_cells
 from hpc_erto.physics.terrain import Terrain
-from hpc_erto.site import enclosures, ground
+from hpc_erto.site import defaults, enclosures, ground
+from hpc_erto.site.electrodes import read_electrodes
 from hpc_erto.site.surface import build_layout
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.recognise import ring_order
@@ -22,6 +26,43 @@ class Placement(NamedTuple):
     terrain: Terrain
     imported: ground.Imported | None
     assumed: GroundAssumed
+
+
+class LaidOut(NamedTuple):
+    """This is what a design and an inversion both start from."""
+
+    job: Job  # with any water that its electrodes' file states
+    electrodes: SurveyFile
+    placement: Placement
+    sizes: CellSizes
+    cells: Cells
+
+
+def lay_out(job: Job, readings_given: bool) -> LaidOut:
+    """Read the job's electrodes, put them in their ground, and lay the cells under them."""
+    electrodes = wired(read_electrodes(job.electrodes), job.instrument.addresses)
+    if electrodes.unread_elevations and not job.ground.given("surface", "topography", "mesh"):
+        raise InputError(
+            f"{job.electrodes.file}: {electrodes.unread_elevations}; give ground.topography or ground.surface"
+        )
+    if electrodes.water and not job.ground.water:
+        job = job.changed("ground", water=WaterKeys(level=electrodes.water[0], resistivity=electrodes.water[1]))
+    placement = place(job, electrodes, readings_given)
+    sizes = _cell_sizes(job.model, placement)
+    return LaidOut(job, electrodes, placement, sizes, build_cells(sizes, placement.layout, placement.terrain.tank))
+
+
+def _cell_sizes(model: ModelKeys, placement: Placement) -> CellSizes:
+    layout, terrain, imported, _ = placement
+    planar = (layout.kind == "line" or layout.in_one_plane) and terrain.tank is None
+    planar = planar if imported is None else imported[1].shape[1] == 3
+    dimensions = model.dimensions or (2 if planar else 3)
+    if (dimensions == 2 and not planar) or (imported is not None and dimensions == 3 and planar):
+        raise InputError(f"model.dimensions = {dimensions} does not fit these electrodes and this ground; leave it out")
+    if dimensions == 2 and layout.kind != "line" and not layout.in_one_plane:
+        raise InputError("ground.mesh has triangles, but the electrodes are not on one line; give tetrahedra")
+    deepest = float(terrain.unplace(layout.local)[:, 2].max()) if layout.buried.any() else 0.0
+    return defaults.cell_sizes(model, dimensions == 2, layout, deepest, terrain.tank)
 
 
 def place(job: Job, electrodes: SurveyFile, readings_given: bool) -> Placement:

@@ -17,7 +17,7 @@ from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.sequence import Sequence
 
 
-def _by_position(survey: SurveyFile, layout: Layout, used: np.ndarray) -> np.ndarray | None:
+def by_position(survey: SurveyFile, layout: Layout, used: np.ndarray) -> np.ndarray | None:
     """Return the layout's electrode or remote at each of the file's electrodes, if all the `used` ones are at one."""
     if survey.positions is None or not survey.in_metres:
         return None
@@ -37,7 +37,7 @@ def _by_position(survey: SurveyFile, layout: Layout, used: np.ndarray) -> np.nda
 
 def matching(survey: SurveyFile, electrodes: SurveyFile, layout: Layout, used: np.ndarray) -> np.ndarray | None:
     """Return the layout's index for each of the file's electrodes, or None unless all the `used` ones have one."""
-    if (indices := _by_position(survey, layout, used)) is not None:
+    if (indices := by_position(survey, layout, used)) is not None:
         return indices
     by_label = {label: index for index, label in enumerate(electrodes.labels)}
     indices = np.array([by_label.get(label, -1) for label in survey.labels])
@@ -49,7 +49,7 @@ def on_layout(survey: SurveyFile, path: Path, electrodes: SurveyFile, layout: La
     if not len(survey.numbers):
         raise InputError(f"{path} holds no readings")
     used = survey.sequence().used
-    if (indices := _by_position(survey, layout, used)) is not None:
+    if (indices := by_position(survey, layout, used)) is not None:
         current, potential = (next(iter(used[indices[used] == layout.count + role]), None) for role in (0, 1))
         others = np.delete(indices, [place for place in (current, potential) if place is not None])
         matched = without_remotes(with_resistances(survey), current, potential).renumbered(electrodes, others + 1)

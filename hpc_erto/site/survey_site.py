@@ -10,35 +10,33 @@ import numpy as np
 from hpc_erto.candidates.families import cable_numbers, within_reach
 from hpc_erto.candidates.space import Base, CandidateSpace
 from hpc_erto.errors import NOTES, InputError
+from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.packing import surviving
 from hpc_erto.field.roll_along import Rolling, spread_places, stride
 from hpc_erto.field.schedule import Procedure
-from hpc_erto.formats.addresses import wired
 from hpc_erto.formats.registry import export_name
 from hpc_erto.formats.result import Result
-from hpc_erto.formats.summary import GroundAssumed
+from hpc_erto.formats.summary import FitFigures, GroundAssumed
 from hpc_erto.formats.survey_file import SurveyFile
-from hpc_erto.job.ground_keys import WaterKeys
 from hpc_erto.job.reading import plain
 from hpc_erto.job.schema import BaseKeys, Job, ModelKeys
-from hpc_erto.physics.cells import Cells, CellSizes, build_cells
+from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.ground import Ground
+from hpc_erto.physics.image import GroundImage
 from hpc_erto.physics.regions import Places
-from hpc_erto.physics.terrain import Terrain
 from hpc_erto.resolution.damping import USUAL_AUTOMATIC_DAMPING, lowest_cells
 from hpc_erto.resolution.problem import Model
 from hpc_erto.resolution.study import Scenario
 from hpc_erto.search.goal import Goal
 from hpc_erto.site import beliefs, defaults, goals
-from hpc_erto.site.electrodes import read_electrodes
-from hpc_erto.site.ground import Imported, MeshPlan, needs_mesh
+from hpc_erto.site.electrodes import electrode_roles, indices_of
+from hpc_erto.site.ground import MeshPlan, needs_mesh
 from hpc_erto.site.measuring import measuring
 from hpc_erto.site.mirrors import detect_symmetry, may_mirror
-from hpc_erto.site.placement import place
+from hpc_erto.site.placement import lay_out
 from hpc_erto.site.sequences import read_sequence
-from hpc_erto.survey.arrays import stack
+from hpc_erto.survey.arrays import pairs_of, stack
 from hpc_erto.survey.layout import Layout
-from hpc_erto.survey.roles import Roles
 from hpc_erto.survey.symmetry import Symmetry
 
 
@@ -65,6 +63,7 @@ class Site:
     deliverables: Deliverables
     assumed: GroundAssumed
     record: dict[str, Any]  # the job with its defaults, for the result
+    last_survey: FitFigures | None = None  # how well ground.survey was inverted
 
     @property
     def layout(self) -> Layout:
@@ -83,43 +82,33 @@ class Site:
         return replace(self, space=replace(self.space, symmetry=scenarios[0].model.symmetry), scenarios=scenarios)
 
 
-def _cell_sizes(model: ModelKeys, layout: Layout, terrain: Terrain, imported: Imported | None) -> CellSizes:
-    planar = (layout.kind == "line" or layout.in_one_plane) and terrain.tank is None
-    planar = planar if imported is None else imported[1].shape[1] == 3
-    dimensions = model.dimensions or (2 if planar else 3)
-    if (dimensions == 2 and not planar) or (imported is not None and dimensions == 3 and planar):
-        raise InputError(f"model.dimensions = {dimensions} does not fit these electrodes and this ground; leave it out")
-    if dimensions == 2 and layout.kind != "line" and not layout.in_one_plane:
-        raise InputError("ground.mesh has triangles, but the electrodes are not on one line; give tetrahedra")
-    deepest = float(terrain.unplace(layout.local)[:, 2].max()) if layout.buried.any() else 0.0
-    return defaults.cell_sizes(model, dimensions == 2, layout, deepest, terrain.tank)
-
-
 def _damping(keys: ModelKeys, cells: Cells, layout: Layout) -> tuple[float, np.ndarray | None]:
     return (USUAL_AUTOMATIC_DAMPING, lowest_cells(cells, layout)) if keys.damping == "auto" else (keys.damping, None)
 
 
-def _indices(numbers: list[int], count: int, key: str) -> np.ndarray:
-    """Return the electrodes that a job's key names, in rising order."""
-    if max(numbers, default=0) > count:
-        raise InputError(f"{key} names electrode {max(numbers)}, but the layout has electrodes 1 to {count}")
-    return np.unique(np.array(numbers, int)) - 1
-
-
-def survey_site(job: Job, memory: tuple[float, int], most_elements: float = np.inf, data_given: bool = False) -> Site:
+def survey_site(
+    job: Job,
+    memory: tuple[float, int],
+    most_elements: float = np.inf,
+    data_given: bool = False,
+    image: GroundImage | None = None,
+) -> Site:
     """Read and check everything that the job names. `memory` is the bytes of a node and the ranks on it.
 
     A mesh of more than `most_elements` is not made, which leaves a site that can only be planned for.
-    `data_given` says that a file of readings will follow, which may use the remotes.
+    `data_given` says that a file of readings will follow, which may use the remotes. An `image` is the
+    ground's background.
     """
     if not job.scenarios:
-        return _one_scenario(job, memory, most_elements, data_given)
+        return _one_scenario(job, memory, most_elements, data_given, image)
     total, sites, scenarios = sum(keys.weight for keys in job.scenarios), [], []
     alone = job.changed("design", symmetry=job.design.symmetry and len(job.scenarios) == 1)
     for keys in job.scenarios:
         try:
             sites.append(
-                site := _one_scenario(alone.in_scenario(keys), memory, most_elements / len(job.scenarios), data_given)
+                site := _one_scenario(
+                    alone.in_scenario(keys), memory, most_elements / len(job.scenarios), data_given, image
+                )
             )
         except InputError as error:
             raise InputError(f"scenario '{keys.name}': {error}") from None
@@ -130,28 +119,24 @@ def survey_site(job: Job, memory: tuple[float, int], most_elements: float = np.i
     return replace(sites[0], scenarios=scenarios, record=plain(job) | resolved)
 
 
-def _one_scenario(job: Job, memory: tuple[float, int], most_elements: float, data_given: bool) -> Site:
-    electrodes = wired(read_electrodes(job.electrodes), job.instrument.addresses)
-    if electrodes.unread_elevations and not job.ground.given("surface", "topography", "mesh"):
-        raise InputError(
-            f"{job.electrodes.file}: {electrodes.unread_elevations}; give ground.topography or ground.surface"
-        )
-    if electrodes.water and not job.ground.water:
-        job = job.changed("ground", water=WaterKeys(level=electrodes.water[0], resistivity=electrodes.water[1]))
-    layout, terrain, imported, assumed = place(job, electrodes, bool(data_given or defaults.base_of(job.design).file))
-    sizes = _cell_sizes(job.model, layout, terrain, imported)
-    cells, deliverables = build_cells(sizes, layout, terrain.tank), _deliverables(job, layout)
+def _one_scenario(
+    job: Job, memory: tuple[float, int], most_elements: float, data_given: bool, image: GroundImage | None
+) -> Site:
+    readings_given = bool(data_given or defaults.base_of(job.design).file or job.candidates.file)
+    job, electrodes, placement, sizes, cells = lay_out(job, readings_given)
+    layout, terrain, imported, assumed = placement
+    deliverables = _deliverables(job, layout)
     space = _candidate_space(job, electrodes, layout, cells.count)
     procedure, noise = measuring(job, electrodes, layout, space.roles)
-    goal = defaults.goal(job.design, space.options, procedure)
+    goal = defaults.goal(job, space.options, procedure)
     base, size = _base(defaults.base_of(job.design), electrodes, space, goal)
     if len(base.kept) < size and not goal.budget.stated:  # replace what failed electrodes have cost
         job = job.changed("design", measurements=size)
-        goal = defaults.goal(job.design, space.options, procedure)
+        goal = defaults.goal(job, space.options, procedure)
 
     mesh, elements = None, 0
     if needs_mesh(job.ground, terrain):
-        planned = MeshPlan(job.ground, layout, terrain, cells, imported)
+        planned = MeshPlan(job.ground, layout, terrain, cells, imported, image=image)
         if (elements := planned.elements) <= most_elements:
             planned.require_memory(*memory)
             mesh, cells = planned.build()
@@ -160,7 +145,8 @@ def _one_scenario(job: Job, memory: tuple[float, int], most_elements: float, dat
         job.target, Places.at(terrain.place(cells.centres), layout.frame, terrain, cells.planar)
     )
     symmetry = Symmetry.generated(layout.count + 2, cells.count, [])
-    if job.design.symmetry and (mesh or not elements) and may_mirror(goal, space.options, layout, cells.planar):
+    lopsided = job.candidates.file or job.ground.survey or (elements and not mesh)
+    if job.design.symmetry and not lopsided and may_mirror(goal, space.options, layout, cells.planar):
         starting = np.isin(np.arange(layout.count + 2), base.electrodes)
         tables = [space.near, space.measurable, *map(np.diag, (starting, noise.floors, *space.roles))]
         symmetry = detect_symmetry(layout, cells, mesh, weights, tables, base.kept.arrays)
@@ -179,12 +165,10 @@ def _one_scenario(job: Job, memory: tuple[float, int], most_elements: float, dat
 
 def _candidate_space(job: Job, electrodes: SurveyFile, layout: Layout, cells: int) -> CandidateSpace:
     """Return what the job allows, with no symmetry yet."""
-    count, options = layout.count, defaults.candidate_set(job.candidates, job.design.method, layout)
-    *fixed, failed = (
-        _indices(getattr(job.electrodes, key), count, f"electrodes.{key}") for key in (*Roles._fields, "failed")
-    )
-    roles = Roles.of(*(np.isin(np.arange(count), members) for members in fixed))
-    failed = np.union1d(failed, np.flatnonzero(electrodes.unconnected))
+    path, count = job.candidates.file, layout.count
+    given = read_sequence(path, electrodes, layout, rules_for(dict(job.instrument))).without_repeats() if path else None
+    options = defaults.candidate_set(job.candidates, job.design.method, layout, given)
+    roles, failed = electrode_roles(job.electrodes, electrodes)
     near = within_reach(layout, options, failed)
     measurable = roles.measurable(near)
     separate = _cables(layout, electrodes) if job.electrodes.separate_cables else None
@@ -192,8 +176,11 @@ def _candidate_space(job: Job, electrodes: SurveyFile, layout: Layout, cells: in
         measurable[:count, :count] &= separate[:, None] != separate
     if job.candidates.measured_pairs:
         measurable &= goals.measured_pairs(job.candidates.measured_pairs, electrodes, layout)
+    if given is not None:
+        pairs = pairs_of(given.arrays, count + 2)
+        measurable &= pairs | pairs.T
     symmetry = Symmetry.generated(count + 2, cells, [])
-    return CandidateSpace(layout, symmetry, options, roles, failed, near, measurable, separate)
+    return CandidateSpace(layout, symmetry, options, roles, failed, near, measurable, separate, given)
 
 
 def _base(keys: BaseKeys, electrodes: SurveyFile, space: CandidateSpace, goal: Goal) -> tuple[Base, int]:
@@ -214,7 +201,7 @@ def _base(keys: BaseKeys, electrodes: SurveyFile, space: CandidateSpace, goal: G
     if lost := len(given) - len(kept):
         message = "%d kept arrays use failed electrodes, or were chained to one that does, and are left out"
         NOTES.warning(message, lost)
-    starting = _indices(keys.electrodes, space.layout.count, "design.base.electrodes")
+    starting = indices_of(keys.electrodes, space.layout.count, "design.base.electrodes")
     return Base(kept, keys.dipole_dipole or 0, tuple(starting.tolist())), len(given)
 
 

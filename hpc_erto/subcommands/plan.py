@@ -1,5 +1,6 @@
 """`hpc-erto plan`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,9 +15,11 @@ def plan(
     nodes: Annotated[int | None, typer.Option(min=1, max=4096, help="Plan for so many nodes like this one.")] = None,
     ranks: Annotated[int | None, typer.Option(min=1, max=2**18, help="In all; by default one a node or GPU.")] = None,
     gpus: Annotated[int | None, typer.Option(min=0, max=2**14, help="In all, one for each rank.")] = None,
+    data: Annotated[Path | None, typer.Option(metavar="FILE", help="Plan the inversion of this survey.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Give sizes, memory, a time estimate and what to ask Slurm for, without running."""
     from hpc_erto import api
 
-    show(api.plan(job, overrides=overrides_from(settings), nodes=nodes, ranks=ranks, gpus=gpus), as_json, describe_plan)
+    figures = api.plan(job, overrides=overrides_from(settings), nodes=nodes, ranks=ranks, gpus=gpus, data=data)
+    show(figures, as_json, describe_plan)

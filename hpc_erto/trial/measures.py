@@ -18,6 +18,11 @@ def image_measures(true: np.ndarray, recovered: np.ndarray) -> dict[str, float]:
     }
 
 
+def log_error(true: np.ndarray, recovered: np.ndarray, shares: np.ndarray) -> float:
+    """Return the RMS error of ln ρ over cells with these shares of the volume, which the expected error predicts."""
+    return float(np.sqrt(shares @ np.log(recovered[: len(shares)] / true[: len(shares)]) ** 2))
+
+
 def _structure(x: np.ndarray, y: np.ndarray) -> float:
     """Return the structure term (σ_xy + C) / (σ_x σ_y + C) of Qu et al. 2026, over the windows in which x varies.
 
@@ -42,6 +47,6 @@ def interval(values: np.ndarray) -> dict[str, float]:
 
 def paired(ours: list[dict[str, float]], theirs: list[dict[str, float]], alike: int = 1) -> dict[str, dict[str, float]]:
     """Return ours less theirs for each measure, run for run. Each so many runs that are `alike` count as one."""
-    keys = ("log_misfit", "correlation", "structural_similarity", "model_rms")
+    keys = ("log_misfit", "correlation", "structural_similarity", "model_rms", "log_error")
     differences = np.array([[one[key] - other[key] for key in keys] for one, other in zip(ours, theirs, strict=True)])
     return dict(zip(keys, map(interval, differences.reshape(-1, alike, len(keys)).mean(axis=1).T), strict=True))

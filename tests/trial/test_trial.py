@@ -1,22 +1,18 @@
 import json
-import sys
 
 import numpy as np
 import pytest
-from support import line, run, write_job
+from support import grid, line, run, script, write_job
 
-from hpc_erto import InputError
-from hpc_erto.job.reading import load_job
-from hpc_erto.linalg.evidence import fit
 from hpc_erto.trial.measures import image_measures, paired
-from hpc_erto.trial.simulation import run_trial
 
-TRIAL = {
-    "blocks": [{"x": [4.0, 7.0], "depth": [0.3, 1.5], "resistivity": 500.0}],
-    "noise_b": 0.01,
-    "norm": "l2",
-    "iterations": 3,
-}
+TRIAL = {"blocks": [{"x": [4.0, 7.0], "depth": [0.3, 1.5], "resistivity": 500.0}], "noise_b": 0.01, "norm": "l2"}
+MEASURES = ("log_misfit", "correlation", "structural_similarity", "model_rms", "log_error")
+
+
+def trial(job, folder, tmp_path, **options):
+    done = run("trial", write_job(tmp_path / "job.toml", job), folder, "--json", **options)
+    return json.loads(done.stdout) if done.returncode == 0 else done.stderr
 
 
 def test_measures():
@@ -29,23 +25,40 @@ def test_measures():
     assert image_measures(true, 1000 / true)["structural_similarity"] < -0.8
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("keys", [{}, {"norm": "l1"}, {"smoothing": 10.0}], ids=["l2", "l1", "fixed smoothing"])
-def test_trial_recovers_a_block(design, tmp_path, keys):
-    pytest.importorskip("pygimli")
-    job = line(12, design={"measurements": 60}) | {"trial": TRIAL | keys}
+def test_trial_recovers_a_block_without_pygimli(design, tmp_path):
+    job = line(12, design={"measurements": 60}) | {"trial": TRIAL}
     folder = design(job)["folder"]
-    figures = json.loads(run("trial", write_job(tmp_path / "job.toml", job), folder, "--json").stdout)
+    figures = trial(job, folder, tmp_path, program=script("import sys; sys.modules['pygimli'] = None"))
     for survey in ("conventional", "designed"):
         assert figures[survey]["readings"] == 60
-        assert figures[survey]["correlation"] > 0.7
+        assert figures[survey]["correlation"] > 0.8
     assert "Imaging trial" in (folder / "report.html").read_text()
-    with pytest.raises(InputError, match="other electrodes"):
-        run_trial(load_job(line(13) | {"trial": TRIAL}), folder)
+    assert "other electrodes" in trial(line(13) | {"trial": TRIAL}, folder, tmp_path)
+
+
+@pytest.mark.long
+def test_each_key_has_its_effect(design, tmp_path):
+    job = line(12, design={"measurements": 60})
+    folder = design(job | {"trial": TRIAL})["folder"]
+    usual, blocky, smooth, short = (
+        trial(job | {"trial": TRIAL | keys}, folder, tmp_path)["designed"]
+        for keys in ({}, {"norm": "l1"}, {"smoothing": 2000.0}, {"iterations": 1})
+    )
+    assert blocky["log_misfit"] < usual["log_misfit"]
+    assert smooth["chi_squared"] > 2 * usual["chi_squared"]
+    assert short["chi_squared"] > 2 * usual["chi_squared"]
+
+
+@pytest.mark.long
+def test_a_grid_on_two_ranks(design, tmp_path):
+    job = grid(5, 3, design={"measurements": 80}) | {
+        "trial": {"blocks": [{"x": [1.0, 3.0], "y": [0.0, 2.0], "depth": [0.0, 1.0], "resistivity": 20.0}]}
+    }
+    assert trial(job, design(job)["folder"], tmp_path, ranks=2)["designed"]["correlation"] > 0.7
 
 
 def test_paired_differences_have_students_interval():
-    theirs = [dict.fromkeys(("log_misfit", "correlation", "structural_similarity", "model_rms"), x) for x in (5, 9, 1)]
+    theirs = [dict.fromkeys(MEASURES, x) for x in (5, 9, 1)]
     ours = [run | {"correlation": run["correlation"] + step} for run, step in zip(theirs, (1, 2, 3), strict=True)]
     half = 4.3027 / 3**0.5
     assert paired(ours, theirs)["correlation"] == pytest.approx(
@@ -53,28 +66,13 @@ def test_paired_differences_have_students_interval():
     )
 
 
-def test_the_smoothing_rule_finds_the_signal_and_the_noise():
-    random = np.random.default_rng(0)
-    rows = random.standard_normal((400, 100))
-    noise, signal = 2 * random.standard_normal(400), rows @ random.normal(0, 0.5, 100)
-    found = fit(rows @ rows.T, signal + noise)
-    assert (found.noise, found.noise * found.ratio) == pytest.approx((4, 0.25), rel=0.3)
-    assert fit(rows @ rows.T, noise).evidence < 3 < found.evidence
-
-
 @pytest.mark.long
-def test_more_data_give_a_better_image_of_random_models(design):
-    pytest.importorskip("pygimli")
-    job, misfits = line(12) | {"trial": {"models": 2, "noise_b": 0.02, "norm": "l2", "iterations": 2}}, []
-    for measurements in (20, 150):
-        figures = run_trial(load_job(job), design(job, design__measurements=measurements)["folder"])
-        difference = figures["designed"]["log_misfit"] - figures["conventional"]["log_misfit"]
-        assert figures["differences"]["log_misfit"]["mean"] == pytest.approx(difference)
-        misfits.append(figures["designed"]["log_misfit"])
-    assert misfits[1] < misfits[0]
-
-
-def test_trial_without_pygimli_says_how_to_install_it(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pygimli", None)
-    with pytest.raises(InputError, match="'invert' extra"):
-        run_trial(load_job(line() | {"trial": TRIAL}), tmp_path)
+@pytest.mark.parametrize("norm", ["l1", "l2"])
+def test_more_data_give_a_better_image_of_random_models(design, tmp_path, norm):
+    job, errors = line(16) | {"trial": {"models": 4, "noise_b": 0.02, "norm": norm}}, []
+    for measurements in (20, 60, 200):
+        figures = trial(job, design(job, design__measurements=measurements)["folder"], tmp_path)
+        difference = figures["designed"]["log_error"] - figures["conventional"]["log_error"]
+        assert figures["differences"]["log_error"]["mean"] == pytest.approx(difference)
+        errors.append(figures["designed"]["log_error"])
+    assert errors[2] < errors[1] < errors[0]

@@ -1,4 +1,4 @@
-"""Meshes through meshio: reading triangles or tetrahedra, and writing a result's cells as VTK."""
+"""Meshes through meshio: reading triangles or tetrahedra and cells' values, and writing cells as VTK."""
 
 import contextlib
 import io
@@ -12,48 +12,89 @@ from hpc_erto.formats.result import Result
 from hpc_erto.formats.text.files import MAX_BYTES, replacing
 
 
-def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Return the (n, 3) nodes, the simplices, and their resistivities in Ωm if the file has them.
-
-    A 2-D mesh lies in x and z.
-    """
+def _read(path: Path) -> meshio.Mesh:
     if not path.is_file() or path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is missing, or larger than the limit of {MAX_BYTES / 1e6:,.0f} MB")
     try:
         # meshio prints and exits where it cannot read a file, and its parsers raise errors of any kind.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            mesh = meshio.read(path)
+            return meshio.read(path)
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} cannot be read as a mesh ({type(error).__name__}: {error})") from None
+
+
+def _nodes(mesh: meshio.Mesh, cells: list[np.ndarray], path: Path) -> np.ndarray:
+    """Return the (n, 3) nodes, unless they or these cells are damaged."""
+    nodes = np.pad(np.asarray(mesh.points, float), ((0, 0), (0, 3 - mesh.points.shape[1])))
+    if not np.isfinite(nodes).all() or any(corners.min() < 0 or corners.max() >= len(nodes) for corners in cells):
+        raise InputError(f"{path} is damaged: it has NaN coordinates, or elements with nodes that it lacks")
+    return nodes
+
+
+def _resistivities(mesh: meshio.Mesh, blocks: list[int]) -> np.ndarray | None:
+    name = next((name for name in mesh.cell_data if name.lower().startswith(("resistivity", "rho"))), None)
+    return None if name is None else np.concatenate([np.ravel(mesh.cell_data[name][block]) for block in blocks])
+
+
+def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return the (n, 3) nodes, the simplices, and their resistivities in Ωm if the file has them.
+
+    A 2-D mesh lies in x and z.
+    """
+    mesh = _read(path)
     kind, corners = ("tetra", 4) if any(block.dim == 3 for block in mesh.cells) else ("triangle", 3)
     blocks = [number for number, block in enumerate(mesh.cells) if block.type.startswith(kind)]
     others = {block.type for block in mesh.cells if block.dim >= corners - 1 and not block.type.startswith(kind)}
     if not blocks or others:
         raise InputError(f"{path} should hold only triangles or tetrahedra, not {', '.join(sorted(others)) or 'none'}")
-    nodes = np.pad(np.asarray(mesh.points, float), ((0, 0), (0, 3 - mesh.points.shape[1])))
+    simplices = np.vstack([mesh.cells[block].data[:, :corners] for block in blocks]).astype(np.int64)
+    nodes = _nodes(mesh, [simplices], path)
     if kind == "triangle" and not nodes[:, 2].any():
         nodes = nodes[:, [0, 2, 1]]
-    simplices = np.vstack([mesh.cells[block].data[:, :corners] for block in blocks]).astype(np.int64)
-    if not np.isfinite(nodes).all() or simplices.min() < 0 or simplices.max() >= len(nodes):
-        raise InputError(f"{path} is damaged: it has NaN coordinates, or elements with nodes that it lacks")
-    name = next((name for name in mesh.cell_data if name.lower().startswith(("resistivity", "rho"))), None)
-    values = None if name is None else np.concatenate([np.ravel(mesh.cell_data[name][block]) for block in blocks])
-    return nodes, simplices, values
+    return nodes, simplices, _resistivities(mesh, blocks)
+
+
+def read_cell_resistivities(path: Path, level: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (n, 3) centres of a mesh's cells, which may have any shape, and their resistivities in Ωm.
+
+    A 2-D mesh in x and y has y up, unless it is for a `level` section, as through a trunk.
+    """
+    mesh = _read(path)
+    dimensions = max((block.dim for block in mesh.cells), default=0)
+    blocks = [number for number, block in enumerate(mesh.cells) if block.dim == dimensions >= 2]
+    if not blocks or (values := _resistivities(mesh, blocks)) is None:
+        raise InputError(f"{path} has no cell data named 'resistivity'")
+    if any(mesh.cells[block].type.startswith("polyhedron") for block in blocks):
+        raise InputError(f"{path} holds polyhedra; save the cells' centres as a table of x, y, z and resistivity")
+    cells = [np.asarray(mesh.cells[block].data) for block in blocks]
+    nodes = _nodes(mesh, cells, path)
+    if dimensions == 2 and not level and not nodes[:, 2].any():
+        nodes = nodes[:, [0, 2, 1]]
+    return np.vstack([nodes[corners].mean(axis=1) for corners in cells]), values
+
+
+def write_cells(path: Path, corners: np.ndarray, planar: bool, values: dict[str, np.ndarray]) -> None:
+    """Write (layers, y, x) values as hexahedra, or as a section of quadrilaterals, but for those whose first is NaN.
+
+    `corners` holds the (layers + 1, y + 1, x + 1, 3) positions of the cells' corners.
+    """
+    k, j, i = np.nonzero(~np.isnan(next(iter(values.values()))))
+    steps = [(1, 0, 0), (1, 0, 1), (0, 0, 1), (0, 0, 0)]
+    if not planar:
+        steps = [(down, north, east) for down in (1, 0) for north, east in ((0, 0), (0, 1), (1, 1), (1, 0))]
+    cells = np.column_stack([np.ravel_multi_index((k + a, j + b, i + c), corners.shape[:3]) for a, b, c in steps])
+    data = {name: [grid[k, j, i]] for name, grid in values.items()}
+    mesh = meshio.Mesh(corners.reshape(-1, 3), [("quad" if planar else "hexahedron", cells)], cell_data=data)
+    with replacing(path) as partial:
+        mesh.write(partial, "vtu" if path.suffix.lower() == ".vtu" else "vtk42")
 
 
 def write_resolution(path: Path, result: Result, scale: float = 1.0) -> None:
-    """Write a result's cells as hexahedra, or as a section of quadrilaterals, in the user's coordinates."""
+    """Write a result's cells with their resolution, in the user's coordinates."""
     y = np.zeros(2) if result.planar else result.cell_y
-    nodes = np.stack(np.broadcast_arrays(result.cell_x, y[:, None], result.cell_z), axis=-1).reshape(-1, 3)
-    k, j, i = np.nonzero(~np.isnan(result.resolution))
-    steps = [(1, 0, 0), (1, 0, 1), (0, 0, 1), (0, 0, 0)]
-    if not result.planar:
-        steps = [(down, north, east) for down in (1, 0) for north, east in ((0, 0), (0, 1), (1, 1), (1, 0))]
-    corners = np.column_stack([np.ravel_multi_index((k + a, j + b, i + c), result.cell_z.shape) for a, b, c in steps])
+    local = np.stack(np.broadcast_arrays(result.cell_x, y[:, None], result.cell_z), axis=-1)
     names = ("resolution", "resolution_conventional", "resolution_comprehensive", "cell_weights")
-    data = {name: [getattr(result, name)[k, j, i]] for name in names}
-    data["relative_resolution"] = [data["resolution"][0] / data["resolution_comprehensive"][0].clip(1e-10)]
-    world = result.electrodes[0] + scale * (nodes @ result.frame[1:] + result.frame[0] - result.electrodes[0])
-    mesh = meshio.Mesh(world, [("quad" if result.planar else "hexahedron", corners)], cell_data=data)
-    with replacing(path) as partial:
-        mesh.write(partial, "vtu" if path.suffix.lower() == ".vtu" else "vtk42")
+    values = {name: getattr(result, name) for name in names}
+    values["relative_resolution"] = values["resolution"] / values["resolution_comprehensive"].clip(1e-10)
+    world = result.electrodes[0] + scale * (local @ result.frame[1:] + result.frame[0] - result.electrodes[0])
+    write_cells(path, world, result.planar, values)

@@ -21,7 +21,7 @@ _ROWS = 1536  # of the fields in one product
 
 
 @cache
-def _simplex_rule(dimensions: int, order: int, apex: int) -> tuple[np.ndarray, np.ndarray]:
+def simplex_rule(dimensions: int, order: int, apex: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a collapsed Gauss rule on the reference simplex. With an `apex` from 0, it cancels 1/r² at that corner."""
     barycentric, weights = np.ones((1, 1)), np.ones(1)
     for level in range(dimensions):
@@ -97,7 +97,7 @@ class Integrator:
         kinds = (distances[:, None] < np.outer(radii, _NEARER_THAN)).sum(axis=1)
         kinds[space.fans[0]] = len(_ORDERS) + space.fans[1]
         wanted = [*product(_ORDERS, [-1]), *product([_AT_SOURCE], range(dimensions + 1))]
-        references, weights = zip(*(_simplex_rule(dimensions, *rule) for rule in wanted), strict=True)
+        references, weights = zip(*(simplex_rule(dimensions, *rule) for rule in wanted), strict=True)
         starts, reference, edges = np.cumsum([0, *map(len, weights)]), np.hstack(references), space.edges()
         inverses = np.zeros((len(edges), 3, dimensions))
         inverses[:, space.axes] = np.linalg.inv(edges)

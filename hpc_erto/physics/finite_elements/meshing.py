@@ -27,7 +27,9 @@ class Grading(NamedTuple):
     added: int  # elements that halving adds for each electrode, roughly
 
 
-_GRADING = {2: Grading(0.25, 0.4, 0.25, 20.0, 120), 3: Grading(0.5, 0.8, 0.5, 5.0, 350)}
+# By the number of dimensions. An inversion solves its mesh many times, and corrects the readings for its coarseness.
+FOR_DESIGN = {2: Grading(0.25, 0.4, 0.25, 20.0, 120), 3: Grading(0.5, 0.8, 0.5, 5.0, 350)}
+FOR_INVERSION = {2: Grading(0.5, 1.0, 0.6, 8.0, 10), 3: Grading(0.5, 3.0, 1.0, 3.0, 100)}
 _FEW_BREAKS = 12  # a profile with no more points than this has corners, which the mesh must follow
 _HALVED_WITHIN = 2.5  # spacings or cells, whichever are larger, from an electrode
 _LEAST_VOLUME = 0.1  # of an element on the terrain, over that which it would have on level ground
@@ -68,9 +70,9 @@ def grid_lines(
     cells: Cells,
     terrain: Terrain,
     interfaces: list[np.ndarray],
+    grading: Grading,
 ) -> list[np.ndarray]:
     """Return the grid's lines along x, y and depth in metres, for electrodes and remotes in those coordinates."""
-    grading = _GRADING[2 if cells.planar else 3]
     points, size = np.vstack([electrodes, remotes]), max(spacing, float(np.diff(cells.x).max()))
     margin = grading.margin * np.ptp(electrodes, axis=0).max()
     lines = []
@@ -100,22 +102,23 @@ def grid_lines(
     return lines
 
 
-def expected_elements(lines: list[np.ndarray], refinement: int, electrodes: int) -> float:
+def expected_elements(lines: list[np.ndarray], grading: Grading, refinement: int, electrodes: int) -> float:
     """Return roughly how many elements `generate` will make."""
     sides = [len(axis) - 1.0 for axis in lines if len(axis) > 1]
     in_box = 2 if len(sides) == 2 else 6
-    return (in_box * np.prod(sides) + _GRADING[len(sides)].added * electrodes) * refinement ** len(sides)
+    return (in_box * np.prod(sides) + grading.added * electrodes) * refinement ** len(sides)
 
 
 def generate(
-    lines: list[np.ndarray], terrain: Terrain, points: np.ndarray, spacing: float, cell_size: float, refinement: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    lines: list[np.ndarray], terrain: Terrain, points: np.ndarray, spacing: float, cell_size: float, grading: Grading,
+    refinement: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """Return a mesh with a node at each of the `points`, which are in x, y and depth.
 
     The answer is the nodes in x, y and z, the elements, their centres in x, y and depth, and each point's node.
     """
     grid, boxes = simplices([refined(axis, refinement) for axis in lines])
-    grading, electrodes = _GRADING[boxes.shape[1] - 1], cKDTree(terrain.place(points))
+    electrodes = cKDTree(terrain.place(points))
 
     def too_large(corners: np.ndarray) -> np.ndarray:
         sides = np.ptp(corners[:, :, :3], axis=1).max(axis=1)

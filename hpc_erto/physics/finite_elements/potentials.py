@@ -49,17 +49,22 @@ class Space:
 
     @cached_property
     def wavenumbers(self) -> np.ndarray:
+        """Return the `wavenumber_rule` that keeps seven digits."""
+        return self.wavenumber_rule(_WAVENUMBER_STEP, -2.4, 16.0)
+
+    def wavenumber_rule(self, step: float, first: float, highest: float) -> np.ndarray:
         """Return rows of k, per metre, and its weight in (2/π) ∫ dk.
 
-        This is the trapezoid rule, after a substitution that crowds out ln k.
+        This is the trapezoid rule in t from the `first` on, with k ∝ exp(t − exp(−t)), which crowds out ln k. It ends
+        where k times the distance between neighbouring sources is the `highest`.
         """
         if not self.planar:
             return np.array([[0.0, 1.0]])
         distances = np.linalg.norm(self.sources[:, None] - self.sources, axis=2)
         scale, nearest = 0.5 / distances.max(), np.sort(distances, axis=1)[:, 1]
-        t = np.arange(-2.4, np.log(16 / max(nearest.min(), 0.1 * np.median(nearest)) / scale), _WAVENUMBER_STEP)
+        t = np.arange(first, np.log(highest / max(nearest.min(), 0.1 * np.median(nearest)) / scale), step)
         k = scale * np.exp(t - np.exp(-t))
-        weights = 2 / np.pi * _WAVENUMBER_STEP * k * (1 + np.exp(-t))
+        weights = 2 / np.pi * step * k * (1 + np.exp(-t))
         if self.closed:  # its system turns singular at k = 0, while differences of potential have long settled
             k = k.clip(1e-3 / np.ptp(self.places, axis=0).max())
         return np.column_stack([k, weights])
@@ -115,7 +120,7 @@ class Potentials:
     secondary: np.ndarray  # φ_s as (wavenumbers, unknowns, sources), in float32; shared
 
 
-class _Faces:
+class Faces:
     """This is a quadrature on the faces where the conductivity jumps, the boundary among them."""
 
     def __init__(self, space: Space, conductivities: np.ndarray) -> None:
@@ -129,6 +134,8 @@ class _Faces:
         self.points, self.normals = np.zeros((2, basis.dx.size, 3))
         self.points[:, space.axes] = np.asarray(basis.global_coordinates()).reshape(len(space.axes), -1).T
         self.normals[:, space.axes] = np.asarray(basis.normals).reshape(len(space.axes), -1).T
+        self.elements = np.repeat(first[faces], per_face)  # the one on the first side of each point's face
+        self._centre = np.append(np.median(space.sources[:, :2], axis=0), space.sources[:, 2].max())
         self.areas, self.jumps = basis.dx.ravel(), np.repeat(jumps[faces], per_face)
         self.outer, self.far = np.repeat(second[faces] < 0, per_face), np.zeros(basis.dx.size, bool)
         if not space.closed:
@@ -140,9 +147,9 @@ class _Faces:
         kept = np.abs(values) > 1e-12
         self.shapes = sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), (space.dofs.N, len(self.points)))
 
-    def leakage(self, centre: np.ndarray, k: float) -> np.ndarray:
+    def leakage(self, k: float) -> np.ndarray:
         """Return α in ∂φ/∂n + αφ = 0 at each point, per metre."""
-        offsets = self.points[self.far] - centre
+        offsets = self.points[self.far] - self._centre
         distances = np.linalg.norm(offsets, axis=1)
         decay = k * special.k1e(k * distances) / special.k0e(k * distances) if k else 1 / distances
         alpha = np.zeros(len(self.points))
@@ -159,13 +166,12 @@ class System:
         self._stiffness = skfem.BilinearForm(lambda u, v, _: sigma * dot(grad(u), grad(v))).assemble(basis)
         self._mass = skfem.BilinearForm(lambda u, v, _: sigma * u * v).assemble(basis) if space.planar else None
         del basis
-        self._faces = _Faces(space, conductivities)
-        self._centre = np.append(np.median(space.sources[:, :2], axis=0), space.sources[:, 2].max())
+        self._faces = Faces(space, conductivities)
 
     def matrix(self, k: float) -> Any:
         """Return the sparse matrix of −∇ · σ∇ + k²σ with its boundary conditions, for one wavenumber."""
         faces = self._faces
-        leaking = faces.leakage(self._centre, k) * faces.jumps * faces.areas
+        leaking = faces.leakage(k) * faces.jumps * faces.areas
         matrix = self._stiffness + faces.shapes @ sparse.diags(leaking) @ faces.shapes.T
         if self._mass is not None:
             return matrix + k * k * self._mass
@@ -178,7 +184,7 @@ class System:
 
         A closed body has no infinity to take a pole's current, so a drain does, which four-electrode sums cancel.
         """
-        faces, alpha = self._faces, self._faces.leakage(self._centre, k)
+        faces, alpha = self._faces, self._faces.leakage(k)
         drain = faces.areas * faces.outer / faces.areas[faces.outer].sum()
         sent = -(faces.jumps * faces.areas)[:, None] * np.column_stack([faces.normals, alpha])
         outflow, on_drain = np.empty((len(alpha), len(poles.strengths))), 0.0

@@ -41,6 +41,14 @@ def _solved(ranks: Ranks, solver: Solver, space: Space, mesh: Mesh, store: Stage
     return solved
 
 
+def transfer_resistances(mesh: Mesh, terrain: Terrain, runtime: Runtime) -> np.ndarray:
+    """Return a mesh's pole-pole resistances alone, in ohm by pair of electrodes and remotes."""
+    space = Space(mesh, _images(mesh, terrain))
+    solved = solve_potentials(runtime.ranks, runtime.solver, space, 1 / mesh.resistivities, StageStore())
+    runtime.ranks.release(solved.secondary)
+    return widened(solved.resistances, distinct_places(mesh.sources, mesh.sources >= 0)[1])
+
+
 def finite_element(mesh: Mesh, terrain: Terrain, points: np.ndarray, cached: bool, runtime: Runtime) -> Response:
     """Return a mesh's response to electrodes at (electrodes + 2, 3) points, from the cache if it is there."""
     ranks, images = runtime.ranks, _images(mesh, terrain)

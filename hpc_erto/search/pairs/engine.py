@@ -166,6 +166,7 @@ class PairEngine(Engine):
             extras, losses = zip(*(scorer.without_commands(removed) for scorer in self.scorers), strict=True)
         banned, proposals = scoring.status >= BANNED, []
         removed, places = [*removed, stack([])], [*places_of(removed), slice(0, 0)]
+        members = self._members._replace(stability=self.stability)
         self.work["looks"] += len(requests)
         with self.timer("looks"):
             taken, freed = _Taken(self._design), list(map(array_keys, removed))
@@ -188,7 +189,7 @@ class PairEngine(Engine):
                 for scorer, *own in zip(self.scorers, products, forms, noise, strict=True):
                     scorer.describe(a, b, scanned, *own)
                 links, gains = best_command(
-                    DipoleScan(a, b, scanned, forms, used, noise), self._members, scoring, chain_rules
+                    DipoleScan(a, b, scanned, forms, used, noise), members, scoring, chain_rules
                 )
                 arrays = np.empty((len(links), 4), np.int32)
                 arrays[:, :2], arrays[:, 2:] = (a, b), links

@@ -5,10 +5,12 @@ few arrays have changed.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
+from hpc_erto.candidates.stability import Stability
 from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranked import RANKED, best, ranked_keys
@@ -48,7 +50,7 @@ class TableEngine(Engine):
         self, ranks: Ranks, problem: ListedProblem, subspace: Subspace, make_tables: MakeTables, timer: Timer
     ) -> None:
         super().__init__(ranks, problem, timer)
-        self.subspace = subspace
+        self.subspace, self._all_candidates = subspace, problem.shard
         self.sensitivities = subspace.sensitivities
         self.tables = make_tables(ranks, self.sensitivities.blocks, self.sensitivities.index, self.sensitivities.noise)
         self.rank = self.sensitivities.blocks.shape[2]
@@ -59,6 +61,10 @@ class TableEngine(Engine):
         self._factorised: tuple[bytes, float] | None = None
         self._design: np.ndarray | None = None  # the factorised one, unless it has shares
         self.trail: list[np.ndarray] = []  # the design that the tables were built for, then those they were updated to
+
+    def keep_to(self, stability: Stability) -> None:
+        super().keep_to(stability)
+        self.problem = replace(self.problem, shard=stability.part_of(self._all_candidates, self.ranks.threads))
 
     def round_sizes(self, budget: Budget) -> RoundSizes:
         return table_round_sizes(self.blocks, self.rows, self.rank, self.problem.candidates, budget)

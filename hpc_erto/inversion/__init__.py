@@ -1,0 +1,1 @@
+"""The nonlinear inversion of measured readings, on a job's own ground model and prior."""

@@ -1,0 +1,164 @@
+"""The steps of an inversion: Gauss-Newton on the posterior, with the noise and the prior estimated on the way."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.inversion.likelihood import OpenSizes, likelier, split
+from hpc_erto.inversion.linearised import linearised
+from hpc_erto.inversion.misfit import Misfit, stand_out, usual_size, weigh_outliers
+from hpc_erto.inversion.steps import Point, Stepper, linear_data
+from hpc_erto.inversion.unknowns import Covariance, Unknowns
+from hpc_erto.parallel.threads import spans
+from hpc_erto.physics.finite_elements.forward import ForwardModel
+from hpc_erto.runtime.runtime import Runtime
+
+_USUAL_ITERATIONS = 8  # after these, a reading that has lost weight does not regain it, which ends any cycle
+_AIM = 0.15  # a step tries to leave this share of the misfit; beyond that, its straight line is no guide
+# An inversion has settled once neither a step nor another noise or prior would gain more than the first two, and the
+# step is either short or the second such.
+_SETTLED_OBJECTIVE = 0.03  # for each reading
+_SETTLED_LIKELIHOOD = 2.0  # in its logarithm
+_SETTLED_STEP = 0.025  # RMS in ln ρ, over the zone that counts
+_TRIES = 5  # of a step, with more and more damping
+_STALLED = 0.1  # the fall for each reading that may be lost in the error of the Jacobian
+_NEARLY_THERE = 2.0  # the fall for each reading below which the linearised data can tell the noise and the prior
+_FLAT = 0.2  # the departure in ln ρ below which a blocky prior takes the ground as background
+
+
+class Manner(NamedTuple):
+    """The manner says how an inversion goes about it. Only a trial changes these."""
+
+    iterations: int = 25  # at most
+    robust: bool = True  # outliers lose their weight
+    blocky: bool = False  # the prior's variance follows the image's own departures, which acts as an L1 norm
+
+
+class Iterate(NamedTuple):
+    """An iterate is the state between two steps, which a checkpoint holds."""
+
+    departure: np.ndarray  # this and the next two are those of a `Point`
+    pull: np.ndarray
+    modelled: np.ndarray
+    sizes: np.ndarray  # of the noise and the prior, in the order of `likelihood.NAMES`
+    excess: np.ndarray  # by reading: the variance that an outlier has beyond its noise
+    outliers: np.ndarray  # bool by reading
+    residuals: np.ndarray  # by reading, in standard deviations of its noise
+    damping: np.ndarray = np.array(0.0)  # for the next step
+    slight: np.ndarray = np.array(False)  # the step that led here gained next to nothing
+    deviations: np.ndarray = np.empty(0)  # of the posterior, by unknown; only the last iterate has them
+    settled: np.ndarray = np.array(False)
+
+    @property
+    def chi_squared(self) -> float:
+        """Return the mean square of the residuals, without the outliers'."""
+        return float(np.mean(self.residuals[~self.outliers] ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class GaussNewton:
+    """This holds what stays fixed while one survey is inverted. Every rank must call its methods."""
+
+    forward: ForwardModel
+    unknowns: Unknowns
+    arrays: np.ndarray
+    measured: np.ndarray  # ohm
+    mean: np.ndarray  # of the prior, by unknown
+    shares: np.ndarray  # by cell, of the volume whose error counts
+    opened: OpenSizes
+    manner: Manner
+    runtime: Runtime
+
+    def run(self) -> tuple[Iterate, int]:
+        """Return the last iterate and the number of steps taken, going on from any that the runtime has kept."""
+        nothing, runtime = np.zeros(len(self.arrays)), self.runtime
+        now = Iterate(0 * self.mean, 0 * self.mean, nothing, self.opened.usual, nothing, nothing > 0, nothing)
+        jacobian = runtime.ranks.shared((len(self.unknowns), len(self.arrays)))
+        for steps in range(self.manner.iterations + 1):
+            now = Iterate(*runtime.store.keep(f"iterate-{steps}", partial(self._next, now, steps, jacobian)))
+            if len(now.deviations):
+                break
+            text = f"inversion: step {steps + 1}, χ² {now.chi_squared:.3g}, {now.outliers.sum():,} outliers"
+            runtime.progress.say(text, (steps + 1) / max(_USUAL_ITERATIONS, steps + 2))
+        runtime.ranks.release(jacobian)
+        return now, steps
+
+    def _scales(self, departure: np.ndarray) -> np.ndarray:
+        """Return each unknown's factor on the prior's deviation."""
+        ground = departure[self.unknowns.in_ground]
+        if not self.manner.blocky:
+            return np.ones(len(ground))
+        variances = np.hypot(ground - np.median(ground[: len(self.shares)][self.shares > 0]), _FLAT)
+        return np.sqrt(variances / (self.shares @ variances[: len(self.shares)]))
+
+    def _modelled(self, departure: np.ndarray) -> np.ndarray:
+        with self.runtime.stage("forward"):
+            return self.forward.resistances(self.mean + departure, self.arrays)
+
+    def _total_sensitivities(self, departure: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Write the Jacobian, and return each reading's Σ |∂R / ∂ ln ρ|."""
+        with self.runtime.stage("jacobian"):
+            self.forward.jacobian(self.mean + departure, self.arrays, jacobian)
+            sums = self.runtime.ranks.map(lambda rows: np.abs(jacobian[rows]).sum(axis=0), spans(len(jacobian), 1024))
+        return np.sum(sums, axis=0)
+
+    def _stepper(self, now: Iterate, lasting: bool, jacobian: np.ndarray) -> tuple[Iterate, Stepper]:
+        """Return the iterate with its readings modelled and its outliers found, and the problem linearised about it.
+
+        While the misfit is large, a share of it counts as noise, so that the first steps are smooth.
+        """
+        noise, prior, misplacement = split(now.sizes)
+        here = Point(now.departure, now.pull, self._modelled(now.departure))
+        misfit = Misfit(self.measured, noise, self._total_sensitivities(here.departure, jacobian))
+        residuals, stated = misfit.residuals(here.modelled), misfit.variances(noise)
+        unexplained = np.maximum(self.manner.robust * residuals**2, usual_size(residuals) ** 2) - stated
+        variances, squared_slopes = stated + _AIM**2 * unexplained.clip(0), misfit.slopes(here.modelled) ** 2
+        covariance = Covariance(self.unknowns, prior, misplacement, self._scales(here.departure))
+        linear, now = linearised(jacobian, covariance, self.runtime.ranks), now._replace(modelled=here.modelled)
+        if self.manner.robust:
+            data = linear_data(here, misfit, jacobian, 1.0)
+            excess, outliers = weigh_outliers(
+                linear, data, variances / squared_slopes, now.excess / squared_slopes, lasting
+            )
+            now = now._replace(
+                excess=excess * squared_slopes, outliers=outliers | stand_out(residuals / np.sqrt(stated))
+            )
+        else:
+            linear.weigh(variances / squared_slopes)
+        return now, Stepper(here, misfit, linear, variances + now.excess, self._modelled)
+
+    def _likelier(self, now: Iterate, stepper: Stepper, opened: OpenSizes) -> tuple[np.ndarray, float]:
+        misfit, linear = stepper.misfit, stepper.linear
+        data, squared_slopes = (
+            linear_data(stepper.start, misfit, linear.jacobian, 1.0),
+            misfit.slopes(now.modelled) ** 2,
+        )
+        covariance = partial(Covariance, self.unknowns, scales=self._scales(now.departure))
+        return likelier(
+            now.sizes, opened, linear, data, lambda noise: misfit.variances(noise) / squared_slopes, covariance
+        )
+
+    def _next(self, now: Iterate, steps: int, jacobian: np.ndarray) -> list[np.ndarray]:
+        """Return the iterate after one more step or, if that would change nothing, this one with its deviations."""
+        ranks, count, damping = self.runtime.ranks, len(self.arrays), float(now.damping)
+        now, stepper = self._stepper(now, steps >= _USUAL_ITERATIONS, jacobian)
+        stated = np.sqrt(stepper.misfit.variances(split(now.sizes)[0]))
+        fall = ranks.broadcast(stepper.proposal(0.0).fall / count)
+        nearly_there = fall < _NEARLY_THERE
+        sizes, gain = self._likelier(now, stepper, self.opened if nearly_there else self.opened.rising_noise(now.sizes))
+        step = stepper.proposal(damping)
+        slight = nearly_there and gain < _SETTLED_LIKELIHOOD and step.fall < _SETTLED_OBJECTIVE * count
+        short = self.shares @ step.change[: len(self.shares)] ** 2 < _SETTLED_STEP**2
+        slight, settled = ranks.broadcast((bool(slight), bool(slight and (short or now.slight))))
+        last = settled or steps == self.manner.iterations
+        if not last and (taken := stepper.taken(damping, 1 if slight else _TRIES)):
+            point, damping = taken
+            now = now._replace(**point._asdict(), damping=np.array(damping), sizes=sizes, slight=np.array(slight))
+        else:
+            stepper.weigh(0.0)
+            deviations = np.sqrt(stepper.linear.variances())
+            now = now._replace(deviations=deviations, settled=np.array(slight or fall < _STALLED))
+        stepper.linear.release()
+        return list(now._replace(residuals=stepper.misfit.residuals(now.modelled) / stated))

@@ -1,0 +1,116 @@
+"""From a site and measured readings to an image, and whether it can be trusted."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_erto.errors import InputError
+from hpc_erto.field import health
+from hpc_erto.field.noise import NoiseModel
+from hpc_erto.inversion.gauss_newton import GaussNewton, Manner
+from hpc_erto.inversion.likelihood import OpenSizes, split
+from hpc_erto.inversion.unknowns import Unknowns
+from hpc_erto.physics.finite_elements.forward import ForwardModel
+from hpc_erto.physics.finite_elements.mesh import edge_matrices
+from hpc_erto.physics.finite_elements.solution import transfer_resistances
+from hpc_erto.physics.image import GroundImage
+from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
+from hpc_erto.survey.arrays import superpose
+from hpc_erto.survey.sequence import Sequence
+
+# An image beyond any of these does not fit its data.
+_WORST_CHI_SQUARED, _MOST_OUTLIERS, _WORST_NOISE = 2.0, 0.2, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Inverted:
+    """This is an image, and how well it fits the readings that it was made from."""
+
+    image: GroundImage
+    model: np.ndarray  # by unknown, for `Imager.resistances`
+    readings: Sequence  # with their measured resistances as "r"
+    modelled: np.ndarray  # ohm by reading
+    residuals: np.ndarray  # in standard deviations of the noise
+    outliers: np.ndarray  # bool by reading
+    chi_squared: float  # without the outliers
+    iterations: int
+    settled: bool  # another step would change nothing
+    noise: NoiseModel
+    prior: PriorSizes
+    misplacement: float  # metres by which the electrodes seem to be off their places, along each axis
+    estimated: list[str]  # the names of those sizes that the job left open
+
+    @property
+    def suspects(self) -> list[health.Suspect]:
+        """Return the electrodes that have more outliers than chance would give them."""
+        return health.blamed(self.readings.arrays, self.readings.electrodes, self.outliers, "readings are outliers")
+
+    @property
+    def fault(self) -> str | None:
+        """Return why the image does not fit its data, or None if it does."""
+        noise = float(np.median(self.noise.relative(self.readings.values["r"])))
+        if self.outliers.mean() > _MOST_OUTLIERS:
+            return f"{self.outliers.sum():,} of the {len(self.outliers):,} readings are outliers"
+        if "b" in self.estimated and noise > _WORST_NOISE:
+            return f"only a noise of {100 * noise:.0f} % would explain the readings"
+        if self.chi_squared > _WORST_CHI_SQUARED:
+            return f"χ² is {self.chi_squared:.3g}, so the misfit is {self.chi_squared**0.5:.2g} times the noise"
+        return None
+
+
+class Imager:
+    """An imager inverts any survey of one site. Every rank must call its methods."""
+
+    def __init__(self, site: ImagingSite, runtime: Runtime) -> None:
+        ground = site.ground
+        assert ground.mesh is not None
+        self.site, self._runtime, self._unknowns = site, runtime, Unknowns.of(ground)
+        with runtime.stage("forward"):
+            exact = site.closed_form
+            self._exact = transfer_resistances(ground.mesh, ground.terrain, runtime) if exact is None else exact
+            self._forward = ForwardModel(ground.mesh, self._unknowns.of_element, self._exact, runtime)
+        self._unknowns = replace(self._unknowns, shifts=self._forward.shifts)
+        volumes, members = (
+            np.abs(np.linalg.det(edge_matrices(ground.mesh.nodes, ground.mesh.elements))),
+            self._unknowns.of_element,
+        )
+        self._start = np.bincount(members, volumes * np.log(ground.mesh.resistivities)) / np.bincount(members, volumes)
+
+    def release(self) -> None:
+        """Free the forward model."""
+        self._forward.release()
+
+    def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+        """Return the resistances in ohm that any (n, 4) arrays would measure over an image's model."""
+        return self._forward.resistances(model, arrays)
+
+    def _level(self, readings: Sequence) -> float:
+        """Return the logarithm of the factor by which the readings are above those of the job's own ground."""
+        expected, measured = superpose(self._exact, readings.arrays), readings.values["r"]
+        alike = expected * measured > 0
+        if alike.mean() < 0.5:
+            raise InputError(
+                f"{(~alike).sum():,} of the {len(alike):,} readings have the opposite sign to what these electrodes "
+                "would measure; check the order of A, B, M and N, and that the file keeps the resistances' signs"
+            )
+        return float(np.median(np.log(measured[alike] / expected[alike])))
+
+    def invert(self, readings: Sequence, manner: Manner = Manner()) -> Inverted:  # noqa: B008
+        """Return the image that is likeliest given the prior and the readings, which hold their resistances as "r"."""
+        site, unknowns, measured = self.site, self._unknowns, readings.values["r"]
+        opened, mean = OpenSizes.of(site, measured), self._level(readings) * unknowns.in_ground
+        steps = GaussNewton(
+            self._forward, unknowns, readings.arrays, measured, mean, site.shares, opened, manner, self._runtime
+        )
+        with self._runtime.stage("inversion"):
+            last, iterations = steps.run()
+        model, ground = mean + last.departure, slice(len(unknowns.centres))
+        image = GroundImage(
+            site.layout.frame, site.ground.terrain, site.ground.cells, unknowns.centres,
+            np.exp(self._start[ground] + model[ground]), last.deviations[ground].copy(),
+        )  # fmt: skip
+        return Inverted(
+            image, model, readings, last.modelled.copy(), last.residuals.copy(), last.outliers.copy(),
+            last.chi_squared, iterations, bool(last.settled), *split(last.sizes), opened.names,
+        )  # fmt: skip

@@ -1,0 +1,111 @@
+"""Estimating the noise and the prior: those under which a linearised step's data are likeliest."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, NoiseModel
+from hpc_erto.inversion.linearised import Linearised
+from hpc_erto.inversion.unknowns import Covariance
+from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
+
+NAMES = (*NoiseModel._fields, *PriorSizes._fields, "misplacement")
+_HORIZONTAL, _VERTICAL, _MISPLACEMENT = map(NAMES.index, ("horizontal", "vertical", "misplacement"))
+_FREEDOM = np.array([3.0, 2.0, 0.7, 0.4, 0.4, 1.5])  # how far each one's logarithm is expected to stray from the usual
+_INDEPENDENT = 500  # readings; more share the errors of the model, and tell little more of these sizes
+_LARGEST_STEP = 1.5  # in a logarithm
+_NUDGE = 1e-4  # of a logarithm, for its derivative
+_FIRST_A = 0.1  # as a share of the noise that b gives the weakest readings
+_DEVIATIONS = (0.02, 3.0)
+_LENGTHS = (0.1, 10.0)  # as shares of the usual ones
+_MISPLACEMENTS = np.array([0.001, 0.01, 0.3])  # the least, the usual and the most, in spacings
+
+
+def split(sizes: np.ndarray) -> tuple[NoiseModel, PriorSizes, float]:
+    """Return the noise, the prior and the electrodes' misplacement in metres, from sizes in the order of NAMES."""
+    a, b, *prior, misplacement = sizes.tolist()
+    return NoiseModel(a, b), PriorSizes(*prior), misplacement
+
+
+class OpenSizes(NamedTuple):
+    """This says which sizes of the noise and the prior are estimated, and within what. All follow NAMES."""
+
+    usual: np.ndarray  # the stated ones, and where the others start
+    lowest: np.ndarray
+    highest: np.ndarray
+    groups: list[list[int]]  # the sizes that change together, of which the first says how far they may
+
+    @classmethod
+    def of(cls, site: ImagingSite, resistances: np.ndarray) -> "OpenSizes":
+        """Return what a site leaves open for these measured resistances. A body has one correlation length."""
+        first_a = _FIRST_A * USUAL_NOISE.b * np.quantile(np.abs(resistances), 0.05)
+        noise = site.noise.at_least(MODELLING_ERROR) if site.noise else NoiseModel(first_a, USUAL_NOISE.b)
+        groups = [[NAMES.index(name)] for name in (*(() if site.noise else NoiseModel._fields), *site.open_prior)]
+        if groups[-2:] == [[_HORIZONTAL], [_VERTICAL]]:
+            groups[-2:] = [[_HORIZONTAL, _VERTICAL]] + ([] if site.layout.form == "body" else [[_VERTICAL]])
+        lengths, (least, usual, most) = np.array(site.prior[1:]), _MISPLACEMENTS * site.layout.spacing
+        lowest = np.array([1e-3 * first_a, MODELLING_ERROR, _DEVIATIONS[0], *lengths * _LENGTHS[0], least])
+        highest = np.array([np.abs(resistances).max(), 1.0, _DEVIATIONS[1], *lengths * _LENGTHS[1], most])
+        return cls(np.array([*noise, *site.prior, usual]), lowest, highest, [*groups, [_MISPLACEMENT]])
+
+    @property
+    def names(self) -> list[str]:
+        """Return the names of the sizes that are estimated."""
+        return [name for index, name in enumerate(NAMES) if any(index in group for group in self.groups)]
+
+    def rising_noise(self, sizes: np.ndarray) -> "OpenSizes":
+        """Return what may change while the image is far from its data: noise and misplacement, and only upward."""
+        groups = [group for group in self.groups if NAMES[group[0]] not in PriorSizes._fields]
+        return self._replace(lowest=sizes, groups=groups)
+
+    def highest_at(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the upper limits. An estimated vertical length stays within the horizontal one, as beds do."""
+        highest = self.highest.copy()
+        highest[_VERTICAL] = min(highest[_VERTICAL], sizes[_HORIZONTAL])
+        return highest
+
+
+def likelier(
+    sizes: np.ndarray,
+    opened: OpenSizes,
+    linear: Linearised,
+    data: np.ndarray,
+    variances: Callable[[NoiseModel], np.ndarray],
+    covariance: Callable[[PriorSizes, float], Covariance],
+) -> tuple[np.ndarray, float]:
+    """Return the sizes after one Newton step on the marginal likelihood, and the logarithm of what it should gain.
+
+        ∂ ln L / ∂θ_i = ½ αᵀ K_i α − ½ tr(K⁻¹ K_i)      −∂² ln L / ∂θ_i ∂θ_j ≈ ½ (K_i α)ᵀ K⁻¹ (K_j α)
+
+    θ holds the sizes' logarithms, K_i is ∂K / ∂θ_i, and α = K⁻¹ · data. The second formula is the average information,
+    and seeded draws estimate the trace. A wide prior on θ keeps what the data cannot tell near the usual.
+    """
+    if not opened.groups:
+        return sizes, 0.0
+    directions = np.array([np.isin(np.arange(len(sizes)), group) for group in opened.groups], float)
+    vectors = np.column_stack([linear.solve(data[:, None]), linear.draws()])
+    transposed, now = linear.product(linear.jacobian, vectors), split(sizes)
+    signal = cache(lambda *own: linear.signal_times(covariance(*own), transposed))
+    changes = []
+    for direction in directions:
+        nudged = split(sizes * np.exp(_NUDGE * direction))
+        if nudged[0] != now[0]:
+            changes.append((variances(nudged[0]) - variances(now[0]))[:, None] * vectors / _NUDGE)
+        else:
+            changes.append((signal(*nudged[1:]) - signal(*now[1:])) / _NUDGE)
+    forms, pulls = np.einsum("ri,gri->gi", vectors, changes), np.array(changes)[:, :, 0].T
+    strays = np.log(np.divide(sizes, opened.usual, where=directions.any(axis=0), out=np.ones(len(sizes))))
+    firmness = max(1.0, len(data) / _INDEPENDENT) / _FREEDOM**2
+    of_data = (forms[:, 0] - forms[:, 1:].mean(axis=1)) / 2
+    slopes = of_data - directions @ (firmness * strays)
+    curvature = pulls.T @ linear.solve(pulls) / 2 + firmness * directions @ directions.T
+    curvature += np.diag(np.abs(of_data)) / _LARGEST_STEP  # a size that hardly matters yet would swing to and fro
+    first = [group[0] for group in opened.groups]
+    free = np.where(slopes > 0, (sizes < opened.highest_at(sizes))[first], (sizes > opened.lowest)[first])
+    step = np.zeros(len(first))
+    step[free] = np.linalg.solve(curvature[np.ix_(free, free)], slopes[free])
+    found = sizes * np.exp(step.clip(-_LARGEST_STEP, _LARGEST_STEP) @ directions)
+    found = np.where(directions.any(axis=0), found.clip(opened.lowest, opened.highest_at(found)), sizes)
+    return found, float(slopes @ step / 2)

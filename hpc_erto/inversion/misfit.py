@@ -1,0 +1,74 @@
+"""How far modelled readings are from the measured ones, and which of those are outliers."""
+
+import numpy as np
+
+from hpc_erto.field.health import OUTLIER
+from hpc_erto.field.noise import NoiseModel
+from hpc_erto.inversion.linearised import Linearised
+
+_NEAR_NULL = 0.02  # a reading counts as no smaller than its change if every unknown erred by this much
+_DOUBTED = 3.5  # standard deviations from what the other readings predict, beyond which a reading loses weight
+_MEDIAN_SIZE = 0.6745  # of a normal draw
+_PASSES = 3  # of weighing outliers; at first they make their neighbours look like outliers too
+
+
+class Misfit:
+    """A misfit compares resistances as asinh(R / floor): as ln R where they are large, and as R itself near zero.
+
+    So a reading of either sign is data like any other. The floor is where the noise stops falling with R.
+    """
+
+    def __init__(self, measured: np.ndarray, noise: NoiseModel, total_sensitivities: np.ndarray) -> None:
+        """`total_sensitivities` holds each reading's Σ |∂R / ∂ ln ρ|. Both arrays are in ohm."""
+        smallest = _NEAR_NULL * total_sensitivities
+        self._measured, self._sizes = measured, np.hypot(measured, smallest)
+        self._floors = np.hypot(smallest, noise.a / noise.b)
+
+    def residuals(self, modelled: np.ndarray) -> np.ndarray:
+        """Return measured less modelled."""
+        return np.arcsinh(self._measured / self._floors) - np.arcsinh(modelled / self._floors)
+
+    def variances(self, noise: NoiseModel) -> np.ndarray:
+        """Return the variances that this noise gives the residuals."""
+        return (noise.deviations(self._sizes) / np.hypot(self._measured, self._floors)) ** 2
+
+    def slopes(self, modelled: np.ndarray) -> np.ndarray:
+        """Return how a residual falls as the modelled resistance rises, per ohm.
+
+        A reading that has yet to change its sign will get there in a straight line, so its slope is the secant's.
+        """
+        slopes, crossing = 1 / np.hypot(modelled, self._floors), modelled * self._measured < 0
+        return np.divide(self.residuals(modelled), self._measured - modelled, where=crossing, out=slopes)
+
+
+def usual_size(values: np.ndarray) -> float:
+    """Return the standard deviation of values about 0, in a way that outliers do not move."""
+    return float(np.median(np.abs(values))) / _MEDIAN_SIZE
+
+
+def stand_out(residuals: np.ndarray) -> np.ndarray:
+    """Return a flag for each residual, in standard deviations, that is far beyond both its noise and the others."""
+    return np.abs(residuals) > OUTLIER * max(1.0, usual_size(residuals))
+
+
+def weigh_outliers(
+    linear: Linearised, data: np.ndarray, variances: np.ndarray, excess: np.ndarray, lasting: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the variance that each reading gets beyond its noise, and a flag for each outlier. `excess` is a guess.
+
+        miss_i = (K⁻¹ y)_i / (K⁻¹)_ii      with the variance 1 / (K⁻¹)_ii
+
+    That is how far a reading is from what all the others predict, so one that the image could bend to cannot hide.
+    A `lasting` excess never falls. The step is left weighed with the excess that is returned.
+    """
+    for remaining in reversed(range(_PASSES)):
+        linear.weigh(variances + excess)
+        misses = linear.solve(data[:, None])[:, 0] / linear.precisions
+        expected = np.maximum(1 / linear.precisions - excess, variances)
+        expected *= max(1.0, usual_size(misses / np.sqrt(expected))) ** 2
+        renewed = (misses**2 - _DOUBTED**2 * expected).clip(lasting * excess)
+        settled = np.abs(np.log((expected + renewed) / (expected + excess))).max() < 0.5
+        if linear.ranks.broadcast(settled) or not remaining:
+            break
+        excess = renewed
+    return excess, stand_out(misses / np.sqrt(expected))

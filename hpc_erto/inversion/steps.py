@@ -1,0 +1,117 @@
+"""Moving from one model to a better one: damped Gauss-Newton steps, bent back where the readings curve.
+
+The objective is Σ weight · residual² + (m − m₀)ᵀ C⁻¹ (m − m₀), with m₀ the prior's mean.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.inversion.linearised import Linearised
+from hpc_erto.inversion.misfit import Misfit
+
+_LARGEST_STEP = 3.0  # in any ln ρ
+_ENOUGH, _GOOD = 0.25, 0.6  # shares of its predicted fall with which a step is taken, and lowers the next one's damping
+_FIRST_DAMPING, _DAMPING_FACTOR = 1.0, 4.0
+
+
+class Point(NamedTuple):
+    """A point is a model with what follows from it."""
+
+    departure: np.ndarray  # m − m₀, by unknown
+    pull: np.ndarray  # C⁻¹ (m − m₀); only roughly, just after the prior has changed
+    modelled: np.ndarray  # ohm by reading
+
+
+class Proposal(NamedTuple):
+    """A proposal is a step from a point, and what it should do if the readings were linear in the model."""
+
+    change: np.ndarray  # by unknown
+    pull: np.ndarray  # C⁻¹ times that
+    explained: np.ndarray  # what it takes from each residual
+    fall: float  # in the objective
+
+
+def linear_data(point: Point, misfit: Misfit, jacobian: np.ndarray, share: float) -> np.ndarray:
+    """Return d − f(m) + share · G (m − m₀) in ohm, which is what a linear inversion about the point has to explain."""
+    return misfit.residuals(point.modelled) / misfit.slopes(point.modelled) + share * point.departure @ jacobian
+
+
+@dataclass(eq=False)
+class Stepper:
+    """A stepper proposes and tries steps from one point. Every rank must call its methods."""
+
+    start: Point
+    misfit: Misfit
+    linear: Linearised  # about that point, and weighed with these variances
+    variances: np.ndarray  # of the residuals
+    forward: Callable[[np.ndarray], np.ndarray]  # from a departure to its readings
+    _weighed_for: float = 0.0  # the damping
+
+    def weigh(self, damping: float) -> None:
+        """Bring the linear algebra to this damping."""
+        if damping != self._weighed_for:
+            self.linear.weigh((1 + damping) * self.variances / self.misfit.slopes(self.start.modelled) ** 2)
+            self._weighed_for = damping
+
+    def _towards(self, data: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the estimate from linear data in ohm under the prior C / (1 + damping), and C⁻¹ times it."""
+        self.weigh(damping)
+        solved = self.linear.solve(data[:, None])[:, 0]
+        return self.linear.estimate(solved), self.linear.jacobian @ solved
+
+    def proposal(self, damping: float) -> Proposal:
+        """Return the step δ that is best in linear theory, with μ δᵀC⁻¹δ added to the objective.
+
+            δ = C Gᵀ (G C Gᵀ + (1 + μ) N)⁻¹ (d − f(m) + G s) − s      s = (m − m₀) / (1 + μ)
+
+        Without the damping μ, this is the quasi-Newton step of Tarantola 2005, chapter 3.
+        """
+        departure, pull, modelled = self.start
+        slopes, jacobian, share = self.misfit.slopes(modelled), self.linear.jacobian, 1 / (1 + damping)
+        found, its_pull = self._towards(linear_data(self.start, self.misfit, jacobian, share), damping)
+        change, pull = found - share * departure, its_pull - share * pull
+        explained = slopes * (change @ jacobian)
+        fall = (explained**2 / self.variances).sum() + (1 + 2 * damping) * max(0.0, change @ pull)
+        return Proposal(change, pull, explained, float(fall))
+
+    def _tried(self, step: Proposal, damping: float) -> tuple[Point, float]:
+        """Return the point after a step, and the share of the predicted fall that it has reached.
+
+        Where the readings curve away from their straight lines, a second solution takes out what they have missed by.
+        """
+        start, misfit = self.start, self.misfit
+        expected = misfit.residuals(start.modelled) - step.explained
+        departure, pull = start.departure + step.change, start.pull + step.pull
+
+        def judged(bend: np.ndarray, its_pull: np.ndarray) -> tuple[Point, float]:
+            modelled = self.forward(departure + bend)
+            shortfall = ((misfit.residuals(modelled) ** 2 - expected**2) / self.variances).sum()
+            shortfall += (2 * departure + bend) @ its_pull
+            reached = self.linear.ranks.broadcast(1 - shortfall / max(step.fall, 1e-12))
+            return Point(departure + bend, pull + its_pull, modelled), reached
+
+        point, reached = judged(0 * departure, 0 * pull)
+        if reached >= _ENOUGH:
+            return point, reached
+        missed = (misfit.residuals(point.modelled) - expected) / misfit.slopes(start.modelled)
+        bend, its_pull = self._towards(missed, damping)
+        if self.linear.ranks.broadcast(np.abs(bend).max() > np.abs(step.change).max()):
+            return point, reached
+        return judged(bend, its_pull)
+
+    def taken(self, damping: float, most_tries: int) -> tuple[Point, float] | None:
+        """Return a better point and the damping for the step after it, or None if no damping leads to one."""
+        tries = 0
+        while tries < most_tries:
+            step = self.proposal(damping)
+            if self.linear.ranks.broadcast(not np.abs(step.change).max() > _LARGEST_STEP):
+                (point, reached), tries = self._tried(step, damping), tries + 1
+                if reached >= _GOOD:
+                    return point, damping / _DAMPING_FACTOR if damping > _FIRST_DAMPING else 0.0
+                if reached >= _ENOUGH:
+                    return point, damping
+            damping = max(_FIRST_DAMPING, _DAMPING_FACTOR * damping)
+        return None

@@ -1,0 +1,218 @@
+"""The forward model of an inversion: the readings of one mesh, and their Jacobian, for one ground after another.
+
+Removing the singularity, as `potentials` does, costs an integral over every face where the ground changes, which in an
+image is nearly every face. So this solves for the whole potential, on a coarser mesh. Most of the error of that is the
+same in every ground, and is taken out by comparing one ground with its exact resistances.
+"""
+
+from functools import cache, partial
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from hpc_erto.parallel.meter import METER
+from hpc_erto.parallel.threads import spans
+from hpc_erto.physics.finite_elements.integration import simplex_rule
+from hpc_erto.physics.finite_elements.mesh import Mesh
+from hpc_erto.physics.finite_elements.potentials import Faces, Space
+from hpc_erto.physics.response import distinct_places, widened
+from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.survey.arrays import PAIR_SIGNS, superpose
+
+WAVENUMBER_RULE = (0.9, -1.8, 6.0)  # as `Space.wavenumber_rule` takes it: 0.3 % in a dipole-dipole reading
+_SOLVED_AT_ONCE = 1e7  # entries of a task's right-hand sides
+_TABLES_AT_ONCE = 2e5  # entries of a task's tables, unless it would then have too few
+_FEWEST_IN_TASK = 8  # sources or tables
+_FADED = 9.0  # k times the distance from the nearest source, beyond which a wavenumber has no potential
+
+
+class _Parts:
+    """These are the finite-element matrices in blocks, one for each part of the ground that changes as a whole.
+
+    A degree of freedom has a row in each part that it touches. Scaling a part's resistivity only scales its block.
+    """
+
+    def __init__(self, space: Space, conductivities: np.ndarray, parts: np.ndarray) -> None:
+        keys, rows = np.unique(parts[:, None] * space.dofs.N + space.dofs.element_dofs.T, return_inverse=True)
+        self.part, self.dof = np.divmod(keys, space.dofs.N)  # of each row
+        self.starts = np.searchsorted(self.part, np.arange(parts.max() + 2))
+        self._joining = sparse.csr_matrix((np.ones(len(keys)), (self.dof, np.arange(len(keys)))))
+        rows, edges = rows.reshape(len(parts), -1).astype(np.int32), space.edges()
+        sizes, inverses = conductivities * np.abs(np.linalg.det(edges)), np.linalg.inv(edges)
+        reference, weights = simplex_rule(len(space.axes), 3, -1)
+        values, slopes = space.shapes(reference)
+
+        def assembled(local: np.ndarray) -> Any:
+            places = np.repeat(rows, rows.shape[1], axis=1).ravel(), np.tile(rows, rows.shape[1]).ravel()
+            return sparse.csr_matrix((local.ravel(), places), (len(keys), len(keys)))
+
+        metrics = sizes[:, None, None] * inverses.transpose(0, 2, 1) @ inverses
+        self._stiffness = assembled(np.tensordot(metrics, np.einsum("q,qai,qbj->abij", weights, slopes, slopes)))
+        self._mass = assembled(np.outer(sizes, values.T * weights @ values)) if space.planar else None
+        self._faces = faces = Faces(space, np.ones(len(parts)))
+        shapes = faces.shapes.tocoo()
+        own = np.searchsorted(keys, parts[faces.elements[shapes.col]] * space.dofs.N + shapes.row)
+        self._shapes = sparse.csr_matrix((shapes.data, (own, shapes.col)), (len(keys), shapes.shape[1]))
+        self._leaking = conductivities[faces.elements] * faces.areas
+
+    def blocks(self, k: float) -> Any:
+        """Return the block-diagonal matrix of −∇ · σ∇ + k²σ with its boundary conditions, in the mesh's own ground."""
+        matrix = self._stiffness + self._shapes @ sparse.diags(self._leaking * self._faces.leakage(k)) @ self._shapes.T
+        return matrix if self._mass is None else matrix + k * k * self._mass
+
+    def joined(self, blocks: Any, ground: np.ndarray, dofs: np.ndarray) -> Any:
+        """Return the matrix by these degrees of freedom, with each part's resistivity multiplied by exp(ground)."""
+        joining = self._joining[dofs]
+        return joining @ sparse.diags(np.exp(-ground)[self.part]) @ blocks @ joining.T
+
+
+class ForwardModel:
+    """A forward model gives the resistances of some arrays, and their Jacobian. Every rank must call its methods.
+
+    A model holds, for each part of the ground, the logarithm of its resistivity over the mesh's own. After those come
+    the `shifts`: for each place with an electrode and each axis of the mesh, the metres by which it is misplaced.
+    """
+
+    def __init__(self, mesh: Mesh, parts: np.ndarray, exact: np.ndarray, runtime: Runtime) -> None:
+        """`parts` numbers each element's part, and `exact` holds the pole-pole resistances of the mesh's own ground."""
+        self._runtime, self._places = runtime, distinct_places(mesh.sources, mesh.sources >= 0)[1]
+        self._space = space = Space(mesh, np.full(len(mesh.sources), np.nan))
+        self._parts, self._rule = _Parts(space, 1 / mesh.resistivities, parts), space.wavenumber_rule(*WAVENUMBER_RULE)
+        self._blocks = [self._parts.blocks(k) for k in self._rule[:, 0]]
+        self._weights = self._rule[:, 1] / (2 if space.planar else 1)  # in a section, half goes either way along strike
+        edges = space.mesh.facets if space.planar else space.mesh.edges
+        self._points = np.hstack([space.mesh.p, space.mesh.p[:, edges].mean(axis=1)]).T
+        count, (elements, _, sources, angles) = len(space.nodes), space.fans
+        self._contacts = sparse.csr_matrix(
+            (angles / mesh.resistivities[elements], (parts[elements], sources)), (parts.max() + 1, count)
+        )  # each part's conductance at each source
+        self._potentials = runtime.ranks.shared((len(self._rule), space.dofs.N, count), np.float32)
+        self._probed = runtime.ranks.shared((len(self._rule), 4 * count, count))
+        clearances = cKDTree(space.sources[:, space.axes]).query(self._points)[0] * (not space.closed)
+        self._reached = [np.flatnonzero(k * clearances < _FADED) for k in self._rule[:, 0]]
+        self._probes = [space.probes[:, reached] for reached in self._reached]
+        self.shifts = count * len(space.axes)
+        self._solve(np.zeros(parts.max() + 1))
+        self.mesh_error = exact - self._at_sources(0.0)[0]  # ohm by pair of electrodes, in the mesh's own ground
+
+    def release(self) -> None:
+        """Free the potentials."""
+        self._runtime.ranks.release(self._potentials)
+        self._runtime.ranks.release(self._probed)
+
+    def _factorised(self, ground: np.ndarray, number: int) -> tuple[Any, np.ndarray]:
+        """Return a function that solves for one wavenumber, and the load that takes each source's current away.
+
+        A closed body has no infinity to take it. Four-electrode readings are the same wherever it leaves.
+        """
+        reached = self._reached[number]
+        matrix, drain = self._parts.joined(self._blocks[number], ground, reached), np.zeros(len(reached))
+        if self._space.closed and self._space.planar:  # along strike, which would add 1 / k² to every potential
+            drain = matrix @ np.ones(len(drain))
+            drain /= drain.sum()
+        elif self._space.closed:
+            matrix = matrix + sparse.csr_matrix(([matrix[0, 0]], ([0], [0])), matrix.shape)
+        return self._runtime.solver.factorise_sparse(matrix, self._points[reached]), drain
+
+    def _solve(self, ground: np.ndarray) -> None:
+        """Find every source's potential. A section's wavenumbers are dealt out, and in 3-D the sources are."""
+        ranks, nodes, planar = self._runtime.ranks, self._space.nodes, self._space.planar
+        workers = ranks.size * min(ranks.gather(ranks.threads.count))
+        width = len(nodes) if planar else min(-(-len(nodes) // workers), _SOLVED_AT_ONCE // len(self._points))
+        tasks = list(product(range(len(self._rule)), spans(len(nodes), max(_FEWEST_IN_TASK, int(width)))))
+        the_only_factor = cache(partial(self._factorised, ground, 0))
+
+        def work(task: tuple[int, slice]) -> None:
+            (number, sources), reached = task, self._reached[task[0]]
+            solve, drain = self._factorised(ground, number) if planar else the_only_factor()
+            load = np.repeat(-drain[:, None], sources.stop - sources.start, axis=1)
+            load[reached.searchsorted(nodes[sources]), np.arange(load.shape[1])] += 1.0
+            self._potentials[number, reached, sources] = potentials = solve(load)
+            self._probed[number, :, sources] = self._probes[number] @ potentials
+
+        if ranks.mine(tasks) and not planar:  # before the threads start, which share it
+            with ranks.threads.in_blas():
+                the_only_factor()
+        ranks.fill(work, tasks, lambda task: self._potentials[task[0], :, task[1]])
+        ranks.publish([self._probed[number, :, sources] for number, sources in tasks])
+        the_only_factor.cache_clear()
+        self._solved = ground
+
+    def _level(self, ground: np.ndarray) -> float:
+        """Solve for the ground, unless it differs only in level from the last one, and return that difference."""
+        if np.ptp(ground - self._solved) > 1e-12:
+            self._solve(ground)
+        return float(ground[0] - self._solved[0])
+
+    def _at_sources(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pole-pole resistances by pair of electrodes, and their derivatives by the first one's place."""
+        count = len(self._space.nodes)
+        fields = np.exp(level) * np.tensordot(self._weights, self._probed, 1).reshape(count, 4, count)
+        gradients = fields[:, self._space.axes].transpose(0, 2, 1)
+        return widened((fields[:, 3] + fields[:, 3].T) / 2, self._places), widened(gradients, self._places)
+
+    def _by_source(self, values: np.ndarray, arrays: np.ndarray) -> Any:
+        """Return (n, 4) values by each array's electrodes as a sparse (sources, n), without the remotes at infinity."""
+        readings, roles = np.nonzero(self._places[arrays] >= 0)
+        places = self._places[arrays[readings, roles]], readings
+        return sparse.csr_matrix((values[readings, roles], places), (len(self._space.nodes), len(arrays)))
+
+    def _by_shift(self, gradients: np.ndarray, arrays: np.ndarray) -> Any:
+        """Return the readings' derivatives by the shifts, as a sparse (shifts, n) in ohm per metre."""
+        slopes = gradients[arrays, arrays[:, [2, 3, 0, 1]]] - gradients[arrays, arrays[:, [3, 2, 1, 0]]]
+        return sparse.vstack([self._by_source(along, arrays) for along in np.moveaxis(slopes, 2, 0)])
+
+    def _correction(self, ground: np.ndarray, arrays: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Return what the mesh's readings lack in this ground, and its sparse (parts, n) derivatives, in ohm.
+
+        The mesh errs most near the sources, so its error is scaled as the ground at an array's electrodes has changed.
+        """
+        contacts = sparse.diags(np.exp(-ground)) @ self._contacts
+        before, after = (np.asarray(each.sum(axis=0)).ravel() for each in (self._contacts, contacts))
+        on_mesh = self._places[arrays] >= 0
+        means = self._by_source(on_mesh / on_mesh.sum(axis=1, keepdims=True), arrays)
+        correction = np.exp(np.log(before / after) @ means) * superpose(self.mesh_error, arrays)
+        return correction, contacts @ sparse.diags(1 / after) @ means @ sparse.diags(correction)
+
+    def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+        """Return the resistances of (n, 4) arrays in ohm. They are linear in the shifts, which should be small."""
+        ground, shifts = np.split(model, [-self.shifts])
+        table, gradients = self._at_sources(self._level(ground))
+        of_shifts = shifts @ self._by_shift(gradients, arrays)
+        return superpose(table, arrays) + self._correction(ground, arrays)[0] + of_shifts
+
+    def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
+        """Write the derivatives of the resistances of (n, 4) arrays by the model into a shared (model, n).
+
+            ∂u_xy / ∂ ln ρ_part = Σ_k weight_k φ_xᵀ K_part φ_y
+
+        φ holds a source's potentials, and K_part is the part's block of the finite-element matrix.
+        """
+        parts, count, ground = self._parts, len(self._space.nodes), model[: -self.shifts]
+        level = self._level(ground)
+        scales, corrections = np.exp(2 * level - ground), self._correction(ground, arrays)[1]
+        of_others = sparse.vstack([corrections, self._by_shift(self._at_sources(level)[1], arrays)], "csr")
+        current, potential = self._places[arrays[:, [0, 0, 1, 1]]], self._places[arrays[:, [2, 3, 2, 3]]]
+        readings, terms = np.nonzero((current >= 0) & (potential >= 0))
+        entries = np.take(PAIR_SIGNS, terms), (readings, (current * count + potential)[readings, terms])
+        superposing = sparse.csr_matrix(entries, (len(arrays), count**2))
+
+        def work(span: slice) -> None:
+            out[span], starts = of_others[span].toarray(), parts.starts[span.start : span.stop + 1]
+            if len(starts) < 2:
+                return
+            rows = slice(starts[0], starts[-1])
+            fields, currents = np.empty((2, rows.stop - rows.start, len(self._rule), count))
+            for number, (weight, blocks) in enumerate(zip(self._weights, self._blocks, strict=True)):
+                fields[:, number] = held = self._potentials[number, parts.dof[rows]].astype(np.float64)
+                currents[:, number] = (weight * blocks[rows, rows]) @ held
+            METER.computed(2 * fields.size * count)
+            for part, (first, last) in enumerate(pairwise(starts - starts[0]), span.start):
+                table = fields[first:last].reshape(-1, count).T @ currents[first:last].reshape(-1, count)
+                out[part] += scales[part] * (superposing @ table.ravel())
+
+        tasks = spans(len(model), max(_FEWEST_IN_TASK, int(_TABLES_AT_ONCE / count**2)))
+        self._runtime.ranks.fill(work, tasks, out.__getitem__)

@@ -1,0 +1,53 @@
+"""The memory and the time of an inversion, from its sizes."""
+
+from typing import NamedTuple
+
+from hpc_erto.physics.finite_elements import meshing
+from hpc_erto.physics.surroundings import outer_boxes
+from hpc_erto.planning.costs import Cluster, Memory, Work
+from hpc_erto.site.imaging_site import ImagingSite
+
+_STEPS = 9  # that an inversion usually takes, with the last one that finds it settled
+_BYTES_PER_ELEMENT = {True: 8000, False: 2500}  # of its matrices on each rank, in a section and in 3-D
+# Seconds on one core.
+_START_UP = 2.5
+_PER_TRIANGLE, _PER_TRIANGLE_AND_SOURCE = 5e-5, 1e-6
+_PER_TETRAHEDRON, _PER_TETRAHEDRON_AND_SOURCE = 6e-5, 3e-7
+_PER_COVARIANCE = 5e-8  # of an entry, which a step forms five times
+
+
+class InversionSizes(NamedTuple):
+    """These are the sizes that an inversion's cost follows from."""
+
+    readings: int
+    unknowns: int
+    electrodes: int
+    elements: int
+    planar: bool
+
+    @classmethod
+    def of(cls, site: ImagingSite, readings: int) -> "InversionSizes":
+        """Return the sizes for so many readings on a site."""
+        cells = site.ground.cells
+        unknowns = cells.count + (len(outer_boxes(cells)) if site.ground.terrain.tank is None else 0)
+        return cls(readings, unknowns, site.layout.count, site.ground.elements, cells.planar)
+
+    def memory(self, cluster: Cluster) -> Memory:
+        """Return the bytes at the peak. Every node holds the Jacobian, and in 3-D every rank holds a factor."""
+        solving, potentials = meshing.solving_bytes(self.elements, 2 if self.planar else 3, self.electrodes, 1)
+        algebra = 8.0 * (2 * self.readings * self.unknowns + 3 * min(self.readings, self.unknowns) ** 2)
+        return Memory(potentials + algebra, solving + _BYTES_PER_ELEMENT[self.planar] * self.elements)
+
+    def work(self) -> list[Work]:
+        """Return the work of all the steps."""
+        readings, unknowns, smaller = self.readings, self.unknowns, min(self.readings, self.unknowns)
+        flops = 2.0 * readings * unknowns * (unknowns + smaller) + 2 * smaller**3
+        evenly, alone = _PER_COVARIANCE * unknowns**2, 0.0
+        if self.planar:
+            evenly += self.elements * (_PER_TRIANGLE + _PER_TRIANGLE_AND_SOURCE * self.electrodes)
+        else:
+            evenly += self.elements * _PER_TETRAHEDRON_AND_SOURCE * self.electrodes
+            alone = self.elements * _PER_TETRAHEDRON
+        return [
+            Work("inversion", _STEPS * flops, core_seconds=_STEPS * evenly, serial_seconds=_START_UP + _STEPS * alone)
+        ]

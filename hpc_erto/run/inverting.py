@@ -1,0 +1,177 @@
+"""From a job and a data file to an image and its files. Every rank runs it."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpc_erto.errors import NOTES, InputError
+from hpc_erto.formats import result
+from hpc_erto.formats.programs.meshes import write_cells
+from hpc_erto.formats.registry import read_survey
+from hpc_erto.formats.summary import FitFigures, InversionSummary
+from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.inversion.imaging import Imager, Inverted
+from hpc_erto.inversion.readings import usable_readings
+from hpc_erto.job.reading import file_identity, identity
+from hpc_erto.job.schema import Job
+from hpc_erto.parallel.machine import peak_resident_size, require_memory
+from hpc_erto.physics.image import GroundImage
+from hpc_erto.planning.inversion_costs import InversionSizes
+from hpc_erto.planning.plan import node_memory, own_cluster
+from hpc_erto.run import checkpoint, stored_stages
+from hpc_erto.run.folder import SUMMARY, RunFolder
+from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.site.imaging_site import ImagingSite, imaging_site
+
+_IRRELEVANT = ("candidates.", "design.", "scenarios", "monitoring.", "roll_along.", "trial.")
+
+
+def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, Inverted]:
+    """Return the job's site and the image of the data at `path`, unless they would not fit the nodes."""
+    ranks, available = runtime.ranks, node_memory(runtime.ranks, job.compute.memory_gb)
+    with runtime.stage("site"):
+        survey = ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
+        site = ranks.on_root(lambda: imaging_site(job, (available, ranks.local_size)))
+        readings = ranks.on_root(lambda: usable_readings(survey, path, site))
+    sizes, cluster = InversionSizes.of(site, len(readings)), own_cluster(ranks, False)
+    what = f"an inversion of {len(readings):,} readings for {sizes.unknowns:,} unknowns"
+    require_memory(
+        sizes.memory(cluster).on_node(cluster), available, what, "raise model.cell_size, or run fewer ranks on a node"
+    )
+    with runtime.stage("inversion"):
+        imager = Imager(site, runtime)
+        inverted = imager.invert(readings)
+    imager.release()
+    return site, inverted
+
+
+def fit_figures(inverted: Inverted) -> FitFigures:
+    """Return what a summary says of an image's fit."""
+    return {
+        "chi_squared": inverted.chi_squared,
+        "fitted": inverted.fault is None,
+        "fault": inverted.fault,
+        "iterations": inverted.iterations,
+        "settled": inverted.settled,
+        "readings": len(inverted.readings),
+        "outliers": int(inverted.outliers.sum()),
+        "suspects": {str(suspect.electrode + 1): suspect.reason for suspect in inverted.suspects},
+        "median_misfit": float(np.median(np.abs(inverted.modelled / inverted.readings.values["r"] - 1))),
+        "noise": inverted.noise._asdict(),
+        "prior": inverted.prior.as_keys().model_dump(),
+        "misplacement": inverted.misplacement,
+        "estimated": inverted.estimated,
+    }
+
+
+def _summary(site: ImagingSite, inverted: Inverted, own: dict[str, str], runtime: Runtime) -> InversionSummary:
+    image, cells, ranks = inverted.image, site.ground.cells, runtime.ranks
+    counted = np.quantile(image.resistivities[: cells.count][site.shares > 1e-9 * site.shares.max()], [0, 0.5, 1])
+    return {
+        **fit_figures(inverted),
+        "expected_error": float(np.sqrt(site.shares @ image.errors[: cells.count] ** 2)),
+        "resistivity": dict(zip(("lowest", "median", "highest"), counted.tolist(), strict=True)),
+        "electrodes": site.layout.count,
+        "cells": cells.count,
+        "elements": site.ground.elements,
+        "layout": site.layout.kind,
+        "physics": f"finite-element, {cells.dimensions}",
+        "ground": site.assumed,
+        "identity": own,
+        "ranks": ranks.size,
+        "threads": ranks.threads.count,
+        "solver": runtime.solver.name,
+        "peak_memory_bytes": max(ranks.gather(peak_resident_size())),
+        "seconds": {},
+    }
+
+
+def _write_image(folder: Path, image: GroundImage) -> None:
+    cells = image.cells
+    values = {"resistivity": image.resistivities[: cells.count], "error": image.errors[: cells.count]}
+    rows = zip(image.cell_positions.tolist(), *values.values(), strict=True)
+    lines = (f"{','.join(map(decimal, centre))},{ohm_metres:.6g},{error:.4g}" for centre, ohm_metres, error in rows)
+    write_lines(folder / "model.csv", ["x,y,z,resistivity,error", *lines])
+    y = np.zeros(2) if cells.planar else cells.y
+    corners = np.stack(np.broadcast_arrays(cells.x, y[:, None], cells.corner_elevations(image.terrain)), axis=-1)
+    grids = {name: cells.on_grid(column) for name, column in values.items()}
+    write_cells(folder / "model.vtu", image.frame.to_world(corners), cells.planar, grids)
+
+
+def _write_fit(path: Path, inverted: Inverted) -> None:
+    readings = inverted.readings
+    rows = zip(
+        readings.numbers.tolist(),
+        readings.values["r"],
+        inverted.modelled,
+        inverted.residuals,
+        inverted.outliers,
+        strict=True,
+    )
+    lines = (
+        f"{a},{b},{m},{n},{r:.8g},{modelled:.8g},{residual:.3f},{outlier:d}"
+        for (a, b, m, n), r, modelled, residual, outlier in rows
+    )
+    write_lines(path, ["a,b,m,n,r,modelled,residual,outlier", *lines])
+
+
+def _identity(job: Job, data: Path) -> dict[str, str]:
+    """Return what decides an inversion's result, by key."""
+    keys = {key: value for key, value in identity(job).items() if not key.startswith(_IRRELEVANT)}
+    keys["the data"] = file_identity("DATA", data)
+    return keys | {"what the prior leaves open": ", ".join(job.prior.left_open) or "nothing"}
+
+
+def _earlier(folder: RunFolder, resume: bool, overwrite: bool) -> InversionSummary | None:
+    """Return the summary of a finished inversion to `resume`, and refuse to run over what this one could not remake."""
+    if any((folder.path / module.FILE_NAME).exists() for module in (result, checkpoint)):
+        raise InputError(f"{folder.path} holds a design, whose summary and report would be lost; choose another folder")
+    held = [name for name in (SUMMARY, "model.csv", "model.vtu", "fit.csv") if (folder.path / name).exists()]
+    if not held or (overwrite and not resume):
+        return None
+    try:
+        summary = json.loads((folder.path / SUMMARY).read_text(encoding="utf-8"))
+        theirs = dict(summary["identity"])
+    except (OSError, ValueError, KeyError, TypeError):
+        if resume and (folder.path / stored_stages.FOLDER).exists():  # it was stopped while it wrote its files
+            return None
+        raise InputError(
+            f"{folder.path} already holds {held[0]} of another result; choose another folder, or give --overwrite"
+        ) from None
+    folder.require_same(theirs, f"{folder.path} holds the image")
+    return summary if resume else None
+
+
+def invert_job(job: Job, data: Path, path: Path, resume: bool, overwrite: bool, runtime: Runtime) -> InversionSummary:
+    """Invert the data into the folder at `path`. The steps that a stopped run has kept there are not taken again."""
+    ranks, job = runtime.ranks, job.changed("ground", survey=None)  # the same data must not count twice
+    folder = RunFolder(ranks, path, ranks.on_root(lambda: _identity(job, data)), job.compute.checkpoint_seconds)
+    with folder.held():
+        if earlier := ranks.on_root(lambda: _earlier(folder, resume, overwrite)):
+            return earlier
+        site, inverted = invert_file(job, data, replace(runtime, store=folder.store(runtime.solver.name)))
+        summary = _summary(site, inverted, folder.identity, runtime)
+
+        def publish() -> InversionSummary:
+            with folder.publishing(None) as staging:
+                with runtime.stage("output"):
+                    _write_image(staging, inverted.image)
+                    _write_fit(staging / "fit.csv", inverted)
+                if job.output.report:
+                    with runtime.stage("report"):
+                        from hpc_erto.report.image_page import write_image_report
+
+                        write_image_report(staging, f"{job.output.title}: {data.name}", site, inverted, summary)
+                summary["seconds"] = {stage: round(value, 4) for stage, value in runtime.progress.seconds.items()}
+                write_lines(staging / SUMMARY, [json.dumps(summary, indent=2)])
+            return summary
+
+        published = ranks.on_root(publish)
+    if inverted.fault:
+        NOTES.warning(
+            "the image does not fit the data, as %s, so do not trust it; check the electrodes' places and order, the "
+            "job's [ground] and any [noise]", inverted.fault,
+        )  # fmt: skip
+    return published

@@ -1,0 +1,46 @@
+"""Pole-pole resistances of surface electrodes over two layers and over a vertical contact, by the method of images."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+CONTRASTS = (3.0, 1 / 3, 5.0, 1 / 5, 10.0, 1 / 10)
+
+
+def two_layers(positions, thickness, contrast):
+    distances, images = cdist(positions, positions) + np.eye(len(positions)), np.arange(1, 120)
+    reflections = ((contrast - 1) / (contrast + 1)) ** images
+    return (1 / distances + 2 * (reflections / np.hypot(distances[..., None], 2 * thickness * images)).sum(axis=2)) / (
+        2 * np.pi
+    )
+
+
+def contact(positions, azimuth, offset, contrast):
+    """Ground of 1 Ωm before the contact, and of `contrast` Ωm beyond it."""
+    normal = np.array([np.cos(azimuth), np.sin(azimuth), 0.0])
+    beyond, distances = positions @ normal - offset, cdist(positions, positions) + np.eye(len(positions))
+    own = np.where(beyond > 0, contrast, 1.0)[:, None]
+    reflection = np.where(beyond > 0, -1, 1)[:, None] * (contrast - 1) / (contrast + 1)
+    with np.errstate(divide="ignore"):
+        mirrored = 1 / cdist(positions - 2 * beyond[:, None] * normal, positions)
+    same_side = np.equal.outer(beyond > 0, beyond > 0)
+    return own * (1 / distances + reflection * np.where(same_side, mirrored, 1 / distances)) / (2 * np.pi)
+
+
+def negative_shares(positions, arrays, factors):
+    """The share of readings with a negative apparent resistivity: over layers, and over contacts.
+
+    The contacts cross x, and on a grid y and a slant as well, at nine places each that no electrode stands on.
+    """
+    length, (a, b, m, n) = np.ptp(positions, axis=0).max(), np.transpose(arrays)
+    layers = [
+        two_layers(positions, share * length, each) for share in (0.01, 0.02, 0.05, 0.1, 0.2) for each in CONTRASTS
+    ]
+    contacts = []
+    for azimuth in (0.0, np.pi / 2, 0.6) if np.ptp(positions[:, 1]) else (0.0,):
+        along = positions[:, :2] @ [np.cos(azimuth), np.sin(azimuth)]
+        offsets = along.min() + np.ptp(along) * (np.arange(9) + 0.93) / 10
+        contacts += [contact(positions, azimuth, offset, each) for offset in offsets for each in CONTRASTS]
+    return [
+        float(np.mean([factors * (u[a, m] - u[a, n] - u[b, m] + u[b, n]) <= 0 for u in grounds]))
+        for grounds in (layers, contacts)
+    ]

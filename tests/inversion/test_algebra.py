@@ -1,0 +1,75 @@
+"""The forward model and a step's algebra, against exact grounds, finite differences and dense formulas."""
+
+import numpy as np
+import pytest
+from exact_grounds import contact, two_layers
+from support import four_terms, grid, line, running
+from surveys import any_arrays, usual_arrays
+
+from hpc_erto.inversion.linearised import ByReadings, ByUnknowns
+from hpc_erto.inversion.unknowns import Covariance, Unknowns
+from hpc_erto.job.reading import load_job
+from hpc_erto.physics.finite_elements.forward import ForwardModel
+from hpc_erto.site.imaging_site import PriorSizes, imaging_site
+
+
+def forward_model(job, runtime):
+    site = imaging_site(load_job(job | {"ground": {"resistivity": 1.0}}), (1e11, 1))
+    unknowns = Unknowns.of(site.ground)
+    return site, unknowns, ForwardModel(site.ground.mesh, unknowns.of_element, site.closed_form, runtime)
+
+
+@pytest.mark.parametrize("contrast", [0.1, 10.0])
+@pytest.mark.parametrize(("job", "count", "limit"), [(line(20), 20, 0.01), (grid(7, 3), 7, 0.03)], ids=["line", "grid"])
+def test_the_coarse_mesh_gives_two_layers(job, count, limit, contrast, within):
+    with running() as runtime:
+        site, unknowns, forward = forward_model(job, runtime)
+        base, arrays = site.ground.cells.depth[-1], usual_arrays(count) - 1  # the outer boxes follow only this depth
+        model = np.append(np.log(contrast) * (unknowns.centres[:, 2] > base), np.zeros(forward.shifts))
+        exact = four_terms(two_layers(site.layout.positions, base, contrast), arrays)
+        errors = np.abs(forward.resistances(model, arrays) / exact - 1)
+    within(f"an inversion's mesh, two layers under a {site.layout.kind}", errors, limit)
+
+
+def test_shifts_move_the_electrodes():
+    with running() as runtime:
+        site, unknowns, forward = forward_model(line(12), runtime)
+        arrays, along = usual_arrays(12) - 1, np.random.default_rng(0).normal(0, 0.01, 12)
+        still = forward.resistances(np.zeros(unknowns.parts + 24), arrays)
+        shifted = forward.resistances(np.concatenate([np.zeros(unknowns.parts), along, np.zeros(12)]), arrays)
+    moved = four_terms(contact(site.layout.positions + np.outer(along, [1, 0, 0]), 0.0, 99.0, 1.0), arrays)
+    assert np.linalg.norm((shifted - moved) / still) < 0.15 * np.linalg.norm(moved / still - 1)
+
+
+@pytest.mark.parametrize("job", [line(10), grid(4, 3)], ids=["line", "grid"])
+def test_the_jacobian_is_the_derivative(job):
+    with running() as runtime:
+        site, unknowns, forward = forward_model(job, runtime)
+        random, arrays = np.random.default_rng(0), any_arrays(site.layout.count, 30) - 1
+        arrays[:10, 1], arrays[:5, 3] = site.layout.count, site.layout.count + 1
+        model = np.append(random.normal(1, 0.5, unknowns.parts), np.zeros(forward.shifts))
+        direction, jacobian = random.standard_normal(len(model)), np.empty((len(model), len(arrays)))
+        forward.jacobian(model, arrays, jacobian)
+        above, below = (forward.resistances(model + step * direction, arrays) for step in (1e-5, -1e-5))
+    assert direction @ jacobian == pytest.approx((above - below) / 2e-5, rel=1e-3, abs=1e-5)
+
+
+@pytest.mark.parametrize("form", [ByReadings, ByUnknowns])
+def test_both_forms_give_the_dense_posterior(form):
+    random = np.random.default_rng(0)
+    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), shifts=9)
+    scales, rows = random.uniform(0.5, 2, 280), random.standard_normal((300, 290)) / 30
+    variances, data = random.uniform(0.01, 0.1, 300), random.standard_normal(300)
+    distances = np.linalg.norm((unknowns.centres[:, None] - unknowns.centres) / [3, 3, 1], axis=2)
+    prior = np.diag([0] * 280 + [1e-6] + [0.05**2] * 9)
+    prior[:280, :280] = 0.49 * np.outer(scales, scales) * np.exp(-distances) + 1
+    inverse = np.linalg.inv(rows @ prior @ rows.T + np.diag(variances))
+    with running() as runtime:
+        linear = form(rows.T.copy(), Covariance(unknowns, PriorSizes(0.7, 3.0, 1.0), 0.05, scales), runtime.ranks)
+        linear.weigh(variances)
+        solved, draws = linear.solve(data[:, None])[:, 0], linear.draws()
+        assert solved == pytest.approx(inverse @ data, abs=1e-6)
+        assert linear.precisions == pytest.approx(np.diag(inverse))
+        assert linear.estimate(solved) == pytest.approx(prior @ rows.T @ inverse @ data, abs=1e-6)
+        assert linear.variances() == pytest.approx(np.diag(prior - prior @ rows.T @ inverse @ rows @ prior), abs=1e-8)
+    assert np.mean(draws * np.linalg.solve(inverse, draws)) == pytest.approx(1, abs=0.05)
