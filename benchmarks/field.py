@@ -1,30 +1,38 @@
 """Checks against other people's field data, into docs/validation.md.
 
-    python benchmarks/field.py FOLDER
+    python benchmarks/field.py FOLDER [durations] [quarters] [poles]
 
-The folder holds field/111901.stg and 111902.stg, from the TARI_research repository of p56075607, and other/prime.dat,
-from ResIPy's examples.
+The folder holds field/111901.stg and 111902.stg, from the TARI_research repository of p56075607; other/prime.dat and
+agi/sting_2D_noIP.stg, from ResIPy's examples; and unified/line_topo_NWG-1M.txt and unified/crosshole2d_00.dat, from
+gimli-org/notebooks. The surveys, folds and measures were fixed before any result was seen.
 """
 
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import linear_inversion, publish, table
+from harness import publish, table
+from trials import designed, difference, imaging
 
-import hpc_erto
 from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.field.superposition import PolePole
+from hpc_erto.formats import plain
 from hpc_erto.formats.checking import examine, timing_in
 from hpc_erto.formats.registry import read_survey
-from hpc_erto.formats.result import read_result
 from hpc_erto.formats.survey_file import SurveyFile
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.survey.arrays import array_keys, distinct
+from hpc_erto.inversion.readings import usable_readings
+from hpc_erto.survey.arrays import array_keys, distinct, superpose
+from hpc_erto.survey.sequence import Sequence
 
-PAGE, INJECTIONS, TESTED = "validation.md", 100, 3000
+PAGE, INJECTIONS, TESTED, FOLDS = "validation.md", 100, 3000, 5
+SHORTENED = {
+    "agi/sting_2D_noIP.stg": {"model": "supersting"},
+    "unified/line_topo_NWG-1M.txt": {},
+    "unified/crosshole2d_00.dat": {},
+}  # with their instruments, where the file marks its commands
 
 
 def durations(folder: Path) -> None:
@@ -59,42 +67,84 @@ def prediction(folder: Path, without_suspects: bool) -> list[list[str]]:
         "design": {"injections": INJECTIONS, "objective": "error"},
         "output": {"report": False},
     }
-    with tempfile.TemporaryDirectory() as scratch:
-        hpc_erto.design(job, scratch)
-        result = read_result(Path(scratch))
-    surveys, rows = {"designed": result.sequence.arrays, "conventional": result.conventional.arrays}, []
-    with Ranks().working() as ranks:
-        inversion = linear_inversion(job, ranks)[1]
+    result, rows = designed(job), []
+    surveys = {"designed": result.sequence.arrays, "conventional": result.conventional.arrays}
+    with imaging({key: job[key] for key in ("electrodes", "ground")}, estimating=True) as (imager, _):
+        uniform = imager.site.closed_form
         # Any four electrodes within four spacings of one another, with a signal well above the noise.
         drawn = np.random.default_rng(0).integers(1, len(first.labels) + 1, (2_000_000, 4))
         drawn = drawn[(np.diff(np.sort(drawn), axis=1) > 0).all(axis=1) & ~np.isin(drawn, failed).any(axis=1)]
         drawn = distinct(drawn[np.ptp(first.positions[drawn - 1], axis=1).max(axis=1) <= 4] - 1)
-        drawn = drawn[(np.abs(inversion.modelled(drawn)) > 0.1) & np.isfinite(_poles(second).superposed(drawn)["r"])]
+        drawn = drawn[(np.abs(superpose(uniform, drawn)) > 0.1) & np.isfinite(_poles(second).superposed(drawn)["r"])]
         tested = drawn[~np.isin(array_keys(drawn), array_keys(np.vstack(list(surveys.values()))))][:TESTED]
-        measured, tested_rows = _poles(second).superposed(tested)["r"], inversion.rows(tested)
+        measured = _poles(second).superposed(tested)["r"]
         for name, arrays in surveys.items():
             values = _poles(first).superposed(arrays)["r"]
-            ratios = values / inversion.modelled(arrays)
-            data, kept = np.log(ratios[ratios > 0]), ratios > 0
-            ground = inversion.estimate(
-                inversion.rows(arrays[kept]), data - np.median(data), 0.02 + 0.001 / np.abs(values[kept]), False
+            readings = replace(Sequence.on(imager.site.layout, arrays), values={"r": values}).taking(
+                np.isfinite(values)
             )
-            predicted = inversion.modelled(tested) * np.exp(np.median(data) + tested_rows @ ground.model)
-            rows.append(
-                [
-                    name,
-                    len(arrays),
-                    f"{100 * (ratios <= 0).mean():.1f}",
-                    f"{100 * np.median(np.abs(predicted / measured - 1)):.2f}",
-                ]
-            )
+            misses = np.abs(imager.resistances(imager.invert(readings).model, tested) / measured - 1)
+            negative = np.mean(values * superpose(uniform, arrays) <= 0)
+            rows.append([name, len(arrays), f"{100 * negative:.1f}", f"{100 * np.median(misses):.2f}"])
     repeat = np.nanmedian(np.abs(_poles(first).superposed(tested)["r"] / measured - 1))
     rows.append(["the first data themselves", "", "", f"{100 * repeat:.2f}"])
     return [[f"without {len(failed)} suspects" if failed else "all", *row] for row in rows]
 
 
-if __name__ == "__main__":
-    samples = Path(sys.argv[1]).absolute()
-    durations(samples)
+def poles(folder: Path) -> None:
     headings = ["electrodes", "predicted from", "readings", "negative (%)", "median miss (%)"]
-    publish(PAGE, "field", table(headings, prediction(samples, False) + prediction(samples, True)))
+    publish(PAGE, "field", table(headings, prediction(folder, False) + prediction(folder, True)))
+
+
+def _designed_quarter(path: Path, offered: Sequence, injections: int, instrument: dict[str, str]) -> Sequence:
+    """The best of the offered readings, by a design that sees none of their values."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        plain.write_counted(folder / "sequence.csv", replace(offered, values={"k": np.ones(len(offered))}))
+        (folder / "electrodes.csv").touch()  # beside which the numbers count from 1
+        job = {
+            "electrodes": {"file": str(path)},
+            "noise": {"b": 0.02},
+            "instrument": instrument,
+            "candidates": {"file": str(folder / "sequence.csv")},
+            "design": {"injections": injections, "objective": "error"},
+            "output": {"report": False},
+        }
+        chosen = designed(job).sequence
+    return offered.taking(np.isin(offered.keys, chosen.keys))
+
+
+def quarters(folder: Path) -> None:
+    """Hold out each fifth of a survey's commands in turn, and predict it from a quarter of the survey's time.
+
+    A miss is |ln(predicted / measured)|, and counts as at most 1.
+    """
+    rows = []
+    for name, instrument in SHORTENED.items():
+        path, misses, counts = folder / name, {"designed": [], "thinned": []}, {}
+        with imaging({"electrodes": {"file": str(path)}}, estimating=True) as (imager, _):
+            survey = read_survey(path)
+            readings = usable_readings(survey, path, imager.site)
+            readings = replace(
+                readings, commands=survey.commands if instrument else readings.commands
+            ).without_repeats()
+            folds, quarter = np.random.default_rng(0).permutation(readings.injections) % FOLDS, readings.injections // 4
+            for fold in range(FOLDS):
+                held, offered = (readings.taking((folds[readings.commands] == fold) == side) for side in (True, False))
+                evenly = np.linspace(0, offered.injections - 1, quarter).round().astype(int)
+                parts = {
+                    "designed": _designed_quarter(path, offered, quarter, instrument),
+                    "thinned": offered.taking_commands(evenly),
+                }
+                for key, part in parts.items():
+                    ratios = imager.resistances(imager.invert(part).model, held.arrays) / held.values["r"]
+                    misses[key].append(100 * np.abs(np.log(ratios.clip(1e-9))).clip(max=1).mean())
+                    counts[key] = len(part)
+        means = [f"{np.mean(own):.2f}, from {counts[key]}" for key, own in misses.items()]
+        rows.append([f"{path.name}, {len(readings):,} readings", *means, difference(*misses.values())])
+    publish(PAGE, "quarters", table(["mean miss (%)", "designed quarter", "thinned quarter", "difference"], rows))
+
+
+if __name__ == "__main__":
+    for part in sys.argv[2:] or ["durations", "quarters", "poles"]:
+        {"durations": durations, "quarters": quarters, "poles": poles}[part](Path(sys.argv[1]).absolute())

@@ -1,76 +1,198 @@
-"""Both objectives against the best conventional survey on random models, into docs/validation.md.
+"""Whether designs give better images than conventional surveys, into docs/validation.md.
 
-The sites, models, seeds and rule were fixed before any result was seen.
+    python benchmarks/imaging.py [negative] [line] [grid] [cross-hole] [prior] [pygimli] [speed]
+
+The sites, models, seeds and measures were fixed before any result was seen. `speed` needs idle cores.
 """
 
 import sys
 import tempfile
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from harness import publish, table
+import numpy as np
+from harness import REFERENCE_RATE, ROOT, command, machine, publish, table
+from trials import FOR_REPORTING, NOISE, SITES, conventional, designed, difference, imaging, job_of, model
 
-import hpc_erto
-from hpc_erto.formats.result import read_result
 from hpc_erto.job.reading import load_job
-from hpc_erto.trial.measures import paired
-from hpc_erto.trial.simulation import image_surveys
+from hpc_erto.physics.finite_elements.solution import transfer_resistances
+from hpc_erto.site.imaging_site import ImagingSite
+from hpc_erto.site.survey_site import survey_site
+from hpc_erto.survey.sequence import Sequence
+from hpc_erto.trial.measures import log_error
+from hpc_erto.trial.models import measured, simulated_resistances, true_image
 
-SITES = {
-    "line": ({"line": {"count": 32, "spacing": 1.0}}, 30, 20),
-    "grid": ({"grid": {"nx": 10, "ny": 4, "dx": 1.0, "dy": 2.0}}, 30, 5),
-}  # electrodes, injections and models
-LONGER = 2.5
-MEASURES = {"log_misfit": ("log misfit ↓", -1), "correlation": ("correlation ↑", 1),
-            "structural_similarity": ("similarity ↑", 1), "model_rms": ("model RMS (Ωm) ↓", -1)}  # fmt: skip
-PAIRS = [(ours, theirs) for theirs in ("conventional", "longer") for ours in ("error", "resolution")] + [
-    ("error", "resolution")
-]
+sys.path.append(str(ROOT / "tests"))
+from exact_grounds import negative_shares
+from support import write_job
+
+PAGE, LONGER, DRAWN, TIMED = "validation.md", 3, 20, 6
+DESIGN, USUAL, LONG_DESIGN, LONG_USUAL = "design", "conventional", "design × 3", "conventional × 3"
 
 
-def compare(name: str) -> None:
-    electrodes, injections, models = SITES[name]
-    job = {
-        "electrodes": electrodes,
-        "noise": {"a": 0.001, "b": 0.02},
-        "instrument": {"model": "syscal"},
-        "candidates": {"set": "complete"},
-        "trial": {"models": models, "norm": "l2", "iterations": 4},
-        "output": {"report": False},
+def negative() -> None:
+    rows = []
+    for name in ("line", "grid"):
+        for objective in ("error", "resolution"):
+            results = [designed(job_of(name, objective=objective, stable=stable)) for stable in (True, False)]
+            surveys = [*(result.sequence for result in results), results[0].conventional]
+            shares = [negative_shares(results[0].electrodes, each.arrays, each.values["k"]) for each in surveys]
+            rows.append([f"{name}, {objective}", *("{:.2f}; {:.2f}".format(*100 * np.array(each)) for each in shares)])
+    headings = ["% negative over layers; over contacts", "stable", "`stable = false`", "conventional"]
+    publish(PAGE, "negative", table(headings, rows))
+
+
+def surveys_of(name: str) -> tuple[dict[str, Sequence], dict[str, float]]:
+    """The four surveys, and the expected errors of those that measure each array once."""
+    short, long = designed(job_of(name)), designed(job_of(name, LONGER))
+    surveys = {
+        DESIGN: short.sequence,
+        USUAL: conventional(short),
+        LONG_USUAL: conventional(long),
+        LONG_DESIGN: long.sequence,
     }
-    results = {}
-    for key, objective, budget in (("error", "error", 1), ("resolution", "resolution", 1), ("longer", "error", LONGER)):
-        with tempfile.TemporaryDirectory() as folder:
-            hpc_erto.design(
-                job | {"design": {"injections": round(budget * injections), "objective": objective}}, folder
-            )
-            results[key] = read_result(Path(folder))
-    surveys = {key: results[key].sequence for key in ("error", "resolution")}
-    for key, source in (("conventional", "error"), ("longer", "longer")):
-        surveys[key] = results[source].conventional
-    runs = image_surveys(load_job(job), results["error"], surveys)[0]
-    rows = [
-        [
-            f"{key}, {own[0]['readings']} readings",
-            *(f"{sum(run[measure] for run in own) / len(own):.4g}" for measure in MEASURES),
-        ]
-        for key, own in runs.items()
-    ]
-    for ours, theirs in PAIRS:
-        cells = []
-        for measure, found in paired(runs[ours], runs[theirs]).items():
-            better = MEASURES[measure][1]
-            verdict = (
-                "tie" if found["low"] * found["high"] <= 0 else "win" if better * found["mean"] > 0 else "**loss**"
-            )
-            cells.append(f"{found['mean']:+.2g} ± {found['high'] - found['mean']:.2g}, {verdict}")
-        rows.append([f"{ours} − {theirs}", *cells])
-    publish(
-        "validation.md",
-        f"imaging-{name}",
-        table([f"{name}, {models} models", *(heading for heading, _ in MEASURES.values())], rows),
-    )
+    expected = {DESIGN: short.summary, USUAL: short.summary["conventional"], LONG_DESIGN: long.summary}
+    return surveys, {key: figures["expected_error"] for key, figures in expected.items()}
 
+
+def noisy(sequence: Sequence, resistances: np.ndarray, number: int) -> Sequence:
+    return measured(sequence, resistances, NOISE, [FOR_REPORTING, number])
+
+
+def images(name: str) -> None:
+    job, (surveys, _), count = job_of(name), surveys_of(name), SITES[name][2]
+    errors = {key: [] for key in surveys}
+    with imaging(job) as (imager, runtime):
+        for number in range(count):
+            geology = model(imager.site, FOR_REPORTING, number)
+            resistances, true = (
+                simulated_resistances(load_job(job), geology, runtime),
+                true_image(geology, imager.site.ground),
+            )
+            for key, sequence in surveys.items():
+                image = imager.invert(noisy(sequence, resistances, number)).image
+                errors[key].append(log_error(true, image.resistivities, imager.site.shares))
+    kinds = {"all": slice(None), "blocks": slice(0, None, 2), "layers": slice(1, None, 2)}
+    rows = [
+        [f"{key}, {len(surveys[key]):,} readings", *(f"{np.mean(own[kind]):.3f}" for kind in kinds.values())]
+        for key, own in errors.items()
+    ]
+    for ours, theirs in ((DESIGN, USUAL), (DESIGN, LONG_USUAL), (LONG_USUAL, USUAL), (LONG_DESIGN, DESIGN)):
+        rows.append(
+            [f"{ours} − {theirs}", *(difference(errors[ours][kind], errors[theirs][kind]) for kind in kinds.values())]
+        )
+    publish(PAGE, f"imaging-{name}", table([name, f"all {count} models", "blocks", "layers and blocks"], rows))
+
+
+def from_the_prior() -> None:
+    """Grounds drawn from the prior, cell by cell and box by box, on the design's own fine mesh."""
+    rows = []
+    for name in ("line", "cross-hole"):
+        job, (surveys, expected) = job_of(name), surveys_of(name)
+        scenario = survey_site(load_job(job, {"ground.physics": "finite-element"}), (np.inf, 1)).scenarios[0]
+        prior, mesh, errors = scenario.model.prior, scenario.ground.mesh, {key: [] for key in expected}
+        factor, stated = (
+            np.linalg.cholesky(prior.covariance(0, slice(None), slice(None))),
+            {key: [] for key in expected},
+        )
+        with imaging(job) as (imager, runtime):
+            shares = imager.site.shares
+            for number in range(DRAWN):
+                drawn = factor @ np.random.default_rng([FOR_REPORTING, number]).standard_normal(len(factor))
+                true = 100 * np.exp(np.append(drawn, 0.0))
+                resistances = transfer_resistances(
+                    replace(mesh, resistivities=true[mesh.cells]), scenario.ground.terrain, runtime
+                )
+                for key in expected:
+                    image = imager.invert(noisy(surveys[key], resistances, number)).image
+                    errors[key].append(log_error(true, image.resistivities, shares))
+                    stated[key].append(shares @ image.errors[: len(shares)] ** 2)
+        for key, own in errors.items():
+            real, against = np.sqrt(np.mean(np.square(own))), difference(own, errors[DESIGN]) if key != DESIGN else ""
+            figures = f"{real:.3f}", f"{expected[key]:.3f}", f"{100 * (expected[key] / real - 1):+.1f}"
+            rows.append([f"{name}, {key}", *figures, f"{np.sqrt(np.mean(stated[key])):.3f}", against])
+    headings = ["real error", "the design's expected error", "which is off by (%)", "`invert`'s", "less the design's"]
+    publish(PAGE, "prior", table([f"{DRAWN} grounds", *headings], rows))
+
+
+def second_image(site: ImagingSite, readings: Sequence) -> tuple[np.ndarray, Any]:
+    """pyGIMLi's mean ln ρ in each of our cells, as Ωm, and its own result."""
+    import second_opinion
+
+    opinion = second_opinion.invert(site.layout.positions, readings, NOISE.relative(readings.values["r"]))
+    (low, high), shares = (
+        np.moveaxis(site.ground.cells.bounds[:, :, ::2], 1, 0),
+        (np.indices((4, 4)).reshape(2, -1).T + 0.5) / 4,
+    )
+    samples = [opinion.at(np.insert((low + share * (high - low)) * [1, -1], 1, 0.0, axis=1)) for share in shares]
+    return np.exp(np.log(samples).mean(axis=0)), opinion
+
+
+def in_pygimli() -> None:
+    job, surveys = job_of("line"), surveys_of("line")[0]
+    errors, fits = ({key: [] for key in (DESIGN, USUAL)} for _ in range(2))
+    with imaging(job) as (imager, runtime):
+        for number in range(SITES["line"][2]):
+            geology = model(site := imager.site, FOR_REPORTING, number)
+            resistances = simulated_resistances(load_job(job), geology, runtime)
+            for key in errors:
+                image, opinion = second_image(site, noisy(surveys[key], resistances, number))
+                errors[key].append(log_error(true_image(geology, site.ground), image, site.shares))
+                fits[key].append(opinion.chi_squared)
+    rows = [[key, f"{np.mean(errors[key]):.3f}", f"{np.mean(own):.2f}", f"{max(own):.2f}"] for key, own in fits.items()]
+    rows.append([f"{DESIGN} − {USUAL}", *(difference(each[DESIGN], each[USUAL]) for each in (errors, fits)), ""])
+    publish(PAGE, "pygimli", table([f"pyGIMLi, {len(fits[DESIGN])} models", "error", "χ²", "largest χ²"], rows))
+
+
+def speed() -> None:
+    """Ours is the whole command with its report, and estimates the prior. pyGIMLi's is without its start-up."""
+    job, rate = job_of("line") | {"output": {}}, machine()[0]
+    sequence, runs = designed(job).sequence, {"`invert`": [], "pyGIMLi": []}
+    with imaging(job) as (imager, runtime):
+        site, geologies = imager.site, [model(imager.site, FOR_REPORTING, number) for number in range(TIMED)]
+        tables = [simulated_resistances(load_job(job), geology, runtime) for geology in geologies]
+    for number, (geology, resistances) in enumerate(zip(geologies, tables, strict=True)):
+        readings, true = noisy(sequence, resistances, number), true_image(geology, site.ground)
+        with tempfile.TemporaryDirectory() as scratch:
+            folder, columns = Path(scratch), np.column_stack([readings.numbers, readings.values["r"]])
+            np.savetxt(folder / "data.csv", columns, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
+            seconds = command(
+                "invert", write_job(folder / "job.toml", job), folder / "data.csv", "-o", folder / "image"
+            )["wall"]
+            image = np.loadtxt(folder / "image/model.csv", delimiter=",", skiprows=1)[:, 3]
+        runs["`invert`"].append([seconds, log_error(true, image, site.shares)])
+        image, opinion = second_image(site, readings)
+        runs["pyGIMLi"].append([opinion.seconds, log_error(true, image, site.shares)])
+    rows, (ours, theirs) = [], map(np.transpose, runs.values())
+    for name, (seconds, errors) in zip(runs, (ours, theirs), strict=True):
+        scaled = seconds * rate / REFERENCE_RATE
+        rows.append(
+            [name, f"{seconds.mean():.1f}", f"{scaled.mean():.1f}", f"{scaled.max():.1f}", f"{errors.mean():.3f}"]
+        )
+    rows.append(
+        [
+            "ours against theirs",
+            f"{theirs[0].mean() / ours[0].mean():.1f} times as fast",
+            "",
+            "",
+            difference(ours[1], theirs[1]),
+        ]
+    )
+    headings = [
+        f"{len(sequence)} readings, {TIMED} models",
+        f"mean s, at {rate / 1e9:.0f} GFLOP/s",
+        "scaled to 90",
+        "the longest",
+        "error",
+    ]
+    publish(PAGE, "speed", table(headings, rows))
+
+
+PARTS = {"negative": negative, **{name: partial(images, name) for name in SITES}}
+PARTS |= {"prior": from_the_prior, "pygimli": in_pygimli, "speed": speed}
 
 if __name__ == "__main__":
-    for site in sys.argv[1:] or SITES:
-        compare(site)
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

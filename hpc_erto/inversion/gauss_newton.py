@@ -48,7 +48,7 @@ class Iterate(NamedTuple):
     residuals: np.ndarray  # by reading, in standard deviations of its noise
     damping: np.ndarray = np.array(0.0)  # for the next step
     slight: np.ndarray = np.array(False)  # the step that led here gained next to nothing
-    deviations: np.ndarray = np.empty(0)  # of the posterior, by unknown; only the last iterate has them
+    deviations: np.ndarray = np.empty(0)  # of the posterior, by cell and box; only the last iterate has them
     settled: np.ndarray = np.array(False)
 
     @property
@@ -90,8 +90,11 @@ class GaussNewton:
         ground = departure[self.unknowns.in_ground]
         if not self.manner.blocky:
             return np.ones(len(ground))
-        variances = np.hypot(ground - np.median(ground[: len(self.shares)][self.shares > 0]), _FLAT)
-        return np.sqrt(variances / (self.shares @ variances[: len(self.shares)]))
+        variances = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), _FLAT)
+        return np.sqrt(variances / (self.shares @ self._in_cells(variances)))
+
+    def _in_cells(self, values: np.ndarray) -> np.ndarray:
+        return self.unknowns.by_cell(values)[: len(self.shares)]
 
     def _modelled(self, departure: np.ndarray) -> np.ndarray:
         with self.runtime.stage("forward"):
@@ -150,7 +153,7 @@ class GaussNewton:
         sizes, gain = self._likelier(now, stepper, self.opened if nearly_there else self.opened.rising_noise(now.sizes))
         step = stepper.proposal(damping)
         slight = nearly_there and gain < _SETTLED_LIKELIHOOD and step.fall < _SETTLED_OBJECTIVE * count
-        short = self.shares @ step.change[: len(self.shares)] ** 2 < _SETTLED_STEP**2
+        short = self.shares @ self._in_cells(step.change) ** 2 < _SETTLED_STEP**2
         slight, settled = ranks.broadcast((bool(slight), bool(slight and (short or now.slight))))
         last = settled or steps == self.manner.iterations
         if not last and (taken := stepper.taken(damping, 1 if slight else _TRIES)):
@@ -158,7 +161,7 @@ class GaussNewton:
             now = now._replace(**point._asdict(), damping=np.array(damping), sizes=sizes, slight=np.array(slight))
         else:
             stepper.weigh(0.0)
-            deviations = np.sqrt(stepper.linear.variances())
+            deviations = np.sqrt(stepper.linear.variances(self.unknowns.averaging))
             now = now._replace(deviations=deviations, settled=np.array(slight or fall < _STALLED))
         stepper.linear.release()
         return list(now._replace(residuals=stepper.misfit.residuals(now.modelled) / stated))

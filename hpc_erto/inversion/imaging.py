@@ -11,7 +11,6 @@ from hpc_erto.inversion.gauss_newton import GaussNewton, Manner
 from hpc_erto.inversion.likelihood import OpenSizes, split
 from hpc_erto.inversion.unknowns import Unknowns
 from hpc_erto.physics.finite_elements.forward import ForwardModel
-from hpc_erto.physics.finite_elements.mesh import edge_matrices
 from hpc_erto.physics.finite_elements.solution import transfer_resistances
 from hpc_erto.physics.image import GroundImage
 from hpc_erto.runtime.runtime import Runtime
@@ -71,10 +70,7 @@ class Imager:
             self._exact = transfer_resistances(ground.mesh, ground.terrain, runtime) if exact is None else exact
             self._forward = ForwardModel(ground.mesh, self._unknowns.of_element, self._exact, runtime)
         self._unknowns = replace(self._unknowns, shifts=self._forward.shifts)
-        volumes, members = (
-            np.abs(np.linalg.det(edge_matrices(ground.mesh.nodes, ground.mesh.elements))),
-            self._unknowns.of_element,
-        )
+        volumes, members = ground.mesh.volumes, self._unknowns.of_element
         self._start = np.bincount(members, volumes * np.log(ground.mesh.resistivities)) / np.bincount(members, volumes)
 
     def release(self) -> None:
@@ -105,10 +101,10 @@ class Imager:
         )
         with self._runtime.stage("inversion"):
             last, iterations = steps.run()
-        model, ground = mean + last.departure, slice(len(unknowns.centres))
+        model = mean + last.departure
         image = GroundImage(
-            site.layout.frame, site.ground.terrain, site.ground.cells, unknowns.centres,
-            np.exp(self._start[ground] + model[ground]), last.deviations[ground].copy(),
+            site.layout.frame, site.ground.terrain, site.ground.cells, unknowns.by_cell(unknowns.centres),
+            np.exp(unknowns.by_cell(self._start) + unknowns.by_cell(model)), last.deviations.copy(),
         )  # fmt: skip
         return Inverted(
             image, model, readings, last.modelled.copy(), last.residuals.copy(), last.outliers.copy(),

@@ -9,6 +9,7 @@ chapter 3). Every rank must call each method.
 """
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -50,8 +51,8 @@ class Linearised(ABC):
         """Return the unknowns' estimate C Gᵀ · solved, for a (readings,) K⁻¹ y."""
 
     @abstractmethod
-    def variances(self) -> np.ndarray:
-        """Return the diagonal of P."""
+    def variances(self, averaging: Any) -> np.ndarray:
+        """Return the diagonal of A P Aᵀ, for a sparse A each of whose rows takes the mean of a run of unknowns."""
 
     def release(self) -> None:
         """Free all but the Jacobian."""
@@ -100,12 +101,14 @@ class ByReadings(Linearised):
     def estimate(self, solved: np.ndarray) -> np.ndarray:
         return self._spread @ solved
 
-    def variances(self) -> np.ndarray:
-        def explained(rows: slice) -> np.ndarray:
-            return (times_lower(self._spread[rows], self._factor, transposed=True) ** 2).sum(axis=1)
+    def variances(self, averaging: Any) -> np.ndarray:
+        def left(rows: slice) -> np.ndarray:
+            run = slice(averaging[rows].indices.min(), averaging[rows].indices.max() + 1)
+            means = averaging[rows, run].toarray()
+            before = (means @ self.covariance.entries(run, run) * means).sum(axis=1)
+            return before - (times_lower(means @ self._spread[run], self._factor, transposed=True) ** 2).sum(axis=1)
 
-        removed = np.concatenate(self.ranks.map(explained, spans(len(self._spread), 256)))
-        return (self.covariance.variances - removed).clip(0)
+        return np.concatenate(self.ranks.map(left, spans(averaging.shape[0], 256))).clip(0)
 
     def release(self) -> None:
         super().release()
@@ -148,8 +151,11 @@ class ByUnknowns(Linearised):
     def estimate(self, solved: np.ndarray) -> np.ndarray:
         return self._own(self.covariance.times((self.jacobian @ solved)[:, None], self.ranks))[:, 0]
 
-    def variances(self) -> np.ndarray:
-        return np.einsum("ij,ij->j", self._factor, self._factor)
+    def variances(self, averaging: Any) -> np.ndarray:
+        def left(rows: slice) -> np.ndarray:
+            return ((averaging @ self._factor[rows, : averaging.shape[1]].T) ** 2).sum(axis=1)
+
+        return np.sum(self.ranks.map(left, spans(len(self._factor), 256)), axis=0)
 
     def release(self) -> None:
         super().release()

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import cKDTree
 
 from hpc_erto.linalg.lapack import multiply
@@ -18,34 +20,59 @@ from hpc_erto.survey.symmetry import Symmetry
 
 _LEVEL_DEVIATION = 1.0  # of ln ρ in all the ground together, about the level of the readings
 _WATER_DEVIATION = 1e-3  # it is taken as the job states it, since mud on the bed can stand in for it
+_HALVED_WITHIN = (
+    1.0  # spacings from an electrode to the middle of a cell; reaching farther gains under 1 % in the image
+)
+_LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
 _ROWS = 128  # of a task
+
+
+def _halves(ground: Ground, members: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return a number from 0 to 7 for the part of its cell that each element is in, given its x, y and depth."""
+    cells, spacing = ground.cells, ground.layout.spacing
+    electrodes = cKDTree(cells.in_section(ground.terrain.unplace(ground.layout.local)))
+    sides = np.diff(cells.bounds, axis=1)[:, 0]
+    near = electrodes.query(cells.centres)[0] < _HALVED_WITHIN * spacing
+    halved, inside = near[:, None] & np.isfinite(sides) & (sides > _LONGEST_SIDE * spacing), members < cells.count
+    own = np.where(inside, members, 0)
+    return inside * ((halved[own] & (places > cells.centres[own] + 1e-6 * spacing)) @ [1, 2, 4])
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
     """The unknowns are the cells, the outer boxes that hold some ground, any water, and the electrodes' shifts.
 
-    All but the shifts are the logarithm of a factor on the job's own resistivities there. The shifts take up what
-    misplaced electrodes, and ground finer than a cell beside them, would otherwise put into the image.
+    All but the shifts are the logarithm of a factor on the job's own resistivities there. Readings see finer ground
+    near the electrodes than a cell can hold, and would put false structure into the image to explain it; so the cells
+    there are in parts. The shifts do the same for misplaced electrodes.
     """
 
-    centres: np.ndarray  # x, y and depth of the cells and boxes
+    centres: np.ndarray  # x, y and depth of the cells' parts, and of the boxes
     of_element: np.ndarray  # by element of the mesh
+    averaging: Any  # the sparse (cells and boxes, centres) matrix that takes the mean over each one's volume
     shifts: int = 0
 
     @classmethod
     def of(cls, ground: Ground) -> "Unknowns":
         """Return the unknowns of a meshed ground, as yet without shifts. Ground beyond the boxes joins the nearest."""
-        mesh, cells = ground.mesh, ground.cells
+        mesh, cells, terrain = ground.mesh, ground.cells, ground.terrain
         assert mesh is not None
-        centres = np.vstack([cells.centres, box_centres(outer_boxes(cells))])
-        members, beyond = mesh.cells.copy(), mesh.cells < 0
-        points = mesh.nodes[mesh.elements[beyond]].mean(axis=1)
-        places, water = ground.terrain.unplace(points), ground.terrain.water is not None
-        wet = water & (places[:, 2] < 0) & (points[:, 2] > ground.terrain.surface(points[:, :2]))
-        members[beyond] = np.where(wet, len(centres), cKDTree(centres).query(places)[1])
-        used, members = np.unique(members, return_inverse=True)
-        return cls(centres[used[used < len(centres)]], members)
+        centres, points = np.vstack([cells.centres, box_centres(outer_boxes(cells))]), mesh.centres
+        members, beyond, places = mesh.cells.copy(), mesh.cells < 0, terrain.unplace(points)
+        members[beyond] = cKDTree(centres).query(places[beyond])[1]
+        if terrain.water is not None:
+            members[beyond & (places[:, 2] < 0) & (points[:, 2] > terrain.surface(points[:, :2]))] = len(centres)
+        keys, parts = np.unique(8 * members + _halves(ground, members, places), return_inverse=True)
+        owners, volumes = keys[keys < 8 * len(centres)] // 8, np.bincount(parts, mesh.volumes)
+        own = np.column_stack([np.bincount(parts, mesh.volumes * along) / volumes for along in places.T])[: len(owners)]
+        _, rows, counts = np.unique(owners, return_inverse=True, return_counts=True)
+        shares = volumes[: len(owners)] / np.bincount(rows, volumes[: len(owners)])[rows]
+        averaging = sparse.csr_matrix((shares, (rows, np.arange(len(rows)))))
+        return cls(np.where(counts[rows, None] > 1, own, centres[owners]), parts, averaging)
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean of some values by unknown, for each cell and box."""
+        return self.averaging @ values[: len(self.centres)]
 
     @cached_property
     def parts(self) -> int:

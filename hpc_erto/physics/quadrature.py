@@ -1,4 +1,4 @@
-"""Quadrature over a box for products of fields that fall as 1/r² from electrodes in or near it.
+"""Quadrature over a box or a simplex, for products of fields that fall as 1/r² from electrodes in or near it.
 
 A box that holds an electrode is cut there, so that the electrode is a corner; a Duffy rule cancels the
 singularity in it. Other boxes are halved until they are no larger than their distance from the nearest
@@ -10,6 +10,7 @@ from functools import cache, lru_cache
 from math import ceil, dist, log, sqrt
 
 import numpy as np
+from scipy import special
 
 Point = tuple[float, ...]
 Quadrature = tuple[np.ndarray, np.ndarray]  # points (3, n) and weights (n,)
@@ -31,6 +32,18 @@ def _duffy() -> Quadrature:
     (t, u, v), weights = gauss(_DUFFY_ORDER, _DUFFY_ORDER, _DUFFY_ORDER)
     pyramid = np.array([t, t * u, t * v])
     return np.hstack([np.roll(pyramid, shift, axis=0) for shift in range(3)]), np.tile(weights * t * t, 3)
+
+
+@cache
+def simplex_rule(dimensions: int, order: int, apex: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a collapsed Gauss rule on the reference simplex. With an `apex` from 0, it cancels 1/r² at that corner."""
+    barycentric, weights = np.ones((1, 1)), np.ones(1)
+    for level in range(dimensions):
+        power = 0 if apex >= 0 and level == dimensions - 1 else level
+        nodes, factors = special.roots_sh_jacobi(order, power + 1, power + 1)
+        barycentric = np.vstack([np.column_stack([t * barycentric, np.full(len(weights), 1 - t)]) for t in nodes])
+        weights = np.outer(factors * nodes ** (level - power), weights).ravel()
+    return np.roll(barycentric, apex + 1, axis=1)[:, 1:].T.copy(), weights
 
 
 def _order(distance: float, size: float) -> int:

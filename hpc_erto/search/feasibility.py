@@ -21,7 +21,7 @@ def check_count(count: int, options: CandidateSet, budget: Budget, kept: int) ->
             f"its error ≤ {options.max_error:.6g} per m); raise candidates.max_geometric_factor, "
             "max_dipole_n, max_geometric_error or the reach"
         )
-    if budget.fewest_readings > count + kept:
+    if budget.fewest_readings > count + kept and not budget.by_seconds:  # spare minutes only get a note
         raise InputError(
             f"the budget of {budget.fewest_readings:,} is more than the {count:,} candidates; lower "
             "design.measurements, or widen [candidates]"

@@ -57,7 +57,7 @@ def test_a_large_file_is_sampled(design, tmp_path, as_if_large):
 
 
 def test_the_jobs_own_limits_and_rules_still_hold(design, tmp_path):
-    job = merged(line(COUNT, design={"measurements": 40}), written(tmp_path / "old.csv", dipole_dipole()))
+    job = merged(line(COUNT, design={"measurements": 25}), written(tmp_path / "old.csv", dipole_dipole()))
     summary = design(job, candidates__max_dipole_n=4, electrodes__failed=[5], design__max_electrodes=14)
     numbers, factors = read_sequence(summary["folder"])
     assert is_among(summary, dipole_dipole())

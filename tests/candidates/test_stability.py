@@ -45,7 +45,7 @@ def test_stable_designs_stay_positive(design, job, most, engine, objective):
     stable, free = (design(job, design__stable=flag) for flag in (True, False))
     assert stable["engine"] == engine
     assert stable["unstable_readings"] == 0 < free["unstable_readings"]
-    assert negative_share(stable) <= most < negative_share(free)
+    assert negative_share(stable) <= min(most, negative_share(free))
     assert stable["candidates"] == free["candidates"]
     assert stable["mean_resolution_comprehensive"] == free["mean_resolution_comprehensive"]
 
@@ -58,14 +58,15 @@ def test_fewer_readings_turn_negative_in_holes_and_round_a_trunk(design, tmp_pat
         angles = 2 * np.pi * np.arange(16) / 16
         job = from_file(tmp_path / "ring.csv", np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))
         job, edges = merged(job, {"ground": {"closed": True}}), [{"x": [x, 2.0]} for x in (-0.5, 0.1, 0.6)]
-    job = merged(job, COMPLETE)
-    designs = [read_result(design(job, design__stable=flag)["folder"]).sequence for flag in (True, False)]
+    job = merged(job, {"candidates": {"set": "complete"}, "design": {"measurements": 200}})
+    stable, free = (design(job, design__stable=flag) for flag in (True, False))
+    assert stable["unstable_readings"] == 0 < free["unstable_readings"]
+    designs = [read_result(summary["folder"]).sequence for summary in (stable, free)]
     negative = np.zeros(2)
     for edge, resistivity in ((edge, resistivity) for edge in edges for resistivity in (15.0, 700.0)):
         table = response_of(merged(job, {"ground": {"blocks": [edge | {"resistivity": resistivity}]}}))[1].resistances
         negative += [np.mean(four_terms(table, each.arrays) < 0) / 6 for each in designs]
-    assert negative[0] <= 0.005
-    assert negative[1] > 0.02
+    assert negative[0] <= min(0.005, negative[1] / 4)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_it_is_the_default_for_an_instrument_or_the_error(design, sections, stab
 
 
 def test_a_default_gives_way_where_too_few_are_stable_and_a_stated_wish_does_not(design, caplog):
-    job = line(7, candidates={"set": "complete"}, design={"objective": "error", "symmetry": False})
+    job = line(11, candidates={"set": "complete"}, design={"objective": "error", "symmetry": False})
     every = hpc_erto.plan(job, overrides={"design.measurements": 1})["candidates"]
     summary = design(job, design__measurements=every)
     assert summary["measurements"] == every

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from exact_grounds import contact, two_layers
+from scipy import sparse
 from support import four_terms, grid, line, running
 from surveys import any_arrays, usual_arrays
 
@@ -20,15 +21,16 @@ def forward_model(job, runtime):
 
 
 @pytest.mark.parametrize("contrast", [0.1, 10.0])
-@pytest.mark.parametrize(("job", "count", "limit"), [(line(20), 20, 0.01), (grid(7, 3), 7, 0.03)], ids=["line", "grid"])
-def test_the_coarse_mesh_gives_two_layers(job, count, limit, contrast, within):
+@pytest.mark.parametrize(("layers", "limit"), [(1, 0.07), (3, 0.015)], ids=["one cell thick", "three cells thick"])
+@pytest.mark.parametrize(("job", "count"), [(line(20), 20), (grid(7, 3), 7)], ids=["line", "grid"])
+def test_the_coarse_mesh_gives_two_layers(job, count, layers, limit, contrast, within):
+    site, arrays = imaging_site(load_job(job | {"ground": {"resistivity": 1.0}}), (1e11, 1)), usual_arrays(count) - 1
+    mesh, base = site.ground.mesh, site.ground.cells.depth[layers]
     with running() as runtime:
-        site, unknowns, forward = forward_model(job, runtime)
-        base, arrays = site.ground.cells.depth[-1], usual_arrays(count) - 1  # the outer boxes follow only this depth
-        model = np.append(np.log(contrast) * (unknowns.centres[:, 2] > base), np.zeros(forward.shifts))
-        exact = four_terms(two_layers(site.layout.positions, base, contrast), arrays)
-        errors = np.abs(forward.resistances(model, arrays) / exact - 1)
-    within(f"an inversion's mesh, two layers under a {site.layout.kind}", errors, limit)
+        forward = ForwardModel(mesh, (mesh.centres[:, 2] < -base).astype(int), site.closed_form, runtime)
+        modelled = forward.resistances(np.append([0.0, np.log(contrast)], np.zeros(forward.shifts)), arrays)
+    errors = np.abs(modelled / four_terms(two_layers(site.layout.positions, base, contrast), arrays) - 1)
+    within(f"an inversion's {site.layout.kind}, over a layer of {layers} cell(s), against the series", errors, limit)
 
 
 def test_shifts_move_the_electrodes():
@@ -57,7 +59,8 @@ def test_the_jacobian_is_the_derivative(job):
 @pytest.mark.parametrize("form", [ByReadings, ByUnknowns])
 def test_both_forms_give_the_dense_posterior(form):
     random = np.random.default_rng(0)
-    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), shifts=9)
+    averaging = sparse.kron(sparse.identity(140), [[0.3, 0.7]], "csr")
+    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), averaging, shifts=9)
     scales, rows = random.uniform(0.5, 2, 280), random.standard_normal((300, 290)) / 30
     variances, data = random.uniform(0.01, 0.1, 300), random.standard_normal(300)
     distances = np.linalg.norm((unknowns.centres[:, None] - unknowns.centres) / [3, 3, 1], axis=2)
@@ -71,5 +74,6 @@ def test_both_forms_give_the_dense_posterior(form):
         assert solved == pytest.approx(inverse @ data, abs=1e-6)
         assert linear.precisions == pytest.approx(np.diag(inverse))
         assert linear.estimate(solved) == pytest.approx(prior @ rows.T @ inverse @ data, abs=1e-6)
-        assert linear.variances() == pytest.approx(np.diag(prior - prior @ rows.T @ inverse @ rows @ prior), abs=1e-8)
+        posterior = (prior - prior @ rows.T @ inverse @ rows @ prior)[:280, :280]
+        assert linear.variances(averaging) == pytest.approx(np.diag(averaging @ posterior @ averaging.T), abs=1e-8)
     assert np.mean(draws * np.linalg.solve(inverse, draws)) == pytest.approx(1, abs=0.05)

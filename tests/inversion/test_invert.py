@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import pytest
 from exact_grounds import contact, two_layers
-from support import PROGRAM, from_file, grid, ground_of, line, merged, run, site_of, write_job
+from support import PROGRAM, four_terms, from_file, grid, ground_of, line, merged, run, site_of, write_job
 from surveys import any_arrays, read_model, table_over, typical, usual_arrays, write_data
 
 import hpc_erto
@@ -80,11 +80,10 @@ def test_the_prior_follows_the_ground(invert):
 
 
 def test_readings_of_either_sign_are_data(invert):
-    numbers = any_arrays(COUNT, 300)
-    summary, model = invert(LINE, CONTACT, numbers, noise=(0.002, 0.02))
-    a, b, m, n = numbers.T - 1
-    flat, real = (u[a, m] - u[a, n] - u[b, m] + u[b, n] for u in (contact(POSITIONS, 0.0, 99.0, 1.0), CONTACT))
-    assert (flat * real < 0).sum() >= 5
+    drawn = any_arrays(COUNT, 4000)
+    turned = four_terms(contact(POSITIONS, 0.0, 99.0, 1.0), drawn - 1) * four_terms(CONTACT, drawn - 1) < 0
+    summary, model = invert(LINE, CONTACT, np.vstack([drawn[:280], drawn[turned][:20]]), noise=(0.002, 0.02))
+    assert summary["readings"] == 300
     assert summary["outliers"] <= 2
     assert_shows_the_contact(model)
 
@@ -186,6 +185,7 @@ def test_a_stopped_inversion_goes_on_where_it_was(tmp_path, stop):
     ) as process:
         next(text for text in process.stderr if "step 2" in text)
         process.send_signal(stop)
+        process.communicate()
     assert process.returncode == (75 if stop == signal.SIGTERM else -stop)
     assert len(list((tmp_path / "stopped/.preparation").glob("*/*.npz"))) >= 2
     whole, resumed = (hpc_erto.invert(job, data, tmp_path / name, resume=True) for name in ("whole", "stopped"))
@@ -230,8 +230,11 @@ def grounds(folder):
 )
 def test_every_kind_of_ground(invert, tmp_path, name):
     job, numbers, block, inside, outside = grounds(tmp_path)[name]
-    simulated = merged(job, {"model": {"dimensions": 3}}) if name == "remote off the line" else job
-    table = table_over(simulated, blocks=[block | {"resistivity": 500.0}])
+    if name == "remote off the line":
+        places = np.vstack([POSITIONS[:16], [[7.0, 60.0, 0.0], [-1e6, 0.0, 0.0]]])
+        table, inside, outside = 500 * contact(places, 0.0, 8.0 + 1e-9, 0.2), {"x": (2, 6)}, {"x": (10, 14)}
+    else:
+        table = table_over(job, blocks=[block | {"resistivity": 500.0}])
     summary, model = invert(job, table, numbers, noise=(0.01, 0.02))
     top = model[model["z"] > np.quantile(model["z"], 0.6)] if name not in ("boreholes", "trunk", "column") else model
     assert summary["fitted"]

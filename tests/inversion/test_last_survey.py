@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from exact_grounds import contact
 from support import four_terms, line, merged, run
-from surveys import read_model, usual_arrays, write_data
+from surveys import usual_arrays, write_data
 
 import hpc_erto
 from hpc_erto import InputError
@@ -33,19 +33,12 @@ def test_the_design_is_that_for_the_image_its_noise_and_its_prior(design, tmp_pa
     image, summary = hpc_erto.invert(JOB, data, tmp_path / "image"), design(JOB, ground__survey=str(data))
     assert summary["noise"] == pytest.approx(image["noise"])
     assert summary["prior"] == image["prior"] == summary["last_survey"]["prior"]
-    by_hand = {
-        "ground": {"resistivity_file": str(tmp_path / "image/model.csv")},
-        "noise": image["noise"],
-        "prior": image["prior"],
-    }
-    same, uniform = (
-        hpc_erto.evaluate(merged(JOB, sections), summary["folder"])["expected_error"]
-        for sections in (
-            by_hand,
-            by_hand | {"ground": {"resistivity": np.median(read_model(tmp_path / "image")["resistivity"])}},
-        )
+    noisy = merged(JOB, {"noise": {"a": 0.5, "b": 0.02}, "prior": image["prior"]})
+    from_survey, by_hand, uniform = (
+        read_result(design(merged(noisy, {"ground": ground}))["folder"]).resolution_comprehensive
+        for ground in ({"survey": str(data)}, {"resistivity_file": str(tmp_path / "image/model.csv")}, {})
     )
-    assert abs(same - summary["expected_error"]) < 0.2 * abs(uniform - summary["expected_error"])
+    assert np.abs(from_survey - by_hand).max() < 0.1 * np.abs(from_survey - uniform).max()
 
 
 def test_the_jobs_own_noise_and_deviation_stay(design, tmp_path):
@@ -61,9 +54,9 @@ def test_a_reconnaissance_on_other_electrodes_serves_scenarios(design, tmp_path)
     wide = 1.5 * POSITIONS - [3.2, 0, 0]
     data = unified(tmp_path / "wide.ohm", wide, 20 * contact(wide, 0.0, 5.8 + 1e-9, 10.0))
     scenarios = [{"name": "as it was"}, {"name": "wet", "ground": {"layers": [{"thickness": 0.5, "resistivity": 5.0}]}}]
-    summary = design(merged(JOB, {"ground": {"survey": str(data)}}) | {"scenarios": scenarios})
-    errors = read_result(summary["folder"]).error[:, 0]
-    assert errors[-3:, 1:5].mean() != pytest.approx(errors[-3:, -5:-1].mean(), rel=0.02)
+    summary = design(merged(JOB, {"ground": {"survey": str(data)}, "noise": {"a": 0.5}}) | {"scenarios": scenarios})
+    near_the_surface = read_result(summary["folder"]).resolution_comprehensive[1:4, 0]
+    assert near_the_surface[:, -5:-1].mean() > 1.2 * near_the_surface[:, 1:5].mean()
     assert len({figures["expected_error"] for figures in summary["scenarios"].values()}) == 2
     with pytest.raises(InputError, match="nowhere near"):
         design(JOB, ground__survey=str(unified(tmp_path / "far.ohm", wide + np.array([900, 0, 0]), CONTACT)))

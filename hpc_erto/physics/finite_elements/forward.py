@@ -15,9 +15,9 @@ from scipy.spatial import cKDTree
 
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.threads import spans
-from hpc_erto.physics.finite_elements.integration import simplex_rule
 from hpc_erto.physics.finite_elements.mesh import Mesh
 from hpc_erto.physics.finite_elements.potentials import Faces, Space
+from hpc_erto.physics.quadrature import simplex_rule
 from hpc_erto.physics.response import distinct_places, widened
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.arrays import PAIR_SIGNS, superpose
@@ -26,6 +26,7 @@ WAVENUMBER_RULE = (0.9, -1.8, 6.0)  # as `Space.wavenumber_rule` takes it: 0.3 %
 _SOLVED_AT_ONCE = 1e7  # entries of a task's right-hand sides
 _TABLES_AT_ONCE = 2e5  # entries of a task's tables, unless it would then have too few
 _FEWEST_IN_TASK = 8  # sources or tables
+_LARGEST_FACTOR = 0.1  # of a correction, as a share of the reading
 _FADED = 9.0  # k times the distance from the nearest source, beyond which a wavenumber has no potential
 
 
@@ -85,10 +86,7 @@ class ForwardModel:
         self._weights = self._rule[:, 1] / (2 if space.planar else 1)  # in a section, half goes either way along strike
         edges = space.mesh.facets if space.planar else space.mesh.edges
         self._points = np.hstack([space.mesh.p, space.mesh.p[:, edges].mean(axis=1)]).T
-        count, (elements, _, sources, angles) = len(space.nodes), space.fans
-        self._contacts = sparse.csr_matrix(
-            (angles / mesh.resistivities[elements], (parts[elements], sources)), (parts.max() + 1, count)
-        )  # each part's conductance at each source
+        count = len(space.nodes)
         self._potentials = runtime.ranks.shared((len(self._rule), space.dofs.N, count), np.float32)
         self._probed = runtime.ranks.shared((len(self._rule), 4 * count, count))
         clearances = cKDTree(space.sources[:, space.axes]).query(self._points)[0] * (not space.closed)
@@ -96,7 +94,7 @@ class ForwardModel:
         self._probes = [space.probes[:, reached] for reached in self._reached]
         self.shifts = count * len(space.axes)
         self._solve(np.zeros(parts.max() + 1))
-        self.mesh_error = exact - self._at_sources(0.0)[0]  # ohm by pair of electrodes, in the mesh's own ground
+        self._exact, self._own = exact, self._at_sources(0.0)[0]
 
     def release(self) -> None:
         """Free the potentials."""
@@ -154,35 +152,28 @@ class ForwardModel:
         gradients = fields[:, self._space.axes].transpose(0, 2, 1)
         return widened((fields[:, 3] + fields[:, 3].T) / 2, self._places), widened(gradients, self._places)
 
-    def _by_source(self, values: np.ndarray, arrays: np.ndarray) -> Any:
-        """Return (n, 4) values by each array's electrodes as a sparse (sources, n), without the remotes at infinity."""
-        readings, roles = np.nonzero(self._places[arrays] >= 0)
-        places = self._places[arrays[readings, roles]], readings
-        return sparse.csr_matrix((values[readings, roles], places), (len(self._space.nodes), len(arrays)))
-
     def _by_shift(self, gradients: np.ndarray, arrays: np.ndarray) -> Any:
         """Return the readings' derivatives by the shifts, as a sparse (shifts, n) in ohm per metre."""
         slopes = gradients[arrays, arrays[:, [2, 3, 0, 1]]] - gradients[arrays, arrays[:, [3, 2, 1, 0]]]
-        return sparse.vstack([self._by_source(along, arrays) for along in np.moveaxis(slopes, 2, 0)])
+        readings, roles = np.nonzero(self._places[arrays] >= 0)
+        places, shape = (self._places[arrays[readings, roles]], readings), (len(self._space.nodes), len(arrays))
+        return sparse.vstack([sparse.csr_matrix((along, places), shape) for along in slopes[readings, roles].T], "csr")
 
-    def _correction(self, ground: np.ndarray, arrays: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Return what the mesh's readings lack in this ground, and its sparse (parts, n) derivatives, in ohm.
+    def _corrections(self, ground: np.ndarray, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a factor and a term in ohm that make each of the mesh's readings exact in its own ground.
 
-        The mesh errs most near the sources, so its error is scaled as the ground at an array's electrodes has changed.
+        A factor follows the ground best, but means nothing for a reading near zero, which gets the term instead.
         """
-        contacts = sparse.diags(np.exp(-ground)) @ self._contacts
-        before, after = (np.asarray(each.sum(axis=0)).ravel() for each in (self._contacts, contacts))
-        on_mesh = self._places[arrays] >= 0
-        means = self._by_source(on_mesh / on_mesh.sum(axis=1, keepdims=True), arrays)
-        correction = np.exp(np.log(before / after) @ means) * superpose(self.mesh_error, arrays)
-        return correction, contacts @ sparse.diags(1 / after) @ means @ sparse.diags(correction)
+        exact, own = superpose(self._exact, arrays), superpose(self._own, arrays)
+        regular = np.abs(exact - own) < _LARGEST_FACTOR * np.abs(own)
+        factors = np.divide(exact, own, where=regular, out=np.ones(len(own)))
+        return factors, ~regular * (exact - own) * np.exp(ground.mean())
 
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
         """Return the resistances of (n, 4) arrays in ohm. They are linear in the shifts, which should be small."""
         ground, shifts = np.split(model, [-self.shifts])
-        table, gradients = self._at_sources(self._level(ground))
-        of_shifts = shifts @ self._by_shift(gradients, arrays)
-        return superpose(table, arrays) + self._correction(ground, arrays)[0] + of_shifts
+        (table, gradients), (factors, terms) = self._at_sources(self._level(ground)), self._corrections(ground, arrays)
+        return factors * superpose(table, arrays) + terms + shifts @ self._by_shift(gradients, arrays)
 
     def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
         """Write the derivatives of the resistances of (n, 4) arrays by the model into a shared (model, n).
@@ -193,17 +184,21 @@ class ForwardModel:
         """
         parts, count, ground = self._parts, len(self._space.nodes), model[: -self.shifts]
         level = self._level(ground)
-        scales, corrections = np.exp(2 * level - ground), self._correction(ground, arrays)[1]
-        of_others = sparse.vstack([corrections, self._by_shift(self._at_sources(level)[1], arrays)], "csr")
+        scales, (factors, terms) = np.exp(2 * level - ground), self._corrections(ground, arrays)
+        by_shift = self._by_shift(self._at_sources(level)[1], arrays)
         current, potential = self._places[arrays[:, [0, 0, 1, 1]]], self._places[arrays[:, [2, 3, 2, 3]]]
-        readings, terms = np.nonzero((current >= 0) & (potential >= 0))
-        entries = np.take(PAIR_SIGNS, terms), (readings, (current * count + potential)[readings, terms])
+        readings, pairs = np.nonzero((current >= 0) & (potential >= 0))
+        entries = (
+            factors[readings] * np.take(PAIR_SIGNS, pairs),
+            (readings, (current * count + potential)[readings, pairs]),
+        )
         superposing = sparse.csr_matrix(entries, (len(arrays), count**2))
 
         def work(span: slice) -> None:
-            out[span], starts = of_others[span].toarray(), parts.starts[span.start : span.stop + 1]
-            if len(starts) < 2:
+            if span.start == len(ground):
+                out[span] = by_shift.toarray()
                 return
+            starts = parts.starts[span.start : span.stop + 1]
             rows = slice(starts[0], starts[-1])
             fields, currents = np.empty((2, rows.stop - rows.start, len(self._rule), count))
             for number, (weight, blocks) in enumerate(zip(self._weights, self._blocks, strict=True)):
@@ -212,7 +207,7 @@ class ForwardModel:
             METER.computed(2 * fields.size * count)
             for part, (first, last) in enumerate(pairwise(starts - starts[0]), span.start):
                 table = fields[first:last].reshape(-1, count).T @ currents[first:last].reshape(-1, count)
-                out[part] += scales[part] * (superposing @ table.ravel())
+                out[part] = scales[part] * (superposing @ table.ravel()) + terms / len(ground)
 
-        tasks = spans(len(model), max(_FEWEST_IN_TASK, int(_TABLES_AT_ONCE / count**2)))
-        self._runtime.ranks.fill(work, tasks, out.__getitem__)
+        tasks = spans(len(ground), max(_FEWEST_IN_TASK, int(_TABLES_AT_ONCE / count**2)))
+        self._runtime.ranks.fill(work, [*tasks, slice(len(ground), len(model))], out.__getitem__)

@@ -1,11 +1,9 @@
 """The sensitivities ∫ σ ∇φ_x · ∇φ_y of all pairs to some elements, as one Gram matrix of weighted fields."""
 
-from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.spatial import cKDTree
 
 from hpc_erto.parallel.jit import kernel
@@ -13,23 +11,12 @@ from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.finite_elements.potentials import Space
 from hpc_erto.physics.finite_elements.singular import Poles, singular_fields
+from hpc_erto.physics.quadrature import simplex_rule
 
 _ORDERS, _AT_SOURCE = (2, 3, 4), 5
 _NEARER_THAN = (3.0, 1.5)  # radii of an element from a source, for each higher order
 _FADED = 8.0  # k · distance from the nearest source, beyond which a wavenumber adds nothing
 _ROWS = 1536  # of the fields in one product
-
-
-@cache
-def simplex_rule(dimensions: int, order: int, apex: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a collapsed Gauss rule on the reference simplex. With an `apex` from 0, it cancels 1/r² at that corner."""
-    barycentric, weights = np.ones((1, 1)), np.ones(1)
-    for level in range(dimensions):
-        power = 0 if apex >= 0 and level == dimensions - 1 else level
-        nodes, factors = special.roots_sh_jacobi(order, power + 1, power + 1)
-        barycentric = np.vstack([np.column_stack([t * barycentric, np.full(len(weights), 1 - t)]) for t in nodes])
-        weights = np.outer(factors * nodes ** (level - power), weights).ravel()
-    return np.roll(barycentric, apex + 1, axis=1)[:, 1:].T.copy(), weights
 
 
 class _Elements(NamedTuple):

@@ -1,7 +1,9 @@
 """Meshes of triangles (in x and z, for 2.5-D) or tetrahedra, with a node at every electrode."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
+from math import factorial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -31,9 +33,19 @@ class Mesh:
         """Return the coordinates in which the mesh extends."""
         return axes_of(self.elements)
 
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """Return the (elements, 3) middles."""
+        return self.nodes[self.elements].mean(axis=1)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """Return each element's volume, or a triangle's area."""
+        return np.abs(np.linalg.det(edge_matrices(self.nodes, self.elements))) / factorial(len(self.axes))
+
     def has_mirror(self, mirror: Mirror) -> bool:
         """Return whether the elements and their resistivities are their own mirror image."""
-        images = mirror.permutation(self.nodes[self.elements].mean(axis=1))
+        images = mirror.permutation(self.centres)
         return images is not None and bool(np.array_equal(self.resistivities[images], self.resistivities))
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import skfem
 from scipy import sparse, special
+from scipy.spatial import cKDTree
 from skfem.helpers import dot, grad
 
 from hpc_erto.linalg.solvers import Solver
@@ -23,10 +24,13 @@ from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.finite_elements.boundary import Boundary, skfem_mesh
 from hpc_erto.physics.finite_elements.mesh import Mesh
 from hpc_erto.physics.finite_elements.singular import Poles
+from hpc_erto.physics.quadrature import simplex_rule
 from hpc_erto.physics.response import distinct_places
 from hpc_erto.runtime.stage_store import StageStore
 
 _WAVENUMBER_STEP = 0.6  # the rule's error falls as exp(−π² / step), and the time as 1 / step
+_GRAZING = {0.12: 24, 0.4: 10}  # the Gauss order on a face whose gap from a source is below this share of its size
+_SHARP = 0.2  # a smaller relative jump does not need those orders
 _SOLVED_AT_ONCE = 1e7  # entries of a task's right-hand sides
 
 
@@ -120,6 +124,17 @@ class Potentials:
     secondary: np.ndarray  # φ_s as (wavenumbers, unknowns, sources), in float32; shared
 
 
+def _grazing_orders(space: Space, faces: np.ndarray) -> np.ndarray:
+    """Return the Gauss order that each face needs because it passes close by a source, or 0 if it does not."""
+    corners, sources = space.mesh.p.T[space.mesh.facets[:, faces].T], space.sources[:, space.axes]
+    edges, centres = corners[:, 1:] - corners[:, :1], corners.mean(axis=1)
+    normals = edges[:, 0, ::-1] * [1, -1] if space.planar else np.cross(edges[:, 0], edges[:, 1])
+    sizes, (distances, nearest) = np.ptp(corners, axis=1).max(axis=1), cKDTree(sources).query(centres)
+    gaps = np.abs(((sources[nearest] - centres) * normals).sum(axis=1)) / np.linalg.norm(normals, axis=1) / sizes
+    passing = (distances < sizes) & (gaps > 1e-6)
+    return np.select([passing & (gaps < gap) for gap in _GRAZING], list(_GRAZING.values()), 0)
+
+
 class Faces:
     """This is a quadrature on the faces where the conductivity jumps, the boundary among them."""
 
@@ -127,25 +142,31 @@ class Faces:
         first, second = space.mesh.f2t
         jumps = conductivities[first] - np.where(second < 0, 0.0, conductivities[second])
         faces = np.flatnonzero(jumps)
-        basis = skfem.FacetBasis(
-            space.mesh, space.element, facets=faces, intorder=7 if space.planar else 5, dofs=space.dofs
-        )
-        per_face = basis.dx.shape[1]
-        self.points, self.normals = np.zeros((2, basis.dx.size, 3))
-        self.points[:, space.axes] = np.asarray(basis.global_coordinates()).reshape(len(space.axes), -1).T
-        self.normals[:, space.axes] = np.asarray(basis.normals).reshape(len(space.axes), -1).T
-        self.elements = np.repeat(first[faces], per_face)  # the one on the first side of each point's face
+        sharp = (second[faces] >= 0) & (np.abs(jumps[faces]) > _SHARP * conductivities[first[faces]])
+        orders, bases = _grazing_orders(space, faces) * sharp, []
+        for order in np.unique(orders).tolist():
+            rule = simplex_rule(len(space.axes) - 1, order, -1) if order else None
+            options = {"intorder": 7 if space.planar else 5, "quadrature": rule, "dofs": space.dofs}
+            bases.append(skfem.FacetBasis(space.mesh, space.element, facets=faces[orders == order], **options))
+        own = np.concatenate([np.repeat(basis.find, basis.dx.shape[1]) for basis in bases])  # each point's face
+
+        def in_space(vectors: list[Any]) -> np.ndarray:
+            spread = np.zeros((len(own), 3))
+            spread[:, space.axes] = np.hstack([np.asarray(each).reshape(len(space.axes), -1) for each in vectors]).T
+            return spread
+
+        self.points = in_space([basis.global_coordinates() for basis in bases])
+        self.normals = in_space([basis.normals for basis in bases])
+        self.areas, self.jumps = np.concatenate([basis.dx.ravel() for basis in bases]), jumps[own]
+        self.elements, self.outer, self.far = first[own], second[own] < 0, np.zeros(len(own), bool)
         self._centre = np.append(np.median(space.sources[:, :2], axis=0), space.sources[:, 2].max())
-        self.areas, self.jumps = basis.dx.ravel(), np.repeat(jumps[faces], per_face)
-        self.outer, self.far = np.repeat(second[faces] < 0, per_face), np.zeros(basis.dx.size, bool)
         if not space.closed:
             boundary = Boundary.of(space.mesh)
-            self.far = np.repeat(np.isin(faces, boundary.faces[boundary.far(space.sources[:, space.axes])]), per_face)
-        values = np.array([np.asarray(function[0]) for function in basis.basis]).ravel()
-        rows = np.repeat(basis.element_dofs, per_face, axis=1).ravel()
-        columns = np.tile(np.arange(len(self.points)), len(basis.basis))
-        kept = np.abs(values) > 1e-12
-        self.shapes = sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), (space.dofs.N, len(self.points)))
+            self.far = np.isin(own, boundary.faces[boundary.far(space.sources[:, space.axes])])
+        values = np.hstack([[np.asarray(function[0]).ravel() for function in basis.basis] for basis in bases])
+        functions, columns = np.nonzero(np.abs(values) > 1e-12)
+        rows = space.dofs.element_dofs[functions, self.elements[columns]]
+        self.shapes = sparse.csc_matrix((values[functions, columns], (rows, columns)), (space.dofs.N, len(own)))
 
     def leakage(self, k: float) -> np.ndarray:
         """Return α in ∂φ/∂n + αφ = 0 at each point, per metre."""

@@ -233,3 +233,13 @@ def test_bad_ground_names_its_cause_and_key(tmp_path):
             site_of(job)
     assert ground_of(site_of(from_file(tmp_path / "slope.csv", slope, electrodes={"buried": True}))).mesh is None
     assert ground_of(site_of(from_file(tmp_path / "slope.csv", slope, electrodes={"buried": False}))).mesh is not None
+
+
+@pytest.mark.parametrize("job", [line(10), pytest.param(grid(4, 2), marks=pytest.mark.long)], ids=["line", "grid"])
+def test_a_thin_crust_over_a_conductor(job, within):
+    """Its base passes so close under the electrodes that the usual quadrature would err by a third."""
+    site, response = response_of(
+        job | {"ground": {"resistivity": 0.1, "layers": [{"thickness": 0.04, "resistivity": 1.0}]}}
+    )
+    found = errors(site, response.resistances, two_layer_series(site.layout.local, 1.0, 0.04, 0.1))
+    within(f"a thin crust under a {site.layout.kind}, against the series", found, 0.02)
