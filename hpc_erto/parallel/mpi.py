@@ -150,11 +150,16 @@ class MpiRanks(Ranks):
             if self._wait(self._failures.Ibarrier(), patience=20.0):
                 self.release_all()
                 raise
-            print(f"error on rank {self.rank}: {error}", file=sys.stderr, flush=True)
-            MPI.COMM_WORLD.Abort(2)
+            _abort(f"error on rank {self.rank}: {error}\n", 2)
         except BaseException:
-            print(traceback.format_exc(), end="", file=sys.stderr, flush=True)  # in one piece, or Abort may cut it
-            MPI.COMM_WORLD.Abort(1)
+            _abort(traceback.format_exc(), 1)
+
+
+def _abort(reason: str, status: int) -> None:
+    """End every rank. The launcher needs a moment to pass the reason on, or it is lost with the rank."""
+    print(reason, end="", file=sys.stderr, flush=True)
+    time.sleep(0.5)
+    MPI.COMM_WORLD.Abort(status)
 
 
 def library_name() -> str:

@@ -21,7 +21,7 @@ def forward_model(job, runtime):
 
 
 @pytest.mark.parametrize("contrast", [0.1, 10.0])
-@pytest.mark.parametrize(("layers", "limit"), [(1, 0.07), (3, 0.015)], ids=["one cell thick", "three cells thick"])
+@pytest.mark.parametrize(("layers", "limit"), [(1, 0.05), (3, 0.01)], ids=["one cell thick", "three cells thick"])
 @pytest.mark.parametrize(("job", "count"), [(line(20), 20), (grid(7, 3), 7)], ids=["line", "grid"])
 def test_the_coarse_mesh_gives_two_layers(job, count, layers, limit, contrast, within):
     site, arrays = imaging_site(load_job(job | {"ground": {"resistivity": 1.0}}), (1e11, 1)), usual_arrays(count) - 1

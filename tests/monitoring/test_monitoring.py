@@ -113,16 +113,15 @@ def test_a_partial_file_leaves_the_last_good_sequence(site, tmp_path, share):
     assert contents() == before
 
 
-def test_health_from_one_cycle(site, tmp_path):
-    both_ways = np.vstack([site.first, site.first[:, [2, 3, 0, 1]]])
+def test_health_from_one_cycle(site, design, tmp_path):
+    first = read_sequence(design(JOB | {"design": JOB["design"] | {"stable": False}})["folder"])[0]
+    both_ways = np.vstack([first, first[:, [2, 3, 0, 1]]])
     data = write_cycle(site.latest, site.dry, both_ways, 1, noisy)
     done = run("health", write_job(tmp_path / "job.toml", JOB), data, "--json")
     found = json.loads(done.stdout)
     assert sorted(found["failed"] | found["failing"]) == ["15", "6"]
     assert found["noise"]["b"] == pytest.approx(0.01, rel=0.4)
-    np.savetxt(
-        tmp_path / "rest.csv", site.first[(site.first != 3).all(axis=1)], "%d", ",", header="a,b,m,n", comments=""
-    )
+    np.savetxt(tmp_path / "rest.csv", first[(first != 3).all(axis=1)], "%d", ",", header="a,b,m,n", comments="")
     without = hpc_erto.evaluate(JOB | {"noise": found["noise"]}, tmp_path / "rest.csv")["expected_error"]
     assert found["loss_of_electrode"]["3"]["expected_error"] == pytest.approx(without, rel=1e-4)
     assert found["loss_of_cable"]["1"]["expected_error"] == pytest.approx(0.7)

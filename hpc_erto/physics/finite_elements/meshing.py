@@ -29,7 +29,7 @@ class Grading(NamedTuple):
 
 # By the number of dimensions. An inversion solves its mesh many times, and corrects the readings for its coarseness.
 FOR_DESIGN = {2: Grading(0.25, 0.4, 0.25, 20.0, 120), 3: Grading(0.5, 0.8, 0.5, 5.0, 350)}
-FOR_INVERSION = {2: Grading(0.5, 1.0, 0.6, 8.0, 10), 3: Grading(0.5, 3.0, 1.0, 3.0, 100)}
+FOR_INVERSION = {2: Grading(0.25, 2.0, 0.6, 8.0, 25), 3: Grading(0.5, 3.0, 0.7, 3.0, 100)}
 _FEW_BREAKS = 12  # a profile with no more points than this has corners, which the mesh must follow
 _HALVED_WITHIN = 2.5  # spacings or cells, whichever are larger, from an electrode
 _LEAST_VOLUME = 0.1  # of an element on the terrain, over that which it would have on level ground
