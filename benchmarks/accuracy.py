@@ -8,7 +8,11 @@ from xml.etree import ElementTree
 
 from harness import ROOT, publish, table
 
-TESTS = ["tests/physics/finite_elements/test_finite_elements.py", "tests/site/test_ground.py"]
+TESTS = [
+    "tests/physics/finite_elements/test_finite_elements.py",
+    "tests/site/test_ground.py",
+    "tests/inversion/test_algebra.py",
+]
 
 
 def publish_errors(report: Path) -> None:

@@ -37,6 +37,19 @@ for name in SUBCOMMANDS.split():
     app.command()(getattr(import_module(f"hpc_erto.subcommands.{name}"), name))
 
 
+class _SaidOnce(logging.Filter):
+    """This drops a note that has been given already, as when one file serves for both electrodes and data."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return new
+
+
 def main() -> None:
     """Run the command line, and turn bad input and interruptions into a message and an exit status."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "8")  # idle BLAS threads sleep at once instead of spinning
@@ -46,6 +59,7 @@ def main() -> None:
     speaks = launched_rank() == 0
     handler = logging.StreamHandler() if speaks else logging.NullHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))
+    handler.addFilter(_SaidOnce())
     NOTES.addHandler(handler)
     NOTES.propagate = False
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]

@@ -118,6 +118,8 @@ def random_job(seed, folder):
         if kept := [row for row in usual if max(row) <= count and site.allows(row)][: dice.between(1, 3)]:
             np.savetxt(folder / "base.csv", kept, "%d", ",", header="a,b,m,n", comments="")
             design["base"] = {"file": str(folder / "base.csv")}
+    if dice.chance(0.3):
+        design["stable"] = dice.chance(0.6)
     return site
 
 
@@ -179,7 +181,7 @@ class Site:
         assert len({n for row in rows for n in row} - {0}) <= self.job["design"].get("max_electrodes", 999)
         directed = Counter((tuple(sorted(row[:2])), tuple(sorted(row[2:]))) for row in rows)
         assert max(directed.values(), default=1) == 1
-        limit, base = self.job["candidates"]["max_geometric_factor"] * 1.0001, self.base()
+        limit, base = self.job["candidates"].get("max_geometric_factor", np.inf) * 1.0001, self.base()
         for row in rows:
             if what_it_measures(row) not in base:
                 assert min(map(abs, self.factors(row, points, remotes))) <= limit, row

@@ -85,13 +85,17 @@ class GaussNewton:
         runtime.ranks.release(jacobian)
         return now, steps
 
-    def _scales(self, departure: np.ndarray) -> np.ndarray:
-        """Return each unknown's factor on the prior's deviation."""
-        ground = departure[self.unknowns.in_ground]
+    def _scales(self, now: Iterate) -> np.ndarray:
+        """Return each unknown's factor on the prior's deviation.
+
+        A blocky prior is Laplace's of the same deviation, which reweighting gives the variance deviation · |m| / √2.
+        That stays within the prior's own, or else a body would feed its own growth and overshoot.
+        """
+        ground = now.departure[self.unknowns.in_ground]
         if not self.manner.blocky:
             return np.ones(len(ground))
-        variances = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), _FLAT)
-        return np.sqrt(variances / (self.shares @ self._in_cells(variances)))
+        sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), _FLAT)
+        return np.sqrt(sizes / (np.sqrt(2) * split(now.sizes)[1].deviation)).clip(max=1)
 
     def _in_cells(self, values: np.ndarray) -> np.ndarray:
         return self.unknowns.by_cell(values)[: len(self.shares)]
@@ -118,7 +122,7 @@ class GaussNewton:
         residuals, stated = misfit.residuals(here.modelled), misfit.variances(noise)
         unexplained = np.maximum(self.manner.robust * residuals**2, usual_size(residuals) ** 2) - stated
         variances, squared_slopes = stated + _AIM**2 * unexplained.clip(0), misfit.slopes(here.modelled) ** 2
-        covariance = Covariance(self.unknowns, prior, misplacement, self._scales(here.departure))
+        covariance = Covariance(self.unknowns, prior, misplacement, self._scales(now))
         linear, now = linearised(jacobian, covariance, self.runtime.ranks), now._replace(modelled=here.modelled)
         if self.manner.robust:
             data = linear_data(here, misfit, jacobian, 1.0)
@@ -138,7 +142,7 @@ class GaussNewton:
             linear_data(stepper.start, misfit, linear.jacobian, 1.0),
             misfit.slopes(now.modelled) ** 2,
         )
-        covariance = partial(Covariance, self.unknowns, scales=self._scales(now.departure))
+        covariance = partial(Covariance, self.unknowns, scales=self._scales(now))
         return likelier(
             now.sizes, opened, linear, data, lambda noise: misfit.variances(noise) / squared_slopes, covariance
         )

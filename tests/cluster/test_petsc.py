@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 from support import AS_IF_LARGE, ROOT, commands, grid, line, run, script, write_job
+from surveys import any_arrays, read_model, table_over, write_data
+
+import hpc_erto
 
 pytestmark = pytest.mark.cluster
 LAYERS = {"layers": [{"thickness": 1.0, "resistivity": 10.0}]}
@@ -17,16 +20,17 @@ JOBS = {
 }
 
 
-def with_petsc(tmp_path, job, ranks, solver="petsc", options="", before=""):
+def with_petsc(tmp_path, job, ranks, solver="petsc", options="", before="", data=None):
     launcher = ["/usr/bin/mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
     environment = {
         "PETSC_DIR": str(next(Path("/usr/lib/petscdir").glob("petsc[0-9]*/*-real"))),
         "PETSC_OPTIONS": options,
     }
     environment["OMPI_MCA_oob_tcp_if_include"] = "lo"  # Open MPI passes over loopback unless told
+    path = write_job(tmp_path / "job.toml", job)
     done = run(
-        "design", write_job(tmp_path / "job.toml", job), "-o", tmp_path / "out", f"--set=compute.solver={solver}",
-        "--set=compute.cache=false",
+        *(["invert", path, data] if data else ["design", path]), "-o", tmp_path / "out",
+        f"--set=compute.solver={solver}", "--set=compute.cache=false",
         program=[*launcher, ROOT / ".venv-petsc/bin/python", *script(before)[1:]], env=environment,
     )  # fmt: skip
     assert done.returncode == 0, done.stderr
@@ -77,4 +81,15 @@ def test_petsc_takes_a_divided_matrix(design, as_if_large, tmp_path, ranks):
     assert ("scalapack" in view) == (ranks == 2)
     assert summary["mean_resolution_comprehensive"] == pytest.approx(
         design(job)["mean_resolution_comprehensive"], abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("job", [line(20), grid(5, 4)], ids=["line", "grid"])
+def test_petsc_gives_the_same_image(tmp_path, job):
+    table = table_over(job, blocks=[{"x": [1.0, 3.0], "depth": [0.0, 1.5], "resistivity": 400.0}])
+    data = write_data(tmp_path / "data.csv", table, any_arrays(20, 250), (0.01, 0.02))
+    assert with_petsc(tmp_path, job, 2, data=data)[0]["solver"] == "petsc"
+    hpc_erto.invert(job, data, tmp_path / "scipy")
+    assert read_model(tmp_path / "out")["resistivity"] == pytest.approx(
+        read_model(tmp_path / "scipy")["resistivity"], rel=1e-3
     )

@@ -241,3 +241,12 @@ def test_every_kind_of_ground(invert, tmp_path, name):
     assert summary["noise"]["b"] < 0.04
     assert typical(top, **inside) == pytest.approx(500, rel=0.3)
     assert typical(top, **outside) == pytest.approx(100, rel=0.3)
+
+
+def test_a_note_on_a_file_that_is_read_twice_is_given_once(tmp_path):
+    numbers, path = usual_arrays(COUNT), tmp_path / "data.ohm"
+    rows = [f"{a} {b} {m} {n} {r}" for (a, b, m, n), r in zip(numbers, four_terms(CONTACT, numbers - 1), strict=True)]
+    places = [f"{x} 0" for x in range(COUNT)]
+    path.write_text("\n".join([str(COUNT), "# x z", *places, str(len(rows)), "# a b m n r", *rows, "1", "0 0"]))
+    done = run("plan", write_job(tmp_path / "job.toml", {"electrodes": {"file": str(path)}}), "--data", path)
+    assert done.stderr.count("note: ") == 1, done.stderr

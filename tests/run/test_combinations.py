@@ -26,6 +26,9 @@ def test_a_random_job_obeys_all_its_rules(tmp_path, caplog, seed):
         assert not (folder / "sequence.csv").exists()
         pytest.skip(str(error))
     rows = site.check(folder, ran_out="candidates ran out" in caplog.text)
+    assert summary["stable"] == site.job["design"].get("stable", summary["stable"])
+    if summary["stable"] and "base" not in site.job["design"]:
+        assert summary["unstable_readings"] == 0
     name = site.job["output"]["formats"][0]
     export = folder / "exports" / f"{name}{WRITERS[name].suffix}"
     read = [list(map(int, row)) for row in labelled(read_survey(export))]
@@ -36,3 +39,22 @@ def test_a_random_job_obeys_all_its_rules(tmp_path, caplog, seed):
             assert again[key] == pytest.approx(summary[key], rel=1e-6), (file.name, key)
     job = site.job | {"design": site.job["design"] | {"base": {"file": str(folder / "sequence.csv")}}}
     assert hpc_erto.design(job, tmp_path / "again")["measurements"] >= summary["measurements"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(int(os.environ.get("COMBINATIONS", 48)) // 4))
+def test_a_random_sequence_is_shortened_within_the_jobs_rules(tmp_path, caplog, seed):
+    site = random_job(1000 + seed, tmp_path)
+    print(site.job)
+    design = {key: value for key, value in site.job["design"].items() if key in ("objective", "stable", "method")}
+    try:
+        hpc_erto.design(site.job | {"design": {"injections": 20}}, tmp_path / "long")
+        site.job["design"] = design | {"injections": 6}
+        site.job["candidates"] = {"file": str(tmp_path / "long/sequence.csv")}
+        hpc_erto.design(site.job, tmp_path / "short")
+    except hpc_erto.InputError as error:
+        assert re.search(TOO_FEW_CANDIDATES, str(error))
+        pytest.skip(str(error))
+    offered = labelled(read_survey(tmp_path / "long/sequence.csv"))
+    rows = site.check(tmp_path / "short", ran_out="candidates ran out" in caplog.text)
+    assert set(map(what_it_measures, rows)) <= {what_it_measures(list(map(int, row))) for row in offered}
