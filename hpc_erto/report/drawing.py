@@ -66,12 +66,16 @@ class PlotGrid:
     electrodes: np.ndarray
     x_label: str
     y_label: str
+    z_label: str = "z (m)"
 
     @classmethod
     def in_frame(
         cls, frame: Frame, electrodes: np.ndarray, x: np.ndarray, y: np.ndarray, depth: np.ndarray, z: np.ndarray
     ) -> "PlotGrid":
         """Return the grid of these local electrodes, edges and corner elevations."""
+        if np.array_equal(frame.rotation[::2], np.eye(3)[:2]):  # the section of a body lies level
+            shift = np.insert(frame.origin[:2], 1, 0.0)
+            return cls(x + shift[0], y, depth, z + shift[2], electrodes + shift, "x (m)", "z (m)", "y (m)")
         own = np.array_equal(frame.rotation, np.eye(3)) and np.abs(frame.origin[:2]).max() < 1e4
         shift = frame.origin if own else np.array([0.0, 0.0, frame.origin[2]])
         labels = ("x (m)", "y (m)") if own else ("distance along the line (m)", "distance across (m)")
@@ -111,7 +115,7 @@ class PlotGrid:
         mesh = axes.pcolormesh(np.broadcast_to(self.x, z.shape), z, values[:, row], **colours)
         if self.planar:
             axes.plot(*self.electrodes[:, ::2].T, ".", color="black", markersize=2.5, clip_on=False)
-        axes.set(xlabel=self.x_label, ylabel="z (m)", aspect=self.section_shape()[1])
+        axes.set(xlabel=self.x_label, ylabel=self.z_label, aspect=self.section_shape()[1])
         return mesh
 
     def plan(self, axes: Axes, values: np.ndarray, **colours: Any) -> Any:

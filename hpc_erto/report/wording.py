@@ -87,7 +87,7 @@ def expected_errors(summary: Mapping[str, Any]) -> list[str]:
     rival = f"{usual['expected_error']:.3f} for the conventional survey and " if usual["measurements"] else ""
     lines = [
         f"The expected RMS error of ln ρ is {summary['expected_error']:.3f}, against {rival}"
-        f"{summary['prior']['deviation']:g} before any{'' if rival else ' survey'}."
+        f"{summary['prior']['deviation']:.3g} before any{'' if rival else ' survey'}."
     ]
     for name, figures in summary["scenarios"].items():
         lines.append(

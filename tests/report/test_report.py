@@ -2,8 +2,10 @@ import shutil
 
 import numpy as np
 import pytest
-from support import grid, line, run
+from support import from_file, grid, line, run
 
+from hpc_erto.formats.result import read_result
+from hpc_erto.report.drawing import PlotGrid
 from hpc_erto.report.figures import contour_depths
 from hpc_erto.report.page import rebuild
 
@@ -58,3 +60,12 @@ def test_page_loads_offline_and_markup_stays_text(design):
 def test_contour_depth_of_an_exponential_decay():
     edges = np.arange(11.0)
     assert contour_depths(np.exp(-(edges[:-1, None, None] + 0.5)), edges) == pytest.approx(np.log(20))
+
+
+def test_a_level_ring_is_drawn_in_its_own_x_and_y(design, tmp_path):
+    angles = 2 * np.pi * np.arange(8) / 8
+    ring = np.column_stack([3 + np.cos(angles), 7 + np.sin(angles), 1.5 + 0 * angles])
+    job = from_file(tmp_path / "ring.csv", ring, ground={"closed": True}, design={"measurements": 10})
+    drawn = PlotGrid.of_cells(read_result(design(job)["folder"]))
+    assert (drawn.x_label, drawn.z_label) == ("x (m)", "y (m)")
+    assert drawn.electrodes[:, ::2] == pytest.approx(ring[:, :2], abs=1e-5)
