@@ -96,8 +96,10 @@ def poles(folder: Path) -> None:
     publish(PAGE, "field", table(headings, prediction(folder, False) + prediction(folder, True)))
 
 
-def _designed_quarter(path: Path, offered: Sequence, injections: int, instrument: dict[str, str]) -> Sequence:
-    """The best of the offered readings, by a design that sees none of their values."""
+def _designed_quarter(
+    path: Path, offered: Sequence, injections: int, instrument: dict[str, str], informed: bool
+) -> Sequence:
+    """The best of the offered readings. An `informed` design has their data as `ground.survey`; others see no value."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         plain.write_counted(folder / "sequence.csv", replace(offered, values={"k": np.ones(len(offered))}))
@@ -110,6 +112,11 @@ def _designed_quarter(path: Path, offered: Sequence, injections: int, instrument
             "design": {"injections": injections, "objective": "error"},
             "output": {"report": False},
         }
+        if informed:
+            columns = np.column_stack([offered.numbers, offered.values["r"]])
+            np.savetxt(folder / "data.csv", columns, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
+            job["ground"] = {"survey": str(folder / "data.csv")}
+            del job["noise"]
         chosen = designed(job).sequence
     return offered.taking(np.isin(offered.keys, chosen.keys))
 
@@ -121,7 +128,7 @@ def quarters(folder: Path) -> None:
     """
     rows = []
     for name, instrument in SHORTENED.items():
-        path, misses, counts = folder / name, {"designed": [], "thinned": []}, {}
+        path, misses, counts = folder / name, {"thinned": [], "designed": [], "informed": []}, {}
         with imaging({"electrodes": {"file": str(path)}}, estimating=True) as (imager, _):
             survey = read_survey(path)
             readings = usable_readings(survey, path, imager.site)
@@ -133,16 +140,22 @@ def quarters(folder: Path) -> None:
                 held, offered = (readings.taking((folds[readings.commands] == fold) == side) for side in (True, False))
                 evenly = np.linspace(0, offered.injections - 1, quarter).round().astype(int)
                 parts = {
-                    "designed": _designed_quarter(path, offered, quarter, instrument),
+                    "designed": _designed_quarter(path, offered, quarter, instrument, False),
+                    "informed": _designed_quarter(path, offered, quarter, instrument, True),
                     "thinned": offered.taking_commands(evenly),
                 }
                 for key, part in parts.items():
                     ratios = imager.resistances(imager.invert(part).model, held.arrays) / held.values["r"]
                     misses[key].append(100 * np.abs(np.log(ratios.clip(1e-9))).clip(max=1).mean())
                     counts[key] = len(part)
-        means = [f"{np.mean(own):.2f}, from {counts[key]}" for key, own in misses.items()]
-        rows.append([f"{path.name}, {len(readings):,} readings", *means, difference(*misses.values())])
-    publish(PAGE, "quarters", table(["mean miss (%)", "designed quarter", "thinned quarter", "difference"], rows))
+        print(name, {key: np.round(own, 2).tolist() for key, own in misses.items()}, flush=True)
+        row = [f"{path.name}, {len(readings):,} readings"]
+        for key, own in misses.items():
+            row.append(f"{np.mean(own):.2f}, from {counts[key]}")
+            row += [difference(own, misses["thinned"])] if key != "thinned" else []
+        rows.append(row)
+    headings = ["mean miss (%)", "thinned", "designed", "less the thinned", "with `ground.survey`", "less the thinned"]
+    publish(PAGE, "quarters", table(headings, rows))
 
 
 if __name__ == "__main__":
