@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from hpc_erto.linalg.lapack import multiply
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
+from hpc_erto.physics.finite_elements.meshing import FOR_INVERSION
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.surroundings import box_centres, outer_boxes
 from hpc_erto.resolution.prior import Prior
@@ -20,20 +21,24 @@ from hpc_erto.survey.symmetry import Symmetry
 
 _LEVEL_DEVIATION = 1.0  # of ln ρ in all the ground together, about the level of the readings
 _WATER_DEVIATION = 1e-3  # it is taken as the job states it, since mud on the bed can stand in for it
-_HALVED_WITHIN = (
-    1.0  # spacings from an electrode to the middle of a cell; reaching farther gains under 1 % in the image
-)
+_HALVED_WITHIN = {2: 1.0, 3: 1.25}  # spacings from an electrode to a cell's middle, by dimensions
 _LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
 _ROWS = 128  # of a task
 
 
 def _halves(ground: Ground, members: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return a number from 0 to 7 for the part of its cell that each element is in, given its x, y and depth."""
-    cells, spacing = ground.cells, ground.layout.spacing
+    """Return a number from 0 to 7 for the part of its cell that each element is in, given its x, y and depth.
+
+    In 3-D the upper layers are thick, and are halved in depth too. Readings across the lines tell a thin bed from a
+    thick one, and an image that could not hold it would put false structure below it.
+    """
+    cells, spacing, dimensions = ground.cells, ground.layout.spacing, 2 if ground.cells.planar else 3
     electrodes = cKDTree(cells.in_section(ground.terrain.unplace(ground.layout.local)))
-    sides = np.diff(cells.bounds, axis=1)[:, 0]
-    near = electrodes.query(cells.centres)[0] < _HALVED_WITHIN * spacing
-    halved, inside = near[:, None] & np.isfinite(sides) & (sides > _LONGEST_SIDE * spacing), members < cells.count
+    sides, distances = np.diff(cells.bounds, axis=1)[:, 0], electrodes.query(cells.centres)[0] / spacing
+    halved = (distances < _HALVED_WITHIN[dimensions])[:, None] & np.isfinite(sides) & (sides > _LONGEST_SIDE * spacing)
+    shallow = FOR_INVERSION[dimensions].halved_depth
+    halved[:, 2] |= (distances < shallow) & (cells.centres[:, 2] < shallow * spacing)
+    inside = members < cells.count
     own = np.where(inside, members, 0)
     return inside * ((halved[own] & (places > cells.centres[own] + 1e-6 * spacing)) @ [1, 2, 4])
 

@@ -8,7 +8,7 @@ from hpc_erto.planning.costs import Cluster, Memory, Work
 from hpc_erto.site.imaging_site import ImagingSite
 
 _STEPS = 9  # that an inversion usually takes, with the last one that finds it settled
-_PER_ELECTRODE = {True: 5, False: 7}  # unknowns besides the cells: its shifts, and the parts of the cells beside it
+_PER_ELECTRODE = {True: 5, False: 36}  # unknowns besides the cells: its shifts, and the parts of the cells beside it
 _BYTES_PER_ELEMENT = {True: 8000, False: 2500}  # of its matrices on each rank, in a section and in 3-D
 # Seconds on one core.
 _START_UP = 2.5

@@ -25,11 +25,12 @@ class Grading(NamedTuple):
     outer_growth: float  # of the grid beyond the electrodes
     margin: float  # to the far boundary, in lengths of the layout
     added: int  # elements that halving adds for each electrode, roughly
+    halved_depth: float = 0.0  # in spacings; layers of cells whose middle is above it get two layers of elements
 
 
 # By the number of dimensions. An inversion solves its mesh many times, and corrects the readings for its coarseness.
 FOR_DESIGN = {2: Grading(0.25, 0.4, 0.25, 20.0, 120), 3: Grading(0.5, 0.8, 0.5, 5.0, 350)}
-FOR_INVERSION = {2: Grading(0.25, 2.0, 0.6, 8.0, 25), 3: Grading(0.5, 3.0, 0.7, 3.0, 100)}
+FOR_INVERSION = {2: Grading(0.25, 2.0, 0.6, 8.0, 25), 3: Grading(0.5, 3.0, 0.7, 3.0, 100, 2.5)}
 _FEW_BREAKS = 12  # a profile with no more points than this has corners, which the mesh must follow
 _HALVED_WITHIN = 2.5  # spacings or cells, whichever are larger, from an electrode
 _LEAST_VOLUME = 0.1  # of an element on the terrain, over that which it would have on level ground
@@ -86,7 +87,8 @@ def grid_lines(
         required = [interfaces[axis], edges]
         if axis == 2:
             core, ends = (-terrain.water_depth, max(0.0, places[-1])), (-terrain.water_depth, ends[1])
-            required.insert(0, np.zeros(1))
+            middles = (edges[1:] + edges[:-1]) / 2
+            required = [np.zeros(1), *required, middles[middles < grading.halved_depth * spacing]]
         elif not terrain.flat and len(breaks := np.unique(terrain.samples[:, axis])) <= _FEW_BREAKS:
             required.append(breaks)
         if terrain.tank is not None:
