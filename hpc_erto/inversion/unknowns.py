@@ -26,8 +26,8 @@ _LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
 _ROWS = 128  # of a task
 
 
-def _halves(ground: Ground, members: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return a number from 0 to 7 for the part of its cell that each element is in, given its x, y and depth.
+def halved_sides(ground: Ground) -> np.ndarray:
+    """Return (cells, 3) flags for the axes along which each cell is inverted in halves.
 
     In 3-D the upper layers are thick, and are halved in depth too. Readings across the lines tell a thin bed from a
     thick one, and an image that could not hold it would put false structure below it.
@@ -38,6 +38,12 @@ def _halves(ground: Ground, members: np.ndarray, places: np.ndarray) -> np.ndarr
     halved = (distances < _HALVED_WITHIN[dimensions])[:, None] & np.isfinite(sides) & (sides > _LONGEST_SIDE * spacing)
     shallow = FOR_INVERSION[dimensions].halved_depth
     halved[:, 2] |= (distances < shallow) & (cells.centres[:, 2] < shallow * spacing)
+    return halved
+
+
+def _halves(ground: Ground, members: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return a number from 0 to 7 for the part of its cell that each element is in, given its x, y and depth."""
+    cells, spacing, halved = ground.cells, ground.layout.spacing, halved_sides(ground)
     inside = members < cells.count
     own = np.where(inside, members, 0)
     return inside * ((halved[own] & (places > cells.centres[own] + 1e-6 * spacing)) @ [1, 2, 4])

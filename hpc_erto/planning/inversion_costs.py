@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from hpc_erto.inversion.unknowns import halved_sides
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.surroundings import outer_boxes
 from hpc_erto.planning.costs import Cluster, Memory, Work
 from hpc_erto.site.imaging_site import ImagingSite
 
 _STEPS = 9  # that an inversion usually takes, with the last one that finds it settled
-_PER_ELECTRODE = {True: 5, False: 36}  # unknowns besides the cells: its shifts, and the parts of the cells beside it
 _BYTES_PER_ELEMENT = {True: 8000, False: 2500}  # of its matrices on each rank, in a section and in 3-D
 # Seconds on one core.
 _START_UP = 2.5
@@ -30,8 +30,9 @@ class InversionSizes(NamedTuple):
     def of(cls, site: ImagingSite, readings: int) -> "InversionSizes":
         """Return the sizes for so many readings on a site."""
         cells = site.ground.cells
-        unknowns = cells.count + (len(outer_boxes(cells)) if site.ground.terrain.tank is None else 0)
-        unknowns += _PER_ELECTRODE[cells.planar] * site.layout.count
+        unknowns = int((2 ** halved_sides(site.ground).sum(axis=1)).sum())
+        unknowns += len(outer_boxes(cells)) if site.ground.terrain.tank is None else 0
+        unknowns += (2 if cells.planar else 3) * site.layout.count  # the electrodes' shifts
         return cls(readings, unknowns, site.layout.count, site.ground.elements, cells.planar)
 
     def memory(self, cluster: Cluster) -> Memory:
