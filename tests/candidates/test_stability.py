@@ -55,9 +55,10 @@ def test_stable_designs_stay_positive(design, job, most, engine, objective):
 def test_fewer_readings_turn_negative_in_holes_and_round_a_trunk(design, tmp_path, site):
     job, edges = line() | HOLES, [{"depth": [0.0, depth]} for depth in (2.3, 4.6, 6.4)]
     if site == "trunk":
-        angles = 2 * np.pi * np.arange(16) / 16
+        angles = 2 * np.pi * np.arange(24) / 24  # round a ring of 16, no design wants an unstable array
         job = from_file(tmp_path / "ring.csv", np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))
-        job, edges = merged(job, {"ground": {"closed": True}}), [{"x": [x, 2.0]} for x in (-0.5, 0.1, 0.6)]
+        job = merged(job, {"ground": {"closed": True}, "design": {"objective": "error"}})
+        edges = [{"x": [x, 2.0]} for x in (-0.5, 0.1, 0.6)]
     job = merged(job, {"candidates": {"set": "complete"}, "design": {"measurements": 200}})
     stable, free = (design(job, design__stable=flag) for flag in (True, False))
     assert stable["unstable_readings"] == 0 < free["unstable_readings"]
