@@ -148,7 +148,6 @@ def quarters(folder: Path) -> None:
                     ratios = imager.resistances(imager.invert(part).model, held.arrays) / held.values["r"]
                     misses[key].append(100 * np.abs(np.log(ratios.clip(1e-9))).clip(max=1).mean())
                     counts[key] = len(part)
-        print(name, {key: np.round(own, 2).tolist() for key, own in misses.items()}, flush=True)
         row = [f"{path.name}, {len(readings):,} readings"]
         for key, own in misses.items():
             row.append(f"{np.mean(own):.2f}, from {counts[key]}")

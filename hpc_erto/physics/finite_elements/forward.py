@@ -185,7 +185,7 @@ class ForwardModel:
         parts, count, ground = self._parts, len(self._space.nodes), model[: -self.shifts]
         level = self._level(ground)
         scales, (factors, terms) = np.exp(2 * level - ground), self._corrections(ground, arrays)
-        by_shift = self._by_shift(self._at_sources(level)[1], arrays)
+        by_shift, term_slopes = self._by_shift(self._at_sources(level)[1], arrays), terms / len(ground)
         current, potential = self._places[arrays[:, [0, 0, 1, 1]]], self._places[arrays[:, [2, 3, 2, 3]]]
         readings, pairs = np.nonzero((current >= 0) & (potential >= 0))
         entries = (
@@ -207,7 +207,7 @@ class ForwardModel:
             METER.computed(2 * fields.size * count)
             for part, (first, last) in enumerate(pairwise(starts - starts[0]), span.start):
                 table = fields[first:last].reshape(-1, count).T @ currents[first:last].reshape(-1, count)
-                out[part] = scales[part] * (superposing @ table.ravel()) + terms / len(ground)
+                out[part] = scales[part] * (superposing @ table.ravel()) + term_slopes
 
         tasks = spans(len(ground), max(_FEWEST_IN_TASK, int(_TABLES_AT_ONCE / count**2)))
         self._runtime.ranks.fill(work, [*tasks, slice(len(ground), len(model))], out.__getitem__)
