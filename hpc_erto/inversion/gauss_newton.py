@@ -138,14 +138,9 @@ class GaussNewton:
 
     def _likelier(self, now: Iterate, stepper: Stepper, opened: OpenSizes) -> tuple[np.ndarray, float]:
         misfit, linear = stepper.misfit, stepper.linear
-        data, squared_slopes = (
-            linear_data(stepper.start, misfit, linear.jacobian, 1.0),
-            misfit.slopes(now.modelled) ** 2,
-        )
-        covariance = partial(Covariance, self.unknowns, scales=self._scales(now))
-        return likelier(
-            now.sizes, opened, linear, data, lambda noise: misfit.variances(noise) / squared_slopes, covariance
-        )
+        data = linear_data(stepper.start, misfit, linear.jacobian, 1.0)
+        squared_slopes = misfit.slopes(now.modelled) ** 2
+        return likelier(now.sizes, opened, linear, data, lambda noise: misfit.variances(noise) / squared_slopes)
 
     def _next(self, now: Iterate, steps: int, jacobian: np.ndarray) -> list[np.ndarray]:
         """Return the iterate after one more step or, if that would change nothing, this one with its deviations."""
@@ -155,10 +150,12 @@ class GaussNewton:
         fall = ranks.broadcast(stepper.proposal(0.0).fall / count)
         nearly_there = fall < _NEARLY_THERE
         sizes, gain = self._likelier(now, stepper, self.opened if nearly_there else self.opened.rising_noise(now.sizes))
-        step = stepper.proposal(damping)
-        slight = nearly_there and gain < _SETTLED_LIKELIHOOD and step.fall < _SETTLED_OBJECTIVE * count
+        step, sized = stepper.proposal(damping), nearly_there and gain < _SETTLED_LIKELIHOOD
+        slight = sized and step.fall < _SETTLED_OBJECTIVE * count
         short = self.shares @ self._in_cells(step.change) ** 2 < _SETTLED_STEP**2
-        slight, settled = ranks.broadcast((bool(slight), bool(slight and (short or now.slight))))
+        sized, slight, settled = ranks.broadcast((sized, bool(slight), bool(slight and (short or now.slight))))
+        if sized:  # the data tell only the ratio of deviation to length well, and both would drift on for many steps
+            sizes = now.sizes
         last = settled or steps == self.manner.iterations
         if not last and (taken := stepper.taken(damping, 1 if slight else _TRIES)):
             point, damping = taken

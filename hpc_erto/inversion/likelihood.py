@@ -1,14 +1,12 @@
 """Estimating the noise and the prior: those under which a linearised step's data are likeliest."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, NoiseModel
 from hpc_erto.inversion.linearised import Linearised
-from hpc_erto.inversion.unknowns import Covariance
 from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
 
 NAMES = (*NoiseModel._fields, *PriorSizes._fields, "misplacement")
@@ -73,31 +71,25 @@ def likelier(
     linear: Linearised,
     data: np.ndarray,
     variances: Callable[[NoiseModel], np.ndarray],
-    covariance: Callable[[PriorSizes, float], Covariance],
 ) -> tuple[np.ndarray, float]:
-    """Return the sizes after one Newton step on the marginal likelihood, and the logarithm of what it should gain.
+    """Return the sizes after one Newton step on the marginal likelihood, and what its logarithm should gain.
 
         ∂ ln L / ∂θ_i = ½ αᵀ K_i α − ½ tr(K⁻¹ K_i)      −∂² ln L / ∂θ_i ∂θ_j ≈ ½ (K_i α)ᵀ K⁻¹ (K_j α)
 
     θ holds the sizes' logarithms, K_i is ∂K / ∂θ_i, and α = K⁻¹ · data. The second formula is the average information,
-    and seeded draws estimate the trace. A wide prior on θ keeps what the data cannot tell near the usual.
+    and seeded draws estimate the trace. A wide prior on θ keeps what the data cannot tell near the usual. The
+    gain is that of the readings that count as independent.
     """
-    if not opened.groups:
-        return sizes, 0.0
     directions = np.array([np.isin(np.arange(len(sizes)), group) for group in opened.groups], float)
     vectors = np.column_stack([linear.solve(data[:, None]), linear.draws()])
-    transposed, now = linear.product(linear.jacobian, vectors), split(sizes)
-    signal = cache(lambda *own: linear.signal_times(covariance(*own), transposed))
-    changes = []
-    for direction in directions:
-        nudged = split(sizes * np.exp(_NUDGE * direction))
-        if nudged[0] != now[0]:
-            changes.append((variances(nudged[0]) - variances(now[0]))[:, None] * vectors / _NUDGE)
-        else:
-            changes.append((signal(*nudged[1:]) - signal(*now[1:])) / _NUDGE)
-    forms, pulls = np.einsum("ri,gri->gi", vectors, changes), np.array(changes)[:, :, 0].T
+    noise = split(sizes)[0]
+    nudged = [noise._replace(a=noise.a * np.exp(_NUDGE)), noise._replace(b=noise.b * np.exp(_NUDGE))]
+    of_noise = [(variances(each) - variances(noise))[:, None] * vectors / _NUDGE for each in nudged]
+    changes = np.tensordot(directions, [*of_noise, *linear.signal_slopes(vectors)], 1)
+    forms, pulls = np.einsum("ri,gri->gi", vectors, changes), changes[:, :, 0].T
     strays = np.log(np.divide(sizes, opened.usual, where=directions.any(axis=0), out=np.ones(len(sizes))))
-    firmness = max(1.0, len(data) / _INDEPENDENT) / _FREEDOM**2
+    repeats = max(1.0, len(data) / _INDEPENDENT)
+    firmness = repeats / _FREEDOM**2
     of_data = (forms[:, 0] - forms[:, 1:].mean(axis=1)) / 2
     slopes = of_data - directions @ (firmness * strays)
     curvature = pulls.T @ linear.solve(pulls) / 2 + firmness * directions @ directions.T
@@ -108,4 +100,4 @@ def likelier(
     step[free] = np.linalg.solve(curvature[np.ix_(free, free)], slopes[free])
     found = sizes * np.exp(step.clip(-_LARGEST_STEP, _LARGEST_STEP) @ directions)
     found = np.where(directions.any(axis=0), found.clip(opened.lowest, opened.highest_at(found)), sizes)
-    return found, float(slopes @ step / 2)
+    return found, float(slopes @ step / 2 / repeats)

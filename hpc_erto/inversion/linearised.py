@@ -72,9 +72,11 @@ class Linearised(ABC):
         """Return left · right, with the work divided among the ranks."""
         return self._own(by_rows(self.ranks, (len(left), right.shape[1]), left.__getitem__, right))
 
-    def signal_times(self, covariance: Covariance, transposed: np.ndarray) -> np.ndarray:
-        """Return G C · transposed for any covariance, where `transposed` is Gᵀ times some data."""
-        return self.product(self.jacobian.T, self._own(covariance.times(transposed, self.ranks)))
+    def signal_slopes(self, data: np.ndarray) -> np.ndarray:
+        """Return ∂(G C Gᵀ) / ∂ ln size · data as (4, readings, any), for the sizes of `Covariance.slopes_times`."""
+        slopes = self._own(self.covariance.slopes_times(self.product(self.jacobian, data), self.ranks))
+        signals = self.product(self.jacobian.T, slopes.reshape(len(slopes), -1))
+        return signals.reshape(len(signals), 4, -1).transpose(1, 0, 2)
 
 
 class ByReadings(Linearised):

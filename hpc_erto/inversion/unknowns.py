@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from hpc_erto.linalg.lapack import multiply
 from hpc_erto.parallel.ranks import Ranks
@@ -24,6 +25,7 @@ _WATER_DEVIATION = 1e-3  # it is taken as the job states it, since mud on the be
 _HALVED_WITHIN = {2: 1.0, 3: 1.25}  # spacings from an electrode to a cell's middle, by dimensions
 _LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
 _ROWS = 128  # of a task
+_IN_CACHE = 50_000  # entries of the covariance that a task works on
 
 
 def halved_sides(ground: Ground) -> np.ndarray:
@@ -113,7 +115,7 @@ class Covariance:
         places = unknowns.centres / [sizes.horizontal, sizes.horizontal, sizes.vertical]
         self._prior = Prior(sizes.deviation, places, np.empty(0), Symmetry.generated(1, len(places), []))
         others = [_WATER_DEVIATION] * (unknowns.parts - len(places)) + [misplacement] * unknowns.shifts
-        self._scales = scales
+        self._scales, self._first_shift = scales, unknowns.parts
         self.variances = np.append((sizes.deviation * scales) ** 2 + _LEVEL_DEVIATION**2, np.square(others))
 
     def entries(self, rows: slice, columns: slice) -> np.ndarray:
@@ -130,6 +132,32 @@ class Covariance:
     def times(self, matrix: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return C · matrix as a shared array, which the caller releases. Every rank must call this."""
         return by_rows(ranks, matrix.shape, lambda rows: self.entries(rows, slice(None)), matrix)
+
+    def slopes_times(self, matrix: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Return ∂C / ∂ ln size · matrix as a shared (unknowns, 4, columns). Every rank must call this.
+
+        The sizes are the deviation, the horizontal and the vertical length, and the misplacement. With d the distance
+        in correlation lengths, a length multiplies C₀ by its own part of d², over d.
+        """
+        places, out = self._prior.places, ranks.shared((len(matrix), 4, matrix.shape[1]))
+        scales = self._prior.deviation * self._scales[:, None]
+        scaled = scales * matrix[: len(places)]
+
+        def work(rows: slice) -> None:
+            if rows.start == len(places):
+                out[self._first_shift :, 3] = 2 * (self.variances[:, None] * matrix)[self._first_shift :]
+                return
+            distances, downward = cdist(places[rows], places), cdist(places[rows, 2:], places[:, 2:], "sqeuclidean")
+            correlations = np.exp(-distances)
+            downward *= correlations
+            downward /= distances.clip(1e-12, out=distances)
+            distances *= correlations
+            plain, both, vertical = (scales[rows] * (each @ scaled) for each in (correlations, distances, downward))
+            out[rows, :3] = np.stack([2 * plain, both - vertical, vertical], axis=1)
+
+        tasks = spans(len(places), max(16, _IN_CACHE // len(places)))
+        ranks.fill(work, [*tasks, slice(len(places), len(out))], out.__getitem__)
+        return out
 
 
 def by_rows(ranks: Ranks, shape: tuple[int, ...], left: Callable[[slice], np.ndarray], right: np.ndarray) -> np.ndarray:

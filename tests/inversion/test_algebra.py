@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from exact_grounds import contact, two_layers
+from exact_grounds import FAR_REMOTES, contact, finite, pole_arrays, two_layers
 from scipy import sparse
-from support import four_terms, grid, line, running
+from support import four_terms, grid, line, merged, running
 from surveys import any_arrays, usual_arrays
 
 from hpc_erto.inversion.linearised import ByReadings, ByUnknowns
@@ -21,8 +21,10 @@ def forward_model(job, runtime):
 
 
 @pytest.mark.parametrize("contrast", [0.1, 10.0])
-@pytest.mark.parametrize(("layers", "limit"), [(1, 0.05), (3, 0.01)], ids=["one cell thick", "three cells thick"])
-@pytest.mark.parametrize(("job", "count"), [(line(20), 20), (grid(7, 3), 7)], ids=["line", "grid"])
+@pytest.mark.parametrize(
+    ("job", "count", "layers", "limit"),
+    [(line(20), 20, 1, 0.01), (line(20), 20, 3, 0.01), (grid(7, 3), 7, 1, 0.02), (grid(7, 3), 7, 3, 0.01)],
+)
 def test_the_coarse_mesh_gives_two_layers(job, count, layers, limit, contrast, within):
     site, arrays = imaging_site(load_job(job | {"ground": {"resistivity": 1.0}}), (1e11, 1)), usual_arrays(count) - 1
     mesh, base = site.ground.mesh, site.ground.cells.depth[layers]
@@ -30,7 +32,24 @@ def test_the_coarse_mesh_gives_two_layers(job, count, layers, limit, contrast, w
         forward = ForwardModel(mesh, (mesh.centres[:, 2] < -base).astype(int), site.closed_form, runtime)
         modelled = forward.resistances(np.append([0.0, np.log(contrast)], np.zeros(forward.shifts)), arrays)
     errors = np.abs(modelled / four_terms(two_layers(site.layout.positions, base, contrast), arrays) - 1)
-    within(f"an inversion's {site.layout.kind}, over a layer of {layers} cell(s), against the series", errors, limit)
+    cover = "one cell" if layers == 1 else "three cells"
+    within(f"an inversion's {site.layout.kind}, with a cover of {cover}, against the series", errors, limit)
+
+
+@pytest.mark.parametrize("placed", [True, False], ids=["placed", "at infinity"])
+@pytest.mark.parametrize("job", [line(12), grid(5, 3)], ids=["line", "grid"])
+def test_pole_arrays_over_a_conductive_cover(job, placed, within):
+    job = merged(job, {"electrodes": FAR_REMOTES if placed else {}, "ground": {"resistivity": 1.0}})
+    site = imaging_site(load_job(job), (1e11, 1), pole_pole=not placed)
+    mesh, base, arrays = site.ground.mesh, site.ground.cells.depth[3], pole_arrays(site.layout.count)
+    with running() as runtime:
+        forward = ForwardModel(mesh, (mesh.centres[:, 2] < -base).astype(int), site.closed_form, runtime)
+        modelled = forward.resistances(np.append([0.0, np.log(10.0)], np.zeros(forward.shifts)), arrays)
+    exact = four_terms(two_layers(finite(site.layout.points), base, 10.0), arrays)
+    within(
+        "an inversion's pole arrays, over a conductive cover, against the series", np.abs(modelled / exact - 1), 0.01
+    )
+    assert len(mesh.elements) < 40_000
 
 
 def test_shifts_move_the_electrodes():
@@ -77,3 +96,19 @@ def test_both_forms_give_the_dense_posterior(form):
         posterior = (prior - prior @ rows.T @ inverse @ rows @ prior)[:280, :280]
         assert linear.variances(averaging) == pytest.approx(np.diag(averaging @ posterior @ averaging.T), abs=1e-8)
     assert np.mean(draws * np.linalg.solve(inverse, draws)) == pytest.approx(1, abs=0.05)
+
+
+def test_the_covariances_slopes_are_its_differences():
+    random = np.random.default_rng(0)
+    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), None, shifts=9)
+    scales, matrix, sizes = random.uniform(0.5, 2, 280), random.standard_normal((290, 3)), np.array([0.7, 3, 1, 0.05])
+
+    def covariance(logarithms):
+        *prior, misplacement = sizes * np.exp(logarithms)
+        return Covariance(unknowns, PriorSizes(*prior), misplacement, scales)
+
+    with running() as runtime:
+        slopes = covariance(0).slopes_times(matrix, runtime.ranks)
+        for index, nudge in enumerate(1e-5 * np.eye(4)):
+            above, below = (covariance(each).times(matrix, runtime.ranks) for each in (nudge, -nudge))
+            assert slopes[:, index] == pytest.approx((above - below) / 2e-5, abs=1e-6)

@@ -70,6 +70,15 @@ class _Parts:
         return joining @ sparse.diags(np.exp(-ground)[self.part]) @ blocks @ joining.T
 
 
+def _interleaved(blocks: list[Any], weights: np.ndarray) -> Any:
+    """Return the wavenumbers' weighted blocks as one matrix, whose rows run by part and, fastest, by wavenumber."""
+    if len(blocks) == 1:  # in 3-D, where the weight is 1 and a copy would be large
+        return blocks[0]
+    apart = sparse.block_diag([weight * own for weight, own in zip(weights, blocks, strict=True)], "csr")
+    order = np.arange(apart.shape[0]).reshape(len(blocks), -1).T.ravel()
+    return apart[order][:, order]
+
+
 class ForwardModel:
     """A forward model gives the resistances of some arrays, and their Jacobian. Every rank must call its methods.
 
@@ -84,6 +93,7 @@ class ForwardModel:
         self._parts, self._rule = _Parts(space, 1 / mesh.resistivities, parts), space.wavenumber_rule(*WAVENUMBER_RULE)
         self._blocks = [self._parts.blocks(k) for k in self._rule[:, 0]]
         self._weights = self._rule[:, 1] / (2 if space.planar else 1)  # in a section, half goes either way along strike
+        self._weighted = _interleaved(self._blocks, self._weights)
         edges = space.mesh.facets if space.planar else space.mesh.edges
         self._points = np.hstack([space.mesh.p, space.mesh.p[:, edges].mean(axis=1)]).T
         count = len(space.nodes)
@@ -200,14 +210,14 @@ class ForwardModel:
                 return
             starts = parts.starts[span.start : span.stop + 1]
             rows = slice(starts[0], starts[-1])
-            fields, currents = np.empty((2, rows.stop - rows.start, len(self._rule), count))
-            for number, (weight, blocks) in enumerate(zip(self._weights, self._blocks, strict=True)):
-                fields[:, number] = held = self._potentials[number, parts.dof[rows]].astype(np.float64)
-                currents[:, number] = (weight * blocks[rows, rows]) @ held
+            fields = np.ascontiguousarray(self._potentials[:, parts.dof[rows]].transpose(1, 0, 2), np.float64)
+            own = slice(rows.start * len(self._rule), rows.stop * len(self._rule))
+            currents = (self._weighted[own, own] @ fields.reshape(-1, count)).reshape(fields.shape)
             METER.computed(2 * fields.size * count)
             for part, (first, last) in enumerate(pairwise(starts - starts[0]), span.start):
                 table = fields[first:last].reshape(-1, count).T @ currents[first:last].reshape(-1, count)
-                out[part] = scales[part] * (superposing @ table.ravel()) + term_slopes
+                out[part] = superposing @ table.ravel()
+            out[span] = scales[span, None] * out[span] + term_slopes
 
         tasks = spans(len(ground), max(_FEWEST_IN_TASK, int(_TABLES_AT_ONCE / count**2)))
         self._runtime.ranks.fill(work, [*tasks, slice(len(ground), len(model))], out.__getitem__)
