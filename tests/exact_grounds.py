@@ -6,6 +6,20 @@ from scipy.spatial.distance import cdist
 CONTRASTS = (3.0, 1 / 3, 5.0, 1 / 5, 10.0, 1 / 10)
 
 
+FAR_REMOTES = {"remote_current": [-60.0, 0.0, 0.0], "remote_potential": [70.0, 0.0, 0.0]}
+
+
+def finite(points):
+    """A layout's points, with any remote at infinity only very far off."""
+    return np.vstack([points[:-2], np.where(np.isfinite(points[-2:]), points[-2:], [[-1e9], [1e9]])])
+
+
+def pole_arrays(count):
+    """Pole-pole and pole-dipole readings along the first five electrodes, as indices."""
+    pairs = [(a, m) for m in range(5) for a in range(m)]
+    return np.array([[a, count, m, count + 1] for a, m in pairs] + [[a, count, m, m + 1] for a, m in pairs if m < 4])
+
+
 def two_layers(positions, thickness, contrast):
     distances, images = cdist(positions, positions) + np.eye(len(positions)), np.arange(1, 120)
     reflections = ((contrast - 1) / (contrast + 1)) ** images

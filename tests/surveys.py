@@ -1,6 +1,7 @@
 """Simulated data files, from the exact grounds or from a design's finite elements."""
 
 import numpy as np
+import pytest
 from support import four_terms, merged, response_of
 
 
@@ -32,6 +33,16 @@ def write_data(path, table, numbers, noise=(0.0, 0.02), seed=0, spoil=lambda val
     values = clean + (noise[0] + noise[1] * np.abs(clean)) * np.random.default_rng(seed).standard_normal(len(clean))
     np.savetxt(path, np.column_stack([numbers, spoil(values)]), "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
     return path
+
+
+def block_survey(folder, job):
+    """Readings of either sign on 20 electrodes, over a resistive block."""
+    table = table_over(job, blocks=[{"x": [1.0, 3.0], "depth": [0.0, 1.5], "resistivity": 400.0}])
+    return write_data(folder / "data.csv", table, any_arrays(20, 250), (0.01, 0.02))
+
+
+def assert_same_image(folder, other):
+    assert read_model(folder)["resistivity"] == pytest.approx(read_model(other)["resistivity"], rel=1e-3)
 
 
 def read_model(folder):

@@ -36,6 +36,11 @@ class CandidateSpace:
     separate: np.ndarray | None  # each electrode's cable, where current and potential must not share one
     given: Sequence | None = None  # the distinct readings of candidates.file, which are then the only candidates
 
+    @property
+    def set_name(self) -> str:
+        """Return what summaries call the candidates: their family's name, or "listed" for those of a file."""
+        return self.options.name if self.given is None else "listed"
+
     def limits(self, uniform: np.ndarray, gradients: np.ndarray, actual: np.ndarray, least: float = 0.0) -> Limits:
         """Return the limits in a ground with these tables of a `Response`, and this `least` apparent resistivity."""
 

@@ -8,13 +8,14 @@ from hpc_erto.physics.surroundings import outer_boxes
 from hpc_erto.planning.costs import Cluster, Memory, Work
 from hpc_erto.site.imaging_site import ImagingSite
 
-_STEPS = 9  # that an inversion usually takes, with the last one that finds it settled
-_BYTES_PER_ELEMENT = {True: 8000, False: 2500}  # of its matrices on each rank, in a section and in 3-D
+# These are fitted to the field surveys of benchmarks/real_images.py. Simulated data settle in about half the steps.
+_STEPS = 12  # with the last one, which finds the image settled, and with any that are tried again
+_BYTES_PER_ELEMENT = {True: 30_000, False: 3500}  # of its matrices on each rank, in a section and in 3-D
 # Seconds on one core.
-_START_UP = 2.5
-_PER_TRIANGLE, _PER_TRIANGLE_AND_SOURCE = 5e-5, 1e-6
+_START_UP = 3.5
+_PER_TRIANGLE, _PER_TRIANGLE_AND_SOURCE = 7e-5, 2e-6
 _PER_TETRAHEDRON, _PER_TETRAHEDRON_AND_SOURCE = 6e-5, 3e-7
-_PER_COVARIANCE = 5e-8  # of an entry, which a step forms five times
+_PER_COVARIANCE = 4e-8  # of an entry, and of its slopes
 
 
 class InversionSizes(NamedTuple):

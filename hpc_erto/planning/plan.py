@@ -28,6 +28,7 @@ from hpc_erto.search.feasibility import check_count
 from hpc_erto.search.goal import Goal
 from hpc_erto.site.imaging_site import imaging_site
 from hpc_erto.site.survey_site import Site, survey_site
+from hpc_erto.survey.arrays import any_pole_pole
 
 _COUNTED_EXACTLY = {True: 1.2e6, False: 3e7}  # mirror groups of a patterned set, and of another: about two seconds
 _MOST_COUNTED_ELECTRODES, _BATCHES = 200, 16
@@ -162,9 +163,12 @@ def _inversion_sizes(job: Job, site: Site, data: Path | None, memory: tuple[floa
     """Return the sizes of the inversion of some data, or else of as many readings as the design will have."""
     budget = site.goal.budget
     readings = budget.fewest_readings * (site.goal.rules.channels if budget.by_commands else 1)
+    pole_pole = "pole-pole" in site.space.options.arrays
     if data:
-        readings = len(read_survey(data).numbers)
-    return InversionSizes.of(imaging_site(job, memory, 0), readings or _USUAL_READINGS * site.layout.count)
+        numbers = read_survey(data).numbers
+        readings, pole_pole = len(numbers), any_pole_pole(numbers)
+    imaged = imaging_site(job, memory, 0, pole_pole)
+    return InversionSizes.of(imaged, readings or _USUAL_READINGS * site.layout.count)
 
 
 def plan_job(
@@ -201,7 +205,7 @@ def plan_job(
         "pairs": int(site.space.measurable.sum()) // 2,
         "mirror_planes": site.space.symmetry.order // 2,
         "physics": ("finite-element, " if ground.elements else "half-space, ") + ground.cells.dimensions,
-        "candidate_set": site.space.options.name,
+        "candidate_set": site.space.set_name,
         "candidates": candidates,
         "candidates_exact": exact,
         "measurements": site.goal.budget.measurements if site.goal.budget.by_measurements else None,

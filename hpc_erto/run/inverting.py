@@ -24,6 +24,7 @@ from hpc_erto.run import checkpoint, stored_stages
 from hpc_erto.run.folder import SUMMARY, RunFolder
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
+from hpc_erto.survey.arrays import any_pole_pole
 
 _IRRELEVANT = ("candidates.", "design.", "scenarios", "monitoring.", "roll_along.", "trial.")
 
@@ -31,9 +32,10 @@ _IRRELEVANT = ("candidates.", "design.", "scenarios", "monitoring.", "roll_along
 def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, Inverted]:
     """Return the job's site and the image of the data at `path`, unless they would not fit the nodes."""
     ranks, available = runtime.ranks, node_memory(runtime.ranks, job.compute.memory_gb)
+    memory = available, ranks.local_size
     with runtime.stage("site"):
         survey = ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
-        site = ranks.on_root(lambda: imaging_site(job, (available, ranks.local_size)))
+        site = ranks.on_root(lambda: imaging_site(job, memory, pole_pole=any_pole_pole(survey.numbers)))
         readings = ranks.on_root(lambda: usable_readings(survey, path, site))
     sizes, cluster = InversionSizes.of(site, len(readings)), own_cluster(ranks, False)
     what = f"an inversion of {len(readings):,} readings for {sizes.unknowns:,} unknowns"

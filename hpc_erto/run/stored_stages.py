@@ -99,6 +99,8 @@ class FolderStore(StageStore):
         shapes, done = self._ranks.gather_node(([(array.shape, array.dtype.type) for array in stored], done))[0]
         if set(self._ranks.gather(done)) != {done} or not done:
             return None, 0
+        if targets and [shape for shape, _ in shapes] != [target.shape for target in targets]:  # from another mesh
+            return None, 0
         targets = targets or [self._ranks.shared(shape, dtype) for shape, dtype in shapes]
         for target, array in zip(targets, stored, strict=False):
             target[...] = array

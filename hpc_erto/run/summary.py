@@ -86,7 +86,7 @@ def _figures(
         "beyond_factor_limit": study.candidates.limits.beyond_factor(assessment.own.sequence.arrays),
         "unstable_readings": study.unstable(sequence.arrays),
         "physics": study.response.name,
-        "candidate_set": site.space.options.name,
+        "candidate_set": site.space.set_name,
         "damping": problem.constraint.damping,
         "noise": noise.model._asdict() if noise.model else None,
         "current": noise.current,

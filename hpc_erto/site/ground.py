@@ -22,6 +22,10 @@ from hpc_erto.physics.terrain import Terrain
 from hpc_erto.survey.layout import Layout
 
 Imported = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # what `formats.meshes.read_mesh` gives
+_FAR_REMOTE = 5.0  # spacings from the nearest electrode
+# A conductive cover carries current far beyond the layout. The far boundary's error then cancels in a dipole, but not
+# in a pole-pole reading, nor for a remote that stands near that boundary.
+_MARGIN_FOR_POLES = 30.0  # lengths of the layout
 
 
 def import_mesh(path: Path) -> Imported:
@@ -128,12 +132,17 @@ class MeshPlan:
     terrain: Terrain
     cells: Cells
     imported: Imported | None
+    pole_pole: bool  # some readings have both remotes
     coarse: bool = False  # it is for an inversion
     image: GroundImage | None = None  # of an earlier survey, which is then the background
 
     @property
     def _grading(self) -> meshing.Grading:
-        return (meshing.FOR_INVERSION if self.coarse else meshing.FOR_DESIGN)[2 if self.cells.planar else 3]
+        usual = (meshing.FOR_INVERSION if self.coarse else meshing.FOR_DESIGN)[2 if self.cells.planar else 3]
+        if not (self.pole_pole or self.layout.placed.any()):
+            return usual
+        whole, layout = (np.ptp(points, axis=0).max() for points in (self._points, self.layout.local))
+        return usual._replace(margin=max(_MARGIN_FOR_POLES, whole / layout))
 
     @cached_property
     def _stated(self) -> np.ndarray:
@@ -181,8 +190,10 @@ class MeshPlan:
         ground, layout, terrain, cells, background = self.ground, self.layout, self.terrain, self.cells, None
         if self.imported is None:
             points, cell_size = terrain.unplace(self._points), float(np.diff(cells.x).max())
+            # The field is smooth at a far remote, and halving the long elements there would make most of a mesh.
+            fine = cKDTree(points[: layout.count]).query(points)[0] < _FAR_REMOTE * layout.spacing
             nodes, elements, centres, found = meshing.generate(
-                self._lines, terrain, points, layout.spacing, cell_size, self._grading, ground.refinement
+                self._lines, terrain, points, layout.spacing, cell_size, self._grading, ground.refinement, fine
             )
         else:
             nodes, elements, background = self.imported

@@ -54,10 +54,13 @@ class ImagingSite:
         return self.ground.layout
 
 
-def imaging_site(job: Job, memory: tuple[float, int], most_elements: float = np.inf) -> ImagingSite:
+def imaging_site(
+    job: Job, memory: tuple[float, int], most_elements: float = np.inf, pole_pole: bool = False
+) -> ImagingSite:
     """Read what the job names. `memory` is the bytes of a node and the ranks on it.
 
     A mesh of more than `most_elements` is not made, which leaves a site that can only be planned for.
+    `pole_pole` says that some readings will have both remotes.
     """
     job, electrodes, (layout, terrain, imported, assumed), _, cells = lay_out(job, True)
     closed_form, meshed = None, layout
@@ -66,7 +69,7 @@ def imaging_site(job: Job, memory: tuple[float, int], most_elements: float = np.
         if cells.planar and (aside := layout.placed & (np.abs(layout.remotes[:, 1]) > layout.spacing)).any():
             NOTES.warning("a remote is off the line, so its own part in each reading is taken as over uniform ground")
             meshed = replace(layout, remotes=np.where(aside[:, None], np.inf, layout.remotes))
-    planned, mesh = MeshPlan(job.ground, meshed, terrain, cells, imported, coarse=True), None
+    planned, mesh = MeshPlan(job.ground, meshed, terrain, cells, imported, pole_pole, coarse=True), None
     if (elements := planned.elements) <= most_elements:
         planned.require_memory(*memory)
         mesh, cells = planned.build()

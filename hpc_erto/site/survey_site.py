@@ -136,7 +136,9 @@ def _one_scenario(
 
     mesh, elements = None, 0
     if needs_mesh(job.ground, terrain):
-        planned = MeshPlan(job.ground, layout, terrain, cells, imported, image=image)
+        planned = MeshPlan(
+            job.ground, layout, terrain, cells, imported, "pole-pole" in space.options.arrays, image=image
+        )
         if (elements := planned.elements) <= most_elements:
             planned.require_memory(*memory)
             mesh, cells = planned.build()

@@ -140,3 +140,8 @@ def median_depths(arrays: np.ndarray, points: np.ndarray) -> np.ndarray:
         deeper = from_below(middle) * whole > 0.5 * whole**2
         low, high = np.where(deeper, middle, low), np.where(deeper, high, middle)
     return low
+
+
+def any_pole_pole(numbers: np.ndarray) -> bool:
+    """Return whether any of the (n, 4) readings, numbered from 1 and with 0 for a remote, has both remotes."""
+    return bool(((numbers == 0).sum(axis=1) == 2).any())

@@ -52,7 +52,7 @@ def true_image(geology: GeologyKeys, ground: Ground) -> np.ndarray:
     return np.exp(np.log(values).reshape(len(shares), -1).mean(axis=0))
 
 
-def simulated_resistances(job: Job, geology: GeologyKeys, runtime: Runtime) -> np.ndarray:
+def simulated_resistances(job: Job, geology: GeologyKeys, runtime: Runtime, pole_pole: bool = False) -> np.ndarray:
     """Return the pole-pole resistances over a geology in ohm, from a design's fine mesh, which follows its shapes."""
     ranks, available = runtime.ranks, node_memory(runtime.ranks, job.compute.memory_gb)
     shapes = {key: getattr(geology, key) for key in GeologyKeys.model_fields}
@@ -61,7 +61,7 @@ def simulated_resistances(job: Job, geology: GeologyKeys, runtime: Runtime) -> n
         own, _, (layout, terrain, imported, _), _, cells = lay_out(
             job.changed("ground", **shapes, resistivity_file=None), True
         )
-        planned = MeshPlan(own.ground, layout, terrain, cells, imported)
+        planned = MeshPlan(own.ground, layout, terrain, cells, imported, pole_pole)
         planned.require_memory(available, ranks.local_size)
         return planned.build()[0], terrain
 

@@ -25,6 +25,7 @@ from hpc_erto.report.page import write_report
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.goals import trial_noise
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
+from hpc_erto.survey.arrays import any_pole_pole
 from hpc_erto.survey.sequence import Sequence
 from hpc_erto.trial.measures import image_measures, log_error, paired
 from hpc_erto.trial.models import measured, random_model, simulated_resistances, true_image
@@ -45,7 +46,9 @@ def _site(job: Job, options: TrialKeys, result: Result, memory: tuple[float, int
         if job.ground.survey and "last_survey" in result.summary
         else job.prior
     )
-    site = imaging_site(job.model_copy(update={"prior": prior}), memory)
+    site = imaging_site(
+        job.model_copy(update={"prior": prior}), memory, pole_pole=any_pole_pole(result.sequence.numbers)
+    )
     positions = site.layout.positions
     if positions.shape != result.electrodes.shape or np.abs(positions - result.electrodes).max() > 1e-6:
         raise InputError("the result was designed for other electrodes than this job's; design the job first")
@@ -108,9 +111,10 @@ def _image_surveys(
     imager, manner = Imager(site, runtime), Manner(options.iterations, options.norm == "l1", options.norm == "l1")
     runs: dict[str, list[Run]] = {name: [] for name in surveys}
     images: dict[str, np.ndarray] = {}
+    pole_pole = any(any_pole_pole(sequence.numbers) for sequence in surveys.values())
     for number in range(options.models or 1):
         geology: GeologyKeys = random_model(options, site, [options.seeds[0], number]) if options.models else options
-        resistances, true = simulated_resistances(job, geology, runtime), true_image(geology, site.ground)
+        resistances, true = simulated_resistances(job, geology, runtime, pole_pole), true_image(geology, site.ground)
         images.setdefault("true", _on_grid(site, true))
         for (name, sequence), seed in product(surveys.items(), options.seeds):
             runtime.progress.say(f"model {number + 1}, seed {seed}: the {name} survey")

@@ -45,6 +45,7 @@ def test_the_design_is_the_best_part_of_the_file(design, tmp_path, numbers, budg
     job = commands(job, 8, model="syscal") if budget == "injections" else job
     summary = design(job)
     assert summary["candidates"] == len(numbers) == hpc_erto.plan(job)["candidates"]
+    assert summary["candidate_set"] == "listed"
     assert is_among(summary, numbers)
     assert summary["expected_error"] < summary["conventional_by_array"]["evenly thinned file"]["expected_error"]
 

@@ -46,6 +46,8 @@ def test_stable_designs_stay_positive(design, job, most, engine, objective):
     assert stable["engine"] == engine
     assert stable["unstable_readings"] == 0 < free["unstable_readings"]
     assert negative_share(stable) <= min(most, negative_share(free))
+    if (most, engine, objective) != (0.0005, "pairs", "error"):  # whose few unstable readings keep their sign here
+        assert negative_share(free) > most
     assert stable["candidates"] == free["candidates"]
     assert stable["mean_resolution_comprehensive"] == free["mean_resolution_comprehensive"]
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 from support import commands, grid, line, on_hosts, run, write_job
-from surveys import any_arrays, read_model, table_over, write_data
+from surveys import assert_same_image, block_survey
 
 import hpc_erto
 
@@ -38,11 +38,8 @@ def test_hosts_share_the_work_and_agree(design, as_if_large, tmp_path, name, hos
 
 @pytest.mark.parametrize("job", [line(20), grid(5, 4)], ids=["line", "grid"])
 def test_hosts_give_the_same_image(tmp_path, job):
-    table = table_over(job, blocks=[{"x": [1.0, 3.0], "depth": [0.0, 1.5], "resistivity": 400.0}])
-    data = write_data(tmp_path / "data.csv", table, any_arrays(20, 250), (0.01, 0.02))
+    data = block_survey(tmp_path, job)
     done = run("invert", write_job(tmp_path / "job.toml", job), data, "-o", tmp_path / "out", program=on_hosts(2, 3))
     assert done.returncode == 0, done.stderr
     hpc_erto.invert(job, data, tmp_path / "alone")
-    assert read_model(tmp_path / "out")["resistivity"] == pytest.approx(
-        read_model(tmp_path / "alone")["resistivity"], rel=1e-3
-    )
+    assert_same_image(tmp_path / "out", tmp_path / "alone")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from support import AS_IF_LARGE, ROOT, commands, grid, line, run, script, write_job
-from surveys import any_arrays, read_model, table_over, write_data
+from surveys import assert_same_image, block_survey
 
 import hpc_erto
 
@@ -86,10 +86,7 @@ def test_petsc_takes_a_divided_matrix(design, as_if_large, tmp_path, ranks):
 
 @pytest.mark.parametrize("job", [line(20), grid(5, 4)], ids=["line", "grid"])
 def test_petsc_gives_the_same_image(tmp_path, job):
-    table = table_over(job, blocks=[{"x": [1.0, 3.0], "depth": [0.0, 1.5], "resistivity": 400.0}])
-    data = write_data(tmp_path / "data.csv", table, any_arrays(20, 250), (0.01, 0.02))
+    data = block_survey(tmp_path, job)
     assert with_petsc(tmp_path, job, 2, data=data)[0]["solver"] == "petsc"
     hpc_erto.invert(job, data, tmp_path / "scipy")
-    assert read_model(tmp_path / "out")["resistivity"] == pytest.approx(
-        read_model(tmp_path / "scipy")["resistivity"], rel=1e-3
-    )
+    assert_same_image(tmp_path / "out", tmp_path / "scipy")

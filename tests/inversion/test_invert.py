@@ -9,7 +9,16 @@ import numpy as np
 import pytest
 from exact_grounds import contact, two_layers
 from support import PROGRAM, four_terms, from_file, grid, ground_of, line, merged, run, site_of, write_job
-from surveys import any_arrays, read_model, table_over, typical, usual_arrays, write_data
+from surveys import (
+    any_arrays,
+    assert_same_image,
+    block_survey,
+    read_model,
+    table_over,
+    typical,
+    usual_arrays,
+    write_data,
+)
 
 import hpc_erto
 from hpc_erto import InputError
@@ -160,19 +169,11 @@ def test_plan_knows_it(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize("job", [LINE, grid(5, 4)], ids=["line", "grid"])
 def test_ranks_divide_it(tmp_path, job):
-    table = table_over(job, blocks=[{"x": [1.0, 3.0], "depth": [0.0, 1.5], "resistivity": 400.0}])
-    data, job = (
-        write_data(tmp_path / "data.csv", table, any_arrays(20, 250), (0.01, 0.02)),
-        write_job(tmp_path / "job.toml", job),
-    )
+    data, job = block_survey(tmp_path, job), write_job(tmp_path / "job.toml", job)
     for ranks in (1, 3):
-        assert (
-            json.loads(run("invert", job, data, "-o", tmp_path / str(ranks), "--json", ranks=ranks).stdout)["ranks"]
-            == ranks
-        )
-    assert read_model(tmp_path / "3")["resistivity"] == pytest.approx(
-        read_model(tmp_path / "1")["resistivity"], rel=1e-3
-    )
+        done = run("invert", job, data, "-o", tmp_path / str(ranks), "--json", ranks=ranks)
+        assert json.loads(done.stdout)["ranks"] == ranks
+    assert_same_image(tmp_path / "3", tmp_path / "1")
 
 
 @pytest.mark.long
@@ -190,9 +191,7 @@ def test_a_stopped_inversion_goes_on_where_it_was(tmp_path, stop):
     assert len(list((tmp_path / "stopped/.preparation").glob("*/*.npz"))) >= 2
     whole, resumed = (hpc_erto.invert(job, data, tmp_path / name, resume=True) for name in ("whole", "stopped"))
     assert resumed["iterations"] == whole["iterations"]
-    assert read_model(tmp_path / "stopped")["resistivity"] == pytest.approx(
-        read_model(tmp_path / "whole")["resistivity"], rel=1e-3
-    )
+    assert_same_image(tmp_path / "stopped", tmp_path / "whole")
 
 
 def _ring(levels):

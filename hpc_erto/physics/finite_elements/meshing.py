@@ -113,14 +113,15 @@ def expected_elements(lines: list[np.ndarray], grading: Grading, refinement: int
 
 def generate(
     lines: list[np.ndarray], terrain: Terrain, points: np.ndarray, spacing: float, cell_size: float, grading: Grading,
-    refinement: int,
+    refinement: int, fine: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """Return a mesh with a node at each of the `points`, which are in x, y and depth.
 
-    The answer is the nodes in x, y and z, the elements, their centres in x, y and depth, and each point's node.
+    Elements are halved near the points that `fine` flags. The answer is the nodes in x, y and z, the elements, their
+    centres in x, y and depth, and each point's node.
     """
     grid, boxes = simplices([refined(axis, refinement) for axis in lines])
-    electrodes = cKDTree(terrain.place(points))
+    electrodes = cKDTree(terrain.place(points[fine]))
 
     def too_large(corners: np.ndarray) -> np.ndarray:
         sides = np.ptp(corners[:, :, :3], axis=1).max(axis=1)

@@ -1,6 +1,7 @@
 import meshio
 import numpy as np
 import pytest
+from exact_grounds import FAR_REMOTES, finite, pole_arrays, two_layers
 from support import four_terms, from_file, grid, ground_of, jacobian, line, merged, response_of, site_of
 
 from hpc_erto import InputError
@@ -243,3 +244,15 @@ def test_a_thin_crust_over_a_conductor(job, within):
     )
     found = errors(site, response.resistances, two_layer_series(site.layout.local, 1.0, 0.04, 0.1))
     within(f"a thin crust under a {site.layout.kind}, against the series", found, 0.02)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("placed", [True, False], ids=["placed", "at infinity"])
+@pytest.mark.parametrize("job", [line(12), grid(5, 3)], ids=["line", "grid"])
+def test_pole_arrays_over_a_conductive_cover(job, placed, within):
+    ground = {"resistivity": 10.0, "layers": [{"thickness": 1.6, "resistivity": 1.0}]}
+    keys = {"electrodes": FAR_REMOTES} if placed else {"candidates": {"arrays": ["pole-pole"]}}
+    site, response = response_of(merged(job, keys | {"ground": ground}))
+    arrays, exact = pole_arrays(site.layout.count), two_layers(finite(site.layout.points), 1.6, 10.0)
+    errors = np.abs(four_terms(response.resistances, arrays) / four_terms(exact, arrays) - 1)
+    within("pole arrays over a conductive cover, against the series", errors, 0.01)
