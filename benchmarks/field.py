@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from harness import publish, table
-from trials import designed, difference, imaging
+from trials import designed, difference, imaging, written
 
 from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.schedule import Procedure
@@ -113,9 +113,7 @@ def _designed_quarter(
             "output": {"report": False},
         }
         if informed:
-            columns = np.column_stack([offered.numbers, offered.values["r"]])
-            np.savetxt(folder / "data.csv", columns, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
-            job["ground"] = {"survey": str(folder / "data.csv")}
+            job["ground"] = {"survey": str(written(folder / "data.csv", offered))}
             del job["noise"]
         chosen = designed(job).sequence
     return offered.taking(np.isin(offered.keys, chosen.keys))

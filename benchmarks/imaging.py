@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 from harness import REFERENCE_RATE, ROOT, command, machine, publish, table
-from trials import FOR_REPORTING, NOISE, SITES, conventional, designed, difference, imaging, job_of, model
+from trials import FOR_REPORTING, NOISE, SITES, conventional, designed, difference, imaging, job_of, model, written
 
 from hpc_erto.job.reading import load_job
 from hpc_erto.physics.finite_elements.solution import transfer_resistances
@@ -147,47 +147,33 @@ def in_pygimli() -> None:
 
 
 def speed() -> None:
-    """Ours is the whole command with its report, and estimates the prior. pyGIMLi's is without its start-up."""
+    """Ours estimates the prior. pyGIMLi's time has neither start-up nor pictures, so ours is also given without."""
     job, rate = job_of("line") | {"output": {}}, machine()[0]
-    sequence, runs = designed(job).sequence, {"`invert`": [], "pyGIMLi": []}
+    sequence, runs = designed(job).sequence, {"`invert`, whole": [], "without start-up and report": [], "pyGIMLi": []}
+    whole, bare, theirs = runs.values()
     with imaging(job) as (imager, runtime):
         site, geologies = imager.site, [model(imager.site, FOR_REPORTING, number) for number in range(TIMED)]
         tables = [simulated_resistances(load_job(job), geology, runtime) for geology in geologies]
     for number, (geology, resistances) in enumerate(zip(geologies, tables, strict=True)):
         readings, true = noisy(sequence, resistances, number), true_image(geology, site.ground)
         with tempfile.TemporaryDirectory() as scratch:
-            folder, columns = Path(scratch), np.column_stack([readings.numbers, readings.values["r"]])
-            np.savetxt(folder / "data.csv", columns, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
-            seconds = command(
-                "invert", write_job(folder / "job.toml", job), folder / "data.csv", "-o", folder / "image"
-            )["wall"]
-            image = np.loadtxt(folder / "image/model.csv", delimiter=",", skiprows=1)[:, 3]
-        runs["`invert`"].append([seconds, log_error(true, image, site.shares)])
+            files = write_job(Path(scratch, "job.toml"), job), written(Path(scratch, "data.csv"), readings)
+            summary = command("invert", *files, "-o", Path(scratch, "image"))
+            image = np.loadtxt(Path(scratch, "image/model.csv"), delimiter=",", skiprows=1)[:, 3]
+        error, stages = log_error(true, image, site.shares), summary["seconds"]
+        whole.append([summary["wall"], error])
+        bare.append([sum(stages.values()) - stages["report"], error])
         image, opinion = second_image(site, readings)
-        runs["pyGIMLi"].append([opinion.seconds, log_error(true, image, site.shares)])
-    rows, (ours, theirs) = [], map(np.transpose, runs.values())
-    for name, (seconds, errors) in zip(runs, (ours, theirs), strict=True):
+        theirs.append([opinion.seconds, log_error(true, image, site.shares)])
+    rows, (their_seconds, their_errors) = [], np.transpose(theirs)
+    for name, own in runs.items():
+        seconds, errors = np.transpose(own)
         scaled = seconds * rate / REFERENCE_RATE
-        rows.append(
-            [name, f"{seconds.mean():.1f}", f"{scaled.mean():.1f}", f"{scaled.max():.1f}", f"{errors.mean():.3f}"]
-        )
-    rows.append(
-        [
-            "ours against theirs",
-            f"{theirs[0].mean() / ours[0].mean():.1f} times as fast",
-            "",
-            "",
-            difference(ours[1], theirs[1]),
-        ]
-    )
-    headings = [
-        f"{len(sequence)} readings, {TIMED} models",
-        f"mean s, at {rate / 1e9:.0f} GFLOP/s",
-        "scaled to 90",
-        "the longest",
-        "error",
-    ]
-    publish(PAGE, "speed", table(headings, rows))
+        times = [seconds.mean(), scaled.mean(), scaled.max(), their_seconds.mean() / seconds.mean()]
+        against = difference(errors, their_errors) if own is whole else ""
+        rows.append([name, *(f"{each:.1f}" for each in times), f"{errors.mean():.3f}", against])
+    headings = [f"{len(sequence)} readings, {TIMED} models", f"mean s, at {rate / 1e9:.0f} GFLOP/s", "scaled to 90"]
+    publish(PAGE, "speed", table([*headings, "the longest", "times as fast", "error", "less pyGIMLi's"], rows))
 
 
 PARTS = {"negative": negative, **{name: partial(images, name) for name in SITES}}

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pygimli
 import second_opinion
-from harness import ROOT, command, publish, table
+from harness import ROOT, command, machine, publish, table
 from matplotlib.figure import Figure
 from pygimli import meshtools
 from scipy.spatial import cKDTree
@@ -114,6 +114,7 @@ def draw(figure: Figure, pair: Any, name: str, centres: np.ndarray, images: list
 def main(folder: Path) -> None:
     figure, rows = Figure(figsize=(10, 8), layout="constrained"), []
     for name, pair in zip(SURVEYS, figure.subplots(len(SURVEYS), 2), strict=True):
+        rate = machine()[0]
         summary, cells = ours(folder, name)
         centres, images, other = _upright(cells[:, :3], SURVEYS[name][0]), [cells[:, 3]], ["did not finish", "", ""]
         with multiprocessing.get_context("spawn").Pool(1) as pool, contextlib.suppress(multiprocessing.TimeoutError):
@@ -130,7 +131,7 @@ def main(folder: Path) -> None:
         own = (
             f"{summary['chi_squared']:.2f}",
             f"{summary['outliers']} of {summary['readings']:,}",
-            f"{summary['wall']:.0f}",
+            f"{summary['wall']:.0f}, at {rate / 1e9:.0f} GFLOP/s",
         )
         rows.append([Path(name).name, noise, *own, f"{summary['peak_memory_bytes'] / 1e9:.1f}", *other])
         print(rows[-1], flush=True)

@@ -24,10 +24,8 @@ from hpc_erto.trial.measures import interval
 from hpc_erto.trial.models import random_model
 
 NOISE = NoiseModel(0.001, 0.02)
-FOR_CHOOSING, FOR_REPORTING = (
-    1,
-    2,
-)  # seeds of the models on which the rule for stable arrays was chosen, and of the rest
+# The seeds of the models on which methods are chosen, and of those that are reported.
+FOR_CHOOSING, FOR_REPORTING = 1, 2
 _HOLES = [{"x": x, "top": 1.0, "spacing": 1.0, "count": 16} for x in (0.0, 8.0)]
 SITES = {
     "line": ({"line": {"count": 48, "spacing": 1.0}}, 60, 20),
@@ -53,6 +51,13 @@ def designed(job: dict[str, Any]) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         hpc_erto.design(job, folder)
         return read_result(Path(folder))
+
+
+def written(path: Path, readings: Sequence) -> Path:
+    """A data file of these readings and their resistances."""
+    columns = np.column_stack([readings.numbers, readings.values["r"]])
+    np.savetxt(path, columns, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
+    return path
 
 
 def conventional(result: Result) -> Sequence:
