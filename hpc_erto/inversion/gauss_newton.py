@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from hpc_erto.inversion.misfit import Misfit, stand_out, usual_size, weigh_outli
 from hpc_erto.inversion.steps import Point, Stepper, linear_data
 from hpc_erto.inversion.unknowns import Covariance, Unknowns
 from hpc_erto.parallel.threads import spans
-from hpc_erto.physics.finite_elements.forward import ForwardModel
 from hpc_erto.runtime.runtime import Runtime
 
 _USUAL_ITERATIONS = 8  # after these, a reading that has lost weight does not regain it, which ends any cycle
@@ -25,15 +24,25 @@ _SETTLED_STEP = 0.025  # RMS in ln ρ, over the zone that counts
 _TRIES = 5  # of a step, with more and more damping
 _STALLED = 0.1  # the fall for each reading that may be lost in the error of the Jacobian
 _NEARLY_THERE = 2.0  # the fall for each reading below which the linearised data can tell the noise and the prior
-_FLAT = 0.2  # the departure in ln ρ below which a blocky prior takes the ground as background
+
+
+class Forward(Protocol):
+    """This is what an inversion asks of a `ForwardModel`."""
+
+    def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+        """Return the resistances of (n, 4) arrays in ohm."""
+
+    def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
+        """Write their derivatives by the model into a shared (model, n)."""
 
 
 class Manner(NamedTuple):
-    """The manner says how an inversion goes about it. Only a trial changes these."""
+    """The manner says how an inversion goes about it. `invert` keeps to these defaults."""
 
     iterations: int = 25  # at most
     robust: bool = True  # outliers lose their weight
     blocky: bool = False  # the prior's variance follows the image's own departures, which acts as an L1 norm
+    flat: float = 0.2  # the departure in ln ρ below which a blocky prior takes the ground as background
 
 
 class Iterate(NamedTuple):
@@ -50,6 +59,7 @@ class Iterate(NamedTuple):
     slight: np.ndarray = np.array(False)  # the step that led here gained next to nothing
     deviations: np.ndarray = np.empty(0)  # of the posterior, by cell and box; only the last iterate has them
     settled: np.ndarray = np.array(False)
+    left_out: np.ndarray = np.empty((3, 0))  # the rows of a `LeftOut`; only the last iterate has them
 
     @property
     def chi_squared(self) -> float:
@@ -61,7 +71,7 @@ class Iterate(NamedTuple):
 class GaussNewton:
     """This holds what stays fixed while one survey is inverted. Every rank must call its methods."""
 
-    forward: ForwardModel
+    forward: Forward
     unknowns: Unknowns
     arrays: np.ndarray
     measured: np.ndarray  # ohm
@@ -94,7 +104,7 @@ class GaussNewton:
         ground = now.departure[self.unknowns.in_ground]
         if not self.manner.blocky:
             return np.ones(len(ground))
-        sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), _FLAT)
+        sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), self.manner.flat)
         return np.sqrt(sizes / (np.sqrt(2) * split(now.sizes)[1].deviation)).clip(max=1)
 
     def _in_cells(self, values: np.ndarray) -> np.ndarray:
@@ -164,5 +174,6 @@ class GaussNewton:
             stepper.weigh(0.0)
             deviations = np.sqrt(stepper.linear.variances(self.unknowns.averaging))
             now = now._replace(deviations=deviations, settled=np.array(slight or fall < _STALLED))
+            now = now._replace(left_out=np.array(stepper.left_out(stated**2)))
         stepper.linear.release()
         return list(now._replace(residuals=stepper.misfit.residuals(now.modelled) / stated))

@@ -9,10 +9,14 @@ from hpc_erto.field import health
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.inversion.gauss_newton import GaussNewton, Manner
 from hpc_erto.inversion.likelihood import OpenSizes, split
+from hpc_erto.inversion.steps import LeftOut
 from hpc_erto.inversion.unknowns import Unknowns
+from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.finite_elements.forward import ForwardModel
 from hpc_erto.physics.finite_elements.solution import transfer_resistances
 from hpc_erto.physics.image import GroundImage
+from hpc_erto.physics.response import CellTable
+from hpc_erto.physics.surroundings import outer_boxes
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
 from hpc_erto.survey.arrays import superpose
@@ -32,6 +36,7 @@ class Inverted:
     modelled: np.ndarray  # ohm by reading
     residuals: np.ndarray  # in standard deviations of the noise
     outliers: np.ndarray  # bool by reading
+    left_out: LeftOut
     chi_squared: float  # without the outliers
     iterations: int
     settled: bool  # another step would change nothing
@@ -64,22 +69,34 @@ class Imager:
     def __init__(self, site: ImagingSite, runtime: Runtime) -> None:
         ground = site.ground
         assert ground.mesh is not None
-        self.site, self._runtime, self._unknowns = site, runtime, Unknowns.of(ground)
+        self.site, self.runtime, unknowns = site, runtime, Unknowns.of(ground)
         with runtime.stage("forward"):
             exact = site.closed_form
             self._exact = transfer_resistances(ground.mesh, ground.terrain, runtime) if exact is None else exact
-            self._forward = ForwardModel(ground.mesh, self._unknowns.of_element, self._exact, runtime)
-        self._unknowns = replace(self._unknowns, shifts=self._forward.shifts)
-        volumes, members = ground.mesh.volumes, self._unknowns.of_element
+            self.forward = ForwardModel(ground.mesh, unknowns.of_element, self._exact, runtime)
+        self.unknowns = replace(unknowns, shifts=self.forward.shifts)
+        volumes, members = ground.mesh.volumes, unknowns.of_element
         self._start = np.bincount(members, volumes * np.log(ground.mesh.resistivities)) / np.bincount(members, volumes)
 
     def release(self) -> None:
         """Free the forward model."""
-        self._forward.release()
+        self.forward.release()
 
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
         """Return the resistances in ohm that any (n, 4) arrays would measure over an image's model."""
-        return self._forward.resistances(model, arrays)
+        return self.forward.resistances(model, arrays)
+
+    def tables(self, model: np.ndarray, cells: Cells) -> tuple[np.ndarray, CellTable]:
+        """Return an image's pole-pole resistances, and their sensitivities to these cells and then the outer boxes.
+
+        The cells are the site's own, but for any that only another mesh fills. The sensitivities hold until the
+        imager is given another model.
+        """
+        own, (resistances, of_parts) = self.site.ground.cells, self.forward.tables(model)
+        boxes = own.count + np.arange(len(outer_boxes(own)))
+        owners = np.append(own.on_grid(np.arange(own.count), -1).ravel()[cells.active], boxes)
+        starts, stops = (self.unknowns.owners.searchsorted(owners, side) for side in ("left", "right"))
+        return resistances, lambda cell: of_parts(slice(starts[cell], stops[cell]))
 
     def _level(self, readings: Sequence) -> float:
         """Return the logarithm of the factor by which the readings are above those of the job's own ground."""
@@ -94,19 +111,25 @@ class Imager:
 
     def invert(self, readings: Sequence, manner: Manner = Manner()) -> Inverted:  # noqa: B008
         """Return the image that is likeliest given the prior and the readings, which hold their resistances as "r"."""
-        site, unknowns, measured = self.site, self._unknowns, readings.values["r"]
+        site, unknowns, measured = self.site, self.unknowns, readings.values["r"]
         opened, mean = OpenSizes.of(site, measured), self._level(readings) * unknowns.in_ground
         steps = GaussNewton(
-            self._forward, unknowns, readings.arrays, measured, mean, site.shares, opened, manner, self._runtime
+            self.forward, unknowns, readings.arrays, measured, mean, site.shares, opened, manner, self.runtime
         )
-        with self._runtime.stage("inversion"):
+        return self.result_of(steps, readings)
+
+    def result_of(self, steps: GaussNewton, readings: Sequence) -> Inverted:
+        """Take the steps, which are for these readings, and return the image where they end."""
+        site, unknowns = self.site, self.unknowns
+        with self.runtime.stage("inversion"):
             last, iterations = steps.run()
-        model = mean + last.departure
+        model = steps.mean + last.departure
         image = GroundImage(
             site.layout.frame, site.ground.terrain, site.ground.cells, unknowns.by_cell(unknowns.centres),
             np.exp(unknowns.by_cell(self._start) + unknowns.by_cell(model)), last.deviations.copy(),
         )  # fmt: skip
         return Inverted(
             image, model, readings, last.modelled.copy(), last.residuals.copy(), last.outliers.copy(),
-            last.chi_squared, iterations, bool(last.settled), *split(last.sizes), opened.names,
+            LeftOut(*last.left_out.copy()), last.chi_squared, iterations, bool(last.settled), *split(last.sizes),
+            steps.opened.names,
         )  # fmt: skip

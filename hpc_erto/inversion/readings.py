@@ -18,7 +18,11 @@ FEWEST_READINGS, MOST_READINGS = 10, 500_000
 def usable_readings(survey: SurveyFile, path: Path, site: ImagingSite) -> Sequence:
     """Return a file's readings on the site's electrodes, with their resistances as "r". Those left out get a note."""
     survey = on_layout(survey, path, site.electrodes, site.layout)
-    sequence = sequence_in(survey.having(values={"r": resistances(survey, path)}), site.layout)
+    return without_faults(sequence_in(survey.having(values={"r": resistances(survey, path)}), site.layout), path, site)
+
+
+def without_faults(sequence: Sequence, path: Path, site: ImagingSite) -> Sequence:
+    """Return those readings of the file at `path` that can be inverted, each as a command of its own."""
     values, places = sequence.values["r"], np.sort(site.layout.places[sequence.arrays], axis=1)
     at_infinity = site.layout.count + np.flatnonzero(~site.layout.placed)
     if site.ground.terrain.tank is not None and sequence.using(at_infinity).any():

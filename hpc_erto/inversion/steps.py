@@ -34,6 +34,14 @@ class Proposal(NamedTuple):
     fall: float  # in the objective
 
 
+class LeftOut(NamedTuple):
+    """This says how well each reading is predicted by all the others."""
+
+    misses: np.ndarray  # ohm
+    expected: np.ndarray  # the misses' variances in ohm², if no reading were an outlier
+    weighed: np.ndarray  # the variances in ohm² that the inversion gave the readings, which are large for outliers
+
+
 def linear_data(point: Point, misfit: Misfit, jacobian: np.ndarray, share: float) -> np.ndarray:
     """Return d − f(m) + share · G (m − m₀) in ohm, which is what a linear inversion about the point has to explain."""
     return misfit.residuals(point.modelled) / misfit.slopes(point.modelled) + share * point.departure @ jacobian
@@ -55,6 +63,15 @@ class Stepper:
         if damping != self._weighed_for:
             self.linear.weigh((1 + damping) * self.variances / self.misfit.slopes(self.start.modelled) ** 2)
             self._weighed_for = damping
+
+    def left_out(self, stated: np.ndarray) -> LeftOut:
+        """Return each reading's miss, as `weigh_outliers` defines it. `stated` are the variances of the noise alone."""
+        self.weigh(0.0)
+        linear, squared_slopes = self.linear, self.misfit.slopes(self.start.modelled) ** 2
+        solved = linear.solve(linear_data(self.start, self.misfit, linear.jacobian, 1.0)[:, None])[:, 0]
+        weighed = self.variances / squared_slopes
+        of_the_model = (1 / linear.precisions - weighed).clip(0)
+        return LeftOut(solved / linear.precisions, of_the_model + stated / squared_slopes, weighed)
 
     def _towards(self, data: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimate from linear data in ohm under the prior C / (1 + damping), and C⁻¹ times it."""

@@ -21,7 +21,6 @@ from hpc_erto.site.imaging_site import PriorSizes
 from hpc_erto.survey.symmetry import Symmetry
 
 _LEVEL_DEVIATION = 1.0  # of ln ρ in all the ground together, about the level of the readings
-_WATER_DEVIATION = 1e-3  # it is taken as the job states it, since mud on the bed can stand in for it
 _HALVED_WITHIN = {2: 1.0, 3: 1.25}  # spacings from an electrode to a cell's middle, by dimensions
 _LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
 _ROWS = 128  # of a task
@@ -63,7 +62,9 @@ class Unknowns:
     centres: np.ndarray  # x, y and depth of the cells' parts, and of the boxes
     of_element: np.ndarray  # by element of the mesh
     averaging: Any  # the sparse (cells and boxes, centres) matrix that takes the mean over each one's volume
+    owners: np.ndarray  # the cell of each of the centres, or the number of cells plus its box
     shifts: int = 0
+    water_deviation: float = 1e-3  # of ln ρ; it is taken as the job states it, since mud on the bed can stand in for it
 
     @classmethod
     def of(cls, ground: Ground) -> "Unknowns":
@@ -81,7 +82,7 @@ class Unknowns:
         _, rows, counts = np.unique(owners, return_inverse=True, return_counts=True)
         shares = volumes[: len(owners)] / np.bincount(rows, volumes[: len(owners)])[rows]
         averaging = sparse.csr_matrix((shares, (rows, np.arange(len(rows)))))
-        return cls(np.where(counts[rows, None] > 1, own, centres[owners]), parts, averaging)
+        return cls(np.where(counts[rows, None] > 1, own, centres[owners]), parts, averaging, owners)
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
         """Return the mean of some values by unknown, for each cell and box."""
@@ -114,7 +115,7 @@ class Covariance:
         """`misplacement` is the shifts' deviation in metres, and `scales` holds s."""
         places = unknowns.centres / [sizes.horizontal, sizes.horizontal, sizes.vertical]
         self._prior = Prior(sizes.deviation, places, np.empty(0), Symmetry.generated(1, len(places), []))
-        others = [_WATER_DEVIATION] * (unknowns.parts - len(places)) + [misplacement] * unknowns.shifts
+        others = [unknowns.water_deviation] * (unknowns.parts - len(places)) + [misplacement] * unknowns.shifts
         self._scales, self._first_shift = scales, unknowns.parts
         self.variances = np.append((sizes.deviation * scales) ** 2 + _LEVEL_DEVIATION**2, np.square(others))
 

@@ -79,7 +79,7 @@ def test_the_jacobian_is_the_derivative(job):
 def test_both_forms_give_the_dense_posterior(form):
     random = np.random.default_rng(0)
     averaging = sparse.kron(sparse.identity(140), [[0.3, 0.7]], "csr")
-    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), averaging, shifts=9)
+    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), averaging, np.arange(280), shifts=9)
     scales, rows = random.uniform(0.5, 2, 280), random.standard_normal((300, 290)) / 30
     variances, data = random.uniform(0.01, 0.1, 300), random.standard_normal(300)
     distances = np.linalg.norm((unknowns.centres[:, None] - unknowns.centres) / [3, 3, 1], axis=2)
@@ -100,7 +100,7 @@ def test_both_forms_give_the_dense_posterior(form):
 
 def test_the_covariances_slopes_are_its_differences():
     random = np.random.default_rng(0)
-    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), None, shifts=9)
+    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), None, np.arange(280), shifts=9)
     scales, matrix, sizes = random.uniform(0.5, 2, 280), random.standard_normal((290, 3)), np.array([0.7, 3, 1, 0.05])
 
     def covariance(logarithms):

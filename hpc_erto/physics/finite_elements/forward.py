@@ -5,6 +5,7 @@ image is nearly every face. So this solves for the whole potential, on a coarser
 same in every ground, and is taken out by comparing one ground with its exact resistances.
 """
 
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import pairwise, product
 from typing import Any
@@ -185,14 +186,46 @@ class ForwardModel:
         (table, gradients), (factors, terms) = self._at_sources(self._level(ground)), self._corrections(ground, arrays)
         return factors * superpose(table, arrays) + terms + shifts @ self._by_shift(gradients, arrays)
 
-    def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
-        """Write the derivatives of the resistances of (n, 4) arrays by the model into a shared (model, n).
+    def _part_tables(self, span: slice) -> Iterator[np.ndarray]:
+        """Give a table by pair of places for each of these parts, with K_part as in the mesh's own ground.
 
             ∂u_xy / ∂ ln ρ_part = Σ_k weight_k φ_xᵀ K_part φ_y
 
         φ holds a source's potentials, and K_part is the part's block of the finite-element matrix.
         """
-        parts, count, ground = self._parts, len(self._space.nodes), model[: -self.shifts]
+        count, starts = len(self._space.nodes), self._parts.starts[span.start : span.stop + 1]
+        rows = slice(starts[0], starts[-1])
+        fields = np.ascontiguousarray(self._potentials[:, self._parts.dof[rows]].transpose(1, 0, 2), np.float64)
+        own = slice(rows.start * len(self._rule), rows.stop * len(self._rule))
+        currents = (self._weighted[own, own] @ fields.reshape(-1, count)).reshape(fields.shape)
+        METER.computed(2 * fields.size * count)
+        for first, last in pairwise(starts - starts[0]):
+            yield fields[first:last].reshape(-1, count).T @ currents[first:last].reshape(-1, count)
+
+    def tables(self, model: np.ndarray) -> tuple[np.ndarray, Callable[[slice], np.ndarray]]:
+        """Return the pole-pole resistances, and a function for their derivatives by ln ρ in a run of parts.
+
+        Both are in ohm by pair of electrodes, without the shifts. Any rank alone may call the function, until another
+        model is solved for.
+        """
+        ground, count = model[: -self.shifts], len(self._space.nodes)
+        level = self._level(ground)
+        scales = np.exp(2 * level - ground)
+
+        def sensitivities(span: slice) -> np.ndarray:
+            total = np.zeros((count, count))
+            for scale, table in zip(scales[span], self._part_tables(span), strict=True):
+                total += scale * table
+            return widened(total, self._places)
+
+        return self._at_sources(level)[0] + (self._exact - self._own) * np.exp(ground.mean()), sensitivities
+
+    def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
+        """Write the derivatives of the resistances of (n, 4) arrays by the model into a shared (model, n).
+
+        An `out` that ends before the shifts gets those by the ground alone.
+        """
+        count, ground = len(self._space.nodes), model[: -self.shifts]
         level = self._level(ground)
         scales, (factors, terms) = np.exp(2 * level - ground), self._corrections(ground, arrays)
         by_shift, term_slopes = self._by_shift(self._at_sources(level)[1], arrays), terms / len(ground)
@@ -208,16 +241,10 @@ class ForwardModel:
             if span.start == len(ground):
                 out[span] = by_shift.toarray()
                 return
-            starts = parts.starts[span.start : span.stop + 1]
-            rows = slice(starts[0], starts[-1])
-            fields = np.ascontiguousarray(self._potentials[:, parts.dof[rows]].transpose(1, 0, 2), np.float64)
-            own = slice(rows.start * len(self._rule), rows.stop * len(self._rule))
-            currents = (self._weighted[own, own] @ fields.reshape(-1, count)).reshape(fields.shape)
-            METER.computed(2 * fields.size * count)
-            for part, (first, last) in enumerate(pairwise(starts - starts[0]), span.start):
-                table = fields[first:last].reshape(-1, count).T @ currents[first:last].reshape(-1, count)
+            for part, table in enumerate(self._part_tables(span), span.start):
                 out[part] = superposing @ table.ravel()
             out[span] = scales[span, None] * out[span] + term_slopes
 
         tasks = spans(len(ground), max(_FEWEST_IN_TASK, int(_TABLES_AT_ONCE / count**2)))
-        self._runtime.ranks.fill(work, [*tasks, slice(len(ground), len(model))], out.__getitem__)
+        tasks += [slice(len(ground), len(model))] if len(out) > len(ground) else []
+        self._runtime.ranks.fill(work, tasks, out.__getitem__)

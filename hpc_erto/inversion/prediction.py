@@ -1,0 +1,72 @@
+"""What readings that were not measured would have given over an image, and how sure that is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_erto.inversion.imaging import Imager, Inverted
+from hpc_erto.inversion.likelihood import split
+from hpc_erto.inversion.linearised import linearised
+from hpc_erto.inversion.misfit import Misfit
+from hpc_erto.inversion.unknowns import Covariance
+
+_WITHIN_TWO_DEVIATIONS = 0.9545  # the share of normal draws
+_LEAST_CALIBRATION = 0.5
+
+
+class Posterior(NamedTuple):
+    """The posterior is all of an inversion that a prediction needs."""
+
+    model: np.ndarray  # by unknown
+    arrays: np.ndarray  # that were measured
+    weighed: np.ndarray  # their variances in ohm²
+    sizes: np.ndarray  # of the noise and the prior, in the order of `likelihood.NAMES`
+    calibration: float  # the factor on its deviations with which the readings predict each other as well as is said
+
+    @classmethod
+    def of(cls, inverted: Inverted) -> "Posterior":
+        """Return an inversion's posterior."""
+        misses, expected, weighed = inverted.left_out
+        calibration = float(np.quantile(np.abs(misses) / np.sqrt(expected), _WITHIN_TWO_DEVIATIONS) / 2)
+        sizes = np.array([*inverted.noise, *inverted.prior, inverted.misplacement])
+        return cls(inverted.model, inverted.readings.arrays, weighed, sizes, max(calibration, _LEAST_CALIBRATION))
+
+
+class Predicted(NamedTuple):
+    """These are the resistances that some arrays would have measured."""
+
+    resistances: np.ndarray  # ohm
+    covariance: np.ndarray  # ohm², from what the survey leaves unknown of the ground
+    deviations: np.ndarray  # ohm, with the survey's noise too, which holds the errors of the model
+
+    def taking(self, rows: np.ndarray) -> "Predicted":
+        """Return those of some of the arrays."""
+        return Predicted(self.resistances[rows], self.covariance[np.ix_(rows, rows)], self.deviations[rows])
+
+
+def predict(imager: Imager, posterior: Posterior, arrays: np.ndarray) -> Predicted:
+    """Return what (n, 4) arrays would have measured together with the survey. Every rank must call this.
+
+        covariance = H C Hᵀ − H C Gᵀ K⁻¹ G C Hᵀ
+
+    H is their Jacobian at the image, and G, C and K are as in `linearised`.
+    """
+    ranks, unknowns, model = imager.runtime.ranks, imager.unknowns, posterior.model
+    noise, prior, misplacement = split(posterior.sizes)
+    covariance = Covariance(unknowns, prior, misplacement, np.ones(len(unknowns.centres)))
+    known, wanted = (ranks.shared((len(unknowns), len(each))) for each in (posterior.arrays, arrays))
+    imager.forward.jacobian(model, posterior.arrays, known)
+    imager.forward.jacobian(model, arrays, wanted)
+    linear, spread = linearised(known, covariance, ranks), covariance.times(wanted, ranks)
+    linear.weigh(posterior.weighed)
+    common = linear.product(known.T, spread)
+    with ranks.threads.in_blas():
+        solved = linear.solve(common)
+    left = posterior.calibration**2 * (linear.product(wanted.T, spread) - linear.product(common.T, solved))
+    resistances = imager.resistances(model, arrays)
+    misfit = Misfit(resistances, noise, np.abs(wanted).sum(axis=0))
+    of_noise = posterior.calibration**2 * misfit.variances(noise) / misfit.slopes(resistances) ** 2
+    linear.release()
+    for array in (spread, wanted, known):
+        ranks.release(array)
+    return Predicted(resistances, (left + left.T) / 2, np.sqrt(left.diagonal().clip(0) + of_noise))
