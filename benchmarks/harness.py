@@ -70,16 +70,6 @@ def machine() -> tuple[float, float]:
         return dgemm_rate(ranks.threads, 1200, 5), memory_bandwidth(ranks.threads)
 
 
-def linear_inversion(job: dict[str, Any], ranks: Ranks, overrides: dict[str, Any] | None = None) -> Any:
-    """The job's site, and the inversion that `adapt` would use on it."""
-    from hpc_erto.job.reading import load_job
-    from hpc_erto.monitoring.cycles import inversion_for
-    from hpc_erto.runtime.progress import Progress
-    from hpc_erto.runtime.runtime import Runtime
-
-    return inversion_for(load_job(job, overrides), Runtime.start(ranks, "cpu", "auto", Progress(False)))
-
-
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [headings, ["---"] * len(headings), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,27 +1,33 @@
-"""A plume under a line and between boreholes, followed by `adapt` and by the fixed design, into docs/monitoring.md.
+"""Whether aiming a sequence at a moving plume pays, and how long a baseline should be, into docs/monitoring.md.
 
-The sites, plumes, seeds and measures were fixed before any result was seen.
+    python benchmarks/monitoring.py [line] [boreholes] [baselines]
+
+The sites, plumes, seeds and measures were fixed before any result was seen. Seeds from 100 on chose the methods.
 """
 
 import shutil
+import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import linear_inversion, publish, table
+from harness import publish, publish_row, table
 
 import hpc_erto
+from hpc_erto.api import running
 from hpc_erto.formats.result import read_result
 from hpc_erto.formats.text.files import write_lines
-from hpc_erto.monitoring.change import estimate_change
-from hpc_erto.monitoring.cycles import read_cycle
-from hpc_erto.monitoring.references import Baseline
-from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.job.reading import load_job
 from hpc_erto.physics.cells import Cells
+from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.arrays import superpose
 from hpc_erto.trial.measures import interval
+from hpc_erto.trial.models import simulated_resistances
 
+PAGE = "monitoring.md"
 # Electrodes; the plume's first and last x and depth; the second plume's place.
 SITES = {
     "line": ({"line": {"count": 24, "spacing": 1.0}}, [(4.0, 1.4), (11.0, 2.4)], (18.0, 1.6)),
@@ -31,8 +37,20 @@ SITES = {
         (3.0, 10.0),
     ),
 }
-CYCLES, SECOND_FROM, SEEDS = 8, 5, range(4)
-INJECTIONS, BASELINE_INJECTIONS, RADIUS, CONTRAST = 16, 64, 1.1, 0.5
+CYCLES, SECOND_FROM, SEEDS = 8, 5, range(10)
+INJECTIONS, BASELINE_TIMES, RADIUS, CONTRAST = 16, 4.0, 1.1, 0.5
+
+
+def job_at(electrodes: dict[str, Any], injections: int = INJECTIONS) -> dict[str, Any]:
+    return {
+        "electrodes": electrodes,
+        "noise": {"a": 0.001, "b": 0.01},
+        "instrument": {"model": "syscal"},
+        "candidates": {"set": "complete"},
+        "design": {"injections": injections, "objective": "error"},
+        "compute": {"cache": False},
+        "output": {"report": False},
+    }
 
 
 def plumes(name: str, cycle: int) -> list[dict[str, float]]:
@@ -45,89 +63,104 @@ def plumes(name: str, cycle: int) -> list[dict[str, float]]:
     ]
 
 
-def measure(path: Path, table: np.ndarray, numbers: np.ndarray, random: np.random.Generator) -> Path:
-    clean = superpose(table, numbers - 1)
-    values = clean + (0.001 + 0.01 * np.abs(clean)) * random.standard_normal(len(clean))
-    write_lines(
-        path, ["a,b,m,n,r", *(f"{a},{b},{m},{n},{r:.8g}" for (a, b, m, n), r in zip(numbers, values, strict=True))]
-    )
+def resistances_over(job: dict[str, Any], ground: dict[str, Any]) -> np.ndarray:
+    with running(job | {"ground": ground}, None, False) as (ranks, loaded, progress):
+        return simulated_resistances(loaded, loaded.ground, Runtime.start(ranks, "cpu", "auto", progress))
+
+
+def measure(path: Path, resistances: np.ndarray, folder: Path, seed: list[int]) -> Path:
+    """Write what the folder's sequence measures."""
+    numbers = read_result(folder).sequence.numbers
+    clean = superpose(resistances, numbers - 1)
+    values = clean + (0.001 + 0.01 * np.abs(clean)) * np.random.default_rng(seed).standard_normal(len(clean))
+    rows = (f"{a},{b},{m},{n},{r:.8g}" for (a, b, m, n), r in zip(numbers, values, strict=True))
+    write_lines(path, ["a,b,m,n,r", *rows])
     return path
 
 
-def follow(name: str, folder: Path) -> list[Any]:
-    job = {
-        "electrodes": SITES[name][0],
-        "noise": {"a": 0.001, "b": 0.01},
-        "instrument": {"model": "syscal"},
-        "candidates": {"set": "complete"},
-        "design": {"injections": INJECTIONS, "objective": "error"},
-        "compute": {"cache": False},
-        "output": {"report": False},
-    }
-    hpc_erto.design(job, folder / "fixed")
-    longer = {"design.injections": BASELINE_INJECTIONS, "design.base.file": str(folder / "fixed/sequence.csv")}
-    hpc_erto.design(job, folder / "long", overrides=longer)
-    fixed, whole = (read_result(folder / part).sequence.numbers for part in ("fixed", "long"))
-    with Ranks().working() as ranks:
-        grounds = [
-            {"ground.circles": plumes(name, cycle), "ground.physics": "finite-element"} for cycle in range(CYCLES + 1)
-        ]
-        tables = [linear_inversion(job, ranks, ground)[1].response.resistances for ground in grounds]
-    errors, delays = np.zeros((2, len(SEEDS), CYCLES)), []
-    for seed in SEEDS:
-        random, own = np.random.default_rng(seed), shutil.copytree(folder / "fixed", folder / f"seed{seed}")
-        baseline, seen = measure(folder / "baseline.csv", tables[0], whole, random), []
-        for cycle in range(1, CYCLES + 1):
-            hpc_erto.adapt(
-                job,
-                baseline,
-                measure(folder / "latest.csv", tables[cycle], read_result(own).sequence.numbers, random),
-                own,
-            )
-            with Ranks().working() as ranks:
-                site, inversion = linear_inversion(job, ranks)
-                model, noise = inversion.model, site.scenarios[0].noise.model
-                before, after = (
-                    read_cycle(path, site.electrodes, site.layout, site.procedure.rules)
-                    for path in (baseline, measure(folder / "fixed.csv", tables[cycle], fixed, random))
-                )
-                references = Baseline(inversion, before, noise, np.isfinite(before.resistances)).references
-                images = [
-                    read_result(own).change.ravel(),
-                    estimate_change(inversion, after, references, noise, []).by_cell,
-                ]
-            inside = [_inside(model.cells, plume) for plume in plumes(name, cycle)]
-            true, shares = (
-                np.log(CONTRAST) * np.max(inside, axis=0),
-                model.prior.shares[: model.cells.count],
-            )
-            errors[:, seed, cycle - 1] = [np.sqrt(shares @ (image - true) ** 2) for image in images]
-            if cycle >= SECOND_FROM:  # seen once a quarter of its contrast shows
-                seen.append(np.average(images[0], weights=inside[1]) < 0.25 * np.log(CONTRAST))
-        delays.append(str(seen.index(True) + 1) if any(seen) else "never")
-    adapted, unadapted = errors[:, :, 1:].mean(axis=2)  # the first cycle is the same sequence in both
-    found = interval(adapted - unadapted)
-    difference = f"{found['mean']:+.4f} ({found['low']:+.4f} to {found['high']:+.4f})"
-    return [name, f"{unadapted.mean():.4f}", f"{adapted.mean():.4f}", difference, ", ".join(delays)]
-
-
-def _inside(cells: Cells, plume: dict[str, float]) -> np.ndarray:
+def inside(cells: Cells, plume: dict[str, float]) -> np.ndarray:
     """The share of each cell."""
     low, high = np.moveaxis(cells.bounds[:, :, ::2], 1, 0)
     points = low + (np.argwhere(np.ones((5, 5)))[:, None] + 0.5) / 5 * (high - low)
     return (np.linalg.norm(points - [plume["x"], plume["depth"]], axis=2) <= plume["radius"]).mean(axis=0)
 
 
-if __name__ == "__main__":
-    rows = []
-    for site_name in SITES:
-        with tempfile.TemporaryDirectory() as scratch:
-            rows.append(follow(site_name, Path(scratch)))
-    headings = [
-        "site",
-        "fixed",
-        "adapted",
-        "difference (95 % interval)",
-        "cycles until the second plume shows, by seed",
+class Plumes:
+    """One site, with its first design, that design's baseline, and the ground in each cycle."""
+
+    def __init__(self, name: str, folder: Path, job: dict[str, Any]) -> None:
+        self.name, self.folder, self.job = name, folder, job
+        hpc_erto.design(job, folder / "first", overrides={"monitoring.baseline": BASELINE_TIMES})
+        self.tables = [resistances_over(job, {"circles": plumes(name, cycle)}) for cycle in range(CYCLES + 1)]
+        self.model = survey_site(load_job(job), (1e11, 1)).scenarios[0].model
+
+    def follow(self, seed: int, label: str, overrides: dict[str, Any]) -> tuple[float, float]:
+        """The mean error of the imaged change, and the cycles until the second plume shows."""
+        own, cells = shutil.copytree(self.folder / "first", self.folder / f"{seed}-{label}"), self.model.cells
+        for inverted in list(self.folder.glob(f"{seed}-*/season/baseline.h5"))[:1]:
+            (own / "season").mkdir()
+            shutil.copy(inverted, own / "season")
+        baseline, errors, seen = measure(own / "baseline.csv", self.tables[0], own / "baseline", [seed, 0]), [], []
+        for cycle in range(1, CYCLES + 1):
+            latest = measure(own / "latest.csv", self.tables[cycle], own, [seed, cycle])
+            found = hpc_erto.adapt(self.job, baseline, latest, own, overrides=overrides)["adaptation"]
+            image = read_result(own).change.ravel() + found["uniform_change"]
+            shares = [inside(cells, plume) for plume in plumes(self.name, cycle)]
+            true = np.log(CONTRAST) * np.max(shares, axis=0)
+            errors.append(np.sqrt(self.model.prior.shares[: cells.count] @ (image - true) ** 2))
+            if cycle >= SECOND_FROM:  # seen once a quarter of its contrast shows
+                seen.append(np.average(image, weights=shares[1]) < 0.25 * np.log(CONTRAST))
+        # The first cycle is the same sequence in all.
+        return float(np.mean(errors[1:])), seen.index(True) + 1 if any(seen) else np.inf
+
+
+def aiming(name: str) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        site = Plumes(name, Path(scratch), job_at(SITES[name][0]))
+        (fixed, fixed_delays), (aimed, delays) = (
+            np.transpose([site.follow(seed, str(aim), {"monitoring.aim": aim}) for seed in SEEDS])
+            for aim in (False, True)
+        )
+    found = {key: 100 * value / fixed.mean() for key, value in interval(aimed - fixed).items()}
+    row = [
+        name,
+        f"{fixed.mean():.4f}",
+        f"{aimed.mean():.4f}",
+        "{mean:+.1f} ({low:+.1f} to {high:+.1f})".format(**found),
     ]
-    publish("monitoring.md", "plumes", table(headings, rows))
+    row.append(f"{fixed_delays.max():g}; {delays.max():g}")
+    headings = ["site", "fixed", "aimed", "difference in % (95 % interval)", "most cycles until the second plume shows"]
+    publish_row(PAGE, "plumes", headings, row)
+
+
+def baselines() -> None:
+    """The readings that replace those of a failed electrode, against what they would have measured without noise."""
+    blocks = [
+        {"x": [5.0, 9.0], "depth": [0.5, 2.5], "resistivity": 30.0},
+        {"x": [14.0, 19.0], "depth": [0.0, 1.5], "resistivity": 400.0},
+    ]
+    ground, rows, lengths = {"layers": [{"thickness": 1.0, "resistivity": 200.0}], "blocks": blocks}, [], (1, 2, 4, 8)
+    for count in (24, 48):
+        job, row = job_at({"line": {"count": count, "spacing": 1.0}}), [f"{count} electrodes"]
+        resistances = resistances_over(job, ground)
+        for times in lengths:
+            with tempfile.TemporaryDirectory() as scratch:
+                own = Path(scratch, "sequence")
+                hpc_erto.design(job, own, overrides={"monitoring.baseline": float(times) if times > 1 else None})
+                baseline = measure(own / "baseline.csv", resistances, own / "baseline" if times > 1 else own, [0])
+                latest = measure(own / "latest.csv", resistances, own, [1])
+                hpc_erto.adapt(job, baseline, latest, own, overrides={"electrodes.failed": [count // 2]})
+                references = np.loadtxt(own / "references.csv", delimiter=",", skiprows=1)
+            new = references[references[:, 6] == 0]
+            misses = np.abs(new[:, 4] / superpose(resistances, new[:, :4].astype(int) - 1) - 1)
+            row.append(f"{100 * np.median(misses):.1f}; {100 * np.quantile(misses, 0.95):.1f}")
+        rows.append(row)
+    headings = ["miss in %: median; 95 % of them", *(f"{10 * INJECTIONS * times:,} readings" for times in lengths)]
+    publish(PAGE, "baselines", table(headings, rows))
+
+
+PARTS = {**{name: partial(aiming, name) for name in SITES}, "baselines": baselines}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from hpc_erto.errors import InputError
 from hpc_erto.job.reading import JobSource, load_job
 from hpc_erto.job.schema import Job
+from hpc_erto.monitoring.longer_baseline import FOLDER, baseline_overrides
 from hpc_erto.parallel.connect import connect
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.planning.plan import plan_job
@@ -44,7 +46,14 @@ def design(
     """
     with running(job, overrides, progress) as (ranks, loaded, display):
         runtime = Runtime.start(ranks, loaded.compute.device, loaded.compute.solver, display)
-        return dict(design_job(loaded, Path(output), resume, overwrite, runtime))
+        summary = design_job(loaded, Path(output), resume, overwrite, runtime)
+    if loaded.monitoring.baseline:
+        longer = {**(overrides or {}), **baseline_overrides(loaded, summary, Path(output))}
+        try:
+            design(job, Path(output, FOLDER), overrides=longer, resume=resume, overwrite=overwrite, progress=progress)
+        except InputError as error:
+            raise InputError(f"the sequence is in {output}, but monitoring.baseline has none: {error}") from None
+    return dict(summary)
 
 
 def plan(

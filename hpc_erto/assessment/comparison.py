@@ -6,6 +6,7 @@ from hpc_erto.assessment.certificate import Certificate, certify
 from hpc_erto.assessment.contest import Parity, Rivals, parity
 from hpc_erto.assessment.scores import ExpectedErrors, Scored, expected_errors, score
 from hpc_erto.formats.summary import KindFigures
+from hpc_erto.resolution.prior import Prior
 from hpc_erto.resolution.study import Study
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.selection import Selection
@@ -15,7 +16,7 @@ from hpc_erto.survey.sequence import Sequence
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """An assessment sets a sequence beside the conventional survey. Only a design's has the last two fields."""
+    """An assessment sets a sequence beside the conventional survey. Only a design's has the last three fields."""
 
     own: Scored
     usual: Scored  # of no readings, where no usual array fits the job
@@ -26,6 +27,7 @@ class Assessment:
     by_kind: dict[str, KindFigures]  # each kind of conventional array alone
     parity: Parity | None = None
     certificate: Certificate | None = None
+    saving: float = 0.0  # the share of a change's expected error that an aimed design saves on the sequence in use
 
 
 def compare(sequence: Sequence, rivals: Rivals, studies: list[Study], runtime: Runtime) -> Assessment:
@@ -54,11 +56,21 @@ def compare(sequence: Sequence, rivals: Rivals, studies: list[Study], runtime: R
     return Assessment(own, scores[best], own_errors, usual_errors, kinds, recipes.cost(entrants[best].survey), by_kind)
 
 
+def _saving(selection: Selection, prior: Prior) -> float:
+    if prior.aim is None:
+        return 0.0
+    engine, in_use = selection.search.engine, prior.aim.in_use
+    new, old = map(engine.quality, (selection.sequence.arrays, in_use[engine.can_score(in_use)]))
+    return 1 - prior.error_at(new) / prior.error_at(old)
+
+
 def assess(selection: Selection, rivals: Rivals, studies: list[Study], runtime: Runtime) -> Assessment:
     """Return a design's figures, those of the best conventional survey of its cost, and its certificate."""
     with runtime.stage("evaluation"):
         level = parity(rivals, selection.sequence, selection.search.engine)
+        saving = _saving(selection, studies[0].problem.prior)
     with runtime.stage("bound"):
         certificate = certify(selection, studies[0], runtime)
     with runtime.stage("evaluation"):
-        return replace(compare(selection.sequence, rivals, studies, runtime), parity=level, certificate=certificate)
+        compared = compare(selection.sequence, rivals, studies, runtime)
+    return replace(compared, parity=level, certificate=certificate, saving=saving)

@@ -77,13 +77,13 @@ def _standing(selection: Selection, recipes: Recipes, studies: list[Study], runt
 def contest(selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime) -> tuple[Selection, Rivals]:
     """Return the design and its rivals. Where one of those is better, the search starts again from it.
 
-    The published and the random methods give what they are defined to give, even where they lose. A design that loses
-    because it spares electrodes meets rivals with as few.
+    The published and the random methods give what they are defined to give, even where they lose, and so does a search
+    that is aimed at a change. A design that loses because it spares electrodes meets rivals with as few.
     """
     goal = recipes.goal
     with runtime.stage("evaluation"):
         rivals, loses = _standing(selection, recipes, studies, runtime)
-        loses &= METHODS[goal.method].by_scans
+        loses &= METHODS[goal.method].by_scans and not studies[0].problem.prior.aim
         if loses and goal.electrode_penalty and not runtime.algorithms.reach:
             sparing = replace(recipes, goal=replace(goal, max_electrodes=len(selection.sequence.used)))
             rivals, loses = _standing(selection, sparing, studies, runtime)

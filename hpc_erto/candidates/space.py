@@ -1,6 +1,6 @@
 """The candidates of a site: the rules that an array must meet, the base that every design holds, and finding both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -77,6 +77,16 @@ class Base:
     kept: Sequence  # the normal readings of design.base.file that still work
     dipole_dipole: int = 0  # dipole-dipole arrays up to this n
     electrodes: tuple[int, ...] = ()  # all candidates on these
+    carried: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # keys of kept ones that `adapt` added
+
+    def arrays(self, space: CandidateSpace, limits: Limits) -> np.ndarray:
+        """Return its (n, 4) distinct arrays, with the kept ones first."""
+        layout, symmetry, tracks = space.layout, space.symmetry, plain_tracks(space.layout)
+        levels = (level(tracks, layout.count, "dipole-dipole", 1, n + 1) for n in range(self.dipole_dipole))
+        parts = list(map(limits.admit, levels))
+        if self.electrodes:
+            parts.append(symmetry.leaders(membership(layout, space.options, limits).among(np.array(self.electrodes))))
+        return distinct(stack([self.kept.arrays, *map(symmetry.expand, parts)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,22 +101,23 @@ class Candidates:
     base: np.ndarray  # those, and every other array that must be in the design
 
 
+def limits_in(space: CandidateSpace, ground: Ground, response: Response) -> Limits:
+    """Return which arrays are fit to measure in this ground."""
+    least = 0.0 if ground.mesh is None else _LEAST_APPARENT * float(ground.mesh.resistivities.min())
+    return space.limits(response.uniform, response.gradients, response.resistances, least)
+
+
 def find_candidates(
     space: CandidateSpace, base: Base, ground: Ground, response: Response, runtime: Runtime
 ) -> Candidates:
     """Return the arrays that are within the limits in this ground, which the papers call the comprehensive set."""
     layout, symmetry, ranks = space.layout, space.symmetry, runtime.ranks
-    least = 0.0 if ground.mesh is None else _LEAST_APPARENT * float(ground.mesh.resistivities.min())
     with runtime.stage("candidates"):
-        limits = space.limits(response.uniform, response.gradients, response.resistances, least)
-        members, tracks = membership(layout, space.options, limits), plain_tracks(layout)
-        levels = (level(tracks, layout.count, "dipole-dipole", 1, n + 1) for n in range(base.dipole_dipole))
-        parts = list(map(limits.admit, levels))
-        if base.electrodes:
-            parts.append(symmetry.leaders(members.among(np.array(base.electrodes))))
-        arrays = distinct(stack([base.kept.arrays, *map(symmetry.expand, parts)]))
+        limits = limits_in(space, ground, response)
+        arrays = base.arrays(space, limits)
         if runtime.algorithms.listed:
             shard = own_shard(ranks, shard_tasks(layout, space.options, limits, symmetry))
             return Candidates(space, limits, sum(ranks.gather(shard.count())), shard, base.kept.arrays, arrays)
+        members = membership(layout, space.options, limits)
         draws = Draws(ranks, ArraySampler.of(layout.points, space.near), members, ground.cells.count)
         return Candidates(space, limits, draws.candidates, draws, base.kept.arrays, arrays)

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
 
@@ -191,9 +191,9 @@ def joined_at_remotes(sequence: Sequence, rules: ChannelRules) -> Sequence:
     return sequence.taking(~remote).followed_by(joined) if joined.injections < poles.injections else sequence
 
 
-def surviving(sequence: Sequence, failed: Iterable[int], rules: ChannelRules) -> Sequence:
-    """Return the commands without the readings on failed electrodes. A broken chain keeps its longest piece."""
-    whole, kept = sequence.taking(~(lost := sequence.using(failed))), []
+def surviving(sequence: Sequence, lost: np.ndarray, rules: ChannelRules) -> Sequence:
+    """Return the commands without the readings that `lost` flags. A broken chain keeps its longest piece."""
+    whole, kept = sequence.taking(~lost), []
     broken = np.isin(np.unique(sequence.commands[~lost]), sequence.commands[lost])
     for pieces, was_broken in zip(_by_command(whole, rules), broken, strict=True):
         kept += [max(pieces, key=len)] if was_broken else pieces

@@ -54,8 +54,9 @@ class Result:
     names: dict[str, Any] | None = None  # the electrodes' labels and cables, and whether the addresses are a guess
     change: np.ndarray | None = None  # by cell: of ln ρ, as `adapt` found it
     monitoring: dict[str, Any] | None = None  # what the next `adapt` needs
-    # Format version 2 lacks this.
+    # Format version 2 lacks these.
     spreads: list[Spread] = field(default_factory=list)  # of a roll-along
+    changes: np.ndarray | None = None  # `change` in each of the cycles that monitoring["shown"] numbers
 
     @property
     def planar(self) -> bool:

@@ -157,14 +157,34 @@ class Health(TypedDict):
     loss_of_cable: dict[str, dict[str, float]]
 
 
-class Adaptation(Health):
-    changed: bool
+class CycleFindings(Health):
+    """This is what `adapt` finds in a measured cycle. Readings are given by their four electrodes' numbers."""
+
+    cycle: int  # counted from 1 in each folder
+    file: str
+    changed: bool  # in some part of the ground, beyond the uniform change
     evidence: float
-    largest_change: float
+    largest_change: float  # this and the next are of ln ρ
+    uniform_change: float
+    fitted: bool
+    fault: str | None  # why not
+    chi_squared: float
+    readings: int  # distinct ones that the change rests on
+    outliers: list[str]
+    wrong_sign: list[str]
+    missing: list[str]
+
+
+class Adaptation(CycleFindings):
+    """This is what `adapt` has found, and what it has done about it."""
+
+    repeated: bool  # the file was already in the record, and the findings are the last cycle's
     sequence_changed: bool
+    aimed: bool  # it was changed to follow the change
     core_readings: int
     new_readings: int
     reference_error: float | None
+    baseline_outliers: int
 
 
 class Summary(SequenceFigures):
@@ -189,5 +209,6 @@ class Summary(SequenceFigures):
     polarisation_exceptions: int
     electrodes_to_install: list[int]
     by_time: NotRequired[dict[str, float]]
+    baseline_times: NotRequired[float]  # as long as this one is the sequence in the folder `baseline`
     adaptation: NotRequired[Adaptation]
     roll_along: NotRequired[dict[str, Any]]

@@ -224,6 +224,8 @@ class ScenarioKeys(Section):
 
 class MonitoringKeys(Section):
     core: Annotated[float, Field(gt=0, le=1)] = 0.5
+    aim: bool = False
+    baseline: Annotated[float, Field(gt=1, le=100)] | None = None
 
 
 class RollAlongKeys(Section):

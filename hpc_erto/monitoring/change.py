@@ -1,89 +1,110 @@
-"""Where the ground has changed between the references and a later cycle."""
+"""Where the ground has changed since the baseline, told apart from the faults of electrodes and of single readings."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.noise import NoiseModel
-from hpc_erto.linalg.evidence import Fit
+from hpc_erto.inversion.readings import FEWEST_READINGS, without_faults
+from hpc_erto.inversion.time_lapse import Compared, TimeLapse, time_lapse
+from hpc_erto.monitoring.baseline import Baseline
 from hpc_erto.monitoring.cycles import Cycle
-from hpc_erto.monitoring.inversion import LinearInversion
-from hpc_erto.monitoring.references import References
-from hpc_erto.physics.cells import Cells
-from hpc_erto.survey.arrays import from_keys
 
-SIGNIFICANT = 10.0  # ln of the odds for a change against noise alone
-_FEWEST_READINGS = 10
-_MARGIN = 1.5  # cells by which the target is widened, since the change will have moved on
-_CURVATURE = 0.25  # a linear model misses by about this times the square of a change in ln R
-_ATTEMPTS = 3  # at an estimate, each without the electrodes that the last one blamed
+SIGNIFICANT = 10.0  # ln of the odds for a local change against a uniform one alone
+_LEAST_CHANGE = 0.03  # of ln ρ; a smaller one may be the references' own error
+_LARGEST_FACTOR = 30.0  # on all the readings; beyond it the files differ in their units
+_ATTEMPTS = 4  # at an estimate, each without the electrode that the last one blamed most
 
 
 class Change(NamedTuple):
-    """This is the change in the ground since the baseline, and what it rests on."""
+    """This is the change of ln ρ since the baseline, and what it rests on."""
 
-    by_cell: np.ndarray  # of ln ρ; zero unless it is significant
-    evidence: float
+    local: np.ndarray  # by cell, beyond the uniform change; zero unless it is significant
+    uniform: float
+    lapse: TimeLapse
     suspects: list[Suspect]
-    keys: np.ndarray  # of the readings that it rests on
-    rows: np.ndarray
-    references: References  # theirs, where the predicted ones have learnt from this cycle
+    wrong_sign: np.ndarray  # the keys of such readings
 
 
-def _standardised_residuals(fit: Fit, data: np.ndarray, errors: np.ndarray, stated: np.ndarray) -> np.ndarray:
-    """Return each reading's departure from what the others predict, in standard deviations.
-
-    The allowance for curvature follows that prediction, so that an outlier cannot excuse itself.
-    """
-    inverse = fit.inverse_diagonal()
-    departures = errors * fit.solved / inverse
-    variances = errors**2 * (1 / inverse - 1) + stated**2 + (_CURVATURE * (data - departures) ** 2) ** 2
-    return np.abs(departures) / np.sqrt(fit.noise * variances)
-
-
-def estimate_change(
-    inversion: LinearInversion, cycle: Cycle, references: References, noise: NoiseModel, suspects: list[Suspect]
-) -> Change:
-    """Return the change in ln ρ that explains ln(R / reference), leaving out outliers and their electrodes."""
-    usable = np.isfinite(cycle.resistances) & ~health.using(cycle.arrays, suspects)
-    keys, values = cycle.keys[usable], cycle.resistances[usable]
-    own, arrays = references.of(keys), from_keys(keys)
-    rows = inversion.rows(arrays)
-    turned = values / own.resistances <= 0
-    data, stated = np.log(np.abs(values / own.resistances)), np.hypot(noise.relative(values), own.errors)
-    errors = np.hypot(stated, _CURVATURE * data**2)
-    kept = ~turned
-    for attempt in range(_ATTEMPTS):
-        if kept.sum() < _FEWEST_READINGS:
-            raise InputError(f"only {kept.sum()} readings of the latest cycle can be compared with the baseline")
-        estimate = inversion.estimate(rows[kept], data[kept], errors[kept], change=True)
-        residuals = _standardised_residuals(estimate.fit, data[kept], errors[kept], stated[kept])
-        outliers = turned.copy()
-        outliers[kept] = residuals > health.OUTLIER * max(np.median(residuals) / 0.6745, estimate.fit.noise**-0.5 / 2)
-        others = ~health.using(arrays, suspects)
-        found = health.blamed(
-            arrays[others], cycle.sequence.electrodes, outliers[others], "readings fit no change in the ground"
+def _compared(baseline: Baseline, cycle: Cycle, suspects: list[Suspect]) -> Compared:
+    """Return the readings that use no suspect beside their references, unless they cannot be of the same ground."""
+    readings = without_faults(cycle.readings, cycle.path, baseline.imager.site)
+    readings = readings.taking(~health.using(readings.arrays, suspects))
+    _require_enough(len(readings), cycle)
+    compared = Compared(readings, baseline.references.of(readings.keys).resistances, baseline.doubts(readings.keys))
+    if (opposite := (readings.values["r"] * compared.references < 0).sum()) > len(readings) / 2:
+        raise InputError(
+            f"{opposite:,} of the {len(readings):,} readings of {cycle.path} have the opposite sign to the baseline's; "
+            "check that both files keep the resistances' signs, and the order of A, B, M and N"
         )
-        if attempt == _ATTEMPTS - 1 or not (found or outliers[kept].any()):
+    if abs(compared.level) > np.log(_LARGEST_FACTOR):
+        raise InputError(
+            f"the readings of {cycle.path} are {np.exp(compared.level):.3g} times the baseline's; check their units"
+        )
+    return compared
+
+
+def _require_enough(count: int, cycle: Cycle) -> None:
+    if count < FEWEST_READINGS:
+        raise InputError(f"only {count} readings of {cycle.path} can be compared with the baseline")
+
+
+def _turned(compared: Compared, noise: NoiseModel) -> np.ndarray:
+    """Return a flag for each reading that has about its reference's size, clear of the noise, and the other sign."""
+    expected = np.exp(compared.level) * compared.references
+    deviations = np.hypot(noise.deviations(expected), np.linalg.norm(compared.doubts, axis=1))
+    ratios = -compared.readings.values["r"] / expected
+    return (ratios > 0.5) & (ratios < 2) & (np.abs(expected) > health.OUTLIER * deviations)
+
+
+def _blamed(baseline: Baseline, compared: Compared, bad: np.ndarray, table: np.ndarray, most: int) -> list[Suspect]:
+    """Return any swapped electrodes, given the later ground's table, or else the `most` that explain `bad` readings.
+
+    A reading that was an outlier in the baseline too says nothing new.
+    """
+    readings, what = compared.readings, "readings fit no change in the ground"
+    telling = ~np.isin(readings.keys, baseline.outliers)
+    swapped = health.exchanged(readings.arrays, readings.values["r"], table)
+    return swapped or health.blamed(readings.arrays[telling], readings.electrodes, bad[telling], what)[:most]
+
+
+def _median(values: np.ndarray, shares: np.ndarray) -> float:
+    order = np.argsort(values)
+    return float(values[order[np.cumsum(shares[order]).searchsorted(0.5)]])
+
+
+def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspects: list[Suspect]) -> Change:
+    """Return the change that explains a cycle, without the readings of these suspects and of any that it shows.
+
+    The cycle's readings must have references. Every rank must call this.
+    """
+    imager, model = baseline.imager, baseline.posterior.model
+    ranks, cells = imager.runtime.ranks, imager.site.ground.cells
+    compared = ranks.on_root(lambda: _compared(baseline, cycle, suspects))
+    table, measured = np.exp(compared.level) * imager.tables(model, cells)[0], compared.readings.values["r"]
+    found = ranks.broadcast(health.exchanged(compared.readings.arrays, measured, table))
+    suspects = health.merged(suspects, found)
+    blamed: list[Suspect] = []
+    for remaining in reversed(range(_ATTEMPTS)):
+        compared = compared.taking(~health.using(compared.readings.arrays, suspects + blamed))
+        turned = _turned(compared, noise)
+        _require_enough(int((~turned).sum()), cycle)
+        lapse, bad = time_lapse(imager, model, compared.taking(~turned), noise), turned.copy()
+        bad[~turned] = lapse.inverted.outliers
+        # Until a bad electrode is left out, its neighbours' readings may look like outliers too.
+        most = 1 if remaining > 1 else compared.readings.electrodes
+        found = ranks.broadcast(_blamed(baseline, compared, bad, imager.tables(lapse.model, cells)[0], most))
+        blamed += found
+        if not found:
             break
-        suspects = health.merged(suspects, found)
-        # Until the electrodes are known, good readings look like outliers beside bad ones.
-        kept = ~health.using(arrays, suspects) & ~(turned if found else outliers)
-    fitted, own = estimate.fit, References(*(column[kept] for column in own))
-    shares = np.where(own.measured, 0.0, (own.errors / errors[kept]) ** 2)  # of each reading's variance
-    learnt = own._replace(
-        resistances=own.resistances * np.exp(shares * errors[kept] * fitted.solved),
-        errors=own.errors * np.sqrt(1 - shares * fitted.inverse_diagonal()),
+    fitted, uniform = lapse.inverted.fault is None, _median(lapse.change, imager.site.shares)
+    local = lapse.change - uniform
+    if not (fitted and lapse.evidence > SIGNIFICANT and np.abs(local).max() > _LEAST_CHANGE):
+        local, uniform = np.zeros(len(local)), compared.level
+    blamed = [suspect._replace(failed=suspect.failed and fitted) for suspect in blamed]  # or nothing is sure
+    return ranks.broadcast(
+        Change(local, uniform, lapse, health.merged(suspects, blamed), compared.readings.keys[turned])
     )
-    count = inversion.model.cells.count
-    by_cell = estimate.model[:count] if fitted.evidence > SIGNIFICANT else np.zeros(count)
-    return Change(by_cell, float(fitted.evidence), suspects, keys[kept], rows[kept], learnt)
-
-
-def target_weights(cells: Cells, change: np.ndarray) -> np.ndarray:
-    """Return a weight for each cell: the square of its change in ln ρ, spread over its neighbours."""
-    return gaussian_filter(cells.on_grid(change**2, 0.0), _MARGIN, mode="nearest").ravel()[cells.active]

@@ -25,6 +25,7 @@ class Ground:
     elements: int  # 0 for a half-space
     resistivity: float  # Ωm, of a half-space
     cached: bool  # finite-element responses are kept between runs
+    response: Response | None = None  # where it is already known, and may be that of an image
 
     def uniform_resistances(self, response: Response) -> np.ndarray:
         """Return the transfer resistances at 1 Ωm, by pair, that give the geometric factors in the crew's files.
@@ -40,6 +41,8 @@ class Ground:
 
 def solve_ground(ground: Ground, symmetry: Symmetry, runtime: Runtime) -> Response:
     """Return the ground's pole-pole resistances and sensitivities. One cell of each mirror group is quick to get."""
+    if ground.response is not None:
+        return ground.response
     with runtime.stage("ground"):
         if ground.mesh is None:
             return half_space(ground.layout.points, ground.cells, ground.resistivity, symmetry.first_cells)

@@ -100,19 +100,6 @@ def _error(result: Result, figure: Figure) -> str:
     )
 
 
-def _change(result: Result, figure: Figure) -> str:
-    assert result.change is not None
-    grid, sizes = PlotGrid.of_cells(result), np.abs(np.nan_to_num(result.change))
-    layer, row, _ = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
-    layers, limit = sorted({0, layer, min(layer + 2, len(sizes) - 1)}), max(sizes.max(), 0.01)
-    grid.panels(
-        figure, {"change": result.change}, "change in ln ρ", layers, row, cmap="RdBu_r", vmin=-limit, vmax=limit
-    )
-    return (
-        f"A linear estimate from the baseline to the latest cycle; blue is more conductive. {grid.exaggeration_note()}"
-    )
-
-
 def _growth(results: dict[str, Result], figure: Figure) -> str:
     quality, electrodes = figure.subplots(1, 2, sharex=True)
     summary = next(iter(results.values())).summary
@@ -235,9 +222,7 @@ def _time(result: Result, figure: Figure) -> str:
 def result_pictures(result: Result) -> list[Picture]:
     """Return all the pictures of one result."""
     errors = [] if result.error is None else [picture("expected_error", "Expected error", partial(_error, result))]
-    changes = [] if result.change is None else [picture("change", "Change found", partial(_change, result))]
     return [
-        *changes,
         picture("layout", "Electrodes", partial(_layout, result)),
         *errors,
         picture("resolution", "Resolution", partial(_resolution, result)),

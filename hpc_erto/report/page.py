@@ -14,6 +14,7 @@ from hpc_erto.formats.text.files import replacing, write_lines
 from hpc_erto.report import wording
 from hpc_erto.report.drawing import Picture
 from hpc_erto.report.figures import comparison_pictures, result_pictures
+from hpc_erto.report.season_figures import season_pictures
 from hpc_erto.report.trial_figures import stored_trial
 from hpc_erto.runtime.progress import duration
 
@@ -76,6 +77,7 @@ def _answer(result: Result) -> list[str]:
     ]
     return [
         *wording.adaptation(summary),
+        *wording.longer_baseline(summary),
         *wording.headline(summary),
         *figures,
         *wording.ground_lines(summary),
@@ -128,8 +130,9 @@ def write_report(folder: Path, result: Result, path: Path | None = None) -> Path
             for name, loss in losses.items()
         }
         appendices["What each loss would cost the latest cycle"] = costs
+    pictures = trial_pictures + season_pictures(result) + result_pictures(result)
     render(
-        path, path.parent / "figures", trial_pictures + result_pictures(result), title=result.job["output"]["title"],
+        path, path.parent / "figures", pictures, title=result.job["output"]["title"],
         subtitle=f"{wording.set_up(summary)}.", answer=_answer(result), surveys=surveys, trial=trial,
         appendices=appendices,
     )  # fmt: skip

@@ -158,23 +158,54 @@ def state_of_health(health: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def _percent(logarithm: float) -> str:
+    return f"{100 * math.expm1(logarithm):+.0f} %"
+
+
+def _cycle_lines(found: Mapping[str, Any]) -> list[str]:
+    """Return sentences on the change and the bad readings. A result of format version 2 has few of their keys."""
+    lines = ["No significant change was found in any part of the ground since the baseline."]
+    if found.get("fault"):
+        lines = [f"No change in the ground fits this cycle, as {found['fault']}; nothing is concluded from it."]
+    elif found["changed"]:
+        lines = [
+            f"The ground has changed since the baseline, by up to {_percent(found['largest_change'])} in resistivity."
+        ]
+    if found.get("fitted") and abs(found["uniform_change"]) >= 0.005:
+        lines.append(f"Apart from that, all of it has changed by {_percent(found['uniform_change'])}.")
+    if found.get("repeated"):
+        lines.insert(0, f"These readings are already in the record, which ends with cycle {found['cycle']}.")
+    faults = {"wrong_sign": "have the wrong sign", "missing": "are missing", "outliers": "are outliers"}
+    for key, fault in faults.items():
+        if names := found.get(key):
+            more = f", and {len(names) - 3:,} more" if len(names) > 3 else ""
+            lines.append(f"Readings that {fault}: {', '.join(names[:3])}{more}.")
+    if count := found.get("baseline_outliers"):
+        lines.append(f"{count:,} readings of the baseline fit no image or have the wrong sign, and are not references.")
+    return lines
+
+
 def adaptation(summary: Mapping[str, Any]) -> list[str]:
     """Return sentences on what `adapt` found and did; none for any other summary."""
     if not (found := summary.get("adaptation")):
         return []
-    lines = ["No significant change was found since the baseline."]
-    if found["changed"]:
-        percent = 100 * math.expm1(found["largest_change"])
-        lines = [f"The ground has changed since the baseline, by up to {percent:+.0f} % in resistivity."]
-    if not found["sequence_changed"]:
-        return [*lines, "The sequence stays as it is.", *state_of_health(found)]
-    lines.append(f"The new sequence keeps a core of {found['core_readings']:,} readings.")
+    lines = [*_cycle_lines(found), "The sequence stays as it is."]
+    if found["sequence_changed"]:
+        purpose = "is aimed at the change, and " if found.get("aimed") else ""
+        lines[-1] = f"The new sequence {purpose}keeps a core of {found['core_readings']:,} readings."
     if found["new_readings"]:
         lines.append(
             f"{found['new_readings']:,} readings have no baseline. references.csv has the values that an inversion of "
             f"the baseline predicts for them, with a median error of {100 * found['reference_error']:.1f} %."
         )
     return [*lines, *state_of_health(found)]
+
+
+def longer_baseline(summary: Mapping[str, Any]) -> list[str]:
+    """Return a sentence on the sequence that monitoring.baseline asks for, if it does."""
+    if not (times := summary.get("baseline_times")):
+        return []
+    return [f"Measure the sequence in the folder 'baseline' once, as the baseline. It is {times:g} times as long."]
 
 
 def printable(text: str) -> str:
@@ -221,6 +252,7 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
     by_error = len(rows) > 1 and all("expected_error" in row for row in rows.values())
     lines = [
         *adaptation(summary),
+        *longer_baseline(summary),
         *headline(summary),
         set_up(summary),
         *ground_lines(summary),

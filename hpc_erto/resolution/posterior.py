@@ -73,3 +73,11 @@ def errors_without(prior: Prior, rows: np.ndarray, losses: list[np.ndarray], thr
         variances = prior.deviation**2 - np.einsum("ij,ij->j", solved, spread)
         rises = (np.linalg.solve(inverse[np.ix_(lost, lost)], solved[lost]) * solved[lost] for lost in losses)
         return [expected_error(prior, variances + rise.sum(axis=0)) for rise in rises]
+
+
+def posterior_within(prior: Prior, rows: np.ndarray, basis: np.ndarray, threads: Threads) -> np.ndarray:
+    """Return TᵀPT for a (cells and boxes, any) basis T, with `rows` and P as in `errors_without`."""
+    spread, before = prior.times_covariance(rows, threads), prior.times_covariance(basis.T, threads)
+    with threads.in_blas():
+        common = spread @ basis
+        return before @ basis - common.T @ np.linalg.solve(np.eye(len(rows)) + spread @ rows.T, common)

@@ -77,7 +77,7 @@ class Problem(ABC):
 
     def for_error(self, ranks: Ranks) -> Self:
         """Return an engine's problem of lowering the expected error, with the bases of `prior.whitened`."""
-        prior = self.prior
+        prior = self.prior.sought
         constraint, weights = Constraint(PRIOR_DAMPING, None, prior.symmetry), prior.shares / prior.deviation**2
         return replace(self._with_outer_boxes(ranks), constraint=constraint, weights=weights)
 

@@ -28,8 +28,12 @@ _FOR_READERS = ("report.html", "figures/*.png", "trial.h5", "trial.json")
 class RunFolder:
     """This is the output folder of one run. Only rank 0 touches its files."""
 
-    def __init__(self, ranks: Ranks, path: Path, identity: dict[str, str], interval: float) -> None:
+    def __init__(
+        self, ranks: Ranks, path: Path, identity: dict[str, str], interval: float, resumable: bool = True
+    ) -> None:
+        """A run that is not `resumable` keeps no checkpoint of its search, and is simply started again."""
         self._ranks, self.path, self.identity, self._interval = ranks, path, identity, interval
+        self._resumable, self._advice = resumable, "continue with --resume" if resumable else "run the command again"
         self._lock: BaseFileLock | None = None
         self._created = False
         self._saved = time.monotonic()
@@ -115,7 +119,7 @@ class RunFolder:
         return [name for name in self._ranks.gather(self._signal) if name]
 
     def _stop(self) -> None:
-        raise Interrupted(f"stopped by {self._signals()[0]}; continue with --resume")
+        raise Interrupted(f"stopped by {self._signals()[0]}; {self._advice}")
 
     def pause(self, state: State) -> None:
         """Write a checkpoint if one is due, and stop if any rank has had a signal. Every rank must call this."""
@@ -125,7 +129,7 @@ class RunFolder:
             self._stop()
 
     def _save(self, state: State, now: bool) -> None:
-        if now or time.monotonic() - self._saved >= self._interval:
+        if self._resumable and (now or time.monotonic() - self._saved >= self._interval):
             self._saved = time.monotonic()
             try:
                 checkpoint.write_checkpoint(self.path, state, self.identity)
@@ -134,7 +138,10 @@ class RunFolder:
 
     @contextmanager
     def publishing(self, state: State | None) -> Iterator[Path]:
-        """Give a folder to write the outputs in. They replace the earlier ones together, once all are whole."""
+        """Give a folder to write the outputs in. They replace the earlier ones together, once all are whole.
+
+        A file that has a successor is never missing, so an instrument finds a sequence whenever the run is killed.
+        """
         staging = self.path / ".staging"
         if state is not None:
             self._save(state, now=True)
@@ -144,17 +151,18 @@ class RunFolder:
             yield staging
             designed = _FOR_CREW + _FOR_READERS if (self.path / result.FILE_NAME).exists() else ()
             inverted = _FOR_READERS if (self.path / "fit.csv").exists() else ()
-            for pattern in (SUMMARY, *designed, *inverted):
-                for stale in filter(Path.is_file, self.path.glob(pattern)):
-                    stale.unlink()
-            files = filter(Path.is_file, staging.rglob("*"))
-            for file in sorted(files, key=lambda file: (file.name == SUMMARY, file.name != result.FILE_NAME)):
-                target = self.path / file.relative_to(staging)
-                target.parent.mkdir(exist_ok=True)
-                file.replace(target)
+            earlier = {file for pattern in (*designed, *inverted) for file in self.path.glob(pattern) if file.is_file()}
+            names = sorted(file.relative_to(staging) for file in staging.rglob("*") if file.is_file())
+            (self.path / SUMMARY).unlink(missing_ok=True)
+            for name in sorted(set(names) - {Path(SUMMARY)}, key=lambda name: (name.name != result.FILE_NAME, name)):
+                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+                (staging / name).replace(self.path / name)
+            for stale in earlier - {self.path / name for name in names}:
+                stale.unlink()
+            (staging / SUMMARY).replace(self.path / SUMMARY)
             (self.path / checkpoint.FILE_NAME).unlink(missing_ok=True)
             shutil.rmtree(self.path / stored_stages.FOLDER, ignore_errors=True)
         except OSError as error:
-            raise InputError(f"cannot write to {self.path}: {error.strerror}; make room, then use --resume") from None
+            raise InputError(f"cannot write to {self.path}: {error.strerror}; make room, then {self._advice}") from None
         finally:
             shutil.rmtree(staging, ignore_errors=True)

@@ -17,6 +17,7 @@ from hpc_erto.inversion.readings import usable_readings
 from hpc_erto.job.reading import file_identity, identity
 from hpc_erto.job.schema import Job
 from hpc_erto.parallel.machine import peak_resident_size, require_memory
+from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.image import GroundImage
 from hpc_erto.planning.inversion_costs import InversionSizes
 from hpc_erto.planning.plan import node_memory, own_cluster
@@ -29,6 +30,15 @@ from hpc_erto.survey.arrays import any_pole_pole
 _IRRELEVANT = ("candidates.", "design.", "scenarios", "monitoring.", "roll_along.", "trial.")
 
 
+def require_room_to_invert(site: ImagingSite, readings: int, ranks: Ranks, available: float) -> None:
+    """Raise InputError unless an inversion of so many readings fits the bytes that a node has `available`."""
+    sizes, cluster = InversionSizes.of(site, readings), own_cluster(ranks, False)
+    what = f"an inversion of {readings:,} readings for {sizes.unknowns:,} unknowns"
+    require_memory(
+        sizes.memory(cluster).on_node(cluster), available, what, "raise model.cell_size, or run fewer ranks on a node"
+    )
+
+
 def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, Inverted]:
     """Return the job's site and the image of the data at `path`, unless they would not fit the nodes."""
     ranks, available = runtime.ranks, node_memory(runtime.ranks, job.compute.memory_gb)
@@ -37,11 +47,7 @@ def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, In
         survey = ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
         site = ranks.on_root(lambda: imaging_site(job, memory, pole_pole=any_pole_pole(survey.numbers)))
         readings = ranks.on_root(lambda: usable_readings(survey, path, site))
-    sizes, cluster = InversionSizes.of(site, len(readings)), own_cluster(ranks, False)
-    what = f"an inversion of {len(readings):,} readings for {sizes.unknowns:,} unknowns"
-    require_memory(
-        sizes.memory(cluster).on_node(cluster), available, what, "raise model.cell_size, or run fewer ranks on a node"
-    )
+    require_room_to_invert(site, len(readings), ranks, available)
     with runtime.stage("inversion"):
         imager = Imager(site, runtime)
         inverted = imager.invert(readings)

@@ -64,6 +64,7 @@ def _breaches(design: Design) -> Iterator[tuple[str, str]]:
     """Give each survey that breaks a rule, and how."""
     site, candidates, sequence = design.site, design.studies[0].candidates, design.sequence
     goal, procedure, usual = site.goal, site.procedure, design.assessment.usual.sequence
+    base = candidates.base[~np.isin(array_keys(candidates.base), site.base.carried)]
     for breach in _of_budget(sequence, candidates, goal, procedure):
         yield "the sequence", breach
     for breach in _of_readings(usual, site.space, goal, candidates.base):
@@ -71,7 +72,7 @@ def _breaches(design: Design) -> Iterator[tuple[str, str]]:
     later = {f"position {number}": spread.sequence for number, spread in enumerate(design.spreads[1:], 2)}
     for name, survey in ({"the sequence": sequence} | later).items():
         for breach in (
-            *_of_readings(survey, site.space, goal, candidates.base),
+            *_of_readings(survey, site.space, goal, base),
             *_of_commands(survey, procedure.rules),
         ):
             yield name, breach

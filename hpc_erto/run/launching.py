@@ -14,7 +14,7 @@ from hpc_erto.planning.algorithms import choose_algorithms
 from hpc_erto.planning.plan import memory_needed, node_memory, own_cluster, require_room
 from hpc_erto.run import pipeline
 from hpc_erto.run.folder import RunFolder
-from hpc_erto.run.outputs import check_exports
+from hpc_erto.run.outputs import check_exports, write
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.sequences import on_layout, sequence_in
 from hpc_erto.site.survey_site import Site, survey_site
@@ -71,7 +71,7 @@ def design_job(job: Job, path: Path, resume: bool, overwrite: bool, runtime: Run
         if isinstance(earlier, Result):
             return earlier.summary
         site, runtime = prepare_design(job, folder, replace(runtime, resumed=earlier))
-        return pipeline.design(site, folder, runtime)
+        return write(pipeline.design(site, runtime), folder, runtime)
 
 
 def evaluate_job(job: Job, path: Path, runtime: Runtime) -> Evaluation:

@@ -16,7 +16,7 @@ from hpc_erto.formats.addresses import write_wiring
 from hpc_erto.formats.exporting import export_result
 from hpc_erto.formats.registry import VTK, WRITERS
 from hpc_erto.formats.result import Result, write_result
-from hpc_erto.formats.summary import Summary
+from hpc_erto.formats.summary import RankCounts, Summary
 from hpc_erto.formats.survey_file import counting_labels
 from hpc_erto.formats.text.files import decimal, write_lines
 from hpc_erto.formats.writing import for_the_crew, write_survey
@@ -52,6 +52,8 @@ def _history(design: Design, summary: Summary) -> np.ndarray:
     """Return rows of measurements, the objective and the electrodes used, which end at the summary's figures."""
     history = design.selection.state.history.copy()
     last = [summary["measurements"], summary["relative_resolution"], summary["electrodes_used"]]
+    if design.studies[0].problem.prior.aim:  # the search followed the error of a change, which the summary lacks
+        history = history[:0]
     if summary["objective"] == "error":
         history[:, 1] = list(map(design.studies[0].problem.prior.error_at, history[:, 1]))
         last[1] = summary["expected_error"]
@@ -97,13 +99,18 @@ def _result(design: Design, summary: Summary, identity: dict[str, str], mpi: str
     )
 
 
+def result_of(design: Design, by_rank: list[RankCounts], identity: dict[str, str], runtime: Runtime) -> Result:
+    """Return all that is stored of a design, whose job has this identity."""
+    with runtime.stage("output"):
+        return _result(design, summarise(design, by_rank, runtime), identity, runtime.ranks.library)
+
+
 def write(design: Design, folder: RunFolder, runtime: Runtime) -> Summary:
     """Replace the folder's files by those of the design, all at once, and return the summary."""
     by_rank, site = counts_by_rank(runtime.ranks), design.site
 
     def publish() -> Summary:
-        with runtime.stage("output"):
-            result = _result(design, summarise(design, by_rank, runtime), folder.identity, runtime.ranks.library)
+        result = result_of(design, by_rank, folder.identity, runtime)
         with folder.publishing(design.selection.state) as staging:
             return write_files(staging, result, site.layout, site.deliverables, runtime.progress)
 
@@ -127,7 +134,6 @@ def _write_roll_along(folder: Path, result: Result) -> None:
 
 def write_files(folder: Path, result: Result, layout: Layout, wanted: Deliverables, progress: Progress) -> Summary:
     """Write every file of a result, and return its summary with the run's times."""
-    result = wanted.amend(folder, result) if wanted.amend else result
     with progress.stage("output"):
         plain.write_counted(folder / "sequence.csv", result.sequence)
         plain.write_electrodes(folder / "electrodes.csv", result.electrodes)

@@ -7,14 +7,12 @@ from hpc_erto.assessment.contest import contest, exact_rivals
 from hpc_erto.assessment.conventional import Recipes
 from hpc_erto.candidates.space import Base, find_candidates
 from hpc_erto.field.schedule import schedule
-from hpc_erto.formats.summary import Evaluation, Summary
+from hpc_erto.formats.summary import Evaluation
 from hpc_erto.physics.ground import solve_ground
 from hpc_erto.resolution.comprehensive import comprehensive_resolution
 from hpc_erto.resolution.jacobian import pair_sensitivities
 from hpc_erto.resolution.study import Scenario, Study
-from hpc_erto.run.folder import RunFolder
 from hpc_erto.run.job_rules import check_rules
-from hpc_erto.run.outputs import write
 from hpc_erto.run.rolling import roll
 from hpc_erto.run.summary import Design, evaluation
 from hpc_erto.runtime.runtime import Runtime
@@ -35,8 +33,8 @@ def study(site: Site, scenario: Scenario, runtime: Runtime) -> Study:
     return Study(scenario, response, candidates, problem)
 
 
-def design(site: Site, folder: RunFolder, runtime: Runtime) -> Summary:
-    """Design the site's survey, write its files, and return its summary."""
+def design(site: Site, runtime: Runtime) -> Design:
+    """Return the site's survey, checked against every rule of its job."""
     studies = [study(site, scenario, runtime) for scenario in runtime.each(site.scenarios)]
     conventional = Recipes(studies[0], site.procedure, site.goal)
     selection = select(studies, site.goal, site.procedure, conventional.arrays, runtime)
@@ -46,7 +44,7 @@ def design(site: Site, folder: RunFolder, runtime: Runtime) -> Summary:
     spreads = runtime.ranks.on_root(lambda: roll(site, sequence))
     finished = Design(site, studies, selection, assessment, sequence, spreads)
     runtime.ranks.on_root(lambda: check_rules(finished))
-    return write(finished, folder, runtime)
+    return finished
 
 
 def evaluate(site: Site, sequence: Sequence, runtime: Runtime) -> Evaluation:

@@ -155,6 +155,8 @@ def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Su
     if channels > 1 and not site.goal.budget.by_commands:
         minutes = shared["survey_seconds"] / 60
         summary["by_time"] = {"minutes": minutes, "measurements": site.procedure.injections_in(minutes) * channels}
+    if times := site.record["monitoring"].get("baseline"):
+        summary["baseline_times"] = times
     if spreads:
         electrodes, rolled = whole_survey(site.layout.positions, spreads)
         summary["roll_along"] = {

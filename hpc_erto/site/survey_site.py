@@ -1,8 +1,6 @@
 """The site as a whole, with every default filled in and its symmetry detected."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ from hpc_erto.field.packing import surviving
 from hpc_erto.field.roll_along import Rolling, spread_places, stride
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.registry import export_name
-from hpc_erto.formats.result import Result
 from hpc_erto.formats.summary import FitFigures, GroundAssumed
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.job.reading import plain
@@ -47,7 +44,6 @@ class Deliverables:
     report: bool
     formats: list[str]
     roll_along: Rolling | None
-    amend: Callable[[Path, Result], Result] | None = None  # may add to the result, and write more files in the folder
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +195,7 @@ def _base(keys: BaseKeys, electrodes: SurveyFile, space: CandidateSpace, goal: G
         )
     kept = given.taking(~given.using(space.failed))
     if goal.budget.by_commands:
-        kept = surviving(given, space.failed, goal.rules)
+        kept = surviving(given, given.using(space.failed), goal.rules)
     if lost := len(given) - len(kept):
         message = "%d kept arrays use failed electrodes, or were chained to one that does, and are left out"
         NOTES.warning(message, lost)

@@ -18,7 +18,7 @@ def health(
 ) -> None:
     """Find failed and failing electrodes, refit the noise, and say what each loss would cost."""
     from hpc_erto import api
-    from hpc_erto.monitoring.cycles import check_health
+    from hpc_erto.monitoring.losses import check_health
     from hpc_erto.runtime.runtime import Runtime
 
     with api.running(job, overrides_from(settings), False) as (ranks, loaded, progress):

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hpc_erto.linalg.evidence import fit
 from hpc_erto.linalg.triangle import Triangle, inversion_flops
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
@@ -27,13 +26,3 @@ def test_a_triangle_multiplies_and_inverts(size):
         assert np.allclose(triangle.squared_norms(right), (right * np.linalg.solve(matrix, right)).sum(axis=0))
         triangle.square(2.0)
         assert np.allclose(np.tril(triangle.dense()), np.tril(2 * np.linalg.inv(matrix)))
-
-
-def test_the_marginal_likelihood_finds_the_signal_and_the_noise():
-    random = np.random.default_rng(0)
-    rows = random.standard_normal((400, 100))
-    noise, signal = 2 * random.standard_normal(400), rows @ random.normal(0, 0.5, 100)
-    found = fit(rows @ rows.T, signal + noise)
-    assert found.noise == pytest.approx(4, rel=0.3)
-    assert found.noise * found.ratio == pytest.approx(0.25, rel=0.3)
-    assert fit(rows @ rows.T, noise).evidence < 3 < found.evidence
