@@ -81,10 +81,8 @@ def next_design(
     runtime = replace(runtime, store=StageStore())  # the folder's is only for what the job alone decides
     first, *others = site.scenarios
     response = solve_ground(first.ground, first.model.symmetry, runtime)
-    first, limits = (
-        replace(first, ground=replace(first.ground, response=response)),
-        limits_in(site.space, first.ground, response),
-    )
+    first = replace(first, ground=replace(first.ground, response=response))
+    limits = limits_in(site.space, first.ground, response)
     share = job.monitoring.core if aiming else None
     base = runtime.ranks.on_root(lambda: carried(site, limits, in_use, installation.core, share))
     lost = ~np.isin(in_use.keys, base.kept.keys)
