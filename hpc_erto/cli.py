@@ -4,7 +4,9 @@ import atexit
 import gc
 import logging
 import os
+import signal
 import sys
+import time
 from importlib import import_module
 from typing import Annotated
 
@@ -12,9 +14,10 @@ import typer
 
 from hpc_erto import __version__
 from hpc_erto.errors import NOTES, InputError, Interrupted
-from hpc_erto.parallel.launcher import launched_rank
+from hpc_erto.parallel.launcher import launched_rank, launched_tasks
 
 BAD_INPUT, INTERRUPTED = 2, 75
+_FOR_SLOWER_TASKS = 2.0  # seconds in which they come to the same error
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
@@ -68,6 +71,9 @@ def main() -> None:
     except InputError as error:
         if speaks:
             print(f"error: {error}", file=sys.stderr)
+        if launched_tasks() > 1:  # a launcher may end all tasks once one has failed, and lose the message or the status
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+            time.sleep(_FOR_SLOWER_TASKS)
         sys.exit(BAD_INPUT)
     except Interrupted as error:
         if speaks:
