@@ -171,9 +171,10 @@ class GaussNewton:
             point, damping = taken
             now = now._replace(**point._asdict(), damping=np.array(damping), sizes=sizes, slight=np.array(slight))
         else:
-            stepper.weigh(0.0)
-            deviations = np.sqrt(stepper.linear.variances(self.unknowns.averaging))
-            now = now._replace(deviations=deviations, settled=np.array(slight or fall < _STALLED))
-            now = now._replace(left_out=np.array(stepper.left_out(stated**2)))
+            now = now._replace(
+                deviations=stepper.deviations(self.unknowns.averaging),
+                left_out=np.array(stepper.left_out(stated**2)),
+                settled=np.array(slight or fall < _STALLED),
+            )
         stepper.linear.release()
         return list(now._replace(residuals=stepper.misfit.residuals(now.modelled) / stated))

@@ -54,6 +54,13 @@ class Linearised(ABC):
     def variances(self, averaging: Any) -> np.ndarray:
         """Return the diagonal of A P Aᵀ, for a sparse A each of whose rows takes the mean of a run of unknowns."""
 
+    def misses(self, data: np.ndarray) -> np.ndarray:
+        """Return how far each reading of the data y is from what all the others predict.
+
+        miss_i = (K⁻¹ y)_i / (K⁻¹)_ii      with the variance 1 / (K⁻¹)_ii
+        """
+        return self.solve(data[:, None])[:, 0] / self.precisions
+
     def release(self) -> None:
         """Free all but the Jacobian."""
         self.ranks.release(self._factor)

@@ -56,14 +56,12 @@ def weigh_outliers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the variance that each reading gets beyond its noise, and a flag for each outlier. `excess` is a guess.
 
-        miss_i = (K⁻¹ y)_i / (K⁻¹)_ii      with the variance 1 / (K⁻¹)_ii
-
-    That is how far a reading is from what all the others predict, so one that the image could bend to cannot hide.
+    A reading is judged by how far it is from what all the others predict, so one that the image bends to cannot hide.
     A `lasting` excess never falls. The step is left weighed with the excess that is returned.
     """
     for remaining in reversed(range(_PASSES)):
         linear.weigh(variances + excess)
-        misses = linear.solve(data[:, None])[:, 0] / linear.precisions
+        misses = linear.misses(data)
         expected = np.maximum(1 / linear.precisions - excess, variances)
         expected *= max(1.0, usual_size(misses / np.sqrt(expected))) ** 2
         renewed = (misses**2 - _DOUBTED**2 * expected).clip(lasting * excess)

@@ -5,7 +5,7 @@ The objective is Σ weight · residual² + (m − m₀)ᵀ C⁻¹ (m − m₀), 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,24 +58,29 @@ class Stepper:
     forward: Callable[[np.ndarray], np.ndarray]  # from a departure to its readings
     _weighed_for: float = 0.0  # the damping
 
-    def weigh(self, damping: float) -> None:
+    def _weigh(self, damping: float) -> None:
         """Bring the linear algebra to this damping."""
         if damping != self._weighed_for:
             self.linear.weigh((1 + damping) * self.variances / self.misfit.slopes(self.start.modelled) ** 2)
             self._weighed_for = damping
 
+    def deviations(self, averaging: Any) -> np.ndarray:
+        """Return the posterior's standard deviations of the means that a sparse matrix takes of the unknowns."""
+        self._weigh(0.0)
+        return np.sqrt(self.linear.variances(averaging))
+
     def left_out(self, stated: np.ndarray) -> LeftOut:
-        """Return each reading's miss, as `weigh_outliers` defines it. `stated` are the variances of the noise alone."""
-        self.weigh(0.0)
+        """Return how well the readings predict each other. `stated` are the variances of the noise alone."""
+        self._weigh(0.0)
         linear, squared_slopes = self.linear, self.misfit.slopes(self.start.modelled) ** 2
-        solved = linear.solve(linear_data(self.start, self.misfit, linear.jacobian, 1.0)[:, None])[:, 0]
+        misses = linear.misses(linear_data(self.start, self.misfit, linear.jacobian, 1.0))
         weighed = self.variances / squared_slopes
         of_the_model = (1 / linear.precisions - weighed).clip(0)
-        return LeftOut(solved / linear.precisions, of_the_model + stated / squared_slopes, weighed)
+        return LeftOut(misses, of_the_model + stated / squared_slopes, weighed)
 
     def _towards(self, data: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimate from linear data in ohm under the prior C / (1 + damping), and C⁻¹ times it."""
-        self.weigh(damping)
+        self._weigh(damping)
         solved = self.linear.solve(data[:, None])[:, 0]
         return self.linear.estimate(solved), self.linear.jacobian @ solved
 

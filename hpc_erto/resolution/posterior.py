@@ -57,6 +57,13 @@ def expected_error(prior: Prior, variances: np.ndarray) -> float:
     return float(np.sqrt(prior.shares[: len(variances)] @ variances))
 
 
+def _by_readings(prior: Prior, rows: np.ndarray, threads: Threads) -> tuple[np.ndarray, np.ndarray]:
+    """Return G C₀ and the readings' covariance I + G C₀ Gᵀ, for `rows` of G over the relative noise."""
+    spread = prior.times_covariance(rows, threads)
+    with threads.in_blas():
+        return spread, np.eye(len(rows)) + spread @ rows.T
+
+
 def errors_without(prior: Prior, rows: np.ndarray, losses: list[np.ndarray], threads: Threads) -> list[float]:
     """Return the expected error of some readings without each set of them in `losses`, which are masks by reading.
 
@@ -66,9 +73,9 @@ def errors_without(prior: Prior, rows: np.ndarray, losses: list[np.ndarray], thr
 
     and losing the readings L adds X_Lᵀ K_LL⁻¹ X_L to P, with X = K G C₀.
     """
-    spread = prior.times_covariance(rows, threads)
+    spread, covariance = _by_readings(prior, rows, threads)
     with threads.in_blas():
-        inverse = np.linalg.inv(np.eye(len(rows)) + spread @ rows.T)
+        inverse = np.linalg.inv(covariance)
         solved = inverse @ spread
         variances = prior.deviation**2 - np.einsum("ij,ij->j", solved, spread)
         rises = (np.linalg.solve(inverse[np.ix_(lost, lost)], solved[lost]) * solved[lost] for lost in losses)
@@ -77,7 +84,7 @@ def errors_without(prior: Prior, rows: np.ndarray, losses: list[np.ndarray], thr
 
 def posterior_within(prior: Prior, rows: np.ndarray, basis: np.ndarray, threads: Threads) -> np.ndarray:
     """Return TᵀPT for a (cells and boxes, any) basis T, with `rows` and P as in `errors_without`."""
-    spread, before = prior.times_covariance(rows, threads), prior.times_covariance(basis.T, threads)
+    (spread, covariance), before = _by_readings(prior, rows, threads), prior.times_covariance(basis.T, threads)
     with threads.in_blas():
         common = spread @ basis
-        return before @ basis - common.T @ np.linalg.solve(np.eye(len(rows)) + spread @ rows.T, common)
+        return before @ basis - common.T @ np.linalg.solve(covariance, common)
