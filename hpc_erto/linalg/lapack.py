@@ -62,14 +62,13 @@ def times_lower(rows: np.ndarray, lower: np.ndarray, transposed: bool = False) -
     return product
 
 
-def minus_gram(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return matrix − rows · rowsᵀ, in the lower triangle only."""
-    result, rows = np.array(matrix, np.float64, order="C"), np.ascontiguousarray(rows)
+def subtract_gram(out: np.ndarray, rows: np.ndarray) -> None:
+    """Subtract rows · rowsᵀ from the lower triangle of `out`, whose rows are contiguous."""
     size, width = rows.shape
     METER.computed(size * size * width)
     if rows.size:
-        _call("blas", "dsyrk", b"U", b"T", size, width, -1.0, rows, width, 1.0, result, size)
-    return result
+        rows = np.ascontiguousarray(rows)
+        _call("blas", "dsyrk", b"U", b"T", size, width, -1.0, rows, width, 1.0, out, _operand(out)[1])
 
 
 def pivoted_cholesky(matrix: np.ndarray, tolerance: float) -> np.ndarray:

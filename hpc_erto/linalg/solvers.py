@@ -51,14 +51,17 @@ class Solver:
         return matrix.gram_diagonal(right)
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Return a function that solves a sparse definite system with unknowns at `points`, on this rank alone."""
+        """Return a function that solves a sparse definite system with unknowns at `points`, on this rank alone.
+
+        In 3-D this uses the rank's threads, so none of their tasks may call it.
+        """
         if points.shape[1] == 2:
             from scipy.sparse.linalg import splu
 
             # A section's supernodes are small, and SuperLU's usual merging of them costs half as much time again.
             options = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 2, "options": {"SymmetricMode": True}}
             return splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).solve
-        return Multifrontal(matrix, points).solve
+        return Multifrontal(matrix, points, self._ranks.threads).solve
 
 
 def choose_solver(name: str, ranks: Ranks) -> Solver:

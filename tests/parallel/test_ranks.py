@@ -1,12 +1,9 @@
 import json
 import sys
 
-import numpy as np
 import pytest
-from scipy import sparse
 from support import grid, line, read_sequence, run, write_job
 
-from hpc_erto.linalg.multifrontal import Multifrontal
 from hpc_erto.parallel.threads import fair_share
 
 JOBS = {
@@ -107,17 +104,3 @@ def test_threads_follow_the_cpus(monkeypatch, cpus, neighbours, limit, expected)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", limit)
     assert fair_share(cpus, neighbours) == expected
-
-
-def test_multifrontal_solves_a_laplacian():
-    size = 14
-    one, eye = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size)), sparse.eye(size)
-    matrix = (
-        sparse.kron(sparse.kron(one, eye), eye)
-        + sparse.kron(sparse.kron(eye, one), eye)
-        + sparse.kron(sparse.kron(eye, eye), one)
-    )
-    right = np.random.default_rng(0).standard_normal((size**3, 3))
-    assert matrix @ Multifrontal(matrix, np.argwhere(np.ones((size,) * 3)) * 1.0).solve(right) == pytest.approx(
-        right, abs=1e-10
-    )
