@@ -100,13 +100,23 @@ def check_whole(cycle: Cycle, expected: Sequence, failed: list[int]) -> list[Sus
 
 
 def sequence_run(cycle: Cycle, known: list[Sequence], failed: list[int]) -> tuple[Sequence, list[Suspect]]:
-    """Return the first of the `known` sequences that the cycle is a whole run of, and what `check_whole` finds."""
+    """Return the nearest of the `known` sequences that the cycle is a whole run of, and what `check_whole` finds.
+
+    A sequence that has grown holds all of an older one, so a run of the older must not count as failures in the newer.
+    """
     shares = [np.isin(cycle.keys, sequence.keys).mean() for sequence in known]
-    refusals = []
-    for sequence, share in zip(known, shares, strict=True):
-        if share >= max(shares) - _AS_LIKELY:
-            try:
-                return sequence, check_whole(cycle, sequence, failed)
-            except InputError as refusal:
-                refusals.append(refusal)
-    raise refusals[0]
+    likely = [sequence for sequence, share in zip(known, shares, strict=True) if share >= max(shares) - _AS_LIKELY]
+    runs, refusals = [], []
+    for sequence in likely:
+        try:
+            runs.append((sequence, check_whole(cycle, sequence, failed)))
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not runs:
+        raise refusals[0]
+
+    def differing(sequence: Sequence) -> int:
+        expected, present = (each.taking(~each.using(failed)).keys for each in (sequence, cycle.readings))
+        return len(np.setxor1d(expected, present))
+
+    return min(runs, key=lambda run: differing(run[0]))

@@ -97,6 +97,18 @@ def test_an_electrode_that_drops_some_readings_is_failing_and_its_file_is_not_pa
     assert found["sequence_changed"] is False
 
 
+@pytest.mark.long
+def test_an_instrument_that_still_runs_the_shorter_sequence_has_no_electrode_blamed(tmp_path):
+    station, longer = Station(tmp_path), {"design.injections": 26}
+    station.adapt(dry(), **longer)
+    assert len(station.sequence) == 260
+    write_cycle(station.latest, dry(), np.random.default_rng(0).permutation(station.first), 2)
+    found = station.again(**longer)
+    assert found["failed"] | found["failing"] == {}
+    assert found["missing"] == []
+    assert found["sequence_changed"] is False
+
+
 @pytest.mark.parametrize(("factor", "cause"), [(-1.0, "opposite sign"), (1000.0, "units")])
 def test_a_cycle_in_another_convention_is_refused(station, factor, cause):
     with pytest.raises(InputError, match=cause):
