@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from hpc_erto.errors import InputError
+from hpc_erto.job.longer_baseline import FOLDER, baseline_overrides
 from hpc_erto.job.reading import JobSource, load_job
 from hpc_erto.job.schema import Job
-from hpc_erto.monitoring.longer_baseline import FOLDER, baseline_overrides
 from hpc_erto.parallel.connect import connect
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.planning.plan import plan_job
@@ -48,7 +48,7 @@ def design(
         runtime = Runtime.start(ranks, loaded.compute.device, loaded.compute.solver, display)
         summary = design_job(loaded, Path(output), resume, overwrite, runtime)
     if loaded.monitoring.baseline:
-        longer = {**(overrides or {}), **baseline_overrides(loaded, summary, Path(output))}
+        longer = {**(overrides or {}), **baseline_overrides(loaded, summary["measurements"], Path(output))}
         try:
             design(job, Path(output, FOLDER), overrides=longer, resume=resume, overwrite=overwrite, progress=progress)
         except InputError as error:

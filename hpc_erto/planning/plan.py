@@ -11,6 +11,7 @@ from hpc_erto.candidates.sampling import ArraySampler, estimated_count
 from hpc_erto.candidates.space import CandidateSpace
 from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import read_survey
+from hpc_erto.job.longer_baseline import baseline_budget
 from hpc_erto.job.schema import Job
 from hpc_erto.parallel import machine
 from hpc_erto.parallel.ranks import Ranks
@@ -159,16 +160,27 @@ def _sbatch_options(cluster: Cluster, memory: float, seconds: float) -> str:
     return " ".join(options)
 
 
-def _inversion_sizes(job: Job, site: Site, data: Path | None, memory: tuple[float, int]) -> InversionSizes:
-    """Return the sizes of the inversion of some data, or else of as many readings as the design will have."""
+def _readings(site: Site) -> int:
+    """Return about as many readings as the site's design will have."""
     budget = site.goal.budget
     readings = budget.fewest_readings * (site.goal.rules.channels if budget.by_commands else 1)
-    pole_pole = "pole-pole" in site.space.options.arrays
+    return readings or _USUAL_READINGS * site.layout.count
+
+
+def _baseline_site(job: Job, site: Site, memory: tuple[float, int]) -> Site:
+    """Return the site of the longer sequence that monitoring.baseline asks for."""
+    longer = job.changed("design", relative_resolution=None, bound=False, **baseline_budget(job, _readings(site)))
+    return survey_site(longer, memory, _MOST_ELEMENTS)
+
+
+def _inversion_sizes(job: Job, site: Site, data: Path | None, memory: tuple[float, int]) -> InversionSizes:
+    """Return the sizes of the inversion of some data, or else of as many readings as the design will have."""
+    readings, pole_pole = _readings(site), "pole-pole" in site.space.options.arrays
     if data:
         numbers = read_survey(data).numbers
         readings, pole_pole = len(numbers), any_pole_pole(numbers)
     imaged = imaging_site(job, memory, 0, pole_pole)
-    return InversionSizes.of(imaged, readings or _USUAL_READINGS * site.layout.count)
+    return InversionSizes.of(imaged, readings)
 
 
 def plan_job(
@@ -187,8 +199,14 @@ def plan_job(
         check_count(candidates, site.space.options, site.goal.budget, len(site.base.kept))
     core_rate = min(ranks.gather(machine.dgemm_rate(ranks.threads) / ranks.threads.count))
     needed, work = memory_needed(site, algorithms, cluster), work_needed(site, algorithms, candidates, cluster)
-    path = data or job.ground.survey
-    inversion = ranks.on_root(lambda: _inversion_sizes(job, site, path, (available, ranks.local_size)))
+    path, longest = data or job.ground.survey, site
+    if job.monitoring.baseline:
+        longest, its_own = choose_algorithms(
+            ranks.on_root(lambda: _baseline_site(job, site, (available, ranks.local_size)))
+        )
+        needed = max(needed, memory_needed(longest, its_own, cluster), key=lambda memory: memory.on_node(cluster))
+        work += [part._replace(stage="baseline") for part in work_needed(longest, its_own, candidates, cluster)]
+    inversion = ranks.on_root(lambda: _inversion_sizes(job, longest, path, (available, ranks.local_size)))
     inverting = inversion.memory(cluster)
     if job.ground.survey and not data:
         needed, work = max(needed, inverting, key=lambda memory: memory.on_node(cluster)), inversion.work() + work

@@ -32,6 +32,15 @@ def test_gpus_are_planned_for_without_one():
         hpc_erto.plan(job, ranks=4, gpus=2)
 
 
+def test_a_longer_baseline_is_planned_for():
+    job = commands(grid(), 10, model="syscal")
+    alone, both = (hpc_erto.plan(job, overrides={"monitoring.baseline": times}) for times in (None, 4.0))
+    longer = hpc_erto.plan(job, overrides={"design.injections": 40})
+    assert both["flops"] == pytest.approx(alone["flops"] + longer["flops"])
+    assert both["memory_bytes"] == longer["memory_bytes"]
+    assert both["inversion"]["readings"] == 400
+
+
 @pytest.mark.long
 def test_the_model_agrees_with_the_counts(tmp_path, as_if_large):
     job = commands(grid(14, 5, candidates={"set": "complete"}, model={"padding": 3.0, "layers": 6}), 60, model="syscal")
