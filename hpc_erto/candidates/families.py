@@ -14,7 +14,7 @@ from hpc_erto.candidates.shard import Shard
 from hpc_erto.errors import InputError
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
-from hpc_erto.survey.arrays import from_keys
+from hpc_erto.survey.arrays import KINDS, from_keys
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.symmetry import Symmetry
 
@@ -110,7 +110,7 @@ def membership(layout: Layout, options: CandidateSet, limits: Limits) -> Members
     """Return the set that `shard_tasks` lists, as a test of single arrays."""
     scope = _scope(layout, options, np.arange(layout.count + 2, dtype=np.int32)[None])
     stencil = Stencil.of(FAMILIES[options.name].patterns, layout.lattice, layout.count)
-    kinds = [kind in options.arrays for kind in ("four-electrode", "pole-dipole", "pole-pole")]
+    kinds = [kind in options.arrays for kind in KINDS]
     return Membership(limits, scope, stencil, np.array(kinds))
 
 

@@ -15,7 +15,7 @@ _EFFORT = 200  # steps of backtracking in the search for one chain
 
 _Reading = tuple[int, int, int, int, int]  # its row in the sequence, and A, B, M and N
 _Command = list[_Reading]
-_Links = dict[int, tuple[int, int]]  # potential dipoles by row
+Links = dict[int, tuple[int, int]]  # potential dipoles by row
 
 
 def _readings(sequence: Sequence) -> list[_Reading]:
@@ -63,7 +63,7 @@ def _in_order(readings: list[_Reading], rules: ChannelRules, remote: int) -> lis
     return commands
 
 
-def _loose_dipoles(links: _Links, rules: ChannelRules) -> list[tuple[int, int, int]]:
+def _loose_dipoles(links: Links, rules: ChannelRules) -> list[tuple[int, int, int]]:
     """Return the first links (row, M, N) that the channels and the switch have room for."""
     taken: list[tuple[int, int, int]] = []
     held: set[int] = set()
@@ -74,18 +74,23 @@ def _loose_dipoles(links: _Links, rules: ChannelRules) -> list[tuple[int, int, i
     return taken
 
 
-def _longest_chain(links: _Links, rules: ChannelRules, remote: int) -> list[tuple[int, int, int]]:
+def links_by_electrode(links: Links) -> dict[int, list[tuple[int, int]]]:
+    """Return for each electrode the row and the other end of every link that it has."""
+    neighbours = defaultdict(list)
+    for row, (m, n) in links.items():
+        neighbours[m].append((row, n))
+        neighbours[n].append((row, m))
+    return neighbours
+
+
+def _longest_chain(links: Links, rules: ChannelRules, remote: int) -> list[tuple[int, int, int]]:
     """Return as many links (row, M, N) for one injection as a bounded search finds."""
     highest = max(n for _, n in links.values())
     if highest >= remote:  # against a remote N, every channel takes any electrode
         return [(row, m, n) for row, (m, n) in links.items() if n == highest][: rules.against_remote]
     if not rules.chained:
         return _loose_dipoles(links, rules)
-    neighbours = defaultdict(list)
-    for row, (m, n) in links.items():
-        neighbours[m].append((row, n))
-        neighbours[n].append((row, m))
-    goal, effort = min(rules.channels, len(links)), _EFFORT
+    neighbours, goal, effort = links_by_electrode(links), min(rules.channels, len(links)), _EFFORT
     longest: list[tuple[int, int, int]] = []
 
     def walk(path: list[tuple[int, int, int]], visited: list[int]) -> None:
@@ -104,7 +109,7 @@ def _longest_chain(links: _Links, rules: ChannelRules, remote: int) -> list[tupl
 
 def _greedy(readings: list[_Reading], rules: ChannelRules, remote: int, reversible: set[int]) -> list[_Command]:
     """Take the longest chain of any current dipole, again and again. The `reversible` rows may use reciprocity."""
-    by_dipole: dict[tuple[int, int], _Links] = defaultdict(dict)
+    by_dipole: dict[tuple[int, int], Links] = defaultdict(dict)
     for row, a, b, m, n in readings:
         current, potential = (min(a, b), max(a, b)), (min(m, n), max(m, n))
         by_dipole[current][row] = potential

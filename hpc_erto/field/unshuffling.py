@@ -4,31 +4,25 @@ Packing takes the longest chain first, which may leave the rest of a current dip
 measured as whole chains, so a search can look for as few as the channels allow.
 """
 
-from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from hpc_erto.field.instruments import ChannelRules
-from hpc_erto.field.packing import as_chains, pack
+from hpc_erto.field.packing import Links, as_chains, links_by_electrode, pack
 from hpc_erto.survey.sequence import Sequence
 
 _EFFORT = 300_000  # steps of backtracking for one current dipole and one number of chains
 
-_Links = dict[int, tuple[int, int]]  # potential dipoles by row
 
-
-def _chains(links: _Links, count: int, channels: int, steps: Iterator[int]) -> list[list[int]] | None:
+def _chains(links: Links, count: int, channels: int, steps: Iterator[int]) -> list[list[int]] | None:
     """Return the rows of at most `count` chains that hold all the links, or None if the `steps` find none."""
-    uses = Counter(electrode for link in links.values() for electrode in link)
+    neighbours = links_by_electrode(links)
+    uses = {electrode: len(own) for electrode, own in neighbours.items()}
     ends = [electrode for electrode, used in uses.items() if used % 2]  # some chain must end at each of these
     if not links or len(ends) > 2 * count or max(uses.values()) > 2 * count:
         return None if links else []
-    neighbours = defaultdict(list)
-    for row, (m, n) in links.items():
-        neighbours[m].append((row, n))
-        neighbours[n].append((row, m))
 
     def walk(rows: list[int], visited: list[int]) -> list[list[int]] | None:
         if next(steps, None) is None:

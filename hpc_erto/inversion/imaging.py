@@ -86,6 +86,10 @@ class Imager:
         """Return the resistances in ohm that any (n, 4) arrays would measure over an image's model."""
         return self.forward.resistances(model, arrays)
 
+    def pole_poles(self, model: np.ndarray) -> np.ndarray:
+        """Return an image's resistances in ohm by pair of electrodes and remotes."""
+        return self.forward.tables(model)[0]
+
     def tables(self, model: np.ndarray, cells: Cells) -> tuple[np.ndarray, CellTable]:
         """Return an image's pole-pole resistances, and their sensitivities to these cells and then the outer boxes.
 

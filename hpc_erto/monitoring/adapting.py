@@ -51,14 +51,14 @@ def open_baseline(job: Job, installation: Installation, folder: RunFolder, runti
         return Baseline(imager, cycle, noise_of(cycle, installation.site), own, folder.path / record.FOLDER)
 
 
-def _still_serves(job: Job, installation: Installation) -> bool:
-    """Return whether the folder's result is of this very job, and within what the instrument can do in its time."""
+def _still_serves(job: Job, own: dict[str, str], installation: Installation) -> bool:
+    """Return whether the folder's result is of this job, whose identity is `own`, and fits the instrument and time."""
 
     def deciding(keys: dict[str, str]) -> dict[str, str]:
         return {key: value for key, value in keys.items() if key != _CYCLES and not key.startswith("monitoring.")}
 
     earlier, site, in_use = installation.earlier, installation.site, installation.in_use
-    if earlier is None or deciding(earlier.identity) != deciding(identity(job)):
+    if earlier is None or deciding(earlier.identity) != deciding(own):
         return False
     measurable = as_chains(in_use, site.procedure.rules).injections == in_use.injections
     return (
@@ -75,7 +75,7 @@ def _next_result(
     if newly := set(map(int, found["failed"])) - set(job.electrodes.failed):
         job = job.changed("electrodes", failed=sorted({*job.electrodes.failed, *newly}))
     own = ranks.on_root(lambda: identity(job)) | {_CYCLES: str(found["cycle"])}
-    serves = ranks.on_root(lambda: _still_serves(job, installation))
+    serves = ranks.on_root(lambda: _still_serves(job, own, installation))
     if job.monitoring.aim and found["changed"] and not (installation.repeated and serves):
         recent = [entry for entry in season.entries[-REMEMBERED:] if entry["baseline"] == baseline.identity]
         changes = ranks.on_root(lambda: list(season.changes(recent).values()))

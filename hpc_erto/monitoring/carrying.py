@@ -11,12 +11,10 @@ from hpc_erto.field.packing import surviving
 from hpc_erto.field.schedule import packed_base
 from hpc_erto.search.goal import Budget
 from hpc_erto.site.survey_site import Site
-from hpc_erto.survey.arrays import array_keys, distinct, stack, to_keys
+from hpc_erto.survey.arrays import GOLDEN, KINDS, array_keys, distinct, stack, to_keys
 from hpc_erto.survey.sequence import Sequence
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1, however many are taken
 _SLACK = 1.002  # on the limits; mirror symmetry evens out a mesh's tables, and a design without it does not
-_KINDS = ("four-electrode", "pole-dipole", "pole-pole")  # by the number of remotes
 
 
 def _along_the_cable(sequence: Sequence) -> np.ndarray:
@@ -57,7 +55,7 @@ def share_spent(normals: Sequence, site: Site) -> float:
 def _forbidden(sequence: Sequence, space: CandidateSpace, limits: Limits) -> np.ndarray:
     """Return a flag for each reading that the job does not allow."""
     arrays, wider = sequence.arrays, {name: _SLACK * getattr(limits, name) for name in ("max_factor", "max_error")}
-    kinds = np.take(_KINDS, (arrays >= sequence.electrodes).sum(axis=1))
+    kinds = np.take(KINDS, (arrays >= sequence.electrodes).sum(axis=1))
     allowed = limits._replace(**wider, min_resistivity=-np.inf).fit(arrays) & np.isin(kinds, space.options.arrays)
     return ~allowed | sequence.using(space.failed) | space.roles.broken(arrays) | space.sharing_cables(arrays)
 
@@ -80,7 +78,7 @@ def carried(site: Site, limits: Limits, in_use: Sequence, core: Sequence, share:
     sequence = sequence.taking(lasting(sequence) | (unbroken & (share is None)))
     lost = _forbidden(sequence, space, limits) & ~np.isin(sequence.keys, own_keys)
     sequence = surviving(sequence, lost, site.goal.rules)
-    ranks = np.argsort(_along_the_cable(sequence)) * _GOLDEN % 1
+    ranks = np.argsort(_along_the_cable(sequence)) * GOLDEN % 1
     for precedence in (lasting(sequence), np.isin(sequence.keys, own_keys)):
         ranks -= np.bincount(sequence.commands, precedence) > 0
 

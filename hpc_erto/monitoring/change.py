@@ -81,10 +81,9 @@ def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspect
 
     The cycle's readings must have references. Every rank must call this.
     """
-    imager, model = baseline.imager, baseline.posterior.model
-    ranks, cells = imager.runtime.ranks, imager.site.ground.cells
+    imager, model, ranks = baseline.imager, baseline.posterior.model, baseline.imager.runtime.ranks
     compared = ranks.on_root(lambda: _compared(baseline, cycle, suspects))
-    table, measured = np.exp(compared.level) * imager.tables(model, cells)[0], compared.readings.values["r"]
+    table, measured = np.exp(compared.level) * imager.pole_poles(model), compared.readings.values["r"]
     found = ranks.broadcast(health.exchanged(compared.readings.arrays, measured, table))
     suspects = health.merged(suspects, found)
     blamed: list[Suspect] = []
@@ -96,7 +95,7 @@ def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspect
         bad[~turned] = lapse.inverted.outliers
         # Until a bad electrode is left out, its neighbours' readings may look like outliers too.
         most = 1 if remaining > 1 else compared.readings.electrodes
-        found = ranks.broadcast(_blamed(baseline, compared, bad, imager.tables(lapse.model, cells)[0], most))
+        found = ranks.broadcast(_blamed(baseline, compared, bad, imager.pole_poles(lapse.model), most))
         blamed += found
         if not found:
             break

@@ -19,6 +19,7 @@ from hpc_erto.physics.finite_elements.bodies import body_cell
 from hpc_erto.resolution.subspace import Truncation
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
 from hpc_erto.search.methods.registry import METHODS
+from hpc_erto.survey.arrays import KINDS
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.sequence import Sequence
 
@@ -67,7 +68,7 @@ def _for_file(options: CandidateKeys, given: Sequence, layout: Layout) -> Candid
     remotes = np.unique((given.arrays >= layout.count).sum(axis=1))
     wide = {
         "set": "complete",
-        "arrays": [("four-electrode", "pole-dipole", "pole-pole")[count] for count in remotes],
+        "arrays": [KINDS[count] for count in remotes],
         "max_geometric_factor": None if options.max_dipole_n else _NULL_FACTOR * layout.spacing,
         "max_geometric_error": np.inf,
     }

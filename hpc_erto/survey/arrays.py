@@ -8,6 +8,8 @@ import numpy as np
 PAIR_SIGNS = (1.0, -1.0, -1.0, 1.0)
 """The signs of the pairs AM, AN, BM and BN in an array."""
 
+KINDS = ("four-electrode", "pole-dipole", "pole-pole")
+"""The kinds of array, by their number of remotes."""
 
 GOLDEN = 0.6180339887
 """The fractional parts of its multiples spread any leading part of an order evenly."""
