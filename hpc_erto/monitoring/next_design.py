@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_erto.candidates.space import limits_in
 from hpc_erto.errors import NOTES
+from hpc_erto.field.schedule import packed_base
 from hpc_erto.inversion.likelihood import split
 from hpc_erto.job.schema import Job, NoiseKeys
 from hpc_erto.monitoring.aiming import aimed, believed_deviations
@@ -22,6 +23,7 @@ from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.runtime.stage_store import StageStore
 from hpc_erto.search.goal import WELL_USED
 from hpc_erto.search.methods.registry import METHODS
+from hpc_erto.site.survey_site import Site
 from hpc_erto.survey.sequence import Sequence
 
 
@@ -45,6 +47,13 @@ def _for_next_cycle(job: Job, installation: Installation, baseline: Baseline, ai
             "design", objective="error", bound=False, method=job.design.method if method.by_scans else "exchange"
         )
     return job
+
+
+def _without_spare_time(site: Site, kept: Sequence) -> Site:
+    """Return the site with the budget that these readings fill. Packing may need fewer commands than they had."""
+    injections = packed_base(kept, site.procedure).injections
+    goal = replace(site.goal, budget=replace(site.goal.budget, injections=injections))
+    return replace(site, goal=goal, record=site.record | {"design": site.record["design"] | {"injections": injections}})
 
 
 def _in_image(scenario: Scenario, baseline: Baseline) -> Scenario:
@@ -88,6 +97,8 @@ def next_design(
     lost = ~np.isin(in_use.keys, base.kept.keys)
     if not aiming and lost.any() and not in_use.using(site.space.failed).any():
         NOTES.warning("%d readings of the sequence in use are beyond the job's limits or its budget", lost.sum())
+    if not (aiming or lost.any() or installation.site.goal.budget.stated) and site.goal.budget.by_commands:
+        site = _without_spare_time(site, base.kept)
     spare = runtime.ranks.on_root(lambda: share_spent(base.kept, site)) < WELL_USED
     if aiming or spare or lost.any() or job.ground.survey:
         first = _in_image(first, baseline)

@@ -157,3 +157,15 @@ def test_any_job_is_obeyed_after_a_failure_and_a_change(seed, tmp_path):
     site.check_readings(result.sequence.numbers.tolist(), result.sequence.commands, site.points, site.remotes)
     assert result.summary["survey_seconds"] <= 60 * site.job["design"].get("minutes", np.inf)
     assert result.summary["measurements"] <= site.job["design"].get("measurements", np.inf)
+
+
+@pytest.mark.long
+def test_a_users_own_sequence_is_not_lengthened_by_a_job_without_a_budget(tmp_path):
+    """Reciprocity packs these into fewer commands than they were measured in, which is no reason to add any."""
+    own = np.array([[a, a + 1, m, m + 1] for a in range(1, 18) for m in range(a + 2, min(a + 8, 20))])
+    own[::2] = own[::2, [2, 3, 0, 1]]
+    job = {key: value for key, value in JOB.items() if key != "design"}
+    cycles = [write_cycle(tmp_path / f"{seed}.csv", dry(), own, seed) for seed in (0, 1)]
+    summary = hpc_erto.adapt(job, *cycles, tmp_path / "new")
+    assert summary["adaptation"]["sequence_changed"] is False
+    assert reading_set(read_sequence(tmp_path / "new")[0]) == reading_set(own)
