@@ -47,12 +47,12 @@ class Linearised(ABC):
         """Return (readings, DRAWS) seeded normal draws whose covariance is K⁻¹."""
 
     @abstractmethod
-    def estimate(self, solved: np.ndarray) -> np.ndarray:
-        """Return the unknowns' estimate C Gᵀ · solved, for a (readings,) K⁻¹ y."""
-
-    @abstractmethod
     def variances(self, averaging: Any) -> np.ndarray:
         """Return the diagonal of A P Aᵀ, for a sparse A each of whose rows takes the mean of a run of unknowns."""
+
+    def estimate(self, pull: np.ndarray) -> np.ndarray:
+        """Return the unknowns' estimate C · pull, for the pull Gᵀ K⁻¹ y of some data."""
+        return self._own(self.covariance.times(pull[:, None], self.ranks))[:, 0]
 
     def misses(self, data: np.ndarray) -> np.ndarray:
         """Return how far each reading of the data y is from what all the others predict.
@@ -91,8 +91,11 @@ class ByReadings(Linearised):
 
     def __init__(self, jacobian: np.ndarray, covariance: Covariance, ranks: Ranks) -> None:
         super().__init__(jacobian, covariance, ranks)
-        self._spread, self._signal = covariance.times(jacobian, ranks), Triangle(ranks, jacobian.shape[1])
-        self._signal.fill(lambda rows, columns: jacobian[:, rows].T @ self._spread[:, columns])
+        half, self._signal = covariance.half_times(jacobian, ranks), Triangle(ranks, jacobian.shape[1])
+        self._signal.fill(
+            lambda rows, columns: jacobian[:, rows].T @ half[:, columns] + half[:, rows].T @ jacobian[:, columns]
+        )
+        ranks.release(half)
 
     def weigh(self, variances: np.ndarray) -> None:
         system = self._signal.copy()
@@ -107,21 +110,18 @@ class ByReadings(Linearised):
     def draws(self) -> np.ndarray:
         return self._factor.T @ np.random.default_rng(0).standard_normal((len(self._factor), DRAWS))
 
-    def estimate(self, solved: np.ndarray) -> np.ndarray:
-        return self._spread @ solved
-
     def variances(self, averaging: Any) -> np.ndarray:
         def left(rows: slice) -> np.ndarray:
             run = slice(averaging[rows].indices.min(), averaging[rows].indices.max() + 1)
-            means = averaging[rows, run].toarray()
-            before = (means @ self.covariance.entries(run, run) * means).sum(axis=1)
-            return before - (times_lower(means @ self._spread[run], self._factor, transposed=True) ** 2).sum(axis=1)
+            means = averaging[rows, run]
+            spread = means @ self.covariance.entries(run, slice(None))
+            before = (spread[:, run] * means.toarray()).sum(axis=1)
+            return before - (times_lower(spread @ self.jacobian, self._factor, transposed=True) ** 2).sum(axis=1)
 
-        return np.concatenate(self.ranks.map(left, spans(averaging.shape[0], 256))).clip(0)
+        return np.concatenate(self.ranks.map(left, spans(averaging.shape[0], 128))).clip(0)
 
     def release(self) -> None:
         super().release()
-        self.ranks.release(self._spread)
         self._signal.release()
 
 
@@ -156,9 +156,6 @@ class ByUnknowns(Linearised):
     def draws(self) -> np.ndarray:
         drawn = np.sqrt(self._weights) * np.random.default_rng(0).standard_normal((len(self._weights), DRAWS))
         return drawn - self._explained(self.product(self.jacobian, drawn) + self._drawn)
-
-    def estimate(self, solved: np.ndarray) -> np.ndarray:
-        return self._own(self.covariance.times((self.jacobian @ solved)[:, None], self.ranks))[:, 0]
 
     def variances(self, averaging: Any) -> np.ndarray:
         def left(rows: slice) -> np.ndarray:

@@ -4,7 +4,7 @@ The objective is Σ weight · residual² + (m − m₀)ᵀ C⁻¹ (m − m₀), 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +57,7 @@ class Stepper:
     variances: np.ndarray  # of the residuals
     forward: Callable[[np.ndarray], np.ndarray]  # from a departure to its readings
     _weighed_for: float = 0.0  # the damping
+    _proposals: dict[float, Proposal] = field(default_factory=dict)  # by damping
 
     def _weigh(self, damping: float) -> None:
         """Bring the linear algebra to this damping."""
@@ -81,8 +82,8 @@ class Stepper:
     def _towards(self, data: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimate from linear data in ohm under the prior C / (1 + damping), and C⁻¹ times it."""
         self._weigh(damping)
-        solved = self.linear.solve(data[:, None])[:, 0]
-        return self.linear.estimate(solved), self.linear.jacobian @ solved
+        pull = self.linear.jacobian @ self.linear.solve(data[:, None])[:, 0]
+        return self.linear.estimate(pull), pull
 
     def proposal(self, damping: float) -> Proposal:
         """Return the step δ that is best in linear theory, with μ δᵀC⁻¹δ added to the objective.
@@ -91,13 +92,16 @@ class Stepper:
 
         Without the damping μ, this is the quasi-Newton step of Tarantola 2005, chapter 3.
         """
+        if damping in self._proposals:
+            return self._proposals[damping]
         departure, pull, modelled = self.start
         slopes, jacobian, share = self.misfit.slopes(modelled), self.linear.jacobian, 1 / (1 + damping)
         found, its_pull = self._towards(linear_data(self.start, self.misfit, jacobian, share), damping)
         change, pull = found - share * departure, its_pull - share * pull
         explained = slopes * (change @ jacobian)
         fall = (explained**2 / self.variances).sum() + (1 + 2 * damping) * max(0.0, change @ pull)
-        return Proposal(change, pull, explained, float(fall))
+        self._proposals[damping] = Proposal(change, pull, explained, float(fall))
+        return self._proposals[damping]
 
     def _tried(self, step: Proposal, damping: float) -> tuple[Point, float]:
         """Return the point after a step, and the share of the predicted fall that it has reached.

@@ -134,6 +134,18 @@ class Covariance:
         """Return C · matrix as a shared array, which the caller releases. Every rank must call this."""
         return by_rows(ranks, matrix.shape, lambda rows: self.entries(rows, slice(None)), matrix)
 
+    def half_times(self, matrix: np.ndarray, ranks: Ranks) -> np.ndarray:
+        """Return T · matrix as `times` would, at half its cost, for a block-triangular T with T + Tᵀ = C."""
+        out = ranks.shared(matrix.shape)
+
+        def work(rows: slice) -> None:
+            entries = self.entries(rows, slice(0, rows.stop))
+            entries[:, rows] /= 2
+            multiply(out[rows], entries, matrix[: rows.stop])
+
+        ranks.fill(work, _row_tasks(len(out))[::-1], out.__getitem__)
+        return out
+
     def slopes_times(self, matrix: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return ∂C / ∂ ln size · matrix as a shared (unknowns, 4, columns). Every rank must call this.
 
@@ -161,9 +173,12 @@ class Covariance:
         return out
 
 
+def _row_tasks(count: int) -> list[slice]:
+    return spans(count, _ROWS * (2 if count > 16 * _ROWS else 1))
+
+
 def by_rows(ranks: Ranks, shape: tuple[int, ...], left: Callable[[slice], np.ndarray], right: np.ndarray) -> np.ndarray:
     """Return the shared product of a matrix, whose rows `left` gives, with `right`. Every rank must call this."""
     out = ranks.shared(shape)
-    tasks = spans(len(out), _ROWS * (2 if len(out) > 16 * _ROWS else 1))
-    ranks.fill(lambda rows: multiply(out[rows], left(rows), right), tasks, out.__getitem__)
+    ranks.fill(lambda rows: multiply(out[rows], left(rows), right), _row_tasks(len(out)), out.__getitem__)
     return out

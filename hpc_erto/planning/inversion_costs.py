@@ -45,7 +45,7 @@ class InversionSizes(NamedTuple):
     def work(self) -> list[Work]:
         """Return the work of all the steps."""
         readings, unknowns, smaller = self.readings, self.unknowns, min(self.readings, self.unknowns)
-        flops = 2.0 * readings * unknowns * (unknowns + smaller) + 2 * smaller**3
+        flops = readings * unknowns * (unknowns + 2.0 * smaller) + 2 * smaller**3
         evenly, alone = _PER_COVARIANCE * unknowns**2, 0.0
         if self.planar:
             evenly += self.elements * (_PER_TRIANGLE + _PER_TRIANGLE_AND_SOURCE * self.electrodes)

@@ -92,7 +92,7 @@ def test_both_forms_give_the_dense_posterior(form):
         solved, draws = linear.solve(data[:, None])[:, 0], linear.draws()
         assert solved == pytest.approx(inverse @ data, abs=1e-6)
         assert linear.precisions == pytest.approx(np.diag(inverse))
-        assert linear.estimate(solved) == pytest.approx(prior @ rows.T @ inverse @ data, abs=1e-6)
+        assert linear.estimate(rows.T @ solved) == pytest.approx(prior @ rows.T @ inverse @ data, abs=1e-6)
         posterior = (prior - prior @ rows.T @ inverse @ rows @ prior)[:280, :280]
         assert linear.variances(averaging) == pytest.approx(np.diag(averaging @ posterior @ averaging.T), abs=1e-8)
     assert np.mean(draws * np.linalg.solve(inverse, draws)) == pytest.approx(1, abs=0.05)
