@@ -8,22 +8,27 @@ The sites, plumes, seeds and measures were fixed before any result was seen. See
 import shutil
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from harness import publish, publish_row, table
+from harness import publish, table
 
 import hpc_erto
 from hpc_erto.api import running
 from hpc_erto.formats.result import read_result
 from hpc_erto.formats.text.files import write_lines
 from hpc_erto.job.reading import load_job
+from hpc_erto.monitoring import adapting, next_design
+from hpc_erto.monitoring.aiming import believed_deviations
 from hpc_erto.physics.cells import Cells
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.survey_site import survey_site
-from hpc_erto.survey.arrays import superpose
+from hpc_erto.survey.arrays import array_keys, superpose
 from hpc_erto.trial.measures import interval
 from hpc_erto.trial.models import simulated_resistances
 
@@ -37,8 +42,12 @@ SITES = {
         (3.0, 10.0),
     ),
 }
-CYCLES, SECOND_FROM, SEEDS = 8, 5, range(10)
+CYCLES, SECOND_FROM, SEEDS, DRAWS = 8, 5, range(10), 3
 INJECTIONS, BASELINE_TIMES, RADIUS, CONTRAST = 16, 4.0, 1.1, 0.5
+CORE = 0.07  # one command; aiming gains less with a larger core
+KEPT, FOR_ANY_CHANGE = "fixed: the job's design", "fixed: designed once for a change anywhere"
+AIMED, FORESEEN = "aimed", "aimed, knowing the next cycle's plumes"
+WAYS = KEPT, FOR_ANY_CHANGE, AIMED, FORESEEN
 
 
 def job_at(electrodes: dict[str, Any], injections: int = INJECTIONS) -> dict[str, Any]:
@@ -85,6 +94,16 @@ def inside(cells: Cells, plume: dict[str, float]) -> np.ndarray:
     return (np.linalg.norm(points - [plume["x"], plume["depth"]], axis=2) <= plume["radius"]).mean(axis=0)
 
 
+@contextmanager
+def believing(deviations: np.ndarray) -> Iterator[None]:
+    """Within this context `adapt` aims at a change of these deviations by cell, however little it expects to gain."""
+    with (
+        mock.patch.object(next_design, "believed_deviations", lambda *_: deviations),
+        mock.patch.object(adapting, "_WORTH_CHANGING", -np.inf),
+    ):
+        yield
+
+
 class Plumes:
     """One site, with its first design, that design's baseline, and the ground in each cycle."""
 
@@ -94,22 +113,37 @@ class Plumes:
         self.tables = [resistances_over(job, {"circles": plumes(name, cycle)}) for cycle in range(CYCLES + 1)]
         self.model = survey_site(load_job(job), (1e11, 1)).scenarios[0].model
 
-    def follow(self, seed: int, label: str, overrides: dict[str, Any]) -> tuple[float, float]:
+    def true_change(self, cycle: int) -> np.ndarray:
+        return np.log(CONTRAST) * np.max([inside(self.model.cells, plume) for plume in plumes(self.name, cycle)], 0)
+
+    def steering(self, way: str, cycle: int) -> tuple[bool, AbstractContextManager[Any]]:
+        """Whether to aim after this cycle, and the context that gives the aim its belief."""
+        cells = self.model.cells
+        if way == FOR_ANY_CHANGE:
+            return cycle == 1, believing(np.full(cells.count, 0.2))
+        if way == FORESEEN:
+            coming = cells.on_grid(self.true_change(cycle + 1))
+            return cycle < CYCLES, believing(believed_deviations(cells, [coming], 0.3))
+        return way == AIMED and cycle < CYCLES, nullcontext()
+
+    def follow(self, seed: int, way: str) -> tuple[float, float]:
         """The mean error of the imaged change, and the cycles until the second plume shows."""
-        own, cells = shutil.copytree(self.folder / "first", self.folder / f"{seed}-{label}"), self.model.cells
+        own, cells = shutil.copytree(self.folder / "first", self.folder / f"{seed}-{way}"), self.model.cells
         for inverted in list(self.folder.glob(f"{seed}-*/season/baseline.h5"))[:1]:
             (own / "season").mkdir()
             shutil.copy(inverted, own / "season")
         baseline, errors, seen = measure(own / "baseline.csv", self.tables[0], own / "baseline", [seed, 0]), [], []
         for cycle in range(1, CYCLES + 1):
             latest = measure(own / "latest.csv", self.tables[cycle], own, [seed, cycle])
-            found = hpc_erto.adapt(self.job, baseline, latest, own, overrides=overrides)["adaptation"]
+            aim, belief = self.steering(way, cycle)
+            with belief:
+                overrides = {"monitoring.aim": aim, "monitoring.core": CORE}
+                found = hpc_erto.adapt(self.job, baseline, latest, own, overrides=overrides)["adaptation"]
             image = read_result(own).change.ravel() + found["uniform_change"]
-            shares = [inside(cells, plume) for plume in plumes(self.name, cycle)]
-            true = np.log(CONTRAST) * np.max(shares, axis=0)
-            errors.append(np.sqrt(self.model.prior.shares[: cells.count] @ (image - true) ** 2))
+            errors.append(np.sqrt(self.model.prior.shares[: cells.count] @ (image - self.true_change(cycle)) ** 2))
             if cycle >= SECOND_FROM:  # seen once a quarter of its contrast shows
-                seen.append(np.average(image, weights=shares[1]) < 0.25 * np.log(CONTRAST))
+                second = inside(cells, plumes(self.name, cycle)[1])
+                seen.append(np.average(image, weights=second) < 0.25 * np.log(CONTRAST))
         # The first cycle is the same sequence in all.
         return float(np.mean(errors[1:])), seen.index(True) + 1 if any(seen) else np.inf
 
@@ -117,24 +151,30 @@ class Plumes:
 def aiming(name: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         site = Plumes(name, Path(scratch), job_at(SITES[name][0]))
-        (fixed, fixed_delays), (aimed, delays) = (
-            np.transpose([site.follow(seed, str(aim), {"monitoring.aim": aim}) for seed in SEEDS])
-            for aim in (False, True)
-        )
-    found = {key: 100 * value / fixed.mean() for key, value in interval(aimed - fixed).items()}
-    row = [
-        name,
-        f"{fixed.mean():.4f}",
-        f"{aimed.mean():.4f}",
-        "{mean:+.1f} ({low:+.1f} to {high:+.1f})".format(**found),
-    ]
-    row.append(f"{fixed_delays.max():g}; {delays.max():g}")
-    headings = ["site", "fixed", "aimed", "difference in % (95 % interval)", "most cycles until the second plume shows"]
-    publish_row(PAGE, "plumes", headings, row)
+        found = {way: np.transpose([site.follow(seed, way) for seed in SEEDS]) for way in WAYS}
+    best, rows = min((found[way][0] for way in (KEPT, FOR_ANY_CHANGE)), key=np.mean), []
+    for way, (errors, delays) in found.items():
+        percent = {key: 100 * value / best.mean() for key, value in interval(errors - best).items()}
+        against = "" if errors.mean() == best.mean() else "{mean:+.1f} ({low:+.1f} to {high:+.1f})".format(**percent)
+        rows.append([way, f"{errors.mean():.4f}", against, f"{delays.max():g}"])
+    headings = [name, "error", "% over the best fixed (95 % interval)", "most cycles until the second plume shows"]
+    publish(PAGE, f"plumes-{name}", table(headings, rows))
+
+
+def _references(job: dict[str, Any], folder: Path, first: Path, resistances: np.ndarray, seed: int) -> np.ndarray:
+    """The rows of references.csv for the folder's sequence, with the sequence in `first` as the baseline."""
+    with tempfile.TemporaryDirectory() as scratch:
+        own = shutil.copytree(folder, Path(scratch, "own"))
+        baseline = measure(own / "baseline.csv", resistances, first, [seed, 0])
+        hpc_erto.adapt(job, baseline, measure(own / "latest.csv", resistances, own, [seed, 1]), own)
+        return np.loadtxt(own / "references.csv", delimiter=",", skiprows=1)
 
 
 def baselines() -> None:
-    """The readings that replace those of a failed electrode, against what they would have measured without noise."""
+    """The predicted references of a design without the middle electrode, against what it would measure without noise.
+
+    Every baseline is judged on the same readings: those that none of them holds.
+    """
     blocks = [
         {"x": [5.0, 9.0], "depth": [0.5, 2.5], "resistivity": 30.0},
         {"x": [14.0, 19.0], "depth": [0.0, 1.5], "resistivity": 400.0},
@@ -142,20 +182,26 @@ def baselines() -> None:
     ground, rows, lengths = {"layers": [{"thickness": 1.0, "resistivity": 200.0}], "blocks": blocks}, [], (1, 2, 4, 8)
     for count in (24, 48):
         job, row = job_at({"line": {"count": count, "spacing": 1.0}}), [f"{count} electrodes"]
-        resistances = resistances_over(job, ground)
-        for times in lengths:
-            with tempfile.TemporaryDirectory() as scratch:
-                own = Path(scratch, "sequence")
+        resistances, repaired = (
+            resistances_over(job, ground),
+            job | {"electrodes": job["electrodes"] | {"failed": [count // 2]}},
+        )
+        with tempfile.TemporaryDirectory() as scratch:
+            later, firsts = Path(scratch, "later"), []
+            hpc_erto.design(repaired, later)
+            for times in lengths:
+                own = Path(scratch, str(times))
                 hpc_erto.design(job, own, overrides={"monitoring.baseline": float(times) if times > 1 else None})
-                baseline = measure(own / "baseline.csv", resistances, own / "baseline" if times > 1 else own, [0])
-                latest = measure(own / "latest.csv", resistances, own, [1])
-                hpc_erto.adapt(job, baseline, latest, own, overrides={"electrodes.failed": [count // 2]})
-                references = np.loadtxt(own / "references.csv", delimiter=",", skiprows=1)
-            new = references[references[:, 6] == 0]
-            misses = np.abs(new[:, 4] / superpose(resistances, new[:, :4].astype(int) - 1) - 1)
-            row.append(f"{100 * np.median(misses):.1f}; {100 * np.quantile(misses, 0.95):.1f}")
+                firsts.append(own / "baseline" if times > 1 else own)
+            held = np.concatenate([read_result(first).sequence.keys for first in firsts])
+            for first in firsts:
+                stated = np.vstack([_references(repaired, later, first, resistances, seed) for seed in range(DRAWS)])
+                arrays = stated[:, :4].astype(int) - 1
+                new, true = ~np.isin(array_keys(arrays), held), superpose(resistances, arrays)
+                misses = (np.abs(stated[:, 4] - true) / (0.001 + 0.01 * np.abs(true)))[new]
+                row.append(f"{np.median(misses):.2f}; {np.quantile(misses, 0.95):.2f}")
         rows.append(row)
-    headings = ["miss in %: median; 95 % of them", *(f"{10 * INJECTIONS * times:,} readings" for times in lengths)]
+    headings = ["miss over the noise: median; 95 %", *(f"{10 * INJECTIONS * times:,} readings" for times in lengths)]
     publish(PAGE, "baselines", table(headings, rows))
 
 

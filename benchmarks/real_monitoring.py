@@ -4,22 +4,28 @@
 
 FOLDER holds sites/huebner_000.dat and sites/huebner_010.dat, which are 000.dat and 010.dat of Huebner2017 in
 gimli-org/example-data. The tenth that is held out was fixed before any result was seen. `speed` needs idle cores.
+It keeps the inverted baseline in results/huebner_baseline; delete that after a change to the inversion.
 """
 
+import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import REFERENCE_RATE, command, machine, publish, table
+from harness import REFERENCE_RATE, ROOT, command, machine, publish, table
 
-import hpc_erto
+from hpc_erto.api import running
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.values import resistances
+from hpc_erto.monitoring.adapting import open_baseline
+from hpc_erto.monitoring.installation import read_installation
+from hpc_erto.run.folder import RunFolder
+from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.arrays import array_keys, polarity
 
-PAGE = "monitoring.md"
+PAGE, INVERTED = "monitoring.md", ROOT / "results/huebner_baseline"
 JOB = """
 [electrodes]
 file = '{}'
@@ -41,21 +47,25 @@ def written(path: Path, numbers: np.ndarray, values: np.ndarray) -> Path:
     return path
 
 
-def references(job: Path, first: Path, _: Path) -> None:
-    """The baseline lacks a tenth of the first cycle, which the latest file then has."""
+def references(path: Path, first: Path, _: Path) -> None:
+    """The baseline lacks a tenth of the first cycle's arrays, with any repeats and reciprocals of them."""
     survey = read_survey(first)
-    numbers, values = survey.numbers, resistances(survey, first)
-    held = np.random.default_rng(0).permutation(len(values)) < len(values) // 10
-    files = [
-        written(job.with_name(f"{n}.csv"), numbers[rows], values[rows]) for n, rows in enumerate((~held, held | True))
-    ]
-    hpc_erto.adapt(job, *files, job.with_name("held"), overrides={"design.injections": None, "output.report": False})
-    stated = np.loadtxt(job.with_name("held") / "references.csv", delimiter=",", skiprows=1)
-    arrays = stated[:, :4].astype(int) - 1
-    _, theirs, ours = np.intersect1d(array_keys(numbers[held] - 1), array_keys(arrays), return_indices=True)
-    assert len(ours) == held.sum() and not stated[ours, 6].any()
-    predicted, errors = stated[ours, 4] * polarity(arrays[ours]), stated[ours, 5]
-    misses = np.abs((values * polarity(numbers - 1))[held][theirs] / predicted - 1)
+    numbers, values, keys = survey.numbers, resistances(survey, first), array_keys(survey.numbers - 1)
+    distinct = np.unique(keys)
+    held = np.isin(keys, np.random.default_rng(0).permutation(distinct)[: len(distinct) // 10])
+    rest = written(path.with_name("rest.csv"), numbers[~held], values[~held])
+    with running(path, None, True) as (ranks, job, progress):
+        runtime, folder = (
+            Runtime.start(ranks, "cpu", "auto", progress),
+            RunFolder(ranks, path.with_name("held"), {}, 1e9),
+        )
+        with folder.held():
+            installation = read_installation(job, rest, rest, folder.path, (np.inf, 1))
+            baseline = open_baseline(job, installation, folder, runtime)
+            baseline.complete(keys[held])
+    _, predicted, errors, measured = baseline.references.of(keys[held])
+    assert not measured.any()
+    misses = np.abs((values * polarity(numbers - 1))[held] / predicted - 1)
     figures = np.median(misses), np.median(errors), np.mean(misses < errors), np.mean(misses < 2 * errors)
     headings = ["held out", "median miss (%)", "median stated error (%)", "within it (%)", "within twice that (%)"]
     row = [f"{held.sum():,} of {len(held):,}", *(f"{100 * figure:.1f}" for figure in figures)]
@@ -63,19 +73,22 @@ def references(job: Path, first: Path, _: Path) -> None:
 
 
 def speed(job: Path, first: Path, later: Path) -> None:
-    rows = []
-    for name, latest in (("the baseline against itself, into a new folder", first), ("the later cycle", later)):
-        rate = machine()[0]
-        summary = command("adapt", job, first, latest, "-o", job.with_name("sequence"))
-        found, rate = summary["adaptation"], (rate + machine()[0]) / 2
-        print(summary["seconds"], {key: value for key, value in found.items() if not key.startswith("loss")})
-        times = [
-            f"{summary['wall']:.0f}, at {rate / 1e9:.0f} GFLOP/s",
-            f"{summary['wall'] * rate / REFERENCE_RATE:.0f}",
-        ]
-        fit = [f"{found['chi_squared']:.2f}", len(found["outliers"]), len(found["failed"] | found["failing"])]
-        rows.append([name, *times, *fit])
-    publish(PAGE, "pair", table(["`adapt`", "s", "scaled to 90", "χ²", "outliers", "electrodes blamed"], rows))
+    """The baseline is inverted beforehand, by adapting to itself."""
+    if not (INVERTED / "summary.json").exists():
+        command("adapt", job, first, first, "-o", INVERTED)
+    folder, before = shutil.copytree(INVERTED, job.with_name("sequence")), machine()[0]
+    summary = command("adapt", job, first, later, "-o", folder)
+    found, rate = summary["adaptation"], (before + machine()[0]) / 2
+    print(summary["seconds"], {key: value for key, value in found.items() if not key.startswith("loss")})
+    row = {
+        f"s, at {rate / 1e9:.0f} GFLOP/s": f"{summary['wall']:.0f}",
+        "scaled to 90": f"{summary['wall'] * rate / REFERENCE_RATE:.0f}",
+        "largest change of ln ρ": f"{found['largest_change']:+.2f}",
+        "χ²": f"{found['chi_squared']:.2f}",
+        "outliers": len(found["outliers"]),
+        "electrodes blamed": len(found["failed"] | found["failing"]),
+    }
+    publish(PAGE, "pair", table(list(row), [list(row.values())]))
 
 
 PARTS = {"references": references, "speed": speed}
