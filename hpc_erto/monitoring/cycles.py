@@ -103,6 +103,7 @@ def sequence_run(cycle: Cycle, known: list[Sequence], failed: list[int]) -> tupl
     """Return the nearest of the `known` sequences that the cycle is a whole run of, and what `check_whole` finds.
 
     A sequence that has grown holds all of an older one, so a run of the older must not count as failures in the newer.
+    An electrode with no reading at all does not decide between them, as it may have been dead in the baseline too.
     """
     shares = [np.isin(cycle.keys, sequence.keys).mean() for sequence in known]
     likely = [sequence for sequence, share in zip(known, shares, strict=True) if share >= max(shares) - _AS_LIKELY]
@@ -115,8 +116,10 @@ def sequence_run(cycle: Cycle, known: list[Sequence], failed: list[int]) -> tupl
     if not runs:
         raise refusals[0]
 
+    out = [*failed, *np.setdiff1d(np.arange(cycle.sequence.electrodes), from_keys(cycle.measured))]
+
     def differing(sequence: Sequence) -> int:
-        expected, present = (each.taking(~each.using(failed)).keys for each in (sequence, cycle.readings))
+        expected, present = (each.taking(~each.using(out)).keys for each in (sequence, cycle.readings))
         return len(np.setxor1d(expected, present))
 
     return min(runs, key=lambda run: differing(run[0]))
