@@ -157,17 +157,18 @@ class GaussNewton:
         ranks, count, damping = self.runtime.ranks, len(self.arrays), float(now.damping)
         now, stepper = self._stepper(now, steps >= _USUAL_ITERATIONS, jacobian)
         stated = np.sqrt(stepper.misfit.variances(split(now.sizes)[0]))
-        fall = ranks.broadcast(stepper.proposal(0.0).fall / count)
+        undamped = stepper.proposal(0.0)
+        fall = ranks.broadcast(undamped.fall / count)
         nearly_there = fall < _NEARLY_THERE
         sizes, gain = self._likelier(now, stepper, self.opened if nearly_there else self.opened.rising_noise(now.sizes))
-        step, sized = stepper.proposal(damping), nearly_there and gain < _SETTLED_LIKELIHOOD
+        step, sized = stepper.proposal(damping) if damping else undamped, nearly_there and gain < _SETTLED_LIKELIHOOD
         slight = sized and step.fall < _SETTLED_OBJECTIVE * count
         short = self.shares @ self._in_cells(step.change) ** 2 < _SETTLED_STEP**2
         sized, slight, settled = ranks.broadcast((sized, bool(slight), bool(slight and (short or now.slight))))
         if sized:  # the data tell only the ratio of deviation to length well, and both would drift on for many steps
             sizes = now.sizes
         last = settled or steps == self.manner.iterations
-        if not last and (taken := stepper.taken(damping, 1 if slight else _TRIES)):
+        if not last and (taken := stepper.taken(step, 1 if slight else _TRIES)):
             point, damping = taken
             now = now._replace(**point._asdict(), damping=np.array(damping), sizes=sizes, slight=np.array(slight))
         else:

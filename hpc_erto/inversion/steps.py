@@ -4,7 +4,7 @@ The objective is Σ weight · residual² + (m − m₀)ᵀ C⁻¹ (m − m₀), 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class Point(NamedTuple):
 class Proposal(NamedTuple):
     """A proposal is a step from a point, and what it should do if the readings were linear in the model."""
 
+    damping: float
     change: np.ndarray  # by unknown
     pull: np.ndarray  # C⁻¹ times that
     explained: np.ndarray  # what it takes from each residual
@@ -57,7 +58,6 @@ class Stepper:
     variances: np.ndarray  # of the residuals
     forward: Callable[[np.ndarray], np.ndarray]  # from a departure to its readings
     _weighed_for: float = 0.0  # the damping
-    _proposals: dict[float, Proposal] = field(default_factory=dict)  # by damping
 
     def _weigh(self, damping: float) -> None:
         """Bring the linear algebra to this damping."""
@@ -92,18 +92,15 @@ class Stepper:
 
         Without the damping μ, this is the quasi-Newton step of Tarantola 2005, chapter 3.
         """
-        if damping in self._proposals:
-            return self._proposals[damping]
         departure, pull, modelled = self.start
         slopes, jacobian, share = self.misfit.slopes(modelled), self.linear.jacobian, 1 / (1 + damping)
         found, its_pull = self._towards(linear_data(self.start, self.misfit, jacobian, share), damping)
         change, pull = found - share * departure, its_pull - share * pull
         explained = slopes * (change @ jacobian)
         fall = (explained**2 / self.variances).sum() + (1 + 2 * damping) * max(0.0, change @ pull)
-        self._proposals[damping] = Proposal(change, pull, explained, float(fall))
-        return self._proposals[damping]
+        return Proposal(damping, change, pull, explained, float(fall))
 
-    def _tried(self, step: Proposal, damping: float) -> tuple[Point, float]:
+    def _tried(self, step: Proposal) -> tuple[Point, float]:
         """Return the point after a step, and the share of the predicted fall that it has reached.
 
         Where the readings curve away from their straight lines, a second solution takes out what they have missed by.
@@ -123,21 +120,24 @@ class Stepper:
         if reached >= _ENOUGH:
             return point, reached
         missed = (misfit.residuals(point.modelled) - expected) / misfit.slopes(start.modelled)
-        bend, its_pull = self._towards(missed, damping)
+        bend, its_pull = self._towards(missed, step.damping)
         if self.linear.ranks.broadcast(np.abs(bend).max() > np.abs(step.change).max()):
             return point, reached
         return judged(bend, its_pull)
 
-    def taken(self, damping: float, most_tries: int) -> tuple[Point, float] | None:
-        """Return a better point and the damping for the step after it, or None if no damping leads to one."""
+    def taken(self, step: Proposal, most_tries: int) -> tuple[Point, float] | None:
+        """Return a better point and the damping for the step after it, or None if no damping leads to one.
+
+        The given step is tried first, and then ever more damped ones.
+        """
         tries = 0
-        while tries < most_tries:
-            step = self.proposal(damping)
+        while True:
             if self.linear.ranks.broadcast(not np.abs(step.change).max() > _LARGEST_STEP):
-                (point, reached), tries = self._tried(step, damping), tries + 1
+                (point, reached), tries = self._tried(step), tries + 1
                 if reached >= _GOOD:
-                    return point, damping / _DAMPING_FACTOR if damping > _FIRST_DAMPING else 0.0
+                    return point, step.damping / _DAMPING_FACTOR if step.damping > _FIRST_DAMPING else 0.0
                 if reached >= _ENOUGH:
-                    return point, damping
-            damping = max(_FIRST_DAMPING, _DAMPING_FACTOR * damping)
-        return None
+                    return point, step.damping
+                if tries == most_tries:
+                    return None
+            step = self.proposal(max(_FIRST_DAMPING, _DAMPING_FACTOR * step.damping))
