@@ -49,8 +49,7 @@ def solvers() -> None:
         matrix = system.matrix(float(np.median(space.wavenumbers[:, 0]))).tocsr()
         right = np.random.default_rng(0).standard_normal((matrix.shape[0], ground.layout.count))
         with Ranks().working() as ranks:
-            with ranks.threads.in_blas():
-                solve, factorising = timed(lambda: Solver(ranks).factorise_sparse(matrix, system.places))  # noqa: B023
+            solve, factorising = timed(lambda: Solver(ranks).factorise_sparse(matrix, system.places))  # noqa: B023
             parts = [right[:, span] for span in spans(right.shape[1], 48)]
             ours, solving = timed(lambda: ranks.threads.map(solve, parts))  # noqa: B023
         pardiso, upper = PyPardisoSolver(mtype=2, size_limit_storage=np.inf), sparse.triu(matrix, format="csr")

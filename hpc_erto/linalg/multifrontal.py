@@ -124,8 +124,7 @@ class Multifrontal:
         root = _dissect(points, reach, np.arange(len(points)), 0)
         self._order = np.concatenate([node.members for node in root.in_order()])
         elimination = _Elimination(matrix[self._order][:, self._order])
-        with threads.in_blas(1):
-            threads.map(elimination.finish, root.branches(_SHARED_LEVELS))
+        threads.map(elimination.finish, root.branches(_SHARED_LEVELS))
         with threads.in_blas():
             elimination.update_from(root)
         self._fronts = [elimination.fronts[id(node)] for node in root.in_order()]

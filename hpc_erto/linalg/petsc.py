@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -147,7 +148,7 @@ class PetscSolver(Solver):
         return np.sum(ranks.gather(part), axis=0)
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        with _ONE_AT_A_TIME:
+        with _ONE_AT_A_TIME, self._ranks.threads.in_blas() if points.shape[1] == 3 else nullcontext():
             solver = self._sparse_cholesky(matrix.tocsr())
 
         def solve(right: np.ndarray) -> np.ndarray:

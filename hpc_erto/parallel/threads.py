@@ -62,9 +62,9 @@ class Threads:
             return [work(task) for task in tasks]
 
     @contextmanager
-    def in_blas(self, count: int | None = None) -> Iterator[Any]:
-        """Lend BLAS so many threads within the block, or else all of them."""
-        with self._blas.limit(limits=count or self.count) as limit:
+    def in_blas(self) -> Iterator[Any]:
+        """Lend BLAS the threads within the block."""
+        with self._blas.limit(limits=self.count) as limit:
             yield limit
 
     def close(self) -> None:

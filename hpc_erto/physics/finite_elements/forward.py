@@ -143,8 +143,7 @@ class ForwardModel:
             self._probed[number, :, sources] = self._probes[number] @ potentials
 
         if ranks.mine(tasks) and not planar:  # before the threads start, which share it
-            with ranks.threads.in_blas():
-                the_only_factor()
+            the_only_factor()
         ranks.fill(work, tasks, lambda task: self._potentials[task[0], :, task[1]])
         ranks.publish([self._probed[number, :, sources] for number, sources in tasks])
         the_only_factor.cache_clear()

@@ -256,8 +256,8 @@ def solve_potentials(
         if ranks.mine(tasks):  # before the threads start, which share these
             with ranks.threads.in_blas():
                 system()
-                if not space.planar:
-                    the_only_factor()
+            if not space.planar:
+                the_only_factor()
         ranks.fill(work, tasks, lambda task: secondary[task[0], :, task[1]])
         ranks.publish([probed[number, :, sources] for number, sources in tasks])
 
