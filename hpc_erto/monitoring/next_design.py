@@ -98,8 +98,9 @@ def next_design(
     if not aiming and lost.any() and not in_use.using(site.space.failed).any():
         NOTES.warning("%d readings of the sequence in use are beyond the job's limits or its budget", lost.sum())
     if not (aiming or lost.any() or installation.site.goal.budget.stated) and site.goal.budget.by_commands:
-        site = _without_spare_time(site, base.kept)
-    spare = runtime.ranks.on_root(lambda: share_spent(base.kept, site)) < WELL_USED
+        site, spare = _without_spare_time(site, base.kept), False
+    else:
+        spare = runtime.ranks.on_root(lambda: share_spent(base.kept, site)) < WELL_USED
     if aiming or spare or lost.any() or job.ground.survey:
         first = _in_image(first, baseline)
     scenarios = _with_aim([first, *others], baseline, changes, in_use) if aiming else [first, *others]
