@@ -13,8 +13,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import publish, table
-from trials import designed, difference, imaging, written
+from harness import publish, table, written
+from trials import designed, difference, imaging
 
 from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.schedule import Procedure
@@ -113,7 +113,7 @@ def _designed_quarter(
             "output": {"report": False},
         }
         if informed:
-            job["ground"] = {"survey": str(written(folder / "data.csv", offered))}
+            job["ground"] = {"survey": str(written(folder / "data.csv", offered.numbers, offered.values["r"]))}
             del job["noise"]
         chosen = designed(job).sequence
     return offered.taking(np.isin(offered.keys, chosen.keys))

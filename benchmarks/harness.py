@@ -46,6 +46,12 @@ def design(path: Path, *settings: str, launcher: Sequence[str] = ()) -> dict[str
         return command("design", path, "-o", folder, *flags(["output.report=false", *settings]), launcher=launcher)
 
 
+def written(path: Path, numbers: np.ndarray, resistances: np.ndarray) -> Path:
+    """A data file of these readings."""
+    np.savetxt(path, np.column_stack([numbers, resistances]), "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
+    return path
+
+
 def mpiexec(ranks: int) -> list[str]:
     beside = Path(sys.executable).with_name("mpiexec")
     return [str(beside) if beside.exists() else "mpiexec", "-n", str(ranks)]

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import REFERENCE_RATE, ROOT, command, machine, publish, table
-from trials import FOR_REPORTING, NOISE, SITES, conventional, designed, difference, imaging, job_of, model, written
+from harness import REFERENCE_RATE, ROOT, command, machine, publish, table, written
+from trials import FOR_REPORTING, NOISE, SITES, conventional, designed, difference, imaging, job_of, model
 
 from hpc_erto.job.reading import load_job
 from hpc_erto.physics.finite_elements.solution import transfer_resistances
@@ -157,7 +157,8 @@ def speed() -> None:
     for number, (geology, resistances) in enumerate(zip(geologies, tables, strict=True)):
         readings, true = noisy(sequence, resistances, number), true_image(geology, site.ground)
         with tempfile.TemporaryDirectory() as scratch:
-            files = write_job(Path(scratch, "job.toml"), job), written(Path(scratch, "data.csv"), readings)
+            data = written(Path(scratch, "data.csv"), readings.numbers, readings.values["r"])
+            files = write_job(Path(scratch, "job.toml"), job), data
             summary = command("invert", *files, "-o", Path(scratch, "image"))
             image = np.loadtxt(Path(scratch, "image/model.csv"), delimiter=",", skiprows=1)[:, 3]
         error, stages = log_error(true, image, site.shares), summary["seconds"]

@@ -16,12 +16,11 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from harness import publish, table
+from harness import publish, table, written
 
 import hpc_erto
 from hpc_erto.api import running
 from hpc_erto.formats.result import read_result
-from hpc_erto.formats.text.files import write_lines
 from hpc_erto.job.reading import load_job
 from hpc_erto.monitoring import adapting, next_design
 from hpc_erto.monitoring.aiming import believed_deviations
@@ -82,9 +81,7 @@ def measure(path: Path, resistances: np.ndarray, folder: Path, seed: list[int]) 
     numbers = read_result(folder).sequence.numbers
     clean = superpose(resistances, numbers - 1)
     values = clean + (0.001 + 0.01 * np.abs(clean)) * np.random.default_rng(seed).standard_normal(len(clean))
-    rows = (f"{a},{b},{m},{n},{r:.8g}" for (a, b, m, n), r in zip(numbers, values, strict=True))
-    write_lines(path, ["a,b,m,n,r", *rows])
-    return path
+    return written(path, numbers, values)
 
 
 def inside(cells: Cells, plume: dict[str, float]) -> np.ndarray:

@@ -4,20 +4,17 @@
 
 FOLDER holds sites/huebner_000.dat and sites/huebner_010.dat, which are 000.dat and 010.dat of Huebner2017 in
 gimli-org/example-data. The tenth that is held out was fixed before any result was seen. `speed` needs idle cores.
-It keeps the inverted baseline in results/huebner_baseline; delete that after a change to the inversion.
 """
 
-import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import REFERENCE_RATE, ROOT, command, machine, publish, table
+from harness import REFERENCE_RATE, command, machine, publish, table, written
 
 from hpc_erto.api import running
 from hpc_erto.formats.registry import read_survey
-from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.values import resistances
 from hpc_erto.monitoring.adapting import open_baseline
 from hpc_erto.monitoring.installation import read_installation
@@ -25,7 +22,7 @@ from hpc_erto.run.folder import RunFolder
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.arrays import array_keys, polarity
 
-PAGE, INVERTED = "monitoring.md", ROOT / "results/huebner_baseline"
+PAGE = "monitoring.md"
 JOB = """
 [electrodes]
 file = '{}'
@@ -39,12 +36,6 @@ model = "syscal"
 a = 0.001
 b = 0.02
 """
-
-
-def written(path: Path, numbers: np.ndarray, values: np.ndarray) -> Path:
-    rows = (f"{a},{b},{m},{n},{r:.10g}" for (a, b, m, n), r in zip(numbers, values, strict=True))
-    write_lines(path, ["a,b,m,n,r", *rows])
-    return path
 
 
 def references(path: Path, first: Path, _: Path) -> None:
@@ -74,9 +65,9 @@ def references(path: Path, first: Path, _: Path) -> None:
 
 def speed(job: Path, first: Path, later: Path) -> None:
     """The baseline is inverted beforehand, by adapting to itself."""
-    if not (INVERTED / "summary.json").exists():
-        command("adapt", job, first, first, "-o", INVERTED)
-    folder, before = shutil.copytree(INVERTED, job.with_name("sequence")), machine()[0]
+    folder = job.with_name("sequence")
+    command("adapt", job, first, first, "-o", folder)
+    before = machine()[0]
     summary = command("adapt", job, first, later, "-o", folder)
     found, rate = summary["adaptation"], (before + machine()[0]) / 2
     print(summary["seconds"], {key: value for key, value in found.items() if not key.startswith("loss")})

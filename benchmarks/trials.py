@@ -53,13 +53,6 @@ def designed(job: dict[str, Any]) -> Result:
         return read_result(Path(folder))
 
 
-def written(path: Path, readings: Sequence) -> Path:
-    """A data file of these readings and their resistances."""
-    columns = np.column_stack([readings.numbers, readings.values["r"]])
-    np.savetxt(path, columns, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
-    return path
-
-
 def conventional(result: Result) -> Sequence:
     """A result's conventional survey. If it has run out of arrays, it measures them again for the rest of the time."""
     survey, summary = result.conventional, result.summary
