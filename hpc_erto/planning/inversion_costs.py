@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from hpc_erto.inversion.linearised import MANY_READINGS
 from hpc_erto.inversion.unknowns import halved_sides
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.surroundings import outer_boxes
@@ -10,6 +11,7 @@ from hpc_erto.site.imaging_site import ImagingSite
 
 # These are fitted to the field surveys of benchmarks/real_images.py. Simulated data settle in about half the steps.
 _STEPS = 12  # with the last one, which finds the image settled, and with any that are tried again
+_WEIGHINGS = 3  # factorisations in each step, as outliers lose their weight and the step is damped
 _BYTES_PER_ELEMENT = {True: 30_000, False: 3500}  # of its matrices on each rank, in a section and in 3-D
 # Seconds on one core.
 _START_UP = 3.5
@@ -36,17 +38,25 @@ class InversionSizes(NamedTuple):
         unknowns += (2 if cells.planar else 3) * site.layout.count  # the electrodes' shifts
         return cls(readings, unknowns, site.layout.count, site.ground.elements, cells.planar)
 
+    def _algebra(self) -> tuple[float, float]:
+        """Return the entries held and the flops of one step, in the form that `linearised` takes for these sizes."""
+        readings, unknowns = float(self.readings), float(self.unknowns)
+        if readings > MANY_READINGS * unknowns:
+            weighing = 2 * readings * unknowns**2 + 2 / 3 * unknowns**3
+            return readings * unknowns + 3 * unknowns**2, unknowns**3 + _WEIGHINGS * weighing
+        signal, weighing = readings * unknowns * (unknowns + 2 * readings), 2 / 3 * readings**3
+        return 2 * readings * unknowns + 3 * readings**2, signal + _WEIGHINGS * weighing
+
     def memory(self, cluster: Cluster) -> Memory:
         """Return the bytes at the peak. Every node holds the Jacobian, and in 3-D every rank holds a factor."""
         solving, potentials = meshing.solving_bytes(self.elements, 2 if self.planar else 3, self.electrodes, 1)
-        algebra = 8.0 * (2 * self.readings * self.unknowns + 3 * min(self.readings, self.unknowns) ** 2)
-        return Memory(potentials + algebra, solving + _BYTES_PER_ELEMENT[self.planar] * self.elements)
+        entries, _ = self._algebra()
+        return Memory(potentials + 8 * entries, solving + _BYTES_PER_ELEMENT[self.planar] * self.elements)
 
     def work(self) -> list[Work]:
         """Return the work of all the steps."""
-        readings, unknowns, smaller = self.readings, self.unknowns, min(self.readings, self.unknowns)
-        flops = readings * unknowns * (unknowns + 2.0 * smaller) + 2 * smaller**3
-        evenly, alone = _PER_COVARIANCE * unknowns**2, 0.0
+        _, flops = self._algebra()
+        evenly, alone = _PER_COVARIANCE * self.unknowns**2, 0.0
         if self.planar:
             evenly += self.elements * (_PER_TRIANGLE + _PER_TRIANGLE_AND_SOURCE * self.electrodes)
         else:
