@@ -14,6 +14,7 @@ import numba
 import platformdirs
 from filelock import FileLock
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 @cache
@@ -54,8 +55,11 @@ class _CarefulCache(FunctionCache):
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own method first loads all that compiling needs, which takes a quarter of a second. Compiled code
+        # needs only its runtime.
+        rtsys.initialize(context)
         try:
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         except (OSError, EOFError, pickle.UnpicklingError):
             with suppress(OSError):
                 self.flush()

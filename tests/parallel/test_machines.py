@@ -71,6 +71,14 @@ def test_the_kernel_cache_survives_crowds_damage_and_a_full_disk(tmp_path):
     assert start(*kinds).communicate()[0] == b"0\n"
 
 
+def test_a_cached_kernel_loads_without_the_compiler(tmp_path):
+    (program := tmp_path / "kernel.py").write_text(KERNEL + "print('numba.np.arraymath' in sys.modules)")
+    options = {"program": [sys.executable, program], "env": {"HPC_ERTO_CACHE": str(tmp_path / "cache")}}
+    assert run("f8", **options).stdout.split() == ["0", "True"]
+    assert run("f8", **options).stdout.split() == ["1", "False"]
+    assert run("f8", "i4", **options).stdout.split() == ["1", "True"]
+
+
 @pytest.mark.long
 def test_small_shared_memory_is_refused_not_a_bus_error(tmp_path):
     program = script("import shutil, types", "shutil.disk_usage = lambda path: types.SimpleNamespace(free=100_000)")
