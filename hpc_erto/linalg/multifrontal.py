@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpc_erto.linalg.lapack import inverse_cholesky, subtract_gram, times_lower
+from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.threads import Threads
 
 _LEAF = 160
@@ -60,17 +61,13 @@ def _dissect(points: np.ndarray, reach: np.ndarray, members: np.ndarray, first: 
     return _Node(members[~on_left & ~on_right], slice(right.own.stop, stop), [left, right])
 
 
+@kernel
 def _extend_add(front: np.ndarray, places: np.ndarray, update: np.ndarray) -> None:
-    """Add the update to front[places, places], in the lower triangle, by runs of consecutive rows."""
-    starts = np.flatnonzero(np.diff(places, prepend=-2) != 1).tolist()
-    runs = list(zip(starts, [*starts[1:], len(places)], places[starts].tolist(), strict=True))
-    for number, (start, stop, top) in enumerate(runs):
-        rows = front[top : top + stop - start]
-        if len(runs) * 25 > len(places):
-            rows[:, places[:stop]] += update[start:stop, :stop]
-        else:
-            for first, last, left in runs[: number + 1]:
-                rows[:, left : left + last - first] += update[start:stop, first:last]
+    """Add the update to front[places, places], in the lower triangle."""
+    for i in range(len(places)):
+        into, added = front[places[i]], update[i]
+        for j in range(i + 1):
+            into[places[j]] += added[j]
 
 
 def _eliminate(rows: Any, own: slice, updates: list[_Update]) -> tuple[np.ndarray, np.ndarray, _Update]:
