@@ -1,12 +1,13 @@
 """Factorisations through petsc4py. PETSC_OPTIONS reaches them as it does any KSP, as in `-ksp_view`."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from hpc_erto.errors import InputError
 from hpc_erto.linalg.solvers import MatrixRows, Solver
@@ -40,12 +41,10 @@ def _cholesky(matrix: Any, package: str | None = None) -> Any:
     return solver
 
 
-def _dense(rows: np.ndarray, height: int, communicator: Any) -> Any:
-    """Return a dense matrix from this rank's rows of it."""
-    matrix = PETSc.Mat().createDense(((len(rows), height), (None, rows.shape[1])), comm=communicator)
+def _zeros(height: int, width: int, communicator: Any) -> Any:
+    """Return a dense matrix of zeros, whose rows the communicator's ranks divide."""
+    matrix = PETSc.Mat().createDense((height, width), comm=communicator)
     matrix.setUp()
-    matrix.getDenseArray()[:] = rows
-    matrix.assemble()
     return matrix
 
 
@@ -59,11 +58,13 @@ def _iterate(solver: Any, column: np.ndarray) -> np.ndarray:
     return np.array(solution.array)
 
 
-def _solve(solver: Any, rows: np.ndarray, height: int, distributed: bool = False) -> np.ndarray:
+def _solve(solver: Any, rows: np.ndarray) -> np.ndarray:
     """Return this rank's rows of the solutions, from its rows of the right-hand sides."""
     if solver.getType() != "preonly" or solver.getPC().getType() not in ("cholesky", "lu"):
         return np.column_stack([_iterate(solver, column) for column in rows.T])
-    right = _dense(rows, height, solver.comm)
+    distributed, right = solver.comm.size > 1, _zeros(len(rows) * solver.comm.size, rows.shape[1], solver.comm)
+    right.getDenseArray()[:] = rows
+    right.assemble()
     if distributed:
         dense, right = right, right.convert("scalapack", PETSc.Mat())
         dense.destroy()
@@ -77,7 +78,11 @@ def _solve(solver: Any, rows: np.ndarray, height: int, distributed: bool = False
 
 
 class PetscSolver(Solver):
-    """This solver factorises through PETSc, over all ranks where it has ScaLAPACK."""
+    """This solver factorises through PETSc, over all ranks where it has ScaLAPACK.
+
+    PETSc and ScaLAPACK give a matrix's odd rows and columns to different ranks, and converting between the two then
+    crashes or hangs. So each matrix is padded until every rank has as many.
+    """
 
     name = "petsc"
 
@@ -85,21 +90,35 @@ class PetscSolver(Solver):
         if ranks.size > 1 and PETSc.COMM_WORLD.size != ranks.size:
             raise ImportError("it was built with another MPI than the one that mpi4py loads")
         self._ranks = ranks
-        self.distributed = ranks.size > 1 and PETSc.Sys.hasExternalPackage("scalapack")
+        self._distributed = ranks.size > 1 and PETSc.Sys.hasExternalPackage("scalapack")
+        self._communicator = PETSc.COMM_WORLD if self._distributed else PETSc.COMM_SELF
+
+    def _padded(self, count: int) -> int:
+        """Return the least count from this one on that the ranks of a matrix divide evenly."""
+        return count + -count % self._communicator.size
 
     def _own_rows(self, size: int) -> slice:
-        if not self.distributed:
-            return slice(0, size)
-        # PETSc's own division, which a matrix has again once it is converted back from ScaLAPACK's.
-        rank, (each, odd) = self._ranks.rank, divmod(size, self._ranks.size)
-        return slice(rank * each + min(rank, odd), (rank + 1) * each + min(rank + 1, odd))
+        """Return this rank's rows of a matrix, without any of the padding."""
+        each, rank = self._padded(size) // self._communicator.size, self._communicator.rank
+        return slice(min(rank * each, size), min((rank + 1) * each, size))
 
-    def _diagonal(self, rows: np.ndarray, right: Any) -> np.ndarray:
-        """Return this rank's part of diag(matrix⁻¹ · right), from its own rows, with zeros elsewhere."""
-        size = rows.shape[1]
-        own = np.arange(size)[self._own_rows(size)]
-        operator = _dense(rows, size, PETSc.COMM_WORLD if self.distributed else PETSc.COMM_SELF)
-        if self.distributed:  # ScaLAPACK's matrix type refuses the SPD option
+    def _operator(self, size: int, parts: Iterable[np.ndarray]) -> Any:
+        """Return the matrix, padded with the identity, of which `parts` gives this rank's rows in order."""
+        operator = _zeros(self._padded(size), self._padded(size), self._communicator)
+        values, done = operator.getDenseArray(), 0
+        for rows in parts:
+            values[done : done + len(rows), :size] = rows
+            done += len(rows)
+        padding = np.arange(done, len(values))
+        values[padding, operator.getOwnershipRange()[0] + padding] = 1.0
+        operator.assemble()
+        return operator
+
+    def _diagonal(self, operator: Any, size: int, right: Any) -> np.ndarray:
+        """Return this rank's part of diag(operator⁻¹ · right), with zeros elsewhere, and free the operator."""
+        own, height = np.arange(size)[self._own_rows(size)], operator.getLocalSize()[0]
+        right = (sparse.identity(size, format="csr") if right is None else right)[own]
+        if self._distributed:  # ScaLAPACK's matrix type refuses the SPD option
             dense, operator = operator, operator.convert("scalapack", PETSc.Mat())
             dense.destroy()
         else:
@@ -112,9 +131,9 @@ class PetscSolver(Solver):
                 raise
             return diagonal + np.nan
         for span in spans(size, _RIGHT_HAND_SIDES):
-            columns = np.arange(size)[span]
-            sides = (own[:, None] == columns) * 1.0 if right is None else right[own][:, span].toarray()
-            solution = _solve(solver, sides, size, self.distributed)
+            sides = np.zeros((height, self._padded(span.stop - span.start)), order="F")
+            sides[: len(own), : span.stop - span.start] = right[:, span].toarray()
+            solution = _solve(solver, sides)
             inside = np.flatnonzero((own >= span.start) & (own < span.stop))
             diagonal[own[inside]] = solution[inside, own[inside] - span.start]
         solver.destroy()
@@ -123,28 +142,34 @@ class PetscSolver(Solver):
 
     def inverse_diagonals(self, system: MatrixRows, blocks: int, size: int, right: list[Any] | None) -> np.ndarray:
         """Solve each block over all ranks where there is ScaLAPACK, and otherwise deal the blocks out."""
-        own = range(blocks) if self.distributed else self._ranks.mine(range(blocks))
+        done = {}
         with self._ranks.threads.in_blas():
-            done = {
-                block: self._diagonal(system(block, self._own_rows(size)), None if right is None else right[block])
-                for block in own
-            }
+            for block in range(blocks) if self._distributed else self._ranks.mine(range(blocks)):
+                operator = self._operator(size, [system(block, self._own_rows(size))])
+                done[block] = self._diagonal(operator, size, None if right is None else right[block])
         parts = self._ranks.gather(done)
         return np.array([sum(part[block] for part in parts if block in part) for block in range(blocks)])
 
     def divided_diagonal(self, matrix: Triangle, right: Any) -> np.ndarray:
         """Without ScaLAPACK, rank 0 takes the whole matrix."""
         ranks, size = self._ranks, matrix.size
-        takes_part = self.distributed or ranks.rank == 0
-        own = np.arange(size)[self._own_rows(size)] if takes_part else np.arange(0)
-        rows, strip = np.empty((len(own), size)), ranks.shared((HEIGHT, size))
-        for span in matrix.spans:
-            matrix.read_rows(span, strip[: span.stop - span.start])
-            inside = (own >= span.start) & (own < span.stop)
-            rows[inside] = strip[own[inside] - span.start]
+        own, strip = self._own_rows(size), ranks.shared((HEIGHT, size))
+
+        def own_rows() -> Iterator[np.ndarray]:
+            for span in matrix.spans:
+                rows = strip[: span.stop - span.start]
+                matrix.read_rows(span, rows)
+                yield rows[max(0, own.start - span.start) : max(0, own.stop - span.start)]
+
+        if self._distributed or ranks.rank == 0:
+            operator = self._operator(size, own_rows())
+            with ranks.threads.in_blas():
+                part = self._diagonal(operator, size, right)
+        else:
+            for _ in own_rows():  # every rank helps to read them
+                pass
+            part = np.zeros(size)
         ranks.release(strip)
-        with ranks.threads.in_blas():
-            part = self._diagonal(rows, right) if takes_part else np.zeros(size)
         return np.sum(ranks.gather(part), axis=0)
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -153,7 +178,7 @@ class PetscSolver(Solver):
 
         def solve(right: np.ndarray) -> np.ndarray:
             with _ONE_AT_A_TIME:
-                return _solve(solver, right, len(right))
+                return _solve(solver, right)
 
         return solve
 

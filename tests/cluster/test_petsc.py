@@ -1,8 +1,10 @@
 """Real PETSc, from Debian, against SciPy. `make test-cluster` sets up the environment."""
 
 import json
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import AS_IF_LARGE, ROOT, commands, grid, line, run, script, write_job
 from surveys import assert_same_image, block_survey
@@ -20,25 +22,39 @@ JOBS = {
 }
 
 
-def with_petsc(tmp_path, job, ranks, solver="petsc", options="", before="", data=None):
+def in_debian(ranks, *arguments, **variables):
+    """Run Debian's Python, which has PETSc, under its Open MPI."""
     launcher = ["/usr/bin/mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
     environment = {
         "PETSC_DIR": str(next(Path("/usr/lib/petscdir").glob("petsc[0-9]*/*-real"))),
-        "PETSC_OPTIONS": options,
+        "OMPI_MCA_oob_tcp_if_include": "lo",  # Open MPI passes over loopback unless told
     }
-    environment["OMPI_MCA_oob_tcp_if_include"] = "lo"  # Open MPI passes over loopback unless told
+    return run(*arguments, program=[*launcher, ROOT / ".venv-petsc/bin/python"], env=environment | variables)
+
+
+def with_petsc(tmp_path, job, ranks, solver="petsc", options="", before="", data=None):
     path = write_job(tmp_path / "job.toml", job)
-    done = run(
-        *(["invert", path, data] if data else ["design", path]), "-o", tmp_path / "out",
-        f"--set=compute.solver={solver}", "--set=compute.cache=false",
-        program=[*launcher, ROOT / ".venv-petsc/bin/python", *script(before)[1:]], env=environment,
+    done = in_debian(
+        ranks, *script(before)[1:], *(["invert", path, data] if data else ["design", path]), "-o", tmp_path / "out",
+        f"--set=compute.solver={solver}", "--set=compute.cache=false", PETSC_OPTIONS=options,
     )  # fmt: skip
     assert done.returncode == 0, done.stderr
     return json.loads((tmp_path / "out/summary.json").read_text()), done.stdout
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4, 5])
+def test_sizes_that_do_not_divide_evenly(ranks):
+    """Some sizes leave a rank without rows, and the last leaves a single right-hand side for its second solution."""
+    sizes = [1, 2, 3, 7, 13, 61, 62, 63, 64, 65, 257, 1025]
+    done = in_debian(ranks, Path(__file__).with_name("petsc_sizes.py"), *sizes)
+    assert done.returncode == 0, done.stderr
+    found = json.loads(done.stdout)
+    assert list(found["errors"]) == list(map(str, sizes))
+    assert np.max(list(found["errors"].values())) < 1e-11
+    assert np.isnan(found["indefinite"]).all()
+
+
+@pytest.mark.parametrize(("name", "ranks"), [*product(JOBS, [1, 2]), ("dense", 3), ("roughness", 5)])
 def test_petsc_agrees_with_scipy(design, tmp_path, name, ranks):
     summary, view = with_petsc(tmp_path, JOBS[name], ranks, options="-ksp_view")
     reference = design(JOBS[name])
@@ -53,7 +69,7 @@ def test_petsc_agrees_with_scipy(design, tmp_path, name, ranks):
     )
     assert summary["relative_resolution"] == pytest.approx(reference["relative_resolution"], abs=1e-3)
     assert "cholesky" in view
-    assert ("scalapack" in view) == (ranks == 2)
+    assert ("scalapack" in view) == (ranks > 1)
     assert ("mumps" in view) == (name == "sparse")
 
 
@@ -73,12 +89,12 @@ def test_auto_takes_petsc_and_options_change_the_factorisation(design, tmp_path)
     assert summary["mean_resolution"] == pytest.approx(design(line())["mean_resolution"], abs=1e-8)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, 4])
 def test_petsc_takes_a_divided_matrix(design, as_if_large, tmp_path, ranks):
     job = commands(grid(8, 4, model={"padding": 3.0}), 8, channels=4)
     summary, view = with_petsc(tmp_path, job, ranks, options="-ksp_view", before=AS_IF_LARGE)
     assert summary["comprehensive"] == "estimated"
-    assert ("scalapack" in view) == (ranks == 2)
+    assert ("scalapack" in view) == (ranks > 1)
     assert summary["mean_resolution_comprehensive"] == pytest.approx(
         design(job)["mean_resolution_comprehensive"], abs=1e-4
     )
