@@ -56,6 +56,8 @@ class _SaidOnce(logging.Filter):
 def main() -> None:
     """Run the command line, and turn bad input and interruptions into a message and an exit status."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "8")  # idle BLAS threads sleep at once instead of spinning
+    # Shared memory is the only one-sided communication here, and a site's choice for Open MPI may leave it out.
+    os.environ["OMPI_MCA_osc"] = "sm"  # noqa: SIM112
     # Numba and SciPy make a million long-lived objects, which the collector would walk on import and again on exit.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)

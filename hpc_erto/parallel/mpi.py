@@ -124,7 +124,13 @@ class MpiRanks(Ranks):
             return super().shared(shape, dtype)
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize + 64
         require_shared_memory(size, min(self.gather_node(shared_memory_room())))
-        window = MPI.Win.Allocate_shared(size if self.local_rank == 0 else 0, 1, comm=self._node)
+        try:
+            window = MPI.Win.Allocate_shared(size if self.local_rank == 0 else 0, 1, comm=self._node)
+        except MPI.Exception as error:
+            raise InputError(
+                f"MPI cannot share memory between a node's ranks ({error}); with Open MPI, set OMPI_MCA_osc=sm, "
+                "or else run one rank on each node, with threads"
+            ) from None
         array = aligned(np.frombuffer(window.Shared_query(0)[0], np.uint8), shape, dtype)
         np.array_split(array.reshape(-1), self.local_size)[self.local_rank][:] = 0
         self._windows[array.ctypes.data] = window

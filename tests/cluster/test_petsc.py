@@ -106,3 +106,11 @@ def test_petsc_gives_the_same_image(tmp_path, job):
     assert with_petsc(tmp_path, job, 2, data=data)[0]["solver"] == "petsc"
     hpc_erto.invert(job, data, tmp_path / "scipy")
     assert_same_image(tmp_path / "out", tmp_path / "scipy")
+
+
+def test_a_site_whose_open_mpi_leaves_out_shared_windows(tmp_path):
+    job = write_job(tmp_path / "job.toml", line())
+    command = in_debian(2, "-m", "hpc_erto", "design", job, "-o", tmp_path / "out", OMPI_MCA_osc="ucx")
+    assert command.returncode == 0, command.stderr
+    call = f"import hpc_erto; hpc_erto.design({str(job)!r}, {str(tmp_path / 'other')!r})"
+    assert "set OMPI_MCA_osc=sm" in in_debian(2, "-c", call, OMPI_MCA_osc="ucx").stderr
