@@ -81,7 +81,7 @@ class DeviceArray:
     def set(self, values):
         assert (type(values), values.shape, values.dtype) == (np.ndarray, self.shape, self.dtype)
         assert self._values.flags.c_contiguous
-        self._values[...] = values
+        self._device.copying.append((self._values, values))  # as late as a real device may read them
 
     @property
     def T(self):
@@ -136,11 +136,17 @@ def _argument(value, kind):
 class FakeCupy:
     def __init__(self, devices=1, free=10**9, edit=lambda code: code):
         self.downloads, self.launches, self.used, self._edit = [], [], None, edit
-        self.flops, self.peak, self.held = 0, 0, {}
+        self.flops, self.peak, self.held, self.copying = 0, 0, {}, []
         runtime = SimpleNamespace(getDeviceCount=lambda: devices, memGetInfo=lambda: (free, free))
         self.cuda = SimpleNamespace(
-            runtime=runtime, Device=lambda n: SimpleNamespace(use=lambda: setattr(self, "used", n), pci_bus_id=str(n))
+            runtime=runtime,
+            Device=lambda n: SimpleNamespace(use=lambda: setattr(self, "used", n), pci_bus_id=str(n)),
+            get_current_stream=lambda: SimpleNamespace(synchronize=self._finish_copies),
         )
+
+    def _finish_copies(self):
+        while self.copying:
+            np.copyto(*self.copying.pop(0))
 
     def RawModule(self, *, code, options):
         library, kernels = _build(self._edit(code), options)
@@ -157,6 +163,7 @@ class FakeCupy:
         return SimpleNamespace(get_function=get_function)
 
     def asnumpy(self, array):
+        self._finish_copies()
         self.downloads.append(inside(array).size)
         return inside(array).copy()
 

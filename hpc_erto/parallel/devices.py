@@ -20,10 +20,16 @@ def find_gpus() -> tuple[Any, int, str]:
         return None, 0, f"CUDA reports: {error}"
 
 
+def copy_to_device(cupy: Any, array: Any, values: np.ndarray) -> None:
+    """Fill a device's array from the host's, and wait for the copy, so that the host's may change or be freed."""
+    array.set(values)
+    cupy.cuda.get_current_stream().synchronize()
+
+
 def upload(cupy: Any, values: np.ndarray) -> Any:
     """Return a contiguous array's copy on the device. `cupy.asarray` would keep a pinned host copy as well."""
     array = cupy.empty(values.shape, values.dtype)
-    array.set(values)
+    copy_to_device(cupy, array, values)
     return array
 
 

@@ -12,7 +12,7 @@ from cupy_double import FakeCupy, on_stand_ins
 from support import commands, engine_for, grid, line, plain_scoring, read_sequence, write_job
 
 from hpc_erto import InputError
-from hpc_erto.parallel.devices import Devices, find_gpus
+from hpc_erto.parallel.devices import Devices, find_gpus, upload
 from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.state import State
 from hpc_erto.search.tables import gpu
@@ -54,6 +54,13 @@ def test_design_matches_the_cpu(cupy, design):
     assert on_gpu["device"] == "gpu"
     assert read_sequence(on_gpu["folder"])[0].tolist() == read_sequence(on_cpu["folder"])[0].tolist()
     assert on_gpu["relative_resolution_bound"] == pytest.approx(on_cpu["relative_resolution_bound"], abs=1e-4)
+
+
+def test_the_host_may_change_an_array_once_it_is_uploaded(cupy):
+    values = np.arange(4.0)
+    on_device = upload(cupy, values)
+    values[:] = 0.0
+    assert cupy.asnumpy(on_device).tolist() == [0, 1, 2, 3]
 
 
 def test_work_is_chunked_and_only_the_pool_comes_back():

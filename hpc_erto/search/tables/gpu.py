@@ -12,7 +12,7 @@ import numpy as np
 from hpc_erto.candidates.shard import Shard
 from hpc_erto.errors import InputError
 from hpc_erto.linalg.lapack import times_lower
-from hpc_erto.parallel.devices import free_bytes, upload
+from hpc_erto.parallel.devices import copy_to_device, free_bytes, upload
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranked import best, ranked_keys
 from hpc_erto.parallel.ranks import Ranks
@@ -116,7 +116,7 @@ class GpuTables(CpuTables):
         ranks.publish([self._tables[extent] for extent in extents])
         for number, extent in enumerate(extents):
             if ranks.owner(number) != ranks.rank:
-                self._on_device[extent].set(self._tables[extent])
+                copy_to_device(self._cupy, self._on_device[extent], self._tables[extent])
 
     def top(self, shard: Shard, scoring: Scoring, count: int) -> np.ndarray:
         cupy = self._cupy
