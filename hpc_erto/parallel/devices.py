@@ -1,4 +1,4 @@
-"""Finding GPUs."""
+"""Finding GPUs, copying to them, and holding them to the CPU."""
 
 from importlib import import_module
 from typing import Any
@@ -31,6 +31,12 @@ def upload(cupy: Any, values: np.ndarray) -> Any:
     array = cupy.empty(values.shape, values.dtype)
     copy_to_device(cupy, array, values)
     return array
+
+
+def require_agreement(on_device: np.ndarray, on_host: np.ndarray, tolerance: float) -> None:
+    """Raise InputError unless a GPU's values are the CPU's, to a `tolerance` of the largest."""
+    if not np.abs(on_device - on_host).max() <= tolerance * np.abs(on_host).max():
+        raise InputError("the GPU's scores disagree with the CPU's; set compute.device = 'cpu', and report this")
 
 
 _USABLE = 0.9  # of a device's free memory; the rest is for cuBLAS and for gaps in CuPy's pool

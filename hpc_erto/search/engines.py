@@ -1,5 +1,6 @@
 """Setting up the engine that a run's algorithms and its objective call for, on its device."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from hpc_erto.resolution.subspace import Bases, Subspace, no_truncation, reduce
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.pairs.basis import Basis, turned
+from hpc_erto.search.pairs.check import CpuCheck
 from hpc_erto.search.pairs.device import Device, GpuDevice
 from hpc_erto.search.pairs.dipoles import DipoleSampler
 from hpc_erto.search.pairs.engine import PairEngine, precision
@@ -59,6 +61,16 @@ def _basis(problem: Problem, goal: Goal, ranks: Ranks) -> tuple[Problem, Basis]:
     return posed, basis
 
 
+def _slices(device: Device, blocks: Iterator[np.ndarray], pairs: int, basis: Basis, dtype: type) -> Slices:
+    """Return the slices of S on the device. Those on a GPU have been checked against the CPU."""
+    if not isinstance(device, GpuDevice):
+        return Slices(device, blocks, pairs, basis, dtype)
+    check = CpuCheck(pairs, basis)
+    slices = Slices(device, check.watching(blocks), pairs, basis, dtype)
+    check.verify(slices)
+    return slices
+
+
 def pair_engine(studies: list[Study], goal: Goal, held: np.ndarray, runtime: Runtime) -> PairEngine:
     """Return the engine that scans single current dipoles, for all the scenarios at once.
 
@@ -78,7 +90,7 @@ def pair_engine(studies: list[Study], goal: Goal, held: np.ndarray, runtime: Run
         damping = problem.constraint.damping
         dtype = precision(len(pairs), rank, damping, problem.constraint.matrix is not None)
         with runtime.stage("projection"):
-            slices = Slices(device, problem.by_pairs(pairs, dtype), len(pairs), basis, dtype)
+            slices = _slices(device, problem.by_pairs(pairs, dtype), len(pairs), basis, dtype)
         scorers.append(ScenarioScorer(slices, basis, codes >> 2, problem.noise, study.scenario.weight, damping))
         ranks.release(basis.right)
     each = [study.candidates.limits for study in studies]

@@ -8,11 +8,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cupy_double import FakeCupy, on_stand_ins
+from cupy_double import FakeCupy, inside, on_stand_ins
 from support import commands, engine_for, grid, line, plain_scoring, read_sequence, write_job
 
 from hpc_erto import InputError
 from hpc_erto.parallel.devices import Devices, find_gpus, upload
+from hpc_erto.search.pairs.device import GpuDevice
 from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.state import State
 from hpc_erto.search.tables import gpu
@@ -99,6 +100,23 @@ def test_a_missing_small_or_wrong_device_is_an_error(design, monkeypatch, module
     monkeypatch.setitem(sys.modules, "cupy", module)
     with pytest.raises(InputError, match=message):
         design(line(), compute__device="gpu")
+
+
+@pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
+@pytest.mark.parametrize("step", ["multiply", "subtract_product", "gram", "differences"])
+def test_scans_on_a_wrong_device_are_an_error(design, monkeypatch, step, single):
+    def slightly_wrong(device, out, *operands):
+        right(device, out, *operands)
+        inside(out)[...] *= 1.01
+
+    right = getattr(GpuDevice, step)
+    monkeypatch.setitem(sys.modules, "cupy", FakeCupy())
+    monkeypatch.setattr("hpc_erto.search.pairs.engine._SINGLE_PRECISION_FROM", 0 if single else np.inf)
+    job = commands(grid(compute={"device": "gpu"}), 4, model="syscal")
+    assert design(job)["device"] == "gpu"
+    monkeypatch.setattr(GpuDevice, step, slightly_wrong)
+    with pytest.raises(InputError, match="disagree with the CPU"):
+        design(job)
 
 
 @pytest.mark.parametrize(("devices", "expected"), [(4, 2), (1, 0)])

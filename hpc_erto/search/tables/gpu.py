@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
-from hpc_erto.errors import InputError
 from hpc_erto.linalg.lapack import times_lower
-from hpc_erto.parallel.devices import copy_to_device, free_bytes, upload
+from hpc_erto.parallel.devices import copy_to_device, free_bytes, require_agreement, upload
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranked import best, ranked_keys
 from hpc_erto.parallel.ranks import Ranks
@@ -161,8 +160,7 @@ class GpuTables(CpuTables):
             gains = (whitened @ metrics[block] * whitened).sum(axis=1)
             expected += gains / (1 + scoring.saturation * images * (whitened**2).sum(axis=1))
         expected *= scoring.penalty[scoring.status[arrays].sum(axis=1)]
-        if not np.abs(sample["score"] - expected).max() <= 1e-5 * np.abs(expected).max():
-            raise InputError("the GPU's scores disagree with the CPU's; set compute.device = 'cpu', and report this")
+        require_agreement(sample["score"], expected, 1e-5)
 
     def release(self) -> None:
         super().release()
