@@ -62,6 +62,11 @@ class FolderStore(StageStore):
     def forget(self, name: str) -> None:
         self._unsaved.pop(self._prefix + name, None)
 
+    def save(self) -> None:
+        for name, (arrays, done) in self._unsaved.items():
+            self._save(name, arrays, done)
+        self._ranks.barrier()
+
     def close(self) -> None:
         """Let go of all arrays, so that none is saved after it has been released."""
         self._unsaved = {}

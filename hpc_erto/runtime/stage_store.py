@@ -26,5 +26,8 @@ class StageStore:
     def forget(self, name: str) -> None:
         """Let go of arrays that are about to be released."""
 
+    def save(self) -> None:
+        """Keep all that has been computed, since the run is about to be refused."""
+
     def close(self) -> None:
         """Let go of all arrays, since the stages are over and may release them."""

@@ -6,11 +6,14 @@ from functools import partial
 import numpy as np
 
 from hpc_erto.candidates.families import membership
+from hpc_erto.candidates.space import CandidateSpace
+from hpc_erto.errors import InputError
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.resolution.problem import ListedProblem, Problem
 from hpc_erto.resolution.study import Study
 from hpc_erto.resolution.subspace import Bases, Subspace, no_truncation, reduce
 from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.search.engine import Engine
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.pairs.basis import Basis, turned
 from hpc_erto.search.pairs.check import CpuCheck
@@ -24,6 +27,47 @@ from hpc_erto.search.tables.cpu import CpuTables
 from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.search.tables.gpu import GpuTables, device_bytes
 from hpc_erto.survey.arrays import pairs_of
+
+
+def _pair_rows(space: CandidateSpace, held: np.ndarray, reach: float | None) -> tuple[np.ndarray, ...]:
+    """Return a flag for each pair that the scans search, the (rows, 2) pairs of S, and each pair's code."""
+    searched = searched_pairs(space.layout.points, space.measurable, reach)
+    pairs, codes, _ = space.symmetry.pair_rows(searched | pairs_of(held, len(searched)))
+    return searched, pairs, codes
+
+
+def _device_bytes(studies: list[Study], goal: Goal, held: np.ndarray, runtime: Runtime) -> float:
+    """Return the bytes that each GPU needs for the search and for any bound."""
+    problem, model, needed = studies[0].problem, studies[0].scenario.model, 0.0
+    columns = len((problem.prior if goal.objective == "error" else model).symmetry.first_cells)
+    outer_boxes = columns - len(model.symmetry.first_cells)
+    rank = max(study.problem.directions[0].shape[2] for study in studies) + outer_boxes
+    if not runtime.algorithms.tables:
+        pairs = len(_pair_rows(studies[0].candidates.space, held, runtime.algorithms.reach)[1])
+        itemsize = np.dtype(precision(pairs, rank, problem.constraint.damping, model.roughness)).itemsize
+        needed = len(studies) * slice_bytes(pairs, columns, rank, itemsize, runtime.ranks.size)
+    if runtime.algorithms.tables or goal.bound:
+        assert isinstance(problem, ListedProblem)
+        blocks, rows, _ = problem.sensitivities.blocks.shape
+        needed = max(needed, device_bytes(blocks, rows, columns if goal.bound else rank))
+    return needed
+
+
+def search_engine(studies: list[Study], goal: Goal, held: np.ndarray, runtime: Runtime) -> Engine:
+    """Return the engine of the run's algorithms, which ends the preparation. `held` is as for `pair_engine`.
+
+    The subspace's rank was a guess until now, so the GPUs may yet prove too small. The preparation is then kept.
+    """
+    if runtime.devices.cupy is not None:
+        try:
+            runtime.devices.reserve(_device_bytes(studies, goal, held, runtime))
+        except InputError as error:
+            runtime.store.save()
+            raise InputError(f"{error}. The preparation is kept for the same job on as many nodes") from None
+    runtime.store.close()
+    if runtime.algorithms.tables:
+        return table_engine(studies[0].problem, goal, runtime)
+    return pair_engine(studies, goal, held, runtime)
 
 
 def _for_objective(problem: Problem, directions: list[np.ndarray], goal: Goal, ranks: Ranks) -> tuple[Problem, Bases]:
@@ -44,7 +88,6 @@ def table_engine(problem: Problem, goal: Goal, runtime: Runtime, truncated: bool
             subspace = reduce(ranks, posed.sensitivities, bases)
         else:
             subspace = Subspace(posed.sensitivities, bases.right, bases.left)
-        devices.reserve(device_bytes(*subspace.sensitivities.blocks.shape))  # the rank was a guess until now
         tables = CpuTables if devices.cupy is None else partial(GpuTables, devices.cupy)
         return TableEngine(ranks, posed, subspace, tables, runtime.stage)
 
@@ -77,13 +120,10 @@ def pair_engine(studies: list[Study], goal: Goal, held: np.ndarray, runtime: Run
     `held` are (n, 4) arrays that the scans would not find, whose pairs need rows of S too.
     """
     ranks, devices, space = runtime.ranks, runtime.devices, studies[0].candidates.space
-    searched = searched_pairs(space.layout.points, space.measurable, runtime.algorithms.reach)
-    pairs, codes, _ = space.symmetry.pair_rows(searched | pairs_of(held, len(searched)))
+    searched, pairs, codes = _pair_rows(space, held, runtime.algorithms.reach)
     with runtime.stage("subspace"):
         posed = [_basis(study.problem, goal, ranks) for study in studies]
-    rank, first, model = max(len(basis.signs) for _, basis in posed), posed[0][0], studies[0].scenario.model
-    itemsize = np.dtype(precision(len(pairs), rank, model.damping, model.roughness)).itemsize
-    devices.reserve(len(studies) * slice_bytes(len(pairs), model.cells.count, rank, itemsize, ranks.size))
+    rank, first = max(len(basis.signs) for _, basis in posed), posed[0][0]
     device, scorers = Device(ranks) if devices.cupy is None else GpuDevice(devices.cupy, ranks), []
     for study in studies:
         problem, basis = posed.pop(0)

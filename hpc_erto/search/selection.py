@@ -15,8 +15,7 @@ from hpc_erto.field.packing import as_chains, joined_at_remotes, pack
 from hpc_erto.field.schedule import Procedure, packed_base
 from hpc_erto.resolution.study import Study, weighted
 from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.search.engine import Engine
-from hpc_erto.search.engines import pair_engine, table_engine
+from hpc_erto.search.engines import search_engine
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
 from hpc_erto.search.methods.registry import rounds, share_done
 from hpc_erto.search.search import CandidatesExhausted, Search
@@ -42,17 +41,13 @@ def select(
 
     `compared` gives the (n, 4) arrays of the surveys that the engine will be asked to score afterwards.
     """
-    runtime.store.close()
     space, base, earlier = studies[0].candidates.space, studies[0].candidates.base, runtime.resumed
     allowed, kept = goal.budget.injections, space.sequence(base)
     if goal.budget.by_commands:
         kept = packed_base(kept, procedure)
         goal = replace(goal, budget=_beside_base(goal.budget, kept, procedure))
-    if runtime.algorithms.tables:
-        engine: Engine = table_engine(studies[0].problem, goal, runtime)
-    else:
-        held = [base, earlier.chosen if earlier else base, compared() if runtime.algorithms.reach else base]
-        engine = pair_engine(studies, goal, stack(held), runtime)
+    held = [base, earlier.chosen if earlier else base, compared() if runtime.algorithms.reach else base]
+    engine = search_engine(studies, goal, stack(held), runtime)
 
     def seconds(state: State) -> float:
         return runtime.ranks.on_root(lambda: procedure.field_seconds(_in_commands(space, goal, kept, state)))

@@ -9,10 +9,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cupy_double import FakeCupy, inside, on_stand_ins
-from support import commands, engine_for, grid, line, plain_scoring, read_sequence, write_job
+from support import commands, engine_for, grid, line, merged, plain_scoring, read_sequence, write_job
 
+import hpc_erto
 from hpc_erto import InputError
 from hpc_erto.parallel.devices import Devices, find_gpus, upload
+from hpc_erto.planning.costs import Memory
 from hpc_erto.search.pairs.device import GpuDevice
 from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.state import State
@@ -144,6 +146,21 @@ def test_a_job_too_large_for_the_device_is_known_before_the_preparation(design, 
     monkeypatch.setattr("hpc_erto.run.pipeline.study", None)
     with pytest.raises(InputError, match="GPU memory"):
         design(job, compute__device="gpu")
+
+
+@pytest.mark.parametrize("objective", ["resolution", "error"])
+@pytest.mark.parametrize("job", [grid(design={"bound": True}), commands(grid(), 10, model="syscal")])
+def test_a_device_that_proves_too_small_costs_no_preparation(design, monkeypatch, tmp_path, job, objective):
+    job = merged(job, {"design": {"objective": objective}})
+    expected = design(job)
+    monkeypatch.setitem(sys.modules, "cupy", cupy := FakeCupy(free=100_000))
+    monkeypatch.setattr("hpc_erto.run.launching.memory_needed", lambda *_: Memory(0, 0, 0))  # a guess that is too low
+    with pytest.raises(InputError, match=r"GPU memory.*preparation is kept"):
+        hpc_erto.design(job, tmp_path / "out", overrides={"compute.device": "gpu"})
+    assert cupy.peak == 0
+    monkeypatch.setattr("hpc_erto.resolution.comprehensive.normal_matrices", None)
+    hpc_erto.design(job, tmp_path / "out")
+    assert (tmp_path / "out/sequence.csv").read_bytes() == (expected["folder"] / "sequence.csv").read_bytes()
 
 
 @pytest.mark.long
