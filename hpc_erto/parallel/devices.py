@@ -59,7 +59,7 @@ class Devices:
         cupy, devices, reason = find_gpus()
         if lacking := [why for count, why in ranks.gather((devices, reason)) if not count]:
             if self._demanded:
-                raise InputError(f"compute.device is 'gpu', but {lacking[0]}")
+                raise InputError(f"a GPU was asked for, but {lacking[0]}")
             return
         # Slurm's binding narrows CUDA_VISIBLE_DEVICES, so this picks among the devices that the rank was given.
         device = cupy.cuda.Device(ranks.local_rank % devices)

@@ -13,6 +13,7 @@ from hpc_erto.parallel.devices import find_gpus
 from hpc_erto.parallel.jit import cache_folder
 from hpc_erto.parallel.launcher import in_interactive_step
 from hpc_erto.parallel.machine import available_memory, dgemm_rate
+from hpc_erto.runtime.progress import Progress
 
 
 def _version(package: str, extra: str) -> str:
@@ -22,11 +23,16 @@ def _version(package: str, extra: str) -> str:
         return f"not found; install the '{extra}' extra"
 
 
-def diagnose() -> dict[str, Any]:
-    """Return what `doctor` prints."""
-    ranks = connect()
-    with ranks.working():
+def diagnose(try_gpus: bool) -> dict[str, Any]:
+    """Return what `doctor` prints. To `try_gpus` is to check and time them beside the CPUs."""
+    ranks, compared = connect(), {}
+    with ranks.ending_together(), ranks.working():
         rate = dgemm_rate(ranks.threads)
+        if try_gpus:
+            from hpc_erto.run.gpu_comparison import compare_gpus
+
+            with Progress(ranks.rank == 0) as progress:
+                compared = compare_gpus(ranks, progress)
     if in_interactive_step():  # starting MPI there would wait for the step's other tasks
         import_module("mpi4py").rc.initialize = False
     try:
@@ -38,6 +44,7 @@ def diagnose() -> dict[str, Any]:
     except ImportError as error:
         petsc = f"not found ({error}); SciPy factorises instead"
     _, devices, reason = find_gpus()
+    untried = "" if try_gpus else "; `hpc-erto doctor --gpu` checks and times them"
     libraries = [found for found in threadpool_info() if found["user_api"] == "blas"]
     return {
         "hpc-erto": __version__,
@@ -54,7 +61,8 @@ def diagnose() -> dict[str, Any]:
         "dgemm": f"{rate / 1e9:.0f} GFLOP/s",
         "memory": f"{available_memory() / 1e9:.1f} GB available",
         "PETSc": petsc,
-        "GPU": f"{devices} device(s)" if devices else f"none: {reason}",
+        "GPU": f"{devices} device(s){untried}" if devices else f"none: {reason}",
+        **compared,
         "pyGIMLi": _version("pygimli", "invert"),
         "cache": str(cache_folder()),
     }

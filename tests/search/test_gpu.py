@@ -1,6 +1,7 @@
 """The GPU path: on a real device where there is one, and always on the stand-in."""
 
 import ctypes
+import json
 import sys
 from functools import partial
 from importlib.metadata import PackageNotFoundError, files
@@ -9,12 +10,26 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from cupy_double import FakeCupy, inside, on_stand_ins
-from support import commands, engine_for, grid, line, merged, plain_scoring, read_sequence, write_job
+from support import (
+    ROOT,
+    commands,
+    engine_for,
+    grid,
+    line,
+    merged,
+    plain_scoring,
+    read_sequence,
+    run,
+    running,
+    script,
+    write_job,
+)
 
 import hpc_erto
 from hpc_erto import InputError
 from hpc_erto.parallel.devices import Devices, find_gpus, upload
 from hpc_erto.planning.costs import Memory
+from hpc_erto.run import gpu_comparison
 from hpc_erto.search.pairs.device import GpuDevice
 from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.state import State
@@ -189,6 +204,49 @@ def test_two_devices_halve_the_work(tmp_path, engine):
     assert two[0]["device"] == "gpu"
     assert two[0]["relative_resolution"] == pytest.approx(one[0]["relative_resolution"], abs=3e-3)
     assert max(device["flops"] for device in two[1]) <= 0.55 * one[1][0]["flops"]
+
+
+@pytest.fixture
+def compare(monkeypatch):
+    monkeypatch.setattr(gpu_comparison, "JOBS", [grid(), commands(grid(), 10, model="syscal")])
+    with running() as runtime:
+        yield partial(gpu_comparison.compare_gpus, runtime.ranks, runtime.progress)
+
+
+def test_doctor_checks_and_times_both_engines(cupy, compare, design):
+    found = compare()
+    for engine, job in zip(("tables", "pairs"), gpu_comparison.JOBS, strict=True):
+        figures = found[f"GPU with {engine}"]
+        assert figures["relative_resolution"] == pytest.approx(design(job)["relative_resolution"], abs=3e-3)
+        assert figures["times_as_fast"] > 0
+
+
+def test_doctor_refuses_a_device_that_ends_with_a_worse_design(monkeypatch, compare):
+    """This device scores rightly, and so passes the run's own check, but offers its worst candidates."""
+    monkeypatch.setitem(sys.modules, "cupy", FakeCupy())
+    top = gpu.GpuTables.top
+    monkeypatch.setattr(gpu.GpuTables, "top", lambda *given: top(*given[:3], 10**6)[-given[3] // 8 :])
+    with pytest.raises(InputError, match="with the tables engine the GPU reaches an S_r of"):
+        compare()
+
+
+@pytest.mark.long
+def test_doctor_tries_the_devices_of_all_ranks():
+    program = script(
+        f"import sys; sys.path.append({str(ROOT / 'tests')!r}); import cupy_double",
+        "sys.modules['cupy'] = cupy_double.FakeCupy(2)",
+        "from hpc_erto.run import gpu_comparison",
+        f"gpu_comparison.JOBS = {[grid(), commands(grid(), 10, model='syscal')]!r}",
+    )
+    done = run("doctor", "--gpu", "--json", ranks=2, program=program)
+    assert done.returncode == 0, done.stderr
+    assert {"GPU with tables", "GPU with pairs"} < json.loads(done.stdout).keys()
+
+
+def test_doctor_refuses_to_try_a_missing_device():
+    done = run("doctor", "--gpu", program=script("import sys; sys.modules['cupy'] = None"))
+    assert done.returncode == 2
+    assert "CuPy does not import" in done.stderr
 
 
 def test_the_stand_in_refuses_to_mix_host_and_device():
