@@ -140,6 +140,7 @@ class Evaluation(SequenceFigures):
 
 class RankCounts(TypedDict):
     node: int
+    cpu_seconds: float  # without its waiting
     flops: float
     flops_alone: float
     bytes_sent: float
@@ -203,6 +204,7 @@ class Summary(SequenceFigures):
     device_note: str | None
     subspace_rank: int
     flops: dict[str, float]
+    critical_path: NotRequired[dict[str, float]]  # seconds by stage, where each rank has one thread
     work: dict[str, float]
     channels: int
     channel_use: float

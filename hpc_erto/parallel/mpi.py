@@ -1,5 +1,6 @@
 """Ranks over MPI: the only module that imports mpi4py."""
 
+import pickle
 import sys
 import time
 import traceback
@@ -13,6 +14,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from hpc_erto.errors import InputError, Interrupted
+from hpc_erto.parallel.clock import CLOCK
 from hpc_erto.parallel.machine import require_shared_memory, shared_memory_room
 from hpc_erto.parallel.meter import METER, allreduce_bytes
 from hpc_erto.parallel.ranked import RANKED, best
@@ -48,12 +50,27 @@ class MpiRanks(Ranks):
                 time.sleep(min(waited / 50, 2e-3))
         return True
 
+    def _meet(self, communicator: Any) -> None:
+        """Wait for the communicator's ranks, and take the latest of their clocks."""
+        own = CLOCK.path()
+        with CLOCK.stopped():
+            latest = np.array([own])
+            self._wait(communicator.Iallreduce(MPI.IN_PLACE, latest, MPI.MAX))
+        CLOCK.held_up(float(latest[0]) - own)
+
+    @contextmanager
+    def _together(self) -> Iterator[None]:
+        """Wait for the other ranks, and keep the block's blocking calls off the clock."""
+        self.barrier()
+        with CLOCK.stopped():
+            yield
+
     def barrier(self) -> None:
-        self._wait(self.communicator.Ibarrier())
+        self._meet(self.communicator)
 
     def node_barrier(self) -> None:
         if self.local_size > 1:
-            self._wait(self._node.Ibarrier())
+            self._meet(self._node)
 
     def apart(self) -> Ranks:
         alone = MpiRanks(self.communicator, MPI.COMM_SELF)
@@ -69,9 +86,8 @@ class MpiRanks(Ranks):
         return self.local_rank == 0 and self.local_size < self.size
 
     def publish(self, regions: list[np.ndarray]) -> None:
-        self.barrier()
-        if self._between_nodes():
-            for number, region in enumerate(regions):
+        with self._together():
+            for number, region in enumerate(regions if self._between_nodes() else []):
                 message = np.ascontiguousarray(region)
                 for piece in self._pieces(message):
                     self._leaders.Bcast(piece, root=self._node_of[self.owner(number)])
@@ -81,23 +97,27 @@ class MpiRanks(Ranks):
         self.barrier()
 
     def sum_nodes(self, array: np.ndarray) -> None:
-        self.barrier()
-        if self._between_nodes():
-            for piece in self._pieces(array):
-                self._leaders.Allreduce(MPI.IN_PLACE, piece)
-            METER.bytes_sent += allreduce_bytes(array.nbytes, self.nodes)
+        with self._together():
+            if self._between_nodes():
+                for piece in self._pieces(array):
+                    self._leaders.Allreduce(MPI.IN_PLACE, piece)
+                METER.bytes_sent += allreduce_bytes(array.nbytes, self.nodes)
         self.barrier()
 
     def broadcast(self, value: Value) -> Value:
-        self.barrier()
-        return pkl5.Intracomm(self.communicator).bcast(value)  # pkl5 splits messages beyond the count limit
+        with self._together():
+            return pkl5.Intracomm(self.communicator).bcast(value)  # pkl5 splits messages beyond the count limit
 
     def gather(self, value: Value) -> list[Value]:
-        self.barrier()
-        return self.communicator.allgather(value)
+        packed = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)  # here, so that packing and unpacking count as work
+        with self._together():
+            parts = self.communicator.allgather(packed)
+        return list(map(pickle.loads, parts))
 
     def gather_node(self, value: Value) -> list[Value]:
-        return self._node.allgather(value)
+        self.node_barrier()
+        with CLOCK.stopped():
+            return self._node.allgather(value)
 
     def best(self, ranked: np.ndarray, count: int) -> np.ndarray:
         count = min(count, sum(self.gather(len(ranked))))
@@ -113,7 +133,8 @@ class MpiRanks(Ranks):
         # One item holds the whole list, since MPI may split a message between items.
         whole = MPI.INT64_T.Create_contiguous(2 * count).Commit()
         operation = MPI.Op.Create(merge, commute=True)
-        self.communicator.Allreduce(MPI.IN_PLACE, [padded.view(np.int64), 1, whole], operation)
+        with CLOCK.stopped():
+            self.communicator.Allreduce(MPI.IN_PLACE, [padded.view(np.int64), 1, whole], operation)
         operation.Free()
         whole.Free()
         return padded
@@ -125,7 +146,8 @@ class MpiRanks(Ranks):
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize + 64
         require_shared_memory(size, min(self.gather_node(shared_memory_room())))
         try:
-            window = MPI.Win.Allocate_shared(size if self.local_rank == 0 else 0, 1, comm=self._node)
+            with CLOCK.stopped():
+                window = MPI.Win.Allocate_shared(size if self.local_rank == 0 else 0, 1, comm=self._node)
         except MPI.Exception as error:
             raise InputError(
                 f"MPI cannot share memory between a node's ranks ({error}); with Open MPI, set OMPI_MCA_osc=sm, "
@@ -134,18 +156,18 @@ class MpiRanks(Ranks):
         array = aligned(np.frombuffer(window.Shared_query(0)[0], np.uint8), shape, dtype)
         np.array_split(array.reshape(-1), self.local_size)[self.local_rank][:] = 0
         self._windows[array.ctypes.data] = window
-        self._node.Barrier()
+        self.node_barrier()
         return array
 
     def release(self, array: np.ndarray) -> None:
-        self.barrier()
-        if self.local_size > 1:
-            self._windows.pop(array.ctypes.data).Free()
+        with self._together():
+            if self.local_size > 1:
+                self._windows.pop(array.ctypes.data).Free()
 
     def release_all(self) -> None:
-        self.barrier()
-        while self._windows:
-            self._windows.popitem()[1].Free()
+        with self._together():
+            while self._windows:
+                self._windows.popitem()[1].Free()
 
     @contextmanager
     def ending_together(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.parallel.clock import CLOCK
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.threads import Threads, fair_share, own_cpus, pin
 
@@ -34,6 +35,7 @@ class Ranks:
             pin(set(sorted(cpus)[self.local_rank * threads :][:threads]))  # unbound ranks that fill their CPUs
         self.threads = Threads(threads)
         METER.reset()
+        CLOCK.reset()
         try:
             yield self
             self.release_all()  # collective, so not after an exception, which may be this rank's alone

@@ -8,6 +8,7 @@ from hpc_erto.errors import NOTES
 from hpc_erto.field.ordering import breaches
 from hpc_erto.field.roll_along import Spread, whole_survey
 from hpc_erto.formats.summary import Evaluation, RankCounts, ScenarioFigures, SequenceFigures, Summary
+from hpc_erto.parallel.clock import CLOCK
 from hpc_erto.parallel.machine import peak_resident_size
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
@@ -32,9 +33,10 @@ class Design(NamedTuple):
 
 
 def counts_by_rank(ranks: Ranks) -> list[RankCounts]:
-    """Return each rank's flops, bytes sent and peak memory so far. Every rank must call this."""
+    """Return each rank's CPU time, flops, bytes sent and peak memory so far. Every rank must call this."""
     own: RankCounts = {
         "node": ranks.node,
+        "cpu_seconds": CLOCK.worked(),
         "flops": METER.flops,
         "flops_alone": METER.flops_alone,
         "bytes_sent": METER.bytes_sent,
@@ -170,7 +172,13 @@ def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Su
     return summary
 
 
+def _rounded(seconds: dict[str, float]) -> dict[str, float]:
+    return {stage: round(value, 4) for stage, value in seconds.items()}
+
+
 def timed(summary: Summary, progress: Progress) -> Summary:
-    """Return the summary with the seconds and flops of each stage so far."""
-    seconds = {stage: round(value, 4) for stage, value in progress.seconds.items()}
-    return {**summary, "seconds": seconds, "flops": dict(progress.flops)}
+    """Return the summary with the seconds and flops of each stage so far, and any critical path."""
+    summary = {**summary, "seconds": _rounded(progress.seconds), "flops": dict(progress.flops)}
+    if summary["threads"] == 1 and summary["device"] == "cpu":  # a rank's CPU time is then the time that it takes
+        summary["critical_path"] = _rounded(progress.critical_path)
+    return summary

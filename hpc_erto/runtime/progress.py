@@ -6,19 +6,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hpc_erto.parallel.clock import CLOCK
 from hpc_erto.parallel.meter import METER
 
 _LOG_INTERVAL = 5.0  # seconds between a batch log's lines about the search
 
 
+def _counters() -> tuple[float, float, float]:
+    return time.perf_counter(), METER.flops, CLOCK.path()
+
+
 class Progress:
-    """Progress books a run's seconds and flops by stage, and shows them if it is `visible`."""
+    """Progress books a run's seconds, flops and critical path by stage, and shows them if it is `visible`."""
 
     def __init__(self, visible: bool) -> None:
         self.seconds: dict[str, float] = {}
         self.flops: dict[str, float] = {}  # this rank's
-        self._visible, self._counted = visible, METER.flops
-        self._started = self._mark = self._logged = time.perf_counter()
+        self.critical_path: dict[str, float] = {}
+        self._visible, self._booked = visible, _counters()
+        self._started = self._logged = time.perf_counter()
         self._stages = ["other"]
         self._search: tuple[float, float] | None = None
         self._display: Any = None
@@ -45,10 +51,9 @@ class Progress:
             self._display.stop()
 
     def _book(self) -> None:
-        now = time.perf_counter()
-        self.seconds[self._stages[-1]] = self.seconds.get(self._stages[-1], 0.0) + now - self._mark
-        self.flops[self._stages[-1]] = self.flops.get(self._stages[-1], 0.0) + METER.flops - self._counted
-        self._mark, self._counted = now, METER.flops
+        stage, before, self._booked = self._stages[-1], self._booked, _counters()
+        for book, then, now in zip((self.seconds, self.flops, self.critical_path), before, self._booked, strict=True):
+            book[stage] = book.get(stage, 0.0) + now - then
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -69,6 +69,42 @@ with connect().working() as ranks:
     assert done.returncode == 0, done.stderr
 
 
+def test_the_critical_path_is_the_slowest_work_between_meetings():
+    """The process's CPU time is made up here, so that no real time is measured. Polling uses some too."""
+    program = """
+import json, time, types
+from mpi4py import MPI
+from hpc_erto.parallel import clock, mpi
+cpu = [100.0]
+def work(seconds):
+    cpu[0] += seconds
+clock.time = types.SimpleNamespace(process_time=lambda: cpu[0])
+mpi.time = types.SimpleNamespace(monotonic=lambda: work(1.0) or time.monotonic(), sleep=time.sleep)
+with mpi.MpiRanks(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 2)).working(1) as ranks:
+    work([1, 2, 3][ranks.rank])
+    ranks.barrier()
+    ranks.on_root(lambda: work(10))
+    work([5, 0, 7][ranks.rank])
+    ranks.node_barrier()
+    work([0, 4, 0][ranks.rank])
+    ranks.barrier()
+    clocks = ranks.gather([clock.CLOCK.path(), clock.CLOCK.worked()])
+    if ranks.rank == 0:
+        print(json.dumps(clocks))
+"""
+    done = run(ranks=3, program=script(program))
+    assert done.returncode == 0, done.stderr
+    paths, worked = zip(*json.loads(done.stdout), strict=True)
+    assert paths == (3 + 10 + max(5 + 4, 7),) * 3
+    assert worked == (16, 6, 10)
+
+
+def test_only_ranks_of_one_thread_have_a_critical_path(design):
+    alone, threaded = (design(line(), compute__threads=threads) for threads in (1, 2))
+    assert alone["critical_path"].keys() == alone["seconds"].keys()
+    assert "critical_path" not in threaded
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("setting", ["design.measurments=5", "design.measurements=99999"])
 def test_bad_input_is_reported_once(tmp_path, setting):

@@ -1,0 +1,45 @@
+"""The critical path: how long a run would take if each rank had a core of its own, measured on any number of cores.
+
+A rank's clock runs with its CPU time, and stands still while it waits for others or sends to them. Where ranks meet,
+all their clocks move on to the latest. Memory bandwidth and the network are left out.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class PathClock:
+    """This is one rank's clock. It adds up the rank's threads, so it tells a time only where there is one."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Start from zero."""
+        self._not_worked = time.process_time()  # CPU seconds before the start, and in waiting since
+        self._behind = 0.0  # seconds by which slower ranks have held this one up
+
+    def worked(self) -> float:
+        """Return this rank's CPU seconds, without its waiting."""
+        return time.process_time() - self._not_worked
+
+    def path(self) -> float:
+        """Return the seconds of the longest chain of work, over all ranks, that has led here."""
+        return self.worked() + self._behind
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        """Leave out the block, in which MPI may spin."""
+        start = time.process_time()
+        try:
+            yield
+        finally:
+            self._not_worked += time.process_time() - start
+
+    def held_up(self, seconds: float) -> None:
+        """Move on by so many seconds, to where a slower rank is."""
+        self._behind += seconds
+
+
+CLOCK = PathClock()
