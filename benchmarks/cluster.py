@@ -1,19 +1,21 @@
 """How work, traffic and memory divide, into docs/clusters.md.
 
-    python benchmarks/cluster.py [hosts] [devices] [model]
+    python benchmarks/cluster.py [hosts] [path] [devices] [model]
 
 `hosts` gives each run a network of its own with only loopback, which needs root. `model` measures nothing.
 """
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import ROOT, design, job, mpiexec, publish, publish_row, table
+from harness import ROOT, critical_path, design, job, mpiexec, publish, publish_row, table
 
 from hpc_erto.job.reading import load_job
+from hpc_erto.parallel.threads import own_cpus
 from hpc_erto.planning.algorithms import choose_algorithms
 from hpc_erto.planning.costs import Cluster, Work
 from hpc_erto.planning.plan import memory_needed, work_needed
@@ -61,6 +63,26 @@ def hosts() -> None:
         publish_row(PAGE, "hosts", HEADINGS, row)
 
 
+def path() -> None:
+    """Two ranks that share one core predict two that have one each."""
+    for name in ("grid21x8", "grid21x8_syscal"):
+        run = partial(design, job(name), "compute.threads=1", "design.stable=false")
+        run(launcher=mpiexec(2))  # this compiles the kernels
+        one, two, many = (run(launcher=mpiexec(ranks)) for ranks in (1, 2, 16))
+        predicted = critical_path(run(launcher=["taskset", "-c", str(min(own_cpus())), *mpiexec(2)]), one)
+        row = [
+            f"`{name}`",
+            *(f"{seconds:.1f}" for seconds in (one["wall"], two["wall"], predicted)),
+            f"{100 * (predicted / two['wall'] - 1):+.0f}",
+            f"{critical_path(many, one):.1f}",
+            f"{critical_path(one, one) / critical_path(many, one):.1f}",
+        ]
+        headings = ["1 rank (s)", "2 ranks", "their path, on one core", "off by (%)", "path on 16", "times shorter"]
+        publish_row(PAGE, "path", ["job", *headings], row)
+        stages = ([stage, one["critical_path"][stage], seconds] for stage, seconds in many["critical_path"].items())
+        print(table(["stage", "path on 1 rank (s)", "on 16"], stages), end="\n\n")
+
+
 def devices() -> None:
     sys.path.append(str(ROOT / "tests"))
     from cupy_double import on_stand_ins
@@ -92,7 +114,7 @@ def model() -> None:
     publish(PAGE, "model", table(["job", "nodes", "TFLOP a node", "GB sent", "GB of memory", "seconds"], rows))
 
 
-SECTIONS = {"hosts": hosts, "devices": devices, "model": model}
+SECTIONS = {"hosts": hosts, "path": path, "devices": devices, "model": model}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:

@@ -46,6 +46,13 @@ def design(path: Path, *settings: str, launcher: Sequence[str] = ()) -> dict[str
         return command("design", path, "-o", folder, *flags(["output.report=false", *settings]), launcher=launcher)
 
 
+def critical_path(run: dict[str, Any], alone: dict[str, Any]) -> float:
+    """A whole design's seconds with a core for each rank. Start-up and exit are those of the run on one rank."""
+    if "critical_path" not in run:  # its ranks had several threads
+        return np.nan
+    return sum(run["critical_path"].values()) + alone["wall"] - sum(alone["seconds"].values())
+
+
 def written(path: Path, numbers: np.ndarray, resistances: np.ndarray) -> Path:
     """A data file of these readings."""
     np.savetxt(path, np.column_stack([numbers, resistances]), "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")

@@ -1,68 +1,141 @@
-"""Strong and weak scaling by stage, as scaling.md and scaling.png. slurm/scaling.sbatch runs it on a cluster."""
+"""Strong and weak scaling, as scaling.csv, scaling.md and scaling.png. slurm/scaling.sbatch runs it on a cluster.
+
+Strong scaling designs one job on ever more ranks. Weak scaling lengthens a line with them, and its efficiency is by
+counted flops, since the work cannot grow in exact proportion. With more ranks than cores, only the critical path tells.
+"""
 
 import argparse
+import csv
+import platform
 import shlex
 from pathlib import Path
 from typing import Any
 
-from harness import design, job, mpiexec, table
+import numpy as np
+from harness import critical_path, design, job, mpiexec, table
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-STAGES = ("sensitivities", "candidates", "comprehensive", "tables", "scoring", "selection")
+import hpc_erto
+
+Row = dict[str, Any]
+SHOWN = {
+    "ranks": "d", "nodes": "d", "electrodes": "d", "S_r": ".4f", "TFLOP": ".3g", "GB sent by a node": ".3g",
+    "seconds": ".1f", "speed-up": ".2f", "efficiency": ".2f", "critical path": ".1f", "its speed-up": ".2f",
+}  # fmt: skip
+LEAST_SHARE = 0.03  # of some run's time, for a stage to be shown by name
 
 
-def by_stage(run: dict[str, Any]) -> dict[str, float]:
-    seconds = {stage: run["seconds"].get(stage, 0.0) for stage in STAGES}
-    return seconds | {"rest": run["wall"] - sum(seconds.values())}
+def row_of(run: Row, first: Row) -> Row:
+    """A run's figures beside those of the first, which had one rank. A larger job's speed-up allows for its size."""
+    flops = [sum(own["flops"] for own in each["by_rank"]) for each in (run, first)]
+    size = flops[0] / flops[1] if run["electrodes"] != first["electrodes"] else 1.0
+    path, speed_up = critical_path(run, first), size * first["wall"] / run["wall"]
+    return {
+        **{key: run[key] for key in ("ranks", "nodes", "threads", "electrodes", "cells", "candidates")},
+        "S_r": run["relative_resolution"],
+        "TFLOP": flops[0] / 1e12,
+        "GB sent by a node": sum(own["bytes_sent"] for own in run["by_rank"]) / run["nodes"] / 1e9,
+        "seconds": run["wall"],
+        "speed-up": speed_up,
+        "efficiency": speed_up / run["ranks"],
+        "critical path": path,
+        "its speed-up": size * critical_path(first, first) / path,
+        "stages": run["seconds"] | {"start-up and exit": run["wall"] - sum(run["seconds"].values())},
+    }
+
+
+def main_stages(rows: list[Row]) -> dict[str, list[float]]:
+    """Each long stage's seconds in each run, and those of all the others together."""
+    names = dict.fromkeys(name for row in rows for name in row["stages"])
+    seconds = {name: np.array([row["stages"].get(name, 0.0) for row in rows]) for name in names}
+    whole = np.array([row["seconds"] for row in rows])
+    long = {name: own for name, own in seconds.items() if (own >= LEAST_SHARE * whole).any()}
+    return {name: own.tolist() for name, own in (long | {"the rest": whole - sum(long.values())}).items()}
+
+
+def draw(name: str, rows: list[Row], speed: Axes, stages: Axes) -> None:
+    ranks = np.array([row["ranks"] for row in rows])
+    speed.loglog(ranks, ranks, ":", color="grey", label="ideal")
+    speed.loglog(ranks, [row["speed-up"] for row in rows], "o-", label="measured")
+    speed.loglog(ranks, [row["its speed-up"] for row in rows], "s--", fillstyle="none", label="by the critical path")
+    speed.set(title=name, xlabel="ranks", ylabel="speed-up", xticks=ranks, xticklabels=ranks)
+    speed.set(yticks=ranks, yticklabels=ranks)
+    speed.minorticks_off()
+    speed.legend()
+    below = np.zeros(len(rows))
+    for number, (stage, seconds) in enumerate(main_stages(rows).items()):
+        stages.bar(ranks.astype(str), seconds, bottom=below, label=stage, hatch="//" * (number // 10))
+        below += seconds
+    stages.set(title=f"{name}, by stage", xlabel="ranks", ylabel="time (s)")
+    stages.legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True, fontsize="small")
+
+
+def as_text(name: str, rows: list[Row]) -> str:
+    figures = table(list(SHOWN), ([format(row[key], form) for key, form in SHOWN.items()] for row in rows))
+    stages = ([stage, *(f"{each:.1f}" for each in seconds)] for stage, seconds in main_stages(rows).items())
+    return f"## {name}\n\n{figures}\n\n" + table(["seconds, by ranks", *(str(row["ranks"]) for row in rows)], stages)
+
+
+def write(folder: Path, studies: dict[str, list[Row]], heading: str) -> None:
+    """Write all three files, with the runs so far."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lines = [
+        {"study": name}
+        | {key: value for key, value in row.items() if key != "stages"}
+        | {f"seconds in {stage}": seconds for stage, seconds in row["stages"].items()}
+        for name, rows in studies.items()
+        for row in rows
+    ]
+    with (folder / "scaling.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for line in lines for key in line)))
+        writer.writeheader()
+        writer.writerows(lines)
+    sections = [heading, *(as_text(name, rows) for name, rows in studies.items())]
+    (folder / "scaling.md").write_text("\n\n".join(sections) + "\n")
+    figure = Figure(figsize=(11, 4 * len(studies)), layout="constrained")
+    for pair, (name, rows) in zip(figure.subplots(len(studies), 2, squeeze=False), studies.items(), strict=True):
+        draw(name, rows, *pair)
+    figure.savefig(folder / "scaling.png", dpi=150)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ranks", type=int, default=2, help="the most ranks; the study doubles from 1")
     parser.add_argument("--launcher", help="the command that a number of ranks is appended to; default: mpiexec -n")
-    parser.add_argument("--job", type=Path, default=job("grid21x8_complete"), help="for strong scaling")
+    parser.add_argument("--job", type=Path, default=job("grid21x8_syscal"), help="for strong scaling")
     parser.add_argument("--weak-line", type=int, default=96, help="electrodes of the weak-scaling line on one rank")
     parser.add_argument("--output", type=Path, default=Path("results/scaling"))
     options = parser.parse_args()
     counts = sorted({min(2**power, options.ranks) for power in range(options.ranks.bit_length() + 1)})
 
-    def run(ranks: int, path: Path, *settings: str) -> dict[str, Any]:
+    def run(ranks: int, path: Path, *settings: str) -> Row:
         launcher = [*shlex.split(options.launcher), str(ranks)] if options.launcher else mpiexec(ranks)
-        return design(path, *settings, *([] if options.launcher else ["compute.threads=1"]), launcher=launcher)
+        threads = [] if options.launcher else ["compute.threads=1"]
+        return design(path, "compute.cache=false", *settings, *threads, launcher=launcher)
 
-    def weak(ranks: int) -> dict[str, Any]:
+    def strong(ranks: int) -> Row:
+        return run(ranks, options.job)
+
+    def weak(ranks: int) -> Row:
         # Candidates and table entries grow as the fourth power of the electrodes.
         electrodes = f"electrodes.line={{ count = {round(options.weak_line * ranks**0.25)} }}"
         size = ["design.method=greedy", f"design.measurements={10 * options.weak_line}", "candidates.set=complete"]
         return run(ranks, job("line30"), electrodes, "model.damping=0.001", *size)
 
-    weak(1)  # these two compile the kernels
-    run(1, job("grid21x8"), "electrodes.grid={ nx = 5, ny = 3 }", "design.measurements=40", "model.padding=0")
-    studies = {"Strong scaling": [run(n, options.job) for n in counts], "Weak scaling": [weak(n) for n in counts]}
-    figure, sections = Figure(figsize=(10, 4), layout="constrained"), []
-    for axes, (name, runs) in zip(figure.subplots(1, 2), studies.items(), strict=True):
-        rows = [
-            [
-                n,
-                f"{r['candidates']:,}",
-                *(f"{s:.1f}" for s in by_stage(r).values()),
-                f"{r['wall']:.1f}",
-                f"{runs[0]['wall'] / r['wall']:.2f}",
-            ]
-            for n, r in zip(counts, runs, strict=True)
-        ]
-        sections.append(
-            f"{name}, in seconds:\n\n" + table(["ranks", "candidates", *by_stage(runs[0]), "whole", "speed-up"], rows)
-        )
-        for stage in by_stage(runs[0]):
-            axes.loglog(counts, [max(by_stage(r)[stage], 1e-3) for r in runs], "o-", label=stage)
-        axes.set(title=name, xlabel="ranks", ylabel="time (s)", xticks=counts, xticklabels=counts)
-        axes.minorticks_off()
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper")
-    options.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.output / "scaling.png")
-    (options.output / "scaling.md").write_text("\n\n".join(sections) + "\n")
-    print("\n\n".join(sections))
+    heading = (
+        f"# Scaling of hpc-erto {hpc_erto.__version__}\n\nStrong scaling is of {options.job.name}. Each time is one "
+        f"run of the whole process on {platform.machine()}, with kernels cached and no report."
+    )
+    studies: dict[str, list[Row]] = {}
+    for name, study in (("Strong scaling", strong), ("Weak scaling", weak)):
+        study(counts[-1])  # this compiles the kernels
+        runs = []
+        for ranks in counts:
+            runs.append(study(ranks))
+            studies[name] = [row_of(each, runs[0]) for each in runs]
+            write(options.output, studies, heading)
+    print((options.output / "scaling.md").read_text())
 
 
 if __name__ == "__main__":

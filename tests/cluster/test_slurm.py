@@ -1,5 +1,6 @@
 """The scripts in slurm/, on a real two-node Slurm. `make test-cluster` gives it a loopback-only network."""
 
+import csv
 import json
 import os
 import subprocess
@@ -169,7 +170,15 @@ def test_scaling_study(slurm, tmp_path):
     )
     log = finish(slurm, tmp_path)
     assert (tmp_path / "scaling.png").exists(), log
-    assert (tmp_path / "scaling.md").read_text().count("| 2 |") == 2
+    with (tmp_path / "scaling.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["study"] for row in rows] == ["Strong scaling"] * 2 + ["Weak scaling"] * 2
+    assert [row["ranks"] for row in rows] == ["1", "2", "1", "2"]
+    assert [row["electrodes"] for row in rows] == ["16", "16", "12", "14"]
+    one, two = (float(row["seconds"]) for row in rows[:2])
+    assert float(rows[1]["efficiency"]) == pytest.approx(one / two / 2)
+    assert sum(float(value) for key, value in rows[1].items() if key.startswith("seconds in")) == pytest.approx(two)
+    assert (tmp_path / "scaling.md").read_text().count("| critical path |") == 2
 
 
 def test_separate_copies_are_refused_once(slurm, tmp_path):
