@@ -1,7 +1,9 @@
 #!/bin/bash
-# Design one job on GPUs, one for each rank:  sbatch [sbatch options] slurm/gpu.sbatch JOB DIR [--set section.key=value]...
+# Design one job on GPUs, one for each rank:
+#   sbatch --ntasks=GPUS [sbatch options] slurm/gpu.sbatch JOB DIR [--set section.key=value]...
 # Where the site's default does not suit, HPC_ERTO_MPI is srun's --mpi: pmi2 for MPICH, pmix for Open MPI.
-# No number of tasks is set here, since it would beat --nodes and --ntasks-per-node; Slurm's default is one a node.
+# Slurm refuses the job without one of --ntasks, --ntasks-per-node and --gpus. None is set here, since a default for
+# one conflicts with the others.
 #SBATCH --job-name=hpc-erto
 #SBATCH --gpus-per-task=1
 #SBATCH --cpus-per-task=16

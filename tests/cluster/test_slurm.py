@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -33,8 +34,9 @@ SlurmdParameters=config_overrides
 MpiDefault=pmi2
 KillOnBadExit=1
 MailProg=/bin/true
-NodeName=one NodeHostname=localhost NodeAddr=127.0.0.1 Port=17001 CPUs=2 RealMemory=4000
-NodeName=two NodeHostname=localhost NodeAddr=127.0.0.1 Port=17002 CPUs=2 RealMemory=4000
+GresTypes=gpu
+NodeName=one NodeHostname=localhost NodeAddr=127.0.0.1 Port=17001 CPUs=2 RealMemory=4000 Gres=gpu:2
+NodeName=two NodeHostname=localhost NodeAddr=127.0.0.1 Port=17002 CPUs=2 RealMemory=4000 Gres=gpu:2
 PartitionName=test Nodes=one,two Default=YES State=UP
 """
 
@@ -56,6 +58,7 @@ def slurm():
         (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
         version = subprocess.check_output(["slurmd", "-V"], text=True).split()[1]
         (folder / "cgroup.conf").write_text("CgroupPlugin=" + ("disabled" if version >= "24" else "cgroup/v1"))
+        (folder / "gres.conf").write_text("Name=gpu File=/dev/null\nName=gpu File=/dev/zero\n")  # stand-ins for GPUs
         (folder / "key").write_bytes(os.urandom(128))
         (folder / "key").chmod(0o600)
         environment = {
@@ -138,6 +141,26 @@ def test_the_scripts_leave_the_number_of_tasks_to_the_user(slurm, tmp_path):
     log = finish(slurm, tmp_path)
     assert "on 4 rank(s)" in log, log
     assert not any("#SBATCH --ntasks" in path.read_text() for path in (ROOT / "slurm").glob("*.sbatch"))
+
+
+@pytest.mark.parametrize(
+    ("options", "tasks"),
+    [
+        (["--ntasks=3"], 3),
+        (["--gpus=2"], 2),
+        (["--nodes=2", "--ntasks-per-node=2"], 4),
+        (["--nodes=2", "--ntasks-per-node=2", "--ntasks=4", "--gpus-per-task=1"], 4),  # as `plan` prints them
+    ],
+)
+def test_each_task_of_the_gpu_job_gets_a_device_of_its_own(slurm, tmp_path, options, tasks):
+    """In place of the product, each task says where it is and which devices it sees."""
+    (program := tmp_path / "hpc-erto").write_text('#!/bin/sh\necho "sees $SLURMD_NODENAME $CUDA_VISIBLE_DEVICES"\n')
+    program.chmod(0o755)
+    submit(slurm, tmp_path, "gpu.sbatch", [*options, f"--export=ALL,PATH={tmp_path}:/usr/bin:/bin"], "job.toml", "out")
+    log = finish(slurm, tmp_path)
+    seen = re.findall(r"^sees (\w+ \d)$", log, re.MULTILINE)
+    assert len(seen) == tasks, log
+    assert len(set(seen)) == tasks, log
 
 
 def test_sweep(slurm, tmp_path):
