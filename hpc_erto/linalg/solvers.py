@@ -17,12 +17,16 @@ MatrixRows = Callable[[int, slice], np.ndarray]
 
 
 class Solver:
-    """This solver factorises through SciPy. Every rank must call its first two methods."""
+    """This solver factorises through SciPy. Every rank must call the two methods that give diagonals."""
 
     name = "scipy"
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
+
+    def dense_bytes(self, size: int, blocks: int, nodes: int, ranks_on_node: int) -> float:
+        """Return the bytes on a node of the solver's own copies of so many dense matrices. SciPy makes none."""
+        return 0.0
 
     def inverse_diagonals(self, system: MatrixRows, blocks: int, size: int, right: list[Any] | None) -> np.ndarray:
         """Return diag(system(b)⁻¹ · right[b]) as (blocks, size), with NaN where a block is not definite.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.ranks import deal
 
 PROCESS_BYTES = 200e6  # Python with its libraries
@@ -21,6 +22,7 @@ class Cluster:
     ranks: int  # in all
     threads: int  # of a rank
     gpus: bool  # each rank has one
+    solver: Solver | None = None  # where the memory of its own copies counts
 
     @property
     def workers(self) -> int:

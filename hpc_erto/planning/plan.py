@@ -9,10 +9,11 @@ import numpy as np
 from hpc_erto.candidates.families import FAMILIES, membership, shard_tasks
 from hpc_erto.candidates.sampling import ArraySampler, estimated_count
 from hpc_erto.candidates.space import CandidateSpace
-from hpc_erto.errors import InputError
+from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.job.longer_baseline import baseline_budget
 from hpc_erto.job.schema import Job
+from hpc_erto.linalg.solvers import Solver, choose_solver
 from hpc_erto.parallel import machine
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.finite_elements import meshing
@@ -49,15 +50,21 @@ def node_memory(ranks: Ranks, stated: float | None) -> float:
     return stated * 1e9 if stated else min(ranks.gather(machine.available_memory()))
 
 
-def own_cluster(ranks: Ranks, gpus: bool) -> Cluster:
+def own_cluster(ranks: Ranks, gpus: bool, solver: Solver | None = None) -> Cluster:
     """Return the cluster that this run is on."""
-    return Cluster(ranks.nodes, ranks.size, min(ranks.gather(ranks.threads.count)), gpus)
+    return Cluster(ranks.nodes, ranks.size, min(ranks.gather(ranks.threads.count)), gpus, solver)
 
 
 def memory_needed(site: Site, algorithms: Algorithms, cluster: Cluster) -> Memory:
     """Return the bytes that the job needs at its peak, with all its scenarios held at once."""
     each = [_memory(site.space, scenario, site.goal, algorithms, cluster) for scenario in site.scenarios]
-    return Memory(*map(sum, zip(*each, strict=True)))
+    shared, private, device = map(sum, zip(*each, strict=True))
+    if cluster.solver:
+        symmetry, sharing = site.scenarios[0].model.prior.symmetry, cluster.ranks_on_node
+        private += (
+            cluster.solver.dense_bytes(len(symmetry.first_cells), symmetry.order, cluster.nodes, sharing) / sharing
+        )
+    return Memory(shared, private, device)
 
 
 def _memory(space: CandidateSpace, scenario: Scenario, goal: Goal, algorithms: Algorithms, cluster: Cluster) -> Memory:
@@ -134,6 +141,14 @@ def _count_candidates(ranks: Ranks, space: CandidateSpace, ground: Ground) -> tu
     return sum(ranks.map(lambda task: task().count(), tasks)), not ground.elements
 
 
+def _solver(name: str, ranks: Ranks) -> Solver:
+    """Return the solver that a design would take here, or SciPy's with a note, as a login node may lack PETSc."""
+    solver = choose_solver("auto" if name == "petsc" else name, ranks)
+    if name == "petsc" and solver.name != name:
+        NOTES.warning("petsc4py does not import here, so the plan leaves out PETSc's copies of the matrices")
+    return solver
+
+
 def _asked_for(own: Cluster, nodes: int | None, ranks: int | None, gpus: int | None, threads: int | None) -> Cluster:
     if not (nodes or ranks or gpus):
         return own
@@ -146,7 +161,7 @@ def _asked_for(own: Cluster, nodes: int | None, ranks: int | None, gpus: int | N
             f"{ranks} ranks do not suit {nodes} node(s) and {gpus or 0} GPU(s); all three are totals, "
             "each node takes as many ranks, and each rank takes one GPU or none"
         )
-    return Cluster(nodes, ranks, threads or max(1, own.threads * nodes // ranks), bool(gpus))
+    return Cluster(nodes, ranks, threads or max(1, own.threads * nodes // ranks), bool(gpus), own.solver)
 
 
 def _sbatch_options(cluster: Cluster, memory: float, seconds: float) -> str:
@@ -156,7 +171,7 @@ def _sbatch_options(cluster: Cluster, memory: float, seconds: float) -> str:
         f"--time={15 + int(np.ceil(_SPARE_TIME * seconds / 60))}",  # the scripts stop ten minutes before the limit
     ]
     if cluster.gpus:
-        options.append("--gpus-per-task=1")
+        options.append(f"--ntasks={cluster.ranks} --gpus-per-task=1")
     return " ".join(options)
 
 
@@ -191,7 +206,8 @@ def plan_job(
     The inversion that it plans for is that of ground.survey, which a design begins with, unless other `data` are given.
     """
     available = node_memory(ranks, job.compute.memory_gb)
-    cluster = _asked_for(own_cluster(ranks, job.compute.device == "gpu"), nodes, processes, gpus, job.compute.threads)
+    own = own_cluster(ranks, job.compute.device == "gpu", _solver(job.compute.solver, ranks))
+    cluster = _asked_for(own, nodes, processes, gpus, job.compute.threads)
     described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), _MOST_ELEMENTS))
     (site, algorithms), ground = choose_algorithms(described), described.scenarios[0].ground
     candidates, exact = _count_candidates(ranks, described.space, ground)

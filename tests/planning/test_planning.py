@@ -27,7 +27,8 @@ def test_gpus_are_planned_for_without_one():
     job = commands(grid(), 10, model="syscal")
     two, four = (hpc_erto.plan(job, nodes=2, gpus=count) for count in (2, 4))
     assert 0 < four["device_memory_bytes"] < two["device_memory_bytes"]
-    assert "--ntasks-per-node=2" in four["sbatch"] and "--gpus-per-task=1" in four["sbatch"]
+    assert "--ntasks-per-node=2" in four["sbatch"]
+    assert "--ntasks=4 --gpus-per-task=1" in four["sbatch"]
     with pytest.raises(InputError, match="each rank takes one GPU"):
         hpc_erto.plan(job, ranks=4, gpus=2)
 

@@ -225,7 +225,7 @@ def test_doctor_refuses_a_device_that_ends_with_a_worse_design(monkeypatch, comp
     """This device scores rightly, and so passes the run's own check, but offers its worst candidates."""
     monkeypatch.setitem(sys.modules, "cupy", FakeCupy())
     top = gpu.GpuTables.top
-    monkeypatch.setattr(gpu.GpuTables, "top", lambda *given: top(*given[:3], 10**6)[-given[3] // 8 :])
+    monkeypatch.setattr(gpu.GpuTables, "top", lambda *given: np.array_split(top(*given[:3], 10**6), 4)[-1])
     with pytest.raises(InputError, match="with the tables engine the GPU reaches an S_r of"):
         compare()
 
