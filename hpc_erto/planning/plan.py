@@ -58,13 +58,11 @@ def own_cluster(ranks: Ranks, gpus: bool, solver: Solver | None = None) -> Clust
 def memory_needed(site: Site, algorithms: Algorithms, cluster: Cluster) -> Memory:
     """Return the bytes that the job needs at its peak, with all its scenarios held at once."""
     each = [_memory(site.space, scenario, site.goal, algorithms, cluster) for scenario in site.scenarios]
-    shared, private, device = map(sum, zip(*each, strict=True))
     if cluster.solver:
         symmetry, sharing = site.scenarios[0].model.prior.symmetry, cluster.ranks_on_node
-        private += (
-            cluster.solver.dense_bytes(len(symmetry.first_cells), symmetry.order, cluster.nodes, sharing) / sharing
-        )
-    return Memory(shared, private, device)
+        copies = cluster.solver.dense_bytes(len(symmetry.first_cells), symmetry.order, cluster.nodes, sharing)
+        each.append(Memory(0.0, copies / sharing))
+    return Memory(*map(sum, zip(*each, strict=True)))
 
 
 def _memory(space: CandidateSpace, scenario: Scenario, goal: Goal, algorithms: Algorithms, cluster: Cluster) -> Memory:

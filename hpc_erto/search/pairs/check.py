@@ -10,7 +10,7 @@ from hpc_erto.search.pairs.slices import ScanRows, Slices
 
 _PAIRS = 128  # that the CPU projects too, evenly spread over S
 _CHANGES = 64  # rows of the trial update
-_TOLERANCES = {np.float32: 1e-3, np.float64: 1e-7}  # of the largest value
+_TOLERANCES: dict[type, float] = {np.float32: 1e-3, np.float64: 1e-7}  # of the largest value
 
 
 class CpuCheck:
