@@ -39,6 +39,10 @@ def _cholesky(matrix: Any, package: str | None = None) -> Any:
     if package:
         solver.getPC().setFactorSolverType(package)
     solver.setFromOptions()
+    if matrix.getType() == "seqdense" and solver.getPC().getType() == "cholesky":
+        # Unless the factor itself is marked, PETSc pivots, and takes a matrix that is not definite without a word.
+        solver.getPC().setFactorSetUpSolverType()
+        solver.getPC().getFactorMatrix().setOption(PETSc.Mat.Option.SPD, True)
     solver.setUp()
     solver.viewFromOptions("-ksp_view")
     return solver
@@ -128,11 +132,9 @@ class PetscSolver(Solver):
         """Return this rank's part of diag(operator⁻¹ · right), with zeros elsewhere, and free the operator."""
         own, height = np.arange(size)[self._own_rows(size)], operator.getLocalSize()[0]
         right = (sparse.identity(size, format="csr") if right is None else right)[own]
-        if self._distributed:  # ScaLAPACK's matrix type refuses the SPD option
+        if self._distributed:
             dense, operator = operator, operator.convert("scalapack", PETSc.Mat())
             dense.destroy()
-        else:
-            operator.setOption(PETSc.Mat.Option.SPD, True)
         diagonal = np.zeros(size)
         try:
             solver = _cholesky(operator)
