@@ -20,9 +20,6 @@ if np.dtype(PETSc.ScalarType) != np.float64:
 
 _ONE_AT_A_TIME = threading.Lock()  # PETSc is not thread-safe
 _RIGHT_HAND_SIDES = 1024  # solved at a time
-# These two are fitted to the memory of PETSc 3.18.
-_COPIES_OF_SIDES = 5
-_CONVERTING = 1.5  # matrices in the buffers through which one goes to ScaLAPACK
 
 
 def describe() -> str:
@@ -99,13 +96,7 @@ class PetscSolver(Solver):
         self._ranks = ranks
         self._distributed = ranks.size > 1 and PETSc.Sys.hasExternalPackage("scalapack")
         self._communicator = PETSc.COMM_WORLD if self._distributed else PETSc.COMM_SELF
-
-    def dense_bytes(self, size: int, blocks: int, nodes: int, ranks_on_node: int) -> float:
-        """PETSc holds a matrix and its factor, and each batch of right-hand sides in several forms."""
-        each = 8.0 * size * (2 * size + _COPIES_OF_SIDES * min(size, _RIGHT_HAND_SIDES))
-        if nodes * ranks_on_node > 1 and PETSc.Sys.hasExternalPackage("scalapack"):
-            return (each + _CONVERTING * 8 * size**2) / nodes
-        return each * min(blocks, ranks_on_node)
+        self.dense_library = "scalapack" if self._distributed else "petsc"
 
     def _padded(self, count: int) -> int:
         """Return the least count from this one on that the ranks of a matrix divide evenly."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,19 +14,18 @@ from hpc_erto.parallel.ranks import Ranks
 
 MatrixRows = Callable[[int, slice], np.ndarray]
 """Gives a fresh copy of some rows of block b's symmetric positive definite matrix."""
+DenseLibrary = Literal["scipy", "petsc", "scalapack"]
+"""What holds a dense matrix while it is factorised. PETSc hands it to ScaLAPACK if it has that and several ranks."""
 
 
 class Solver:
-    """This solver factorises through SciPy. Every rank must call the two methods that give diagonals."""
+    """This solver factorises through SciPy. Every rank must call its first two methods."""
 
     name = "scipy"
+    dense_library: DenseLibrary = "scipy"
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
-
-    def dense_bytes(self, size: int, blocks: int, nodes: int, ranks_on_node: int) -> float:
-        """Return the bytes on a node of the solver's own copies of so many dense matrices. SciPy makes none."""
-        return 0.0
 
     def inverse_diagonals(self, system: MatrixRows, blocks: int, size: int, right: list[Any] | None) -> np.ndarray:
         """Return diag(system(b)⁻¹ · right[b]) as (blocks, size), with NaN where a block is not definite.

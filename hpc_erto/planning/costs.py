@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.linalg.solvers import Solver
+from hpc_erto.linalg.solvers import DenseLibrary
 from hpc_erto.parallel.ranks import deal
 
 PROCESS_BYTES = 200e6  # Python with its libraries
 NETWORK_RATE = 10e9  # bytes a second that a node is taken to send: 100 Gbit/s, less its overhead
 GPU_RATE = 5e12  # flops a second that a GPU is taken to reach; never measured
+# Fitted to PETSc 3.18: a matrix, its factor and any buffers on the way to ScaLAPACK; and columns of right-hand sides.
+_PETSC_COPIES, _PETSC_COLUMNS = {"petsc": 2.0, "scalapack": 3.5}, 5000
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Cluster:
     ranks: int  # in all
     threads: int  # of a rank
     gpus: bool  # each rank has one
-    solver: Solver | None = None  # where the memory of its own copies counts
+    dense_library: DenseLibrary = "scipy"
 
     @property
     def workers(self) -> int:
@@ -66,6 +68,16 @@ class Memory(NamedTuple):
     def on_node(self, cluster: Cluster) -> float:
         """Return the bytes on the fullest node."""
         return self.shared + cluster.ranks_on_node * (PROCESS_BYTES + self.private)
+
+
+def solver_memory(size: int, blocks: int, cluster: Cluster) -> Memory:
+    """Return the bytes of the solver's own copies, for so many dense matrices of one size. SciPy makes none."""
+    if cluster.dense_library == "scipy":
+        return Memory(0.0, 0.0)
+    each = 8.0 * size * (_PETSC_COPIES[cluster.dense_library] * size + _PETSC_COLUMNS)
+    if cluster.dense_library == "scalapack":
+        return Memory(0.0, each / cluster.ranks)
+    return Memory(0.0, each * min(1.0, blocks / cluster.ranks_on_node))
 
 
 def busiest_share(tasks: Collection[float], workers: int) -> float:

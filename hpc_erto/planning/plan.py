@@ -1,6 +1,7 @@
 """Sizes, memory and time of a job before it runs, and the refusal of one that cannot fit."""
 
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,18 @@ import numpy as np
 from hpc_erto.candidates.families import FAMILIES, membership, shard_tasks
 from hpc_erto.candidates.sampling import ArraySampler, estimated_count
 from hpc_erto.candidates.space import CandidateSpace
-from hpc_erto.errors import NOTES, InputError
+from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.job.longer_baseline import baseline_budget
 from hpc_erto.job.schema import Job
-from hpc_erto.linalg.solvers import Solver, choose_solver
+from hpc_erto.linalg.solvers import DenseLibrary
 from hpc_erto.parallel import machine
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.halfspace import transfer
 from hpc_erto.planning.algorithms import algebra_work, choose_algorithms
-from hpc_erto.planning.costs import NETWORK_RATE, Cluster, Memory, Work
+from hpc_erto.planning.costs import NETWORK_RATE, Cluster, Memory, Work, solver_memory
 from hpc_erto.planning.inversion_costs import InversionSizes
 from hpc_erto.planning.pair_costs import PairSizes
 from hpc_erto.planning.table_costs import TableSizes
@@ -50,18 +51,16 @@ def node_memory(ranks: Ranks, stated: float | None) -> float:
     return stated * 1e9 if stated else min(ranks.gather(machine.available_memory()))
 
 
-def own_cluster(ranks: Ranks, gpus: bool, solver: Solver | None = None) -> Cluster:
+def own_cluster(ranks: Ranks, gpus: bool, dense_library: DenseLibrary = "scipy") -> Cluster:
     """Return the cluster that this run is on."""
-    return Cluster(ranks.nodes, ranks.size, min(ranks.gather(ranks.threads.count)), gpus, solver)
+    return Cluster(ranks.nodes, ranks.size, min(ranks.gather(ranks.threads.count)), gpus, dense_library)
 
 
 def memory_needed(site: Site, algorithms: Algorithms, cluster: Cluster) -> Memory:
     """Return the bytes that the job needs at its peak, with all its scenarios held at once."""
     each = [_memory(site.space, scenario, site.goal, algorithms, cluster) for scenario in site.scenarios]
-    if cluster.solver:
-        symmetry, sharing = site.scenarios[0].model.prior.symmetry, cluster.ranks_on_node
-        copies = cluster.solver.dense_bytes(len(symmetry.first_cells), symmetry.order, cluster.nodes, sharing)
-        each.append(Memory(0.0, copies / sharing))
+    symmetry = site.scenarios[0].model.prior.symmetry
+    each.append(solver_memory(len(symmetry.first_cells), symmetry.order, cluster))
     return Memory(*map(sum, zip(*each, strict=True)))
 
 
@@ -139,12 +138,11 @@ def _count_candidates(ranks: Ranks, space: CandidateSpace, ground: Ground) -> tu
     return sum(ranks.map(lambda task: task().count(), tasks)), not ground.elements
 
 
-def _solver(name: str, ranks: Ranks) -> Solver:
-    """Return the solver that a design would take here, or SciPy's with a note, as a login node may lack PETSc."""
-    solver = choose_solver("auto" if name == "petsc" else name, ranks)
-    if name == "petsc" and solver.name != name:
-        NOTES.warning("petsc4py does not import here, so the plan leaves out PETSc's copies of the matrices")
-    return solver
+def _likely_library(solver: str, cluster: Cluster) -> DenseLibrary:
+    """Return what would hold the dense matrices. Asking PETSc itself would start MPI, which a login node may forbid."""
+    if solver == "scipy" or (solver == "auto" and not find_spec("petsc4py")):
+        return "scipy"
+    return "scalapack" if cluster.ranks > 1 else "petsc"
 
 
 def _asked_for(own: Cluster, nodes: int | None, ranks: int | None, gpus: int | None, threads: int | None) -> Cluster:
@@ -159,7 +157,7 @@ def _asked_for(own: Cluster, nodes: int | None, ranks: int | None, gpus: int | N
             f"{ranks} ranks do not suit {nodes} node(s) and {gpus or 0} GPU(s); all three are totals, "
             "each node takes as many ranks, and each rank takes one GPU or none"
         )
-    return Cluster(nodes, ranks, threads or max(1, own.threads * nodes // ranks), bool(gpus), own.solver)
+    return Cluster(nodes, ranks, threads or max(1, own.threads * nodes // ranks), bool(gpus))
 
 
 def _sbatch_options(cluster: Cluster, memory: float, seconds: float) -> str:
@@ -204,8 +202,8 @@ def plan_job(
     The inversion that it plans for is that of ground.survey, which a design begins with, unless other `data` are given.
     """
     available = node_memory(ranks, job.compute.memory_gb)
-    own = own_cluster(ranks, job.compute.device == "gpu", _solver(job.compute.solver, ranks))
-    cluster = _asked_for(own, nodes, processes, gpus, job.compute.threads)
+    cluster = _asked_for(own_cluster(ranks, job.compute.device == "gpu"), nodes, processes, gpus, job.compute.threads)
+    cluster = replace(cluster, dense_library=_likely_library(job.compute.solver, cluster))
     described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), _MOST_ELEMENTS))
     (site, algorithms), ground = choose_algorithms(described), described.scenarios[0].ground
     candidates, exact = _count_candidates(ranks, described.space, ground)

@@ -45,9 +45,8 @@ def load_site(job: Job, runtime: Runtime, data_given: bool = False) -> tuple[Sit
     site, algorithms = choose_algorithms(site, runtime.resumed is not None and runtime.resumed.by_tables)
     if not data_given:
         runtime.devices.reserve(memory_needed(site, algorithms, own_cluster(ranks, True)).device)
-    require_room(
-        ranks, site, algorithms, own_cluster(ranks, runtime.devices.cupy is not None, runtime.solver), available
-    )
+    cluster = own_cluster(ranks, runtime.devices.cupy is not None, runtime.solver.dense_library)
+    require_room(ranks, site, algorithms, cluster, available)
     return site, replace(runtime, algorithms=algorithms)
 
 

@@ -114,12 +114,3 @@ def test_a_site_whose_open_mpi_leaves_out_shared_windows(tmp_path):
     assert command.returncode == 0, command.stderr
     call = f"import hpc_erto; hpc_erto.design({str(job)!r}, {str(tmp_path / 'other')!r})"
     assert "set OMPI_MCA_osc=sm" in in_debian(2, "-c", call, OMPI_MCA_osc="ucx").stderr
-
-
-def test_a_plan_counts_petscs_copies_of_the_matrix(tmp_path):
-    job = write_job(tmp_path / "job.toml", grid(8, 4, model={"cell_size": 0.4}, design={"symmetry": False}))
-    plans = [
-        json.loads(in_debian(1, "-m", "hpc_erto", "plan", job, "--json", f"--set=compute.solver={solver}").stdout)
-        for solver in ("scipy", "petsc")
-    ]
-    assert plans[1]["memory_bytes"] - plans[0]["memory_bytes"] >= 2 * 8 * plans[0]["cells"] ** 2

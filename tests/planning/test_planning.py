@@ -33,6 +33,12 @@ def test_gpus_are_planned_for_without_one():
         hpc_erto.plan(job, ranks=4, gpus=2)
 
 
+def test_petscs_copies_of_the_matrix_are_planned_for():
+    job = grid(8, 4, model={"cell_size": 0.4}, design={"symmetry": False})
+    without, with_petsc = (hpc_erto.plan(job, overrides={"compute.solver": name}) for name in ("scipy", "petsc"))
+    assert with_petsc["memory_bytes"] - without["memory_bytes"] >= 2 * 8 * without["cells"] ** 2
+
+
 def test_a_longer_baseline_is_planned_for():
     job = commands(grid(), 10, model="syscal")
     alone, both = (hpc_erto.plan(job, overrides={"monitoring.baseline": times}) for times in (None, 4.0))
