@@ -4,7 +4,8 @@
 
 The folder holds field/111901.stg and 111902.stg, from the TARI_research repository of p56075607; other/prime.dat and
 agi/sting_2D_noIP.stg, from ResIPy's examples; and unified/line_topo_NWG-1M.txt and unified/crosshole2d_00.dat, from
-gimli-org/notebooks. The surveys, folds and measures were fixed before any result was seen.
+gimli-org/notebooks. The surveys, folds and measures were fixed before any result was seen. The quarters'
+inversions with a stated noise and prior were added afterwards.
 """
 
 import sys
@@ -23,6 +24,7 @@ from hpc_erto.formats import plain
 from hpc_erto.formats.checking import examine, timing_in
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
+from hpc_erto.inversion.imaging import Imager
 from hpc_erto.inversion.readings import usable_readings
 from hpc_erto.survey.arrays import array_keys, distinct, superpose
 from hpc_erto.survey.sequence import Sequence
@@ -119,14 +121,24 @@ def _designed_quarter(
     return offered.taking(np.isin(offered.keys, chosen.keys))
 
 
-def quarters(folder: Path) -> None:
-    """Hold out each fifth of a survey's commands in turn, and predict it from a quarter of the survey's time.
+def _miss(imager: Imager, measured: Sequence, held: Sequence) -> float:
+    """The mean of |ln(predicted / measured)| in per cent, of which each counts as at most 1."""
+    ratios = imager.resistances(imager.invert(measured).model, held.arrays) / held.values["r"]
+    return 100 * np.abs(np.log(ratios.clip(1e-9))).clip(max=1).mean()
 
-    A miss is |ln(predicted / measured)|, and counts as at most 1.
-    """
-    rows = []
+
+def _stating_sizes(imager: Imager, offered: Sequence) -> Imager:
+    """An imager whose job states the noise and the prior that all the offered readings show."""
+    whole = imager.invert(offered)
+    return Imager(replace(imager.site, noise=whole.noise, prior=whole.prior, open_prior=()), imager.runtime)
+
+
+def quarters(folder: Path) -> None:
+    """Hold out each fifth of a survey's commands in turn, and predict it from a quarter of the survey's time."""
+    rows, stated_rows = [], []
     for name, instrument in SHORTENED.items():
         path, misses, counts = folder / name, {"thinned": [], "designed": [], "informed": []}, {}
+        stated = {"thinned": [], "designed": []}
         with imaging({"electrodes": {"file": str(path)}}, estimating=True) as (imager, _):
             survey = read_survey(path)
             readings = usable_readings(survey, path, imager.site)
@@ -143,16 +155,22 @@ def quarters(folder: Path) -> None:
                     "thinned": offered.taking_commands(evenly),
                 }
                 for key, part in parts.items():
-                    ratios = imager.resistances(imager.invert(part).model, held.arrays) / held.values["r"]
-                    misses[key].append(100 * np.abs(np.log(ratios.clip(1e-9))).clip(max=1).mean())
+                    misses[key].append(_miss(imager, part, held))
                     counts[key] = len(part)
+                stating = _stating_sizes(imager, offered)
+                for key, own in stated.items():
+                    own.append(_miss(stating, parts[key], held))
+                stating.release()
         row = [f"{path.name}, {len(readings):,} readings"]
         for key, own in misses.items():
             row.append(f"{np.mean(own):.2f}, from {counts[key]}")
             row += [difference(own, misses["thinned"])] if key != "thinned" else []
         rows.append(row)
+        means = [f"{np.mean(own):.2f}" for own in stated.values()]
+        stated_rows.append([path.name, *means, difference(stated["designed"], stated["thinned"])])
     headings = ["mean miss (%)", "thinned", "designed", "less the thinned", "with `ground.survey`", "less the thinned"]
     publish(PAGE, "quarters", table(headings, rows))
+    publish(PAGE, "quarters-stated", table(headings[:4], stated_rows))
 
 
 if __name__ == "__main__":
