@@ -111,10 +111,12 @@ def meshes() -> None:
 
 def forward() -> None:
     """Dipole-dipole resistances on `line96_hill`, against those of a mesh three times as fine."""
+    import pygimli
     import pygimli.meshtools as tools
     from pygimli.physics import ert
 
-    arrays = np.array([[a, a + 1, a + 1 + n, a + 2 + n] for n in range(1, 9) for a in range(94 - n)])
+    # In this order the resistances are positive; pyGIMLi's solver gives only their size.
+    arrays = np.array([[a + 1, a, a + 1 + n, a + 2 + n] for n in range(1, 9) for a in range(94 - n)])
 
     def ours(refinement: int) -> np.ndarray:
         with Ranks().working() as ranks:
@@ -125,7 +127,8 @@ def forward() -> None:
             )
 
     def theirs(step: float, halved: bool) -> np.ndarray:
-        data = ert.createData(elecs=positions, schemeName="dd")
+        data = pygimli.DataContainerERT()
+        data.setSensors(positions)
         data.resize(len(arrays))
         for name, column in zip("abmn", arrays.T, strict=True):
             data[name] = column.astype(float)
@@ -137,7 +140,7 @@ def forward() -> None:
         solver.setMesh(mesh, ignoreRegionManager=True)
         return np.array(solver.response(np.ones(mesh.cellCount())))  # resistances, as K is 1
 
-    reference, positions = ours(3), ground_of("line96_hill").layout.positions[:, ::2]
+    reference, positions = ours(3), ground_of("line96_hill").layout.local[:, ::2]
     runs = {
         "hpc-erto": timed(lambda: ours(1)),
         "pyGIMLi, quadratic, nodes at a quarter spacing": timed(lambda: theirs(0.25, False)),
