@@ -75,6 +75,9 @@ class DeviceArray:
     def reshape(self, *shape):
         return self._new(self._values.reshape(*shape))
 
+    def sum(self, axis):
+        return self._new(self._values.sum(axis=axis))
+
     def fill(self, value):
         self._values.fill(value)
 
@@ -90,7 +93,7 @@ class DeviceArray:
 
 def _index(key):
     parts = key if isinstance(key, tuple) else (key,)
-    return tuple(k if k is ... or isinstance(k, int | slice) else inside(k) for k in parts)
+    return tuple(k if k is ... or k is None or isinstance(k, int | slice) else inside(k) for k in parts)
 
 
 def inside(array):

@@ -8,7 +8,7 @@ from hpc_erto.candidates.complete import Scope, interleaved
 from hpc_erto.candidates.limits import Limits, within
 from hpc_erto.candidates.patterns import Stencil, fits
 from hpc_erto.candidates.stability import NO_TEST, Stability, is_stable
-from hpc_erto.parallel.jit import helper, kernel
+from hpc_erto.parallel.jit import helper, kernel, subroutine
 from hpc_erto.survey.arrays import stack
 
 
@@ -57,6 +57,19 @@ def is_candidate(members: Membership, a: int, b: int, m: int, n: int) -> bool:
         if without_gamma and interleaved(members.scope.points, a, b, m, n):
             return False
     return within(members.limits, a, b, m, n) and is_stable(members.stability, a, b, m, n)
+
+
+@subroutine
+def is_free(members: Membership, taken: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
+    """Return whether an array is a candidate whose key is not among the sorted ones that are `taken`."""
+    if not is_candidate(members, a, b, m, n):
+        return False
+    current, potential = min(a, b) << 16 | max(a, b), min(m, n) << 16 | max(m, n)
+    key, low, high = min(current, potential) << 32 | max(current, potential), 0, len(taken)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if taken[middle] < key else (low, middle)
+    return low == len(taken) or taken[low] != key
 
 
 @helper

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import re
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -38,7 +39,7 @@ def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
 def _kernel_folder() -> str:
     # Numba notices a change to a kernel's own file only, not to the helpers that it inlines from others.
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    helpers = b"".join(source for source in sources if b"@helper" in source or b"@intrinsic" in source)
+    helpers = b"".join(source for source in sources if re.search(b"@(helper|subroutine|intrinsic)", source))
     return str(cache_folder() / f"kernels-{hashlib.sha256(helpers).hexdigest()[:12]}")
 
 
@@ -86,3 +87,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, inlined into them."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Compile a large function that only kernels call. Inlined at each call, it would take seconds to compile."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -70,7 +70,7 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _llvm(vector.width, vector.dtype).as_pointer()), align=8)
+        builder.store(arguments[2], builder.bitcast(address, _llvm(vector.width, vector.dtype).as_pointer()), align=4)
 
     return types.void(array, types.intp, vector), generate
 
@@ -91,15 +91,16 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, value: Any, lanes: Any) -> Any:
-    """Return one value in every lane."""
+    """Return one value in every lane, which is a float64 unless the value is a float32."""
+    dtype = value if value == types.float32 else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.Constant(_llvm(lanes.count), None)
+        vector = ir.Constant(_llvm(lanes.count, dtype), None)
         for lane in range(lanes.count):
             vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
         return vector
 
-    return Vector(lanes.count)(types.float64, lanes), generate
+    return Vector(lanes.count, dtype)(dtype, lanes), generate
 
 
 @intrinsic

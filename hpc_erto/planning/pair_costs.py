@@ -20,8 +20,7 @@ from hpc_erto.runtime.runtime import Algorithms
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods import commands
 from hpc_erto.search.pairs.device import Device
-from hpc_erto.search.pairs.dipoles import MOST_ELECTRODES
-from hpc_erto.search.pairs.engine import DROPPABLE, REBUILD_AFTER, SCANS_FOR_POOL, pair_round_sizes, precision
+from hpc_erto.search.pairs.engine import DROPPABLE, FOR_POOL, REBUILD_AFTER, pair_round_sizes, precision
 from hpc_erto.search.pairs.reach import searched_pairs
 from hpc_erto.search.pairs.slices import slice_bytes
 
@@ -72,13 +71,13 @@ class PairSizes:
             rank = cells if goal.truncation.stated == 0 else int(min(usual, _RANK_PER_CELL * cells + 128, cells))
         channels = goal.rules.channels if goal.budget.by_commands else 1
         injections, passes = goal.budget.fewest_readings or _USUAL_READINGS * count, commands.passes(goal)
-        scans = goal.effort * (commands.SCANS_TO_ADD + passes * commands.SCANS_TO_SWAP) * injections
+        scans = goal.effort * (2 + 2 * passes) * injections
         rounds = (1 + passes) * injections / commands.commands_in_round(injections, channels)
         changes, pooled = channels * injections * (1 + _CHANGES_IN_PASS * passes), 0
         if not goal.budget.by_commands:
             sizes = pair_round_sizes(injections)
             rounds = injections / sizes.steps + sizes.rounds * min(1, passes)
-            scans, changes, pooled = rounds * sizes.pool * SCANS_FOR_POOL, rounds * sizes.steps, sizes.pool + DROPPABLE
+            scans, changes, pooled = rounds * FOR_POOL.scans, rounds * sizes.steps, sizes.pool + DROPPABLE
         sketched = sketch_rows(max(rank - SPARE_DIRECTIONS, rank / 2) / RANK_PER_DIMENSION)
         plain = not model.roughness and model.lowest is None
         partners = searched.sum(axis=1)[:count].mean()
@@ -93,9 +92,9 @@ class PairSizes:
             readings=channels * injections,
             changes=changes,
             pooled=pooled,
-            scans=max(scans, goal.effort * commands.FEWEST_SCANS * rounds),
+            scans=max(scans, goal.effort * 8 * rounds),
             rounds=rounds,
-            scanned=min(MOST_ELECTRODES, partners) + channels / 2,
+            scanned=min(48, partners) + channels / 2,
             sampled=not algorithms.listed,
             pilot_rows=pilot_rows(cells, count, damping),
             sketch_rows=sketched if plain and sketched < cells else 0,

@@ -60,6 +60,10 @@ class Engine(ABC):
     def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
         """Return the quality of any distinct arrays that are each measured so many times."""
 
+    @abstractmethod
+    def mean_resolution(self, arrays: np.ndarray) -> float:
+        """Return the mean of R_jj that the subspace sees of any distinct arrays, where the quality is S_r."""
+
     def can_score(self, arrays: np.ndarray) -> np.ndarray:
         """Return a flag for each candidate whose pairs of electrodes the engine holds."""
         return np.ones(len(arrays), bool)

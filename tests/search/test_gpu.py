@@ -120,7 +120,7 @@ def test_a_missing_small_or_wrong_device_is_an_error(design, monkeypatch, module
 
 
 @pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
-@pytest.mark.parametrize("step", ["multiply", "subtract_product", "gram", "differences"])
+@pytest.mark.parametrize("step", ["multiply", "subtract_product", "gram", "differences", "combine"])
 def test_scans_on_a_wrong_device_are_an_error(design, monkeypatch, step, single):
     def slightly_wrong(device, out, *operands):
         right(device, out, *operands)
@@ -191,7 +191,7 @@ def test_commands_match_the_cpu(cupy, design, constraint):
 def test_transfers_go_by_rounds_not_by_arrays(design, monkeypatch, job):
     monkeypatch.setitem(sys.modules, "cupy", cupy := FakeCupy())
     summary = design(job, compute__device="gpu")
-    assert len(cupy.downloads) <= 8 * summary["rounds"] + 8
+    assert len(cupy.downloads) <= 12 * summary["rounds"] + 8
 
 
 @pytest.mark.long

@@ -22,12 +22,13 @@ from hpc_erto.formats.result import read_result
 from hpc_erto.search.pairs import engine as pair_engine
 from hpc_erto.search.pairs import reach
 from hpc_erto.search.pairs.chains import ChainRules
-from hpc_erto.search.pairs.engine import ScanRequest
+from hpc_erto.search.pairs.scans import Breadth, ScanRequest
 from hpc_erto.survey.arrays import canonical
 
 NOISE = {"noise": {"a": 0.01, "b": 0.02}}
 COMPLETE = grid(6, 3, candidates={"set": "complete"}) | NOISE
 POLES = line(10, candidates={"arrays": ["four-electrode", "pole-dipole", "pole-pole"]}) | NOISE
+WHOLE = Breadth(walks=12, links=4, scans=12, electrodes=100)
 
 
 def weighted_rows(study, arrays):
@@ -46,9 +47,11 @@ def test_a_commands_gains_equal_sherman_morrison(job, chained):
         design, removed = design[:-3], design[:4]
         assert quality == pytest.approx(weights @ dense_resolution(weighted_rows(study, design), 0.001), abs=1e-8)
         requests = [ScanRequest(dipole, dipole % 2 - 1) for dipole in range(0, len(engine.sampler.dipoles), 7)]
-        proposals, losses = engine.scan(requests, [removed], plain_scoring(study), ChainRules(4, chained, 2))
+        scans = engine.scans([removed], plain_scoring(study))
+        proposals, losses = scans.proposals(requests, ChainRules(4, chained, 2), WHOLE), scans.removal.losses
         rest = weighted_rows(study, design[4:])
         assert losses[0] == pytest.approx(sherman_morrison_gain(rest, weighted_rows(study, removed), 0.001, weights))
+        assert engine.command_losses([design[4:6], removed])[1] == pytest.approx(losses[0], rel=0.02)
         for request, proposal in zip(requests, proposals, strict=True):
             before = rest if request.replaced == 0 else weighted_rows(study, design)
             expected = sherman_morrison_gain(before, weighted_rows(study, proposal.arrays), 0.001, weights)
@@ -62,7 +65,9 @@ def test_a_scan_finds_its_dipoles_best_array():
         everything = all_candidates(study)
         design = everything[::200]
         engine.factorise(design)
-        proposal = engine.scan([ScanRequest(1, -1)], [], plain_scoring(study), ChainRules(1, True, 1))[0][0]
+        [proposal] = engine.scans([], plain_scoring(study)).proposals(
+            [ScanRequest(1, -1)], ChainRules(1, True, 1), WHOLE
+        )
         own = everything[(everything[:, :2] == engine.sampler.dipoles[1]).all(axis=1)]
         before = weighted_rows(study, design)
         gains = [
@@ -75,14 +80,14 @@ def test_float32_drifts_little(monkeypatch):
     monkeypatch.setattr(pair_engine, "_SINGLE_PRECISION_FROM", 0)
     with pair_engine_for(COMPLETE) as (study, engine):
         everything = np.random.default_rng(0).permutation(all_candidates(study))
-        for step in range(60):  # 10 join and 5 leave, to just short of the next rebuild
+        for step in range(52):  # 10 join and 5 leave, to just short of the next rebuild
             design = everything[5 * step : 10 * step]
             quality = engine.factorise(design)
         assert engine.scorers[0].slices.dtype == np.float32
         assert len(engine._trail) > 20
         rows, weights = weighted_rows(study, design), study.problem.weights
         assert quality == pytest.approx(weights @ dense_resolution(rows, 0.001), abs=1e-5)
-        for proposal in engine.explore(12, plain_scoring(study), ChainRules(4, True, 2)):
+        for proposal in engine.explore(WHOLE, plain_scoring(study), ChainRules(4, True, 2)):
             expected = sherman_morrison_gain(rows, weighted_rows(study, proposal.arrays), 0.001, weights)
             assert proposal.gains.sum() == pytest.approx(expected, rel=5e-3)
 

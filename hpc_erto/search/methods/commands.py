@@ -1,8 +1,8 @@
 """Designing for a budget of injections: whole commands, each one current dipole with its potential dipoles.
 
-The design grows by the best commands of a round's dipole scans. Then each command in turn is taken out, and the best
-one found for the gap takes its place. Scans are made side by side, and rank 0 merges them with exact cross terms.
-Mirror symmetry is off, so arrays keep the direction that they are measured in.
+The design grows by the best commands of a round's dipole scans. Then the weakest commands are taken out in turn, and
+the best one found for each gap takes its place. Scans are made side by side, and rank 0 merges them with exact cross
+terms. Mirror symmetry is off, so arrays keep the direction that they are measured in.
 """
 
 import numpy as np
@@ -10,16 +10,21 @@ import numpy as np
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods import field_time
 from hpc_erto.search.pairs.chains import ChainRules
-from hpc_erto.search.pairs.engine import PairEngine, ScanRequest
-from hpc_erto.search.scoring import BANNED, Scoring
+from hpc_erto.search.pairs.engine import PairEngine
+from hpc_erto.search.pairs.scans import Breadth, ScanRequest, Scans
+from hpc_erto.search.scoring import Scoring
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import array_keys, rows_of, stack
 
-SCANS_TO_ADD, SCANS_TO_SWAP = 6, 8  # for each command; time grows with them, and S_r by tenths of a percent
-FEWEST_SCANS = 32  # in a round
-PASSES = 2  # of exchange through all commands
-_STARTS = 8  # first links that a scan tries
+_WALKS, _SCANS = 48, 2  # for each command; time grows with them, and S_r by tenths of a percent
+_ELECTRODES = 48  # in a scan, whose cost grows with them
+_FEWEST_COMMANDS = 4  # that a round looks as widely as for
+_ALIKE = 0.3  # of the walks for a swap, which go to dipoles like the command's own
+_MOST_PASSES = 2  # of exchange, each through as many commands as there are
+_SORTS_IN_PASS, _FEWEST_SWAPS = 4, 24  # after which exchange starts again from the weakest
+_LEAST_GAIN = 0.0025  # the share of the quality that exchange must gain between two sorts, for it to go on
+_STARTS = 16  # first links that a scan tries
 # More commands in a round make better use of BLAS, and were chosen without knowing of one another.
 _READINGS_IN_ROUND, _ROUNDS_IN_PASS = 160, 24
 _SHORTLIST = 3  # proposals that rank 0 compares for each command that it adds
@@ -40,11 +45,17 @@ def commands_in_round(injections: int, channels: int) -> int:
     return max(1, min(injections // _ROUNDS_IN_PASS, _READINGS_IN_ROUND // channels))
 
 
+def breadth_for(goal: Goal, commands: float) -> Breadth:
+    """Return how widely to look for so many commands."""
+    walks, scans = (max(1, round(goal.effort * commands * each)) for each in (_WALKS, _SCANS))
+    return Breadth(walks, goal.rules.channels, scans, _ELECTRODES)
+
+
 def passes(goal: Goal) -> int:
-    """Return how many times exchange goes through all the commands."""
+    """Return how many times, at most, exchange goes through as many commands as there are."""
     if goal.method == "greedy":
         return 0
-    return PASSES if goal.exchange_rounds == "by size" else goal.exchange_rounds
+    return _MOST_PASSES if goal.exchange_rounds == "by size" else goal.exchange_rounds
 
 
 def share_of_commands(search: Search, state: State) -> float:
@@ -62,7 +73,7 @@ def _with_commands(search: Search, state: State, commands: list[np.ndarray]) -> 
 def design_commands(search: Search, state: State) -> State:
     """Return the state after one more round, which adds whole commands until the budget is full, then swaps."""
     commands, budget, timed = state.command_arrays(), search.injections(state), search.goal.budget.more_may_fit
-    search.engine.factorise(search.design(state))
+    quality = search.engine.factorise(search.design(state))
     if state.phase == "fit":
         return _fit(search, state)
     if len(commands) < budget:
@@ -75,11 +86,26 @@ def design_commands(search: Search, state: State) -> State:
     if may_grow and (room := field_time.room(search, state)) > 0:
         return state.counting(injections=len(commands) + room)
     swaps, count = int(state.counters.get("swaps", 0)), len(commands)
-    if swaps >= passes(search.goal) * count:
-        return state.then(phase="fit" if timed else DONE)
-    if state.phase == "grow":  # a cap gives up electrodes at this step
-        return state.then(phase="exchange")
-    numbers = (swaps + np.arange(commands_in_round(count, search.goal.rules.channels))) % count
+    if swaps < passes(search.goal) * count:
+        if state.phase == "grow":  # a cap gives up electrodes at this step
+            return state.then(phase="exchange")
+        if exchanged := _exchange(search, state, quality):
+            return exchanged
+    return state.then(phase="fit" if timed else DONE)
+
+
+def _exchange(search: Search, state: State, quality: float) -> State | None:
+    """Return the state after one round of swaps among the weakest commands, or None once they gain too little."""
+    commands, swaps = state.command_arrays(), int(state.counters.get("swaps", 0))
+    in_round = commands_in_round(len(commands), search.goal.rules.channels)
+    first = swaps % (in_round * max(1, round(max(len(commands) / _SORTS_IN_PASS, _FEWEST_SWAPS) / in_round)))
+    if first < in_round:
+        gain = quality - state.counters.get("sorted_at", 0.0) if swaps else np.inf
+        if gain < _LEAST_GAIN * abs(quality) and search.goal.exchange_rounds == "by size":
+            return None
+        commands = [commands[number] for number in np.argsort(_engine(search).command_losses(commands), kind="stable")]
+        state = state.counting(sorted_at=quality)
+    numbers = (first + np.arange(in_round)) % len(commands)
     for number, command in _swap(search, state, {int(number): commands[number] for number in numbers}).items():
         commands[number] = command
     return _with_commands(search, state, commands).counting(swaps=swaps + len(numbers))
@@ -110,9 +136,8 @@ def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np
     engine, done = _engine(search), len(state.command_arrays())
     # A design's first commands change every gain, and with β each one changes what the next may cost.
     count = min(budget - done, commands_in_round(budget, search.goal.rules.channels), 2 + done // 2)
-    chain_rules = _chain_rules(search.goal)
     proposals = engine.explore(
-        round(search.goal.effort * max(FEWEST_SCANS, SCANS_TO_ADD * count)), scoring, chain_rules
+        breadth_for(search.goal, max(_FEWEST_COMMANDS, count)), scoring, _chain_rules(search.goal)
     )
     if not proposals:
         return []
@@ -141,25 +166,34 @@ def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np
     return added
 
 
+def _promising(scans: Scans, breadth: Breadth) -> list[ScanRequest]:
+    """Return the scans that may better the removed commands, each with this breadth. One is of its own dipole."""
+    sampler, removed = scans.sampler, scans.removal.commands
+    alike = [sampler.like(command, 1 + int(_ALIKE * breadth.walks), scans.odds.shares == 0) for command in removed]
+    others = sampler.choose(max(1, breadth.walks * len(removed) - sum(map(len, alike))), scans.odds)
+    scores = scans.rough_scores(np.concatenate([*alike, others]), breadth.links)
+    *alike_scores, other_scores = np.split(scores, np.cumsum(list(map(len, alike))))
+    sampler.saw(others, other_scores)
+    requests = []
+    for number, (dipoles, own_scores) in enumerate(zip(alike, alike_scores, strict=True)):
+        own_scores[:1], dealt = np.inf, slice(number, None, len(removed))
+        best = np.argsort(-np.append(own_scores, other_scores[dealt]), kind="stable")[: max(2, breadth.scans)]
+        requests += [ScanRequest(dipole, number) for dipole in np.append(dipoles, others[dealt])[best].tolist()]
+    return requests
+
+
 def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Return better commands for some of these, by their number."""
     engine, sampler, removed = _engine(search), _engine(search).sampler, list(members.values())
-    scoring = _settled_scoring(search, state)
-    banned = scoring.status >= BANNED
-    scans = round(search.goal.effort * max(SCANS_TO_SWAP, FEWEST_SCANS // len(members)))
-    sampler.next_turn()
-    requests = [
-        ScanRequest(dipole, n)
-        for n, command in enumerate(removed)
-        for dipole in sampler.like(command, scans // 2, banned)
-    ]
-    others = sampler.choose(scans * len(members) - len(requests), banned)
-    requests += [ScanRequest(dipole, n % len(members)) for n, dipole in enumerate(others)]
-    proposals, losses = engine.scan(requests, removed, scoring, _chain_rules(search.goal))
+    scans, chain_rules = engine.scans(removed, _settled_scoring(search, state)), _chain_rules(search.goal)
+    breadth = breadth_for(search.goal, max(1.0, _FEWEST_COMMANDS / len(members)))
+    with engine.timer("looks"):
+        requests = _promising(scans, breadth)
+        engine.work["looks"] += len(requests)
+        proposals, losses = scans.proposals(requests, chain_rules, breadth), scans.removal.losses
     gains = np.array([proposal.gains.sum() for proposal in proposals])
     filled = np.array([len(proposal.arrays) > 0 for proposal in proposals], bool)
     owners = np.array([request.replaced for request in requests])
-    sampler.saw(others, gains[len(requests) - len(others) :])
     swaps = []
     for n, number in enumerate(members):
         found = np.where((owners == n) & filled, gains - losses[n], -np.inf)

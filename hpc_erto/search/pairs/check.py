@@ -42,9 +42,13 @@ class CpuCheck:
         slices.update(directions, signs)
         x = self._s / damping - (self._s @ directions.T * signs) @ directions
 
-        rows = slices.rows(self._pairs.reshape(4, -1).T, np.ones(_PAIRS // 4))
-        for found, (am, an, bm, bn) in zip(rows, (np.split(self._s, 4), np.split(x, 4)), strict=True):
-            require_agreement(found, am - an - bm + bn, tolerance)
+        codes = self._pairs.reshape(4, -1).T
+        expected = [am - an - bm + bn for am, an, bm, bn in (np.split(self._s, 4), np.split(x, 4))]
+        for found, rows in zip(slices.rows(codes, np.ones(len(codes))), expected, strict=True):
+            require_agreement(found, rows, tolerance)
+        require_agreement(slices.along(directions)[self._pairs], self._s @ directions.T, tolerance)
+        sums = slices.summed_in_turn(codes, np.ones(len(codes)), len(codes) // 2)
+        require_agreement(sums, np.add(*np.split(expected[0], 2)), tolerance)
 
         one_for_each_rank = [ScanRows(self._pairs.reshape(2, -1), slice(0, 0))] * ranks.size
         [(_, scanned)] = slices.scan(one_for_each_rank, np.empty((0, rank)))

@@ -11,14 +11,25 @@ from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
 
+# Views of some columns are not contiguous, and Numba would not vectorise a loop over their rows. So these kernels are
+# given whole rows, and the column at which they are to start.
+
 
 @kernel
-def _differences(out: np.ndarray, matrix: np.ndarray, plus: np.ndarray, minus: np.ndarray) -> None:
+def _differences(out: np.ndarray, start: int, matrix: np.ndarray, plus: np.ndarray, minus: np.ndarray) -> None:
     for i in range(len(out)):
-        row, first, second = out[i], matrix[plus[i]], matrix[minus[i]]
-        for j in range(len(row)):
-            row[j] = first[j]
-            row[j] -= second[j]
+        row, first, second = out[i, start:], matrix[plus[i]], matrix[minus[i]]
+        for j in range(len(first)):
+            row[j] = first[j] - second[j]
+
+
+@kernel
+def _combine(out: np.ndarray, start: int, matrix: np.ndarray, pairs: np.ndarray, scales: np.ndarray) -> None:
+    for i in range(len(out)):
+        row, scale = out[i, start:], scales[i]
+        am, an, bm, bn = matrix[pairs[i, 0]], matrix[pairs[i, 1]], matrix[pairs[i, 2]], matrix[pairs[i, 3]]
+        for j in range(len(am)):
+            row[j] = scale * ((np.float64(am[j]) - an[j]) - (np.float64(bm[j]) - bn[j]))
 
 
 class Device:
@@ -66,9 +77,13 @@ class Device:
         METER.computed(len(rows) * rows.size)
         np.matmul(rows, rows.T, out=out)
 
-    def differences(self, out: np.ndarray, matrix: np.ndarray, plus: np.ndarray, minus: np.ndarray) -> None:
-        """Write out[i] = matrix[plus[i]] − matrix[minus[i]], in the precision of `out`."""
-        _differences(out, matrix, plus, minus)
+    def differences(self, out: np.ndarray, start: int, matrix: np.ndarray, plus: np.ndarray, minus: np.ndarray) -> None:
+        """Write matrix[plus[i]] − matrix[minus[i]] into out[i], from the column `start` on."""
+        _differences(out, start, matrix, plus, minus)
+
+    def combine(self, out: np.ndarray, start: int, matrix: np.ndarray, pairs: np.ndarray, scales: np.ndarray) -> None:
+        """Write scales[i] · (AM − AN − BM + BN) of the matrix's rows pairs[i] into out[i], likewise, by float64."""
+        _combine(out, start, matrix, pairs, scales)
 
     def exchange(self, array: np.ndarray, between_nodes: Callable[[np.ndarray], None]) -> None:
         """Change the array in place by an exchange among all memories, made on the hosts. Every rank must call this."""
@@ -116,9 +131,12 @@ class GpuDevice(Device):
     def gram(self, out: Any, rows: Any) -> None:
         self.multiply(out, rows, rows.T)
 
-    def differences(self, out: Any, matrix: Any, plus: Any, minus: Any) -> None:
-        out[...] = matrix[plus]
-        out -= matrix[minus]
+    def differences(self, out: Any, start: int, matrix: Any, plus: Any, minus: Any) -> None:
+        out[:, start : start + matrix.shape[1]] = matrix[plus] - matrix[minus]
+
+    def combine(self, out: Any, start: int, matrix: Any, pairs: Any, scales: Any) -> None:
+        am, an, bm, bn = (matrix[pairs[:, column]].astype(np.float64, copy=False) for column in range(4))
+        out[:, start : start + matrix.shape[1]] = scales[:, None] * ((am - an) - (bm - bn))
 
     def exchange(self, array: Any, between_nodes: Callable[[np.ndarray], None]) -> None:
         if self.ranks.nodes > 1:

@@ -1,15 +1,18 @@
-"""Which current dipoles to scan, and which of their potential electrodes.
+"""Which current dipoles to try, and which of their potential electrodes.
 
-Half of the scans go to the dipoles that scored best when last scanned, and half to dipoles drawn at random, short ones
-more often. Every draw follows from the number of the turn, so a resumed run makes the same ones.
+Some tries go to the dipoles that scored best when last tried, and the rest to dipoles drawn at random: more often short
+ones, and those whose electrodes the design uses much, which are a layout's corners and edges. Every draw follows from
+the design and the number of the turn, so a resumed run makes the same ones.
 """
 
 import numpy as np
 
 from hpc_erto.candidates.sampling import distances_between
+from hpc_erto.search.pairs.walks import ElectrodeOdds
 from hpc_erto.survey.roles import Roles
 
-MOST_ELECTRODES = 160  # in a scan, whose cost grows as their square; 80 loses over 1 % of S_r on a 21 × 8 grid
+_LEADERS = 0.33  # of the dipoles that are tried
+_UNUSED = 0.3  # an electrode's share in the draws, beside 1.3 for one of average use
 _NEIGHBOURS = 8
 _AFTER_USE = 0.8  # what is left of a dipole's score once it has given a command
 
@@ -31,26 +34,35 @@ class DipoleSampler:
         self.dipoles = np.argwhere(usable)
         self._numbers = np.full(near.shape, -1)
         self._numbers[usable] = self._numbers.T[usable] = np.arange(len(self.dipoles))
-        self._odds = 1 / self._distances[usable]
+        self._shortness = self._distances[usable] ** -0.5
         self.dipole_scores = np.zeros(len(self.dipoles), np.float32)
         self.turn = 0
-        self._random = np.random.default_rng(0)
+        self.random = np.random.default_rng(0)
 
-    def next_turn(self) -> None:
-        """Seed the draws of the next turn."""
+    def next_turn(self, design: np.ndarray, banned: np.ndarray) -> ElectrodeOdds:
+        """Seed the draws of the next turn, and return its odds for the potential electrodes."""
         self.turn += 1
-        self._random = np.random.default_rng(self.turn)
+        self.random = np.random.default_rng(self.turn)
+        uses = np.bincount(design.ravel(), minlength=len(banned))
+        shares = _UNUSED + uses / (uses[:-2][~banned[:-2]].mean() or 1.0)
+        shares[-2:] = 1 + _UNUSED  # a remote's use says nothing of the dipoles that it is in
+        return ElectrodeOdds(self._searched, self._distances, shares * ~banned, len(banned))
 
-    def choose(self, count: int, banned: np.ndarray) -> np.ndarray:
+    def throws(self, count: int) -> np.ndarray:
+        """Return the random numbers of so many walks."""
+        return self.random.random((count, 2))
+
+    def choose(self, count: int, odds: ElectrodeOdds) -> np.ndarray:
         """Return the numbers of so many dipoles, or of all that avoid the banned electrodes, in random order."""
-        allowed = np.flatnonzero(~banned[self.dipoles].any(axis=1))
+        shares = odds.shares[self.dipoles[:, 0]] * odds.shares[self.dipoles[:, 1]]
+        allowed = np.flatnonzero(shares)
         if len(allowed) > count:
-            waits = self._random.exponential(size=len(allowed)) / self._odds[allowed]
-            dipole_scores = self.dipole_scores[allowed]
-            leading = np.argpartition(-dipole_scores, count // 2)[: count // 2]
+            waits = self.random.exponential(size=len(allowed)) / (shares**2 * self._shortness)[allowed]
+            dipole_scores, leaders = self.dipole_scores[allowed], int(_LEADERS * count)
+            leading = np.argpartition(-dipole_scores, leaders)[:leaders]
             waits[leading[dipole_scores[leading] > 0]] = -1.0
             allowed = np.sort(allowed[np.argpartition(waits, count)[:count]])
-        return self._random.permutation(allowed)
+        return self.random.permutation(allowed)
 
     def saw(self, dipoles: np.ndarray, scores: np.ndarray) -> None:
         """Remember these dipoles' scores, relative to the good ones of this turn, since all fall as a design grows."""
@@ -62,7 +74,7 @@ class DipoleSampler:
         for command in commands:
             self.dipole_scores[self._numbers[command[0, 0], command[0, 1]]] *= _AFTER_USE
 
-    def like(self, command: np.ndarray, count: int, banned: np.ndarray) -> list[int]:
+    def like(self, command: np.ndarray, count: int, banned: np.ndarray) -> np.ndarray:
         """Return a command's own dipole, and others that may serve instead: with one end moved, or reciprocal."""
         a, b = command[0, :2]
         moved = [
@@ -71,18 +83,10 @@ class DipoleSampler:
             if end < len(self._neighbours)
         ]
         others = np.unique(np.concatenate([*moved, self._numbers[command[:, 2], command[:, 3]]]))
-        found = np.append(self._numbers[a, b], self._random.permutation(others[others != self._numbers[a, b]]))
+        found = np.append(self._numbers[a, b], self.random.permutation(others[others != self._numbers[a, b]]))
         found = found[found >= 0]
-        return found[~banned[self.dipoles[found]].any(axis=1)][:count].tolist()
+        return found[~banned[self.dipoles[found]].any(axis=1)][:count]
 
-    def electrodes(self, dipole: int, banned: np.ndarray, favoured: np.ndarray) -> np.ndarray:
-        """Return a dipole's potential electrodes. Of too many, they are the `favoured` and mostly near ones."""
-        a, b = self.dipoles[dipole]
-        found = np.flatnonzero(self._searched[a] & self._searched[b] & ~banned)
-        if len(found) <= MOST_ELECTRODES:
-            return found
-        waits = np.zeros(len(banned))
-        nearest = np.minimum(self._distances[a, found], self._distances[b, found])
-        waits[found] = self._random.exponential(size=len(found)) * nearest
-        waits[favoured] = waits[-1] = -1.0
-        return np.sort(found[np.argpartition(waits[found], MOST_ELECTRODES)[:MOST_ELECTRODES]])
+    def potential_electrodes(self, dipoles: np.ndarray) -> np.ndarray:
+        """Return (dipoles, electrodes) flags for the potential electrodes that are searched with these dipoles."""
+        return self._searched[self.dipoles[dipoles]].all(axis=1)

@@ -12,6 +12,7 @@ from hpc_erto.resolution.constraint import too_little_damping
 from hpc_erto.resolution.weights import RowNoise
 from hpc_erto.search.pairs.basis import Basis
 from hpc_erto.search.pairs.slices import Slices
+from hpc_erto.search.pairs.walks import PROBES
 from hpc_erto.search.woodbury import woodbury_factor
 from hpc_erto.survey.arrays import four_pairs, stack
 
@@ -30,20 +31,21 @@ class ScenarioScorer:
         self, slices: Slices, basis: Basis, codes: np.ndarray, noise: RowNoise, weight: float, damping: float
     ) -> None:
         """`codes` gives each pair of electrodes its row of S."""
-        self.slices, self._codes, self._noise, self._weight, self._damping = slices, codes, noise, weight, damping
-        self._metric = weight * basis.signs
+        self.slices, self._codes, self.noise, self._weight, self._damping = slices, codes, noise, weight, damping
+        self._metric, self._dampings = weight * basis.signs, basis.damping
         self._whole = float(self._metric @ (1 / basis.damping))
 
     def _located(self, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return four_pairs(self._codes, arrays), 1 / self._noise.deviations(arrays)
+        return four_pairs(self._codes, arrays), 1 / self.noise.deviations(arrays)
 
-    def quality(self, arrays: np.ndarray, adopt: bool, repeats: float = 1.0) -> float:
-        """Return the arrays' quality from a fresh factorisation. To `adopt` them is to build B and X too."""
+    def figures(self, arrays: np.ndarray, adopt: bool, repeats: float = 1.0) -> np.ndarray:
+        """Return the arrays' quality and trace of R, from a fresh factorisation. To `adopt` them is to build B."""
         codes, scales = self._located(arrays)
         try:
-            return self._whole - float(self._metric @ self.slices.factorise(codes, scales * repeats**0.5, adopt))
+            diagonal = self.slices.factorise(codes, scales * repeats**0.5, adopt)
         except np.linalg.LinAlgError:
             raise too_little_damping(self._damping) from None
+        return np.array([self._whole - self._metric @ diagonal, self._weight * (1 - self._dampings * diagonal).sum()])
 
     def update(self, arrays: np.ndarray, signs: np.ndarray) -> float:
         """Let the arrays join (sign 1) or leave (−1), and return the change in quality."""
@@ -76,11 +78,41 @@ class ScenarioScorer:
         parts = [_directions(rows[own], solved[own], -np.ones(own.stop - own.start))[0] for own in places_of(commands)]
         return np.vstack(parts), np.array([(part**2 @ self._metric).sum() for part in parts])
 
+    def command_losses(self, commands: list[np.ndarray]) -> np.ndarray:
+        """Return the quality that the design would lose without each command, in the precision of S."""
+        rows, solved = self.slices.rows(*self._located(stack(commands)), self.slices.dtype)
+        sizes, losses = np.array(list(map(len, commands))), np.empty(len(commands))
+        starts, metric = np.cumsum(sizes) - sizes, self._metric.astype(rows.dtype)
+        for size in np.unique(sizes):
+            own = starts[sizes == size, None] + np.arange(size)
+            right = solved[own].transpose(0, 2, 1)
+            v, u = rows[own] @ right, solved[own] * metric @ right
+            # Rounding may leave nothing of 1 − V for an array that nothing else could replace.
+            losses[sizes == size] = np.einsum("cii->c", np.linalg.solve((1 + 1e-6) * np.eye(size) - v, u))
+        return np.abs(losses)
+
+    def probed(self, design: np.ndarray, removed: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Return the (pairs, 2 · PROBES) products SΩ and SΨ of `walks`, for B + FᵀF with the rows F of `removed`.
+
+        A sum of the design's rows and of the damping's, with random signs, has the covariance B⁻¹. So B times that is a
+        probe Ω, and B times plain random signs is a probe Ψ. Directions of a negative metric are left out.
+        """
+        (codes, scales), shape = self._located(design), (PROBES, self.slices.rank)
+
+        def signs(*shape: int) -> np.ndarray:
+            return 2.0 * random.integers(2, size=shape, dtype=np.int8) - 1
+
+        sums = self.slices.summed_in_turn(codes, scales * signs(len(design)), PROBES)
+        for_v = sums + signs(*shape) * np.sqrt(self._dampings / PROBES)
+        for_u = signs(*shape) * np.sqrt(self._metric.clip(0) / PROBES)
+        shares = np.vstack([signs(PROBES, len(removed)) / PROBES**0.5, for_u @ removed.T])
+        return self.slices.along(self.slices.solved(np.vstack([for_v, for_u])) + shares @ removed)
+
     def describe(
         self, a: int, b: int, scanned: np.ndarray, products: np.ndarray, forms: np.ndarray, noise: np.ndarray
     ) -> None:
         """Write this scenario's part of a `DipoleScan`, without the command in the products' extra rows."""
-        count, (resistances, floors, fraction) = len(scanned), self._noise
+        count, (resistances, floors, fraction) = len(scanned), self.noise
         forms[:] = products[:, :count, :count]
         if count < products.shape[1]:
             v, h = products[:, :count, count:].astype(np.float64)

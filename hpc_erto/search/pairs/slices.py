@@ -1,7 +1,7 @@
-"""S, X = SB and B, of which each node or GPU holds a slice of the columns.
+"""S and B, of which each node or GPU holds a slice of the columns.
 
-An array's forms are cᵀVc = (Sᵀc) · (Xᵀc) and cᵀUc = |Xᵀc|², so both are sums over the slices. S and X may be
-float32, and only propose; B is float64, and every choice is made with it.
+An array's forms are cᵀVc = (Sᵀc) · (BSᵀc) and cᵀUc = |BSᵀc|², so both are sums over the slices. S may be float32, and
+scans then use a rounded copy of B; they only propose, and every choice is made with B in float64.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,13 +20,13 @@ from hpc_erto.resolution.sampled.factors import BLOCK_BYTES
 from hpc_erto.search.pairs.basis import Basis
 from hpc_erto.search.pairs.device import Device
 
-_WORK_BYTES = 32e6  # of the products that are summed over the slices at a time
+_SCANNED_ROWS = 2048  # at a time
 _COLUMNS = 128  # of B in one task
 
 
 def slice_bytes(pairs: int, cells: int, rank: int, itemsize: int, gpus: int) -> float:
     """Return the bytes that each of so many GPUs needs for its slices, and for the rows that it projects."""
-    slices = itemsize * (2 * pairs + cells) * rank + 16 * rank**2
+    slices = itemsize * (pairs + cells + rank) * rank + 16 * rank**2
     return slices / gpus + 3 * min(BLOCK_BYTES, itemsize * cells * pairs)
 
 
@@ -38,7 +38,7 @@ class ScanRows(NamedTuple):
 
 
 class Slices:
-    """These are the slices of S and X that this rank holds.
+    """These are the slices of S and B that this rank holds.
 
     Every rank must call the methods. Their results are on the host, and valid until the next call.
     """
@@ -51,14 +51,16 @@ class Slices:
         self._columns = spans(self._width, _COLUMNS)
         self._s = device.zeros((pairs, self._width), dtype)
         self._project(blocks, basis.right[:, own])
-        self._x, self._b = device.zeros((pairs, self._width), dtype), device.zeros((self._width, self.rank), np.float64)
-        self._work: dict[type, Any] = {}
+        self._b = device.zeros((self._width, self.rank), np.float64)
+        self._rounded = self._b if dtype == np.float64 else device.zeros(self._b.shape, dtype)
+        self._work: dict[tuple[str, type], Any] = {}
 
     def release(self) -> None:
         """Free the slices."""
-        for array in (self._s, self._x, self._b, *self._work.values()):
+        copies = [] if self._rounded is self._b else [self._rounded]
+        for array in (self._s, self._b, *copies, *self._work.values()):
             self._device.release(array)
-        del self._s, self._x, self._b, self._work
+        del self._s, self._b, self._rounded, self._work
 
     def _project(self, blocks: Iterator[np.ndarray], right: np.ndarray) -> None:
         device, start = self._device, 0
@@ -78,14 +80,14 @@ class Slices:
             start += count
         device.release(basis)
 
-    def _space(self, shape: tuple[int, ...], dtype: type) -> Any:
-        """Return shared work space, which the next request of that type takes over."""
-        size = int(np.prod(shape))
-        if dtype in self._work and len(self._work[dtype]) < size:
-            self._device.release(self._work.pop(dtype))
-        if dtype not in self._work:
-            self._work[dtype] = self._device.zeros((size + size // 4,), dtype)
-        return self._work[dtype][:size].reshape(shape)
+    def _space(self, name: str, shape: tuple[int, ...], dtype: type) -> Any:
+        """Return shared work space, which the next request of that name and type takes over."""
+        size, key = int(np.prod(shape)), (name, dtype)
+        if key in self._work and len(self._work[key]) < size:
+            self._device.release(self._work.pop(key))
+        if key not in self._work:
+            self._work[key] = self._device.zeros((size + size // 4,), dtype)
+        return self._work[key][:size].reshape(shape)
 
     def _by_node(self, array: np.ndarray) -> NodeParts:
         """Return each node's columns of an (any, rank) array."""
@@ -94,75 +96,88 @@ class Slices:
     def _join(self, array: np.ndarray) -> None:
         self._device.ranks.join_nodes(self._by_node(array))
 
-    def _sum_own_columns(self, array: np.ndarray) -> None:
-        self._device.ranks.sum_for_nodes(self._by_node(array))
+    def _combined(self, codes: np.ndarray, scales: np.ndarray) -> Callable[[Any, int, slice], None]:
+        """Return a function that writes a span of the rows scales · (AM − AN − BM + BN) of S, from a column on."""
+        device = self._device
+        pairs, factors = device.upload(np.ascontiguousarray(codes), np.int64), device.upload(scales, np.float64)
+        return lambda out, start, span: device.combine(out, start, self._s, pairs[span], factors[span])
 
     def _spread(self, out: Any, codes: np.ndarray, scales: np.ndarray) -> None:
         """Write the rows scales · (AM − AN − BM + BN) of S into `out`, over all columns."""
-        device = self._device
-        am, an, bm, bn = (device.upload(np.ascontiguousarray(column), np.int64) for column in codes.T)
-        factors = device.upload(scales[:, None], np.float64)
-
-        def work(rows: slice) -> None:
-            first, second = device.scratch((2, rows.stop - rows.start, self._width), np.float64)
-            device.differences(first, self._s, am[rows], an[rows])
-            device.differences(second, self._s, bm[rows], bn[rows])
-            out[rows, self._own] = (first - second) * factors[rows]
-
-        device.each(work, spans(len(codes), device.tile // 16))
+        device, write = self._device, self._combined(codes, scales)
+        device.each(lambda span: write(out[span], self._own.start, span), spans(len(codes), device.tile // 8))
         device.exchange(out, self._join)
 
-    def rows(self, codes: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, out: Any, rows: Any) -> np.ndarray:
+        """Write rows · B into `out` in their precision, and return it on the host."""
+        device, own, inverse = self._device, out[:, self._own], self._b if out.dtype == np.float64 else self._rounded
+        device.each(lambda span: device.multiply(own[:, span], rows, inverse[span].T), self._columns)
+        self._join(solved := device.download(out))
+        return solved
+
+    def rows(self, codes: np.ndarray, scales: np.ndarray, dtype: type = np.float64) -> tuple[np.ndarray, np.ndarray]:
         """Return G and GB, each (arrays, rank), for the (arrays, 4) rows of S of some arrays' pairs."""
-        device = self._device
-        both = self._space((2, len(codes), self.rank), np.float64)
+        both = self._space("rows", (2, len(codes), self.rank), dtype)
         self._spread(both[0], codes, scales)
-        own = both[1][:, self._own]
-        device.each(lambda span: device.multiply(own[:, span], both[0], self._b[span].T), self._columns)
-        self._join(solved := device.download(both[1]))
-        return device.download(both[0]), solved
+        return self._device.download(both[0]), self._solve(both[1], both[0])
+
+    def solved(self, rows: np.ndarray) -> np.ndarray:
+        """Return rows · B for any (n, rank) rows."""
+        return self._solve(self._space("rows", rows.shape, np.float64), self._device.upload(rows, np.float64))
+
+    def summed_in_turn(self, codes: np.ndarray, scales: np.ndarray, count: int) -> np.ndarray:
+        """Return (count, rank) sums of some arrays' rows of G, which are added to one sum after another."""
+        device, write, tasks = self._device, self._combined(codes, scales), spans(len(codes), 8 * count)
+        parts = self._space("rows", (len(tasks), count, self._width), self.dtype)
+
+        def work(number: int) -> None:
+            span, rows = tasks[number], device.scratch((8 * count, self._width), self.dtype)
+            write(rows[: span.stop - span.start], 0, span)
+            rows[span.stop - span.start :] = 0.0
+            parts[number] = rows.reshape(8, count, -1).sum(axis=0)
+
+        device.each(work, range(len(tasks)))
+        sums = self._space("products", (count, self.rank), self.dtype)
+
+        def add_up(span: slice) -> None:
+            sums[span, self._own] = parts[:, span].sum(axis=0)
+
+        device.each(add_up, spans(count, 16))
+        device.exchange(sums, self._join)
+        return device.download(sums)
+
+    def along(self, directions: np.ndarray) -> np.ndarray:
+        """Return S times some (n, rank) directions, as (pairs, n)."""
+        device, products = self._device, self._space("products", (len(self._s), len(directions)), self.dtype)
+        right = device.upload(np.ascontiguousarray(directions[:, self._own].T), self.dtype)
+        device.each(
+            lambda rows: device.multiply(products[rows], self._s[rows], right), spans(len(self._s), device.tile)
+        )
+        device.ranks.sum_nodes(values := device.download(products))
+        return values
 
     def update(self, directions: np.ndarray, signs: np.ndarray) -> None:
-        """Subtract FᵀDF from B and (SFᵀ)DF from X, for the rows F of `directions` and D = diag(signs)."""
+        """Subtract FᵀDF from B, for the rows F of `directions` and D = diag(signs)."""
         device, signed = self._device, signs[:, None] * directions[:, self._own]
         whole, part = device.upload(directions, np.float64), device.upload(signed, np.float64)
-        device.each(lambda span: device.subtract_product(self._b[span], part[:, span].T, whole), self._columns)
-        right, left = device.upload(directions[:, self._own].T, self.dtype), device.upload(signed, self.dtype)
-        self._through(right, device.ranks.sum_nodes, lambda out, sums: device.subtract_product(out, sums, left))
 
-    def _through(self, right: Any, add_up: Callable[[np.ndarray], None], finish: Callable[[Any, Any], None]) -> None:
-        """Call finish(rows of X, those rows of S · right), where `right` is this slice's part of a matrix.
+        def work(span: slice) -> None:
+            device.subtract_product(self._b[span], part[:, span].T, whole)
+            self._round(span)
 
-        `add_up` sums the slices' products, as far as `finish` reads them.
-        """
-        device, width, dtype = self._device, right.shape[1], right.dtype.type
+        device.each(work, self._columns)
 
-        def multiply(s: Any, sums: Any, rows: slice) -> None:
-            device.multiply(sums[rows], s[rows].astype(dtype, copy=False), right)
-
-        def at_once(rows: slice) -> None:
-            sums = device.scratch((rows.stop - rows.start, width), dtype)
-            multiply(self._s[rows], sums, slice(None))
-            finish(self._x[rows], sums)
-
-        if device.ranks.nodes == 1:
-            device.each(at_once, spans(len(self._s), device.tile))
-            return
-        height = device.tile * max(device.ranks.local_size, int(_WORK_BYTES / 8 / width / device.tile))
-        for band in spans(len(self._s), min(device.ranks.gather(height))):
-            s, x, tasks = self._s[band], self._x[band], spans(band.stop - band.start, device.tile)
-            sums = self._space((len(s), width), dtype)
-            device.each(partial(multiply, s, sums), tasks)
-            device.exchange(sums, add_up)
-            device.each(lambda rows: finish(x[rows], sums[rows]), tasks)  # noqa: B023
+    def _round(self, part: Any) -> None:
+        if self._rounded is not self._b:
+            self._rounded[part] = self._b[part]
 
     def factorise(self, codes: np.ndarray, scales: np.ndarray, adopt: bool) -> np.ndarray:
-        """Return B's diagonal for a design. To `adopt` it is to build B and X anew for it."""
+        """Return B's diagonal for a design. To `adopt` it is to build B anew for it."""
 
         def compute(dtype: type) -> np.ndarray:
             normal = Triangle(self._device.ranks, self.rank, dtype)
             for span in spans(len(codes), 1024):
-                rows = self._space((span.stop - span.start, self.rank), dtype)
+                rows = self._space("rows", (span.stop - span.start, self.rank), dtype)
                 self._spread(rows, codes[span], scales[span])
                 normal.add_gram(self._device.download(rows).T)
             normal.add_sparse(sparse.diags(self._damping, format="csr"))
@@ -173,13 +188,13 @@ class Slices:
                 raise
             diagonal = normal.gram_diagonal()
             if adopt:
-                self._rebuild(normal, empty=not len(codes))
+                self._rebuild(normal)
             normal.release()
             return diagonal
 
         return compute(np.float64) if adopt or self.dtype == np.float64 else in_fewest_digits(self.rank, compute)
 
-    def _rebuild(self, inverse_factor: Triangle, empty: bool) -> None:
+    def _rebuild(self, inverse_factor: Triangle) -> None:
         device, ranks, factor = self._device, self._device.ranks, inverse_factor.dense()
         left = device.upload(factor[:, self._own], np.float64)
 
@@ -188,66 +203,68 @@ class Slices:
             start = max(self._own.start + span.start, columns.start)  # above it, one of the two is zero
             right = device.upload(factor[start:, columns], np.float64)
             device.multiply(self._b[task], left[start:, span].T, right)
-
-        def store(out: Any, sums: Any) -> None:
-            out[...] = sums[:, self._own]
-
-        def divide(rows: slice) -> None:
-            self._x[rows] = self._s[rows] / damping
+            self._round(task)
 
         device.each(square, list(product(spans(self._width, device.tile // 2), spans(self.rank, 512))))
         ranks.release(factor)
-        factor = left = np.empty(0)
-        if not empty:
-            self._through(self._b, self._sum_own_columns, store)
-        else:
-            damping = device.upload(self._damping[self._own], self.dtype)
-            device.each(divide, spans(len(self._s), device.tile))
 
     def scan(self, scans: list[ScanRows], extras: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """Give D Yᵀ and Y Yᵀ as (2, n, n) for batches of scans, with D = S[A, ·] − S[B, ·], and Y likewise from X.
+        """Give D Yᵀ and Y Yᵀ as (2, n, n) for batches of scans, with D = S[A, ·] − S[B, ·] and Y = DB.
 
         A scan's extra rows follow the electrodes' in Y; they have none in D. Its products are whole only on the node of
         the rank to which `Ranks.map` deals it within its batch.
         """
-        device = self._device
-        sizes = [scan.pairs.shape[1] + scan.extra.stop - scan.extra.start for scan in scans]
-        starts = np.cumsum([0, *(scan.pairs.shape[1] for scan in scans)]).tolist()
-        with_a, with_b = (
-            device.upload(np.concatenate([scan.pairs[side] for scan in scans]), np.int64) for side in (0, 1)
-        )
-        extra_rows = device.upload(extras[:, self._own], self.dtype)
+        extra_rows = self._device.upload(extras[:, self._own], self.dtype)
+        batches = -(-sum(scan.pairs.shape[1] for scan in scans) // _SCANNED_ROWS)
+        for batch in spans(len(scans), -(-len(scans) // max(1, batches))):
+            yield batch, self._products(scans[batch], extra_rows)
 
-        def work(task: tuple[int, Any]) -> None:
-            number, out = task
-            rows, count = slice(starts[number], starts[number + 1]), scans[number].pairs.shape[1]
-            both = device.scratch((count + sizes[number], self._width), self.dtype)
-            d, y = both[:count], both[count:]
-            device.differences(d, self._s, with_a[rows], with_b[rows])
-            device.differences(y[:count], self._x, with_a[rows], with_b[rows])
-            y[count:] = extra_rows[scans[number].extra]
-            device.multiply(out[0, :count], d, y.T)
-            out[0, count:] = 0.0
+    def _scanned_rows(self, pairs: np.ndarray) -> tuple[Any, Any]:
+        """Return this slice's columns of D and Y, for the (2, n) rows of S of the pairs with A and with B."""
+        device, count = self._device, pairs.shape[1]
+        with_a, with_b = (device.upload(side, np.int64) for side in pairs)
+        both = self._space("rows", (count * (self.rank + self._width),), self.dtype)
+        d, y = (
+            both[: count * self.rank].reshape(count, self.rank),
+            both[count * self.rank :].reshape(count, self._width),
+        )
+        tiles = product(spans(count, device.tile), spans(self._width, device.tile // 2))
+        device.each(
+            lambda rows: device.differences(d[rows], self._own.start, self._s, with_a[rows], with_b[rows]),
+            spans(count, device.tile // 4),
+        )
+        device.exchange(d, self._join)
+        device.each(lambda tile: device.multiply(y[tile], d[tile[0]], self._rounded[tile[1]].T), list(tiles))
+        return d[:, self._own], y
+
+    def _products(self, scans: list[ScanRows], extra_rows: Any) -> list[np.ndarray]:
+        device = self._device
+        d, solved = self._scanned_rows(np.hstack([scan.pairs for scan in scans]))
+        starts = np.cumsum([0, *(scan.pairs.shape[1] for scan in scans)]).tolist()
+        sizes = [scan.pairs.shape[1] + scan.extra.stop - scan.extra.start for scan in scans]
+        ends = np.cumsum([0, *(2 * size**2 for size in sizes)]).tolist()
+        space = self._space("products", (ends[-1],), self.dtype)
+
+        def part(values: Any, number: int) -> Any:
+            return values[ends[number] : ends[number + 1]].reshape(2, sizes[number], sizes[number])
+
+        def work(number: int) -> None:
+            rows, count, out = slice(*starts[number : number + 2]), scans[number].pairs.shape[1], part(space, number)
+            y = solved[rows]
+            if sizes[number] > count:
+                y = device.scratch((sizes[number], self._width), self.dtype)
+                y[:count], y[count:], out[0, count:] = solved[rows], extra_rows[scans[number].extra], 0.0
+            device.multiply(out[0, :count], d[rows], y.T)
             device.gram(out[1], y[:, self._negative :])
             if self._negative:
                 device.subtract_product(out[1], y[:, : self._negative], y[:, : self._negative].T)
 
-        each = 8 * max(sizes) ** 2  # as in float32, so that the slices of all scenarios go in step
-        batches = -(-len(scans) // max(device.ranks.size, int(_WORK_BYTES // each)))
-        for batch in spans(len(scans), -(-len(scans) // batches)):
-            ends = np.cumsum([0, *(2 * size**2 for size in sizes[batch])]).tolist()
-            space = self._space((ends[-1],), self.dtype)
-            shapes = list(zip(ends, ends[1:], sizes[batch], strict=False))
-            tasks = [
-                (batch.start + n, space[start:end].reshape(2, size, size))
-                for n, (start, end, size) in enumerate(shapes)
-            ]
-            device.each(work, sorted(tasks, key=lambda task: -task[1].size))
-            values = device.download(space)
-            products = [values[start:end].reshape(2, size, size) for start, end, size in shapes]
-            if device.ranks.nodes > 1:
-                _sum_symmetric(device.ranks, products)
-            yield batch, products
+        device.each(work, range(len(scans)))
+        values = device.download(space)
+        products = [part(values, number) for number in range(len(scans))]
+        if device.ranks.nodes > 1:
+            _sum_symmetric(device.ranks, products)
+        return products
 
 
 def _sum_symmetric(ranks: Ranks, products: list[np.ndarray]) -> None:

@@ -73,6 +73,11 @@ class TableEngine(Engine):
         leaders = distinct(self.symmetry.lead(arrays))
         return self.factorise(leaders, None if repeats == 1 else np.full(len(leaders), repeats))
 
+    def mean_resolution(self, arrays: np.ndarray) -> float:
+        self.quality(arrays)
+        unresolved = self.problem.constraint.damping * np.einsum("bij,bij->", self._factors, self._factors)
+        return float(self.blocks * self.rank - unresolved) / self.symmetry.cells.shape[1]
+
     def prepare_scoring(self) -> None:
         self.build_tables()
 

@@ -1,0 +1,241 @@
+"""Rough chains along a few random directions, which tell the dipoles and electrodes that are worth an exact scan.
+
+With probes Ω of covariance B and Ψ of covariance B², an array's forms are about
+
+    cᵀVc ≈ |ΩᵀSᵀc|²      cᵀUc ≈ |ΨᵀSᵀc|²
+
+So a potential electrode is a short vector, and a potential dipole the difference of two. A walk goes from electrode to
+electrode by the largest gain, and takes each link out of the vectors as `chains` takes it out of the forms.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_erto.candidates.membership import Membership, is_free
+from hpc_erto.parallel.jit import helper, kernel, subroutine
+from hpc_erto.parallel.meter import METER
+from hpc_erto.parallel.simd import load, prefetch, splat, store
+from hpc_erto.search.pairs.links import link_variance
+from hpc_erto.search.scoring import Scoring
+
+PROBES = 32  # for each form; four times as many raise S_r by under half a percent
+_LANES = (0,) * 16  # electrodes whose vectors are interleaved
+_WIDTH = len(_LANES)
+
+
+class Probed(NamedTuple):
+    """This holds what a walk reads of the design and of each scenario."""
+
+    products: np.ndarray  # (scenarios, pairs, 2 · PROBES) float32: SΩ, then SΨ times the root of the scenario's weight
+    codes: np.ndarray  # gives each pair of electrodes its row of S
+    relative_noise: np.ndarray  # (scenarios, electrodes, electrodes): the noise's fraction of each transfer resistance
+    floors: np.ndarray  # (scenarios, electrodes), of the noise
+    taken: np.ndarray  # the sorted keys of the readings that may not be measured again
+
+
+class ElectrodeOdds(NamedTuple):
+    """The odds of a potential electrode are its `shares` over its distance from the nearer of A and B."""
+
+    searched: np.ndarray  # bool by pair
+    distances: np.ndarray  # by pair
+    shares: np.ndarray  # by electrode; 0 for a banned one
+    most: int  # that a walk may choose from
+
+
+class _Workspace(NamedTuple):
+    electrodes: np.ndarray  # (any,): those drawn
+    odds: np.ndarray  # (any,)
+    open: np.ndarray  # (most,): the factor on the score of a link to here, which is 0 once the walk has been here
+    vectors: np.ndarray  # (scenarios, most / lanes, 2 · PROBES, lanes), each less that of where the walk stands
+    forms: np.ndarray  # (scenarios, 2, most): V and U of the link from there
+    noise: np.ndarray  # (scenarios, 2, most): as in a `DipoleScan`
+    scores: np.ndarray  # (most,)
+    own: np.ndarray  # (2 · PROBES,): the vector of the electrode that the walk goes to
+
+
+@helper
+def _draw(odds: ElectrodeOdds, work: _Workspace, a: int, b: int, throw: float) -> int:
+    """Take a dipole's potential electrodes, or a systematic sample of too many, and return their number."""
+    count, total = 0, 0.0
+    for x in range(len(odds.shares)):
+        if odds.shares[x] > 0 and odds.searched[a, x] and odds.searched[b, x]:
+            work.electrodes[count] = x
+            work.odds[count] = odds.shares[x] / min(odds.distances[a, x], odds.distances[b, x])
+            total += work.odds[count]
+            count += 1
+    if count <= odds.most:
+        return count
+    scale, drawn, passed = odds.most / total, 0, throw
+    for _ in range(2):  # no chance can exceed 1, so the others grow by what those would have had
+        total = 0.0
+        for x in range(count):
+            total += min(1.0, scale * work.odds[x])
+        scale *= odds.most / total
+    for x in range(count):
+        passed += min(1.0, scale * work.odds[x])
+        is_remote = work.electrodes[x] == len(odds.shares) - 1
+        if is_remote or (passed >= 1 and drawn < odds.most - 1):
+            work.electrodes[drawn] = work.electrodes[x]
+            drawn += 1
+            passed -= 1
+    return drawn
+
+
+@helper
+def _read(probed: Probed, work: _Workspace, a: int, b: int, count: int) -> None:
+    for scenario in range(len(work.vectors)):
+        products, vectors, floors = probed.products[scenario], work.vectors[scenario], probed.floors[scenario]
+        for x in range(count):
+            for end in (a, b):
+                for k in range(0, 2 * PROBES, 16):
+                    prefetch(products, np.intp(probed.codes[end, work.electrodes[x]]) * 2 * PROBES + k)
+        for x in range(count):
+            electrode, relative = work.electrodes[x], probed.relative_noise[scenario]
+            with_a, with_b = products[probed.codes[a, electrode]], products[probed.codes[b, electrode]]
+            for k in range(2 * PROBES):
+                vectors[x // _WIDTH, k, x % _WIDTH] = with_a[k] - with_b[k]
+            work.noise[scenario, 0, x] = relative[a, electrode] - relative[b, electrode]
+            work.noise[scenario, 1, x] = max(floors[electrode], max(floors[a], floors[b]))
+        for x in range(count, -(-count // _WIDTH) * _WIDTH):  # what is left in spare lanes could grow without end
+            for k in range(2 * PROBES):
+                vectors[x // _WIDTH, k, x % _WIDTH] = 0.0
+
+
+@helper
+def _overlaps(vectors: np.ndarray, own: np.ndarray) -> Any:
+    """Return the products of some interleaved vectors with one, along the probes of V."""
+    sums = splat(np.float32(0), _LANES)
+    for k in range(PROBES):
+        sums = sums + splat(own[k], _LANES) * load(vectors, k * _WIDTH, _LANES)
+    return sums
+
+
+@helper
+def _shift(vectors: np.ndarray, own: np.ndarray, multiples: Any) -> Any:
+    """Take multiples of one vector from some interleaved ones, and return their squared lengths."""
+    squares = splat(np.float32(0), _LANES)
+    for k in range(PROBES):
+        shifted = load(vectors, k * _WIDTH, _LANES) - splat(own[k], _LANES) * multiples
+        store(vectors, k * _WIDTH, shifted)
+        squares = squares + shifted * shifted
+    return squares
+
+
+@subroutine
+def _move(work: _Workspace, count: int, m: int, n: int) -> None:
+    """Go to electrode n, and measure the link from m unless that is −1."""
+    own, ones = work.own, splat(np.float32(1), _LANES)
+    for scenario in range(len(work.vectors)):
+        vectors, forms = work.vectors[scenario], work.forms[scenario]
+        for k in range(2 * PROBES):
+            own[k] = vectors[n // _WIDTH, k, n % _WIDTH]
+        square = for_v = for_u = 0.0
+        if m >= 0:
+            square, variance = forms[0, n], link_variance(work.noise[scenario], m, n)
+            for_v, for_u = 1 / (variance + square + np.sqrt(variance * (variance + square))), 1 / (variance + square)
+        for group in range(-(-count // _WIDTH)):
+            beyond = _overlaps(vectors[group], own) - splat(np.float32(square), _LANES)
+            v = _shift(vectors[group], own, ones + beyond * splat(np.float32(for_v), _LANES))
+            u = _shift(vectors[group, PROBES:], own[PROBES:], ones + beyond * splat(np.float32(for_u), _LANES))
+            store(forms[0], group * _WIDTH, v)
+            store(forms[1], group * _WIDTH, u)
+
+
+@subroutine
+def _partner(
+    probed: Probed, members: Membership, work: _Workspace, a: int, b: int, count: int, m: int
+) -> tuple[int, float]:
+    """Return the best open electrode for a link from m, where the walk stands, and the link's score."""
+    scores, electrodes = work.scores, work.electrodes
+    for n in range(count):
+        scores[n] = 0.0
+    for scenario in range(len(work.vectors)):
+        v, u, noise = work.forms[scenario, 0], work.forms[scenario, 1], work.noise[scenario]
+        for n in range(count):
+            scores[n] += u[n] / (link_variance(noise, m, n) + v[n])
+    for n in range(count):
+        scores[n] *= work.open[n]
+    scores[m] = 0.0
+    while True:
+        choice, best = -1, np.float32(0)
+        for n in range(count):
+            if scores[n] > best:
+                choice, best = n, scores[n]
+        if choice < 0 or is_free(members, probed.taken, a, b, electrodes[m], electrodes[choice]):
+            return choice, float(best)
+        scores[choice] = 0.0
+
+
+@helper
+def _start(probed: Probed, members: Membership, work: _Workspace, a: int, b: int, count: int, first: int) -> int:
+    """Return the next open electrode, from `first` on and round about, that has a link to another; or −1."""
+    for turn in range(count):
+        m = (first + turn) % count
+        if work.open[m]:
+            for n in range(count):
+                if work.open[n] and is_free(members, probed.taken, a, b, work.electrodes[m], work.electrodes[n]):
+                    return m
+            work.open[m] = 0.0
+    return -1
+
+
+@kernel
+def _walk(
+    probed: Probed, odds: ElectrodeOdds, members: Membership, scoring: Scoring, work: _Workspace, dipoles: np.ndarray,
+    throws: np.ndarray, links: int, again: bool, scores: np.ndarray, visited: np.ndarray,
+) -> None:  # fmt: skip
+    for number in range(len(dipoles)):
+        a, b, path = dipoles[number, 0], dipoles[number, 1], visited[number]
+        count, length = _draw(odds, work, a, b, throws[number, 0]), 0
+        for x in range(count):
+            work.open[x] = scoring.penalty[scoring.status[work.electrodes[x]]]
+        start = int(throws[number, 1] * count)
+        while length < len(path) - 1 and (again or not length):
+            start = _start(probed, members, work, a, b, count, start)
+            if start < 0:
+                break
+            _read(probed, work, a, b, count)
+            _move(work, count, -1, start)
+            m = _partner(probed, members, work, a, b, count, start)[0]  # a better start than a random one
+            if m < 0:
+                break
+            _move(work, count, -1, m)
+            path[length], work.open[m] = work.electrodes[m], 0.0
+            length += 1
+            for link in range(min(links, len(path) - length)):
+                n, score = _partner(probed, members, work, a, b, count, m)
+                if n < 0:
+                    break
+                path[length], work.open[n] = work.electrodes[n], 0.0
+                length += 1
+                scores[number] += score * scoring.penalty[0 if link else scoring.status[a] + scoring.status[b]]
+                if link < links - 1:
+                    _move(work, count, m, n)
+                if work.electrodes[m] == len(odds.shares) - 1:  # pole-pole channels all measure against the remote
+                    _move(work, count, -1, m)
+                else:
+                    m = n
+
+
+def walk(
+    probed: Probed, odds: ElectrodeOdds, members: Membership, scoring: Scoring, dipoles: np.ndarray,
+    throws: np.ndarray, links: int, electrodes: int = 0,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """Return the rough score of a chain of so many links for each of the (n, 2) dipoles, and the electrodes visited.
+
+    With a number of `electrodes`, further chains are walked until so many have been visited. Those are (n, any), and
+    end in −1 where a dipole has fewer. `throws` are (n, 2) random numbers between 0 and 1.
+    """
+    scenarios, count = len(probed.products), len(odds.shares)
+    groups = -(-min(odds.most, count) // _WIDTH)
+    most, single = groups * _WIDTH, partial(np.zeros, dtype=np.float32)
+    work = _Workspace(
+        np.empty(count, np.int64), np.empty(count), single(most), single((scenarios, groups, 2 * PROBES, _WIDTH)),
+        single((scenarios, 2, most)), single((scenarios, 2, most)), single(most), single(2 * PROBES),
+    )  # fmt: skip
+    scores, visited = np.zeros(len(dipoles)), np.full((len(dipoles), max(electrodes, links + 1)), -1)
+    _walk(probed, odds, members, scoring, work, dipoles, throws, links, electrodes > 0, scores, visited)
+    METER.computed(10.0 * scenarios * PROBES * most * visited.size)
+    return scores, visited
