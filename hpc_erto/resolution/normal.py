@@ -6,28 +6,50 @@ from hpc_erto.candidates.shard import Shard
 from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.parallel.simd import atomic_add
+from hpc_erto.parallel.simd import atomic_add, lowest_bit
 from hpc_erto.parallel.threads import spans
 from hpc_erto.resolution.pair_index import PairIndex, position, table_entries
 from hpc_erto.resolution.sensitivities import Sensitivities
+from hpc_erto.resolution.weights import RowNoise, variance
 from hpc_erto.survey.arrays import PAIR_SIGNS
+
+_TILE = 128  # rows and columns that are transposed within the cache
+
+
+@kernel
+def _total_weight(noise: RowNoise, heads: np.ndarray, masks: np.ndarray) -> float:
+    """Return the sum of images / σ² over a shard's words."""
+    total = 0.0
+    for word in range(len(masks)):
+        a, b, m, mask = heads[word, 0], heads[word, 1], heads[word, 2], masks[word]
+        while mask:
+            total += heads[word, 4] / variance(noise, a, b, m, heads[word, 3] + lowest_bit(mask))
+            mask &= mask - 1
+    return total
 
 
 @kernel
 def _count_pairs(
-    counts: np.ndarray, index: PairIndex, codes: np.ndarray, weights: np.ndarray, diagonal: np.ndarray
-) -> None:
-    """Add Σ weight · ccᵀ to the triangle, by relative mirror, with the diagonal's half kept in `diagonal`.
+    counts: np.ndarray, index: PairIndex, noise: RowNoise, heads: np.ndarray, masks: np.ndarray, unit: float,
+    diagonal: np.ndarray,
+) -> None:  # fmt: skip
+    """Add Σ weight · ccᵀ of a shard's words to the triangle, by relative mirror, and the diagonal's half to `diagonal`.
 
-    Weights are integers, so the sum is exact whatever the order in which threads and ranks arrive.
+    Weights are whole units, so the sum is exact whatever the order in which threads and ranks arrive.
     """
     blocks = len(index.lanes)
-    for i in range(len(codes)):
-        for j in range(4):
-            diagonal[codes[i, j] >> 2] += weights[i] // 2
-            for k in range(j):
-                offset = position(index, codes[i, j], codes[i, k]) * blocks + ((codes[i, j] ^ codes[i, k]) & 3)
-                atomic_add(counts, offset, weights[i] if PAIR_SIGNS[j] == PAIR_SIGNS[k] else -weights[i])
+    for word in range(len(masks)):
+        a, b, m, mask = heads[word, 0], heads[word, 1], heads[word, 2], masks[word]
+        while mask:
+            n = heads[word, 3] + lowest_bit(mask)
+            mask &= mask - 1
+            half = np.int64(np.rint(heads[word, 4] / variance(noise, a, b, m, n) / (2 * unit)))
+            codes = (index.codes[a, m], index.codes[a, n], index.codes[b, m], index.codes[b, n])
+            for j in range(4):
+                diagonal[codes[j] >> 2] += half
+                for k in range(j):
+                    offset = position(index, codes[j], codes[k]) * blocks + ((codes[j] ^ codes[k]) & 3)
+                    atomic_add(counts, offset, 2 * half if PAIR_SIGNS[j] == PAIR_SIGNS[k] else -2 * half)
 
 
 @kernel
@@ -47,23 +69,17 @@ def _unpack_counts(counts: np.ndarray, index: PairIndex, block: int, top: int, b
 
 def _summed_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> tuple[np.ndarray, np.ndarray, float]:
     """Return Σ ccᵀ in fixed point: its packed upper triangle, half its diagonal, and the value of one unit."""
-    index, parts = sensitivities.index, list(shard.parts(1024))
+    index, noise, parts = sensitivities.index, sensitivities.noise, list(shard.parts(4096))
     rows = len(index.row_start)
-
-    def weights(part: Shard) -> tuple[np.ndarray, np.ndarray]:
-        arrays, images = part.arrays()
-        return arrays, images / sensitivities.noise.deviations(arrays) ** 2
-
-    total = sum(ranks.gather(sum(ranks.threads.map(lambda part: weights(part)[1].sum(), parts))))
+    total = sum(ranks.gather(sum(ranks.threads.map(lambda part: _total_weight(noise, part.heads, part.masks), parts))))
     unit = 2.0 ** (np.ceil(np.log2(8 * total)) - 62)  # no entry can exceed 8 · total
     counts = ranks.shared((table_entries(rows) * len(index.lanes),), np.int64)
     queue = iter(parts)
 
     def add(_: int) -> np.ndarray:
         diagonal = np.zeros(rows, np.int64)
-        for arrays, weight in map(weights, queue):
-            even = 2 * np.rint(weight / (2 * unit)).astype(np.int64)
-            _count_pairs(counts, index, sensitivities.codes(arrays), even, diagonal)
+        for part in queue:
+            _count_pairs(counts, index, noise, part.heads, part.masks, unit, diagonal)
         return diagonal
 
     diagonal = np.sum(ranks.gather(np.sum(ranks.threads.map(add, range(ranks.threads.count)), axis=0)), axis=0)
@@ -114,8 +130,11 @@ def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) ->
     ranks.fill(multiply, [(block, span) for span in spans(columns, 384) for block in range(blocks)], normal.__getitem__)
     ranks.release(half)
 
-    def symmetrise(block: int) -> None:
-        normal[block] += normal[block].T
+    def symmetrise(task: tuple[int, slice]) -> None:
+        block, span = task
+        for other in spans(span.stop, _TILE):
+            tile = normal[block, span, other] + normal[block, other, span].T
+            normal[block, span, other], normal[block, other, span] = tile, tile.T
 
-    ranks.fill(symmetrise, range(blocks), normal.__getitem__)
+    ranks.on_node(symmetrise, [(block, span) for span in spans(columns, _TILE)[::-1] for block in range(blocks)])
     return normal
