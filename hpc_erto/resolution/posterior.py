@@ -7,10 +7,10 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.linalg.precision import in_fewest_digits
-from hpc_erto.linalg.triangle import Triangle
 from hpc_erto.parallel.threads import Threads
 from hpc_erto.resolution.constraint import by_cell
 from hpc_erto.resolution.prior import PRIOR_DAMPING, Prior
+from hpc_erto.resolution.prior_precision import precisions
 from hpc_erto.resolution.problem import Problem
 from hpc_erto.runtime.runtime import Runtime
 
@@ -31,17 +31,8 @@ def posterior_deviations(problem: Problem, sequences: list[np.ndarray], runtime:
     variances = np.empty((len(sequences), symmetry.order, len(symmetry.first_cells)))
 
     def solve(block: int, dtype: type) -> None:
-        precision = Triangle(ranks, len(symmetry.first_cells), dtype)
-        precision.fill(partial(prior.covariance, block))
-        try:
-            precision.invert_factor()
-        except np.linalg.LinAlgError:
-            precision.release()
-            raise InputError("prior.correlation is too long for cells this small; shorten it") from None
-        precision.square(PRIOR_DAMPING)
-        for number, arrays in enumerate(sequences):
-            system = precision.copy() if number < len(sequences) - 1 else precision
-            for rows in problem.whole_rows(ranks, arrays, block if split else None, dtype):
+        for number, system in enumerate(precisions(ranks, prior, block, dtype, len(sequences))):
+            for rows in problem.whole_rows(ranks, sequences[number], block if split else None, dtype):
                 system.add_gram(rows)
             variances[number, block] = PRIOR_DAMPING * solver.divided_diagonal(system, None)
             system.release()
