@@ -3,15 +3,19 @@
 from dataclasses import dataclass, replace
 
 from hpc_erto.assessment.certificate import Certificate, certify
-from hpc_erto.assessment.contest import Parity, Rivals, parity
-from hpc_erto.assessment.scores import ExpectedErrors, Scored, expected_errors, score
+from hpc_erto.assessment.contest import Parity, Rival, Rivals, parity
+from hpc_erto.assessment.scores import ExpectedErrors, Scored, expected_errors, score, score_in_subspace
 from hpc_erto.formats.summary import KindFigures
 from hpc_erto.resolution.prior import Prior
 from hpc_erto.resolution.study import Study
 from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.search.engine import Engine
 from hpc_erto.search.selection import Selection
 from hpc_erto.survey.arrays import stack
 from hpc_erto.survey.sequence import Sequence
+
+EXACT_BELOW = 1200  # cells, for which exact figures take no time that matters
+_CLOSE_RIVAL = 0.002  # a lead in quality among conventional surveys, which the subspace misjudges much alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,25 @@ class Assessment:
     saving: float = 0.0  # the share of a change's expected error that an aimed design saves on the sequence in use
 
 
-def compare(sequence: Sequence, rivals: Rivals, studies: list[Study], runtime: Runtime) -> Assessment:
+def _outclassed(rivals: Rivals, study: Study, engine: Engine) -> list[Rival]:
+    """Return the single kinds that the search's subspace finds so far behind that they need no exact figures."""
+    if rivals.best is None or study.scenario.model.cells.count < EXACT_BELOW or study.problem.prior.aim:
+        return []
+    least = engine.quality(rivals.best.survey.arrays) - _CLOSE_RIVAL
+    seen = [rival for rival in rivals.by_kind.values() if engine.symmetry.keeps(rival.survey.arrays)]
+    return [rival for rival in seen if engine.quality(rival.survey.arrays) < least]
+
+
+def _estimated(survey: Sequence, by_error: bool, studies: list[Study], engine: Engine, runtime: Runtime) -> KindFigures:
+    if not by_error:
+        return {**score_in_subspace(studies[0], survey, engine), "from_subspace": True}
+    error = studies[0].problem.prior.error_at(engine.quality(survey.arrays))
+    return {**score(studies, survey, runtime).figures, "expected_error": error, "from_subspace": True}
+
+
+def compare(
+    sequence: Sequence, rivals: Rivals, studies: list[Study], runtime: Runtime, engine: Engine | None = None
+) -> Assessment:
     """Return the sequence's figures beside those of its rivals, of which the exact figures pick the best."""
     recipes, by_error = rivals.recipes, rivals.recipes.goal.objective == "error"
     if rivals.best is None:
@@ -38,7 +60,12 @@ def compare(sequence: Sequence, rivals: Rivals, studies: list[Study], runtime: R
         own, nothing = (score(studies, survey, runtime) for survey in surveys)
         own_errors, prior = expected_errors(studies, surveys, runtime)
         return Assessment(own, nothing, own_errors, prior, [], (0, 0.0), {})
-    entrants = [rivals.best, *(rival for rival in rivals.by_kind.values() if rival is not rivals.best)]
+    rows: dict[int, KindFigures] = {}
+    if engine is not None:
+        for rival in _outclassed(rivals, studies[0], engine):
+            rows[id(rival)] = _estimated(rival.survey, by_error, studies, engine, runtime)
+    others = (rival for rival in rivals.by_kind.values() if rival is not rivals.best and id(rival) not in rows)
+    entrants = [rivals.best, *others]
     own, *scores = (score(studies, survey, runtime) for survey in [sequence, *(rival.survey for rival in entrants)])
     figures: list[KindFigures] = [{**scored.figures} for scored in scores]
     if by_error:
@@ -50,7 +77,7 @@ def compare(sequence: Sequence, rivals: Rivals, studies: list[Study], runtime: R
     else:
         best = max(range(len(entrants)), key=lambda number: figures[number]["relative_resolution"])
         own_errors, usual_errors = expected_errors(studies, [sequence, entrants[best].survey], runtime)
-    rows = {id(rival): row for rival, row in zip(entrants, figures, strict=True)}
+    rows |= {id(rival): row for rival, row in zip(entrants, figures, strict=True)}
     by_kind = {kind: rows[id(rival)] for kind, rival in rivals.by_kind.items()}
     kinds = [*(["the base"] if len(recipes.base) else []), *entrants[best].recipe.kinds]
     return Assessment(own, scores[best], own_errors, usual_errors, kinds, recipes.cost(entrants[best].survey), by_kind)
@@ -72,5 +99,5 @@ def assess(selection: Selection, rivals: Rivals, studies: list[Study], runtime: 
     with runtime.stage("bound"):
         certificate = certify(selection, studies[0], runtime)
     with runtime.stage("evaluation"):
-        compared = compare(selection.sequence, rivals, studies, runtime)
+        compared = compare(selection.sequence, rivals, studies, runtime, selection.search.engine)
     return replace(compared, parity=level, certificate=certificate, saving=saving)

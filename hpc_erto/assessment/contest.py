@@ -18,7 +18,10 @@ from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.search.selection import Selection, started_from
 from hpc_erto.survey.sequence import Sequence
 
-_HALVINGS = 4  # of the interval in which a conventional survey draws level
+_MOST_TRIES, _SETTLED = (
+    5,
+    0.05,
+)  # for the size at which a conventional survey draws level; a last change in its logarithm
 _CLOSE = 0.01  # a lead in quality that the search's subspace may have misjudged
 
 Rate = Callable[[list[Sequence]], list[float]]
@@ -105,11 +108,21 @@ class Parity(NamedTuple):
 
 def _crossing(quality: Callable[[float], float], low: float, high: float, wanted: float) -> float:
     """Return the size between `low` and `high` at which a rising quality is the wanted one."""
-    below, above = (low, quality(low)), (high, quality(high))
-    for _ in range(_HALVINGS):
-        tried = (middle := (below[0] * above[0]) ** 0.5), quality(middle)
-        below, above = (below, tried) if tried[1] >= wanted else (tried, above)
-    return float(np.exp(np.interp(wanted, [below[1], above[1]], np.log([below[0], above[0]]))))
+    below, above = (np.log(low), quality(low)), (np.log(high), quality(high))
+    if below[1] >= wanted:
+        return low
+    before, last = below, above
+    for tries in range(_MOST_TRIES + 1):
+        # Quality is nearly linear in the logarithm of the size, so the secant through the last two tries is close.
+        place = last[0] + (wanted - last[1]) * (last[0] - before[0]) / (last[1] - before[1] or np.nan)
+        if not below[0] < place < above[0]:
+            place = np.interp(wanted, [below[1], above[1]], [below[0], above[0]])
+        if tries == _MOST_TRIES or (tries and abs(place - last[0]) < _SETTLED):
+            break
+        before = last if tries else below
+        last = place, quality(float(np.exp(place)))
+        below, above = (below, last) if last[1] >= wanted else (last, above)
+    return float(np.exp(place))
 
 
 def _size_to_draw_level(recipes: Recipes, recipe: Recipe, least: int, wanted: float, engine: Engine) -> int | None:

@@ -129,13 +129,18 @@ class Recipes:
         """Return the recipe of growing dipole length and n; for a budget of injections, of their fullest commands."""
         space, rules, levels = self.study.candidates.space, self.procedure.rules, self._levels(cabling, names)
 
+        @cache
+        def fullest_first(count: int) -> tuple[Sequence, np.ndarray]:
+            readings = space.sequence(levels.first(count))
+            packed = pack(replace(readings, values={"order": np.arange(len(readings))}), rules)
+            firsts = [packed.values["order"][rows].min() for rows in packed.command_rows]
+            return replace(packed, values={}), np.lexsort((firsts, -packed.sizes))
+
         def at(size: int) -> Sequence:
             if not self._in_commands:
                 return space.sequence(levels.first(size))
-            readings = space.sequence(levels.first(4 * size * rules.channels))
-            packed = pack(replace(readings, values={"order": np.arange(len(readings))}), rules)
-            firsts = [packed.values["order"][rows].min() for rows in packed.command_rows]
-            return replace(packed, values={}).taking_commands(np.lexsort((firsts, -packed.sizes))[:size])
+            packed, order = fullest_first(len(levels.first(4 * size * rules.channels)))
+            return packed.taking_commands(order[:size])
 
         return Recipe(names, cache(at), cabling.allowed)
 

@@ -1,5 +1,6 @@
-"""A survey's exact figures in each scenario: its resolution, and the expected error of its image."""
+"""A survey's figures in each scenario: its resolution, and the expected error of its image."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from hpc_erto.formats.summary import SurveyFigures
 from hpc_erto.resolution.posterior import expected_error, posterior_deviations
 from hpc_erto.resolution.study import Study, weighted
 from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.search.engine import Engine
 from hpc_erto.survey.arrays import distinct
 from hpc_erto.survey.sequence import Sequence
 
@@ -29,25 +31,36 @@ class ExpectedErrors(NamedTuple):
     overall: float  # the root of their weighted mean square
 
 
+def _distinct(study: Study, sequence: Sequence) -> Sequence:
+    return study.with_factors(study.candidates.space.sequence(distinct(sequence.arrays)))
+
+
+def _figures(sequence: Sequence, mean: float, relative: float) -> SurveyFigures:
+    factors = np.abs(sequence.values["k"]).clip(max=1e300)
+    return {
+        "measurements": len(sequence),
+        "electrodes_used": len(sequence.used),
+        "mean_resolution": mean,
+        "relative_resolution": relative,
+        "median_geometric_factor": float(np.median(factors)) if len(sequence) else None,
+    }
+
+
 def score(studies: list[Study], sequence: Sequence, runtime: Runtime) -> Scored:
     """Return the resolution of a sequence, in which repeats and reciprocals count once."""
-    sequence = studies[0].with_factors(studies[0].candidates.space.sequence(distinct(sequence.arrays)))
+    sequence = _distinct(studies[0], sequence)
     resolutions = [study.resolution(sequence.arrays, runtime) for study in studies]
-    factors = np.abs(sequence.values["k"]).clip(max=1e300)
-
-    def figures(mean: float, relative: float) -> SurveyFigures:
-        return {
-            "measurements": len(sequence),
-            "electrodes_used": len(sequence.used),
-            "mean_resolution": mean,
-            "relative_resolution": relative,
-            "median_geometric_factor": float(np.median(factors)) if len(sequence) else None,
-        }
-
     means = [float(resolution.mean()) for resolution in resolutions]
     relatives = [study.relative(resolution) for study, resolution in zip(studies, resolutions, strict=True)]
-    overall = figures(weighted(studies, means), weighted(studies, relatives))
-    return Scored(sequence, resolutions[0], list(map(figures, means, relatives)), overall)
+    overall = _figures(sequence, weighted(studies, means), weighted(studies, relatives))
+    return Scored(sequence, resolutions[0], list(map(partial(_figures, sequence), means, relatives)), overall)
+
+
+def score_in_subspace(study: Study, sequence: Sequence, engine: Engine) -> SurveyFigures:
+    """Return a sequence's figures as far as the subspace of a search for S_r sees them."""
+    return _figures(
+        _distinct(study, sequence), engine.mean_resolution(sequence.arrays), engine.quality(sequence.arrays)
+    )
 
 
 def expected_errors(studies: list[Study], surveys: list[Sequence], runtime: Runtime) -> list[ExpectedErrors]:

@@ -19,6 +19,7 @@ class KindFigures(SurveyFigures):
     """These figures describe the conventional survey of one kind of array."""
 
     expected_error: NotRequired[float]  # where that is the objective
+    from_subspace: NotRequired[bool]  # the objective's figures are the search's estimates
 
 
 class ConventionalFigures(SurveyFigures):
