@@ -8,7 +8,7 @@ from hpc_erto.candidates.complete import Scope, interleaved
 from hpc_erto.candidates.limits import Limits, within
 from hpc_erto.candidates.patterns import Stencil, fits
 from hpc_erto.candidates.stability import NO_TEST, Stability, is_stable
-from hpc_erto.parallel.jit import helper, kernel, subroutine
+from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.survey.arrays import stack
 
 
@@ -26,6 +26,12 @@ class Membership(NamedTuple):
         found = np.empty(len(arrays), bool)
         _test(self, np.ascontiguousarray(arrays, np.int64), found)
         return found
+
+    def free_links(self, a: int, b: int, electrodes: np.ndarray, taken: np.ndarray) -> np.ndarray:
+        """Return a flag for each pair of the electrodes that `is_free` with the current dipole A, B."""
+        free = np.zeros((len(electrodes), len(electrodes)), bool)
+        _test_links(self, taken, a, b, electrodes, free)
+        return free
 
     def among(self, electrodes: np.ndarray) -> np.ndarray:
         """Return every candidate on these electrodes, in canonical form."""
@@ -59,7 +65,7 @@ def is_candidate(members: Membership, a: int, b: int, m: int, n: int) -> bool:
     return within(members.limits, a, b, m, n) and is_stable(members.stability, a, b, m, n)
 
 
-@subroutine
+@helper
 def is_free(members: Membership, taken: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
     """Return whether an array is a candidate whose key is not among the sorted ones that are `taken`."""
     if not is_candidate(members, a, b, m, n):
@@ -87,3 +93,12 @@ def _on_two_cables(cables: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
 def _test(members: Membership, arrays: np.ndarray, found: np.ndarray) -> None:
     for i in range(len(arrays)):
         found[i] = is_candidate(members, arrays[i, 0], arrays[i, 1], arrays[i, 2], arrays[i, 3])
+
+
+@kernel
+def _test_links(
+    members: Membership, taken: np.ndarray, a: int, b: int, electrodes: np.ndarray, free: np.ndarray
+) -> None:
+    for m in range(len(electrodes)):
+        for n in range(m):
+            free[m, n] = free[n, m] = is_free(members, taken, a, b, electrodes[m], electrodes[n])

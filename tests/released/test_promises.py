@@ -101,7 +101,8 @@ def test_a_checkpoint_opens_whole_and_resumes(tmp_path, release, name):
         np.testing.assert_array_equal(state.dipole_scores, file.get("promises", []))
     summary, released = hpc_erto.design(release / f"{name}.toml", tmp_path, resume=True), read_result(release / name)
     # The search may go another way from here, so neither the readings nor the reciprocals' packing is compared.
-    assert read_result(tmp_path).sequence.without_repeats().injections == released.sequence.without_repeats().injections
+    designed = read_result(tmp_path).sequence.without_repeats()
+    assert designed.injections == released.sequence.without_repeats().injections
     assert summary["relative_resolution"] > released.summary["relative_resolution"] - 0.002
     assert read_result(tmp_path).history[0].tolist() == released.history[0].tolist()
 

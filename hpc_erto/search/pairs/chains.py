@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.candidates.membership import Membership
 from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.parallel.meter import METER
 from hpc_erto.search.pairs.links import DipoleScan, Workspace, begin, best_partner, put_back, take
@@ -35,9 +34,7 @@ def _spare_switch(work: Workspace, most: int) -> None:
 
 
 @helper
-def _grow(
-    scan: DipoleScan, members: Membership, scoring: Scoring, chain_rules: ChainRules, work: Workspace, first: int
-) -> int:
+def _grow(scan: DipoleScan, scoring: Scoring, chain_rules: ChainRules, work: Workspace, first: int) -> int:
     """Grow a command from the best link of the electrode `first`, and return its length."""
     last = len(scan.electrodes) - 1
     remote = last if scan.electrodes[last] == len(scoring.status) - 1 else -1
@@ -53,7 +50,7 @@ def _grow(
                 break
             other, value = -1, -np.inf
             if ends_given or end != remote:
-                other, value = best_partner(scan, members, scoring, work, length, end)
+                other, value = best_partner(scan, scoring, work, length, end)
             work.bests[1, end] = value
             if value > score:
                 m, n, score = end, other, value
@@ -78,25 +75,25 @@ def _grow(
             work.closed[remote] = True
         if not chain_rules.chained and head == tail != remote:
             tail = -1
-    put_back(work, length)
+    put_back(scan, work, length)
     return length
 
 
 @kernel
 def _best(
-    scan: DipoleScan, members: Membership, scoring: Scoring, chain_rules: ChainRules, work: Workspace,
+    scan: DipoleScan, scoring: Scoring, chain_rules: ChainRules, work: Workspace,
     links: np.ndarray, gains: np.ndarray,
 ) -> int:  # fmt: skip
     count, longest, highest = len(scan.electrodes), 0, -np.inf
     begin(scan, scoring, work)
     for m in range(count):
-        work.bests[0, m] = work.bests[1, m] = best_partner(scan, members, scoring, work, 0, m)[1]
+        work.bests[0, m] = work.bests[1, m] = best_partner(scan, scoring, work, 0, m)[1]
     for _ in range(chain_rules.starts if chain_rules.chained else 1):
         first = int(np.argmax(work.bests[0]))
         if work.bests[0, first] == -np.inf:
             break
         begin(scan, scoring, work)
-        length = _grow(scan, members, scoring, chain_rules, work, first)
+        length = _grow(scan, scoring, chain_rules, work, first)
         work.bests[0, work.links[0, 0]] = work.bests[0, work.links[0, 1]] = -np.inf
         score = 0.0
         for step in range(length):
@@ -109,9 +106,7 @@ def _best(
     return longest
 
 
-def best_command(
-    scan: DipoleScan, members: Membership, scoring: Scoring, chain_rules: ChainRules
-) -> tuple[np.ndarray, np.ndarray]:
+def best_command(scan: DipoleScan, scoring: Scoring, chain_rules: ChainRules) -> tuple[np.ndarray, np.ndarray]:
     """Return the best command's (links, 2) potential dipoles, and their (links, 2) successive gains in quality.
 
     The first gain is plain, and the second has the penalty for new electrodes.
@@ -120,13 +115,13 @@ def best_command(
     links, gains = np.empty((2, channels, 2), np.int64), np.empty((2, channels, 2))
     work = Workspace(
         np.empty((scenarios, channels, 2, count)), np.empty((scenarios, 4, count)), np.empty(count + 1, np.int64),
-        np.zeros((count, count), np.int8), np.empty(count, bool), np.empty(count, bool), np.empty((3, count)), links[0],
+        np.empty(count, bool), np.empty(count, bool), np.empty((3, count)), links[0],
         gains[0],
     )  # fmt: skip
-    length = _best(scan, members, scoring, chain_rules, work, links[1], gains[1])
+    length = _best(scan, scoring, chain_rules, work, links[1], gains[1])
     METER.computed(scenarios * (10 * count**2 + 18 * count * channels**2 * chain_rules.starts))
     found = links[1, :length], gains[1, :length]
     is_plain = scoring.penalty[1] == 1 or not scoring.status[[scan.a, scan.b, *scan.electrodes]].any()
     if chain_rules.chained and length > 2 and is_plain and scan.electrodes[-1] < len(scoring.status) - 1:
-        found = relinked(scan, members, scoring, work, found[0])
+        found = relinked(scan, scoring, work, found[0])
     return np.sort(scan.electrodes[found[0]], axis=1), found[1]

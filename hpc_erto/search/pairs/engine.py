@@ -172,7 +172,10 @@ class PairEngine(Engine):
                 self.ranks.on_node(lambda span: np.copyto(out[span], found[span]), spans(len(out), 4096))  # noqa: B023
         keys = np.sort(array_keys(self._design))
         probed = self._probed._replace(taken=np.delete(keys, keys.searchsorted(array_keys(stack(removed)))))
-        members, removal = self._members._replace(stability=self.stability), Removal(removed, rows, np.sum(losses, axis=0))
+        members, removal = (
+            self._members._replace(stability=self.stability),
+            Removal(removed, rows, np.sum(losses, axis=0)),
+        )
         return Scans(self.ranks, self.scorers, self.sampler, probed, odds, members, scoring, removal)
 
     def explore(self, breadth: Breadth, scoring: Scoring, chain_rules: ChainRules) -> list[CommandProposal]:

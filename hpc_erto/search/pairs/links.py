@@ -11,12 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.candidates.membership import Membership, is_free
 from hpc_erto.field.noise import reading_noise
 from hpc_erto.parallel.jit import helper, subroutine
 from hpc_erto.search.scoring import Scoring
-
-UNTESTED, FREE, BARRED = range(3)
 
 
 class DipoleScan(NamedTuple):
@@ -26,7 +23,7 @@ class DipoleScan(NamedTuple):
     b: int
     electrodes: np.ndarray  # the potential electrodes; the remote one, if any, is the last
     forms: np.ndarray  # (scenarios, 2, n, n): V, and U times the scenario's weight
-    taken: np.ndarray  # the sorted keys of the readings that may not be measured again
+    free: np.ndarray  # (n, n) bool: the dipoles that may be measured with AB; a link that is taken is not
     noise: np.ndarray  # (scenarios, 2, n): the noise's fraction of u_AM − u_BM, and the worst floor of A, B and M
 
 
@@ -36,7 +33,6 @@ class Workspace(NamedTuple):
     steps: np.ndarray  # (scenarios, channels, 2, n): a and h
     rows: np.ndarray  # (scenarios, 4, n): up-to-date rows of V and U, and their diagonals
     status: np.ndarray  # (n + 1,): as in the rule; the last is that of A and B together
-    verdicts: np.ndarray  # (n, n) int8, on measuring each potential dipole; one that has been taken is BARRED
     closed: np.ndarray  # (n,) bool: no further link may end here
     held: np.ndarray  # (n,) bool: the command measures on it
     bests: np.ndarray  # (3, n): each electrode's best score at the start, and when last seen; one row's gains
@@ -65,19 +61,8 @@ def link_variance(noise: np.ndarray, m: int, n: int) -> float:
     return deviation * deviation
 
 
-@helper
-def may_link(scan: DipoleScan, members: Membership, work: Workspace, m: int, n: int) -> bool:
-    """Return whether M, N may be measured with the scan's dipole."""
-    if work.verdicts[m, n] == UNTESTED:
-        free = is_free(members, scan.taken, scan.a, scan.b, scan.electrodes[m], scan.electrodes[n])
-        work.verdicts[m, n] = work.verdicts[n, m] = FREE if free else BARRED
-    return work.verdicts[m, n] == FREE
-
-
 @subroutine
-def best_partner(
-    scan: DipoleScan, members: Membership, scoring: Scoring, work: Workspace, step: int, m: int
-) -> tuple[int, float]:
+def best_partner(scan: DipoleScan, scoring: Scoring, work: Workspace, step: int, m: int) -> tuple[int, float]:
     """Return the best N for this M, and its score."""
     scores, status = work.bests[2], work.status[-1] + work.status[m]
     for n in range(len(scores)):
@@ -88,17 +73,12 @@ def best_partner(
         for n in range(len(scores)):
             v, u = rows[2, m] + rows[2, n] - 2 * rows[0, n], rows[3, m] + rows[3, n] - 2 * rows[1, n]
             scores[n] += u / (link_variance(noise, m, n) + max(v, 0.0))
+    choice, best = -1, -np.inf
     for n in range(len(scores)):
         score = scores[n] * scoring.penalty[status + work.status[n]]
-        scores[n] = -np.inf if work.closed[n] or work.verdicts[m, n] == BARRED or n == m else score
-    while True:
-        choice, best = -1, -np.inf
-        for n in range(len(scores)):
-            if scores[n] > best:
-                choice, best = n, scores[n]
-        if choice < 0 or may_link(scan, members, work, m, choice):
-            return choice, best
-        scores[choice] = -np.inf
+        if score > best and scan.free[m, n] and not work.closed[n]:
+            choice, best = n, score
+    return choice, best
 
 
 @subroutine
@@ -123,7 +103,7 @@ def take(scan: DipoleScan, work: Workspace, step: int, m: int, n: int, score: fl
             rows[3, x] -= 2 * a[x] * h[x]
         work.gains[step, 0] += gain
     work.status[m] = work.status[n] = work.status[-1] = 0
-    work.verdicts[m, n] = work.verdicts[n, m] = BARRED
+    scan.free[m, n] = scan.free[n, m] = False
 
 
 @helper
@@ -140,8 +120,8 @@ def begin(scan: DipoleScan, scoring: Scoring, work: Workspace) -> None:
 
 
 @helper
-def put_back(work: Workspace, length: int) -> None:
+def put_back(scan: DipoleScan, work: Workspace, length: int) -> None:
     """Let the first links, which have been taken, be taken again."""
     for step in range(length):
         m, n = work.links[step, 0], work.links[step, 1]
-        work.verdicts[m, n] = work.verdicts[n, m] = FREE
+        scan.free[m, n] = scan.free[n, m] = True

@@ -7,7 +7,6 @@ The pieces may be turned round for that. Two links, with forms v and u and with 
 
 import numpy as np
 
-from hpc_erto.candidates.membership import Membership
 from hpc_erto.parallel.jit import helper, kernel, subroutine
 from hpc_erto.search.pairs.links import (
     DipoleScan,
@@ -15,7 +14,6 @@ from hpc_erto.search.pairs.links import (
     begin,
     best_partner,
     link_variance,
-    may_link,
     put_back,
     read_row,
     take,
@@ -37,14 +35,12 @@ def _take_without(scan: DipoleScan, scoring: Scoring, work: Workspace, path: np.
             take(scan, work, step, path[place - 1], path[place], 0.0)
             gain += work.gains[step, 0]
             step += 1
-    put_back(work, step)
+    put_back(scan, work, step)
     return gain
 
 
 @helper
-def _best_bridge(
-    scan: DipoleScan, members: Membership, work: Workspace, step: int, p: int, q: int, least: float
-) -> tuple[int, float]:
+def _best_bridge(scan: DipoleScan, work: Workspace, step: int, p: int, q: int, least: float) -> tuple[int, float]:
     """Return the electrode x for which the links P, x and x, Q gain most, and their gain; x is −1 if too little."""
     gains, v_p, u_p = work.bests[2], work.bests[0], work.bests[1]
     for x in range(len(gains)):
@@ -63,8 +59,7 @@ def _best_bridge(
             gains[x] += (u11 * v22 + u22 * v11 - 2 * u12 * v12) / (v11 * v22 - v12 * v12)
     choice = -1
     for x in range(len(gains)):
-        is_better = gains[x] > least and not work.closed[x]
-        if is_better and may_link(scan, members, work, p, x) and may_link(scan, members, work, q, x):
+        if gains[x] > least and scan.free[p, x] and scan.free[q, x] and not work.closed[x]:
             choice, least = x, gains[x]
     return choice, least
 
@@ -80,9 +75,7 @@ def _rejoin(path: np.ndarray, place: int, turn_first: bool, turn_second: bool, e
 
 
 @kernel
-def _relink(
-    scan: DipoleScan, members: Membership, scoring: Scoring, work: Workspace, path: np.ndarray, better: np.ndarray
-) -> None:
+def _relink(scan: DipoleScan, scoring: Scoring, work: Workspace, path: np.ndarray, better: np.ndarray) -> None:
     last, unchanged = len(path) - 1, 0
     best = _take_without(scan, scoring, work, path, -1)
     for attempt in range(_SWEEPS * len(path)):
@@ -94,9 +87,9 @@ def _relink(
                 continue
             p, q = path[0 if turn_first else max(place - 1, 0)], path[last if turn_second else min(place + 1, last)]
             if place == 0 or place == last:
-                electrode, gain = best_partner(scan, members, scoring, work, last - 1, p if place else q)
+                electrode, gain = best_partner(scan, scoring, work, last - 1, p if place else q)
             else:
-                electrode, gain = _best_bridge(scan, members, work, last - 2, p, q, _WORTHWHILE * best - rest)
+                electrode, gain = _best_bridge(scan, work, last - 2, p, q, _WORTHWHILE * best - rest)
             if electrode >= 0 and rest + gain > _WORTHWHILE * best:
                 best, unchanged = rest + gain, 0
                 _rejoin(path, place, turn_first, turn_second, electrode, better)
@@ -107,9 +100,7 @@ def _relink(
     _take_without(scan, scoring, work, path, -1)
 
 
-def relinked(
-    scan: DipoleScan, members: Membership, scoring: Scoring, work: Workspace, links: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def relinked(scan: DipoleScan, scoring: Scoring, work: Workspace, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a chain that is as long and no worse, and its successive gains twice. No link may bear a penalty.
 
     Each of the `links` goes from an end of those before it to a new electrode.
@@ -118,5 +109,5 @@ def relinked(
     for end, new in links.tolist():
         electrodes.insert(len(electrodes) if end == electrodes[-1] else 0, new)
     path = np.array(electrodes)
-    _relink(scan, members, scoring, work, path, path.copy())
+    _relink(scan, scoring, work, path, path.copy())
     return work.links[: len(links)], work.gains[: len(links), [0, 0]]

@@ -116,8 +116,8 @@ class Scans(NamedTuple):
             forms, noise = np.empty((len(products), 2, len(own), len(own))), np.empty((len(products), 2, len(own)))
             for scorer, *parts in zip(self.scorers, products, forms, noise, strict=True):
                 scorer.describe(a, b, own, *parts)
-            scan = DipoleScan(a, b, own, forms, taken[requests[number].replaced], noise)
-            links, gains = best_command(scan, self.members, self.scoring, chain_rules)
+            free = self.members.free_links(a, b, own, taken[requests[number].replaced])
+            links, gains = best_command(DipoleScan(a, b, own, forms, free, noise), self.scoring, chain_rules)
             arrays = np.empty((len(links), 4), np.int32)
             arrays[:, :2], arrays[:, 2:] = (a, b), links
             return CommandProposal(arrays, *gains.T)
