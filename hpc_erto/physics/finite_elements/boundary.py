@@ -13,9 +13,23 @@ _UPWARD = 0.05  # the least z of the normal of a face of the surface
 _DISTANT = 2.0  # lengths of the layout, beyond which any side or bottom is far boundary
 
 
+class _Tetrahedra(skfem.MeshTet):
+    """This mesh finds its faces and edges in the same order as scikit-fem, whose sorting of columns takes seconds."""
+
+    @staticmethod
+    def build_entities(t: np.ndarray, indices: Any, sort: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        given = np.hstack([t[corners] for corners in indices])
+        nodes = np.sort(given, axis=0)
+        order = np.lexsort(nodes[::-1])
+        is_new = np.append(True, np.diff(nodes[:, order]).any(axis=0))
+        numbers = np.empty(len(order), np.intp)
+        numbers[order] = np.cumsum(is_new) - 1
+        return np.ascontiguousarray((nodes if sort else given)[:, order[is_new]]), numbers.reshape(len(indices), -1)
+
+
 def skfem_mesh(nodes: np.ndarray, elements: np.ndarray) -> Any:
     """Return (n, 3) nodes and their simplices as scikit-fem's mesh, in two dimensions for triangles."""
-    kind = skfem.MeshTri if elements.shape[1] == 3 else skfem.MeshTet
+    kind = skfem.MeshTri if elements.shape[1] == 3 else _Tetrahedra
     return kind(np.ascontiguousarray(nodes[:, axes_of(elements)].T), np.ascontiguousarray(elements.T))
 
 

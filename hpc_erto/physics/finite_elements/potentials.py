@@ -15,7 +15,6 @@ import numpy as np
 import skfem
 from scipy import sparse, special
 from scipy.spatial import cKDTree
-from skfem.helpers import dot, grad
 
 from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.machine import return_freed_memory
@@ -101,6 +100,18 @@ class Space:
         )
         return np.transpose(values), np.transpose(slopes, (2, 1, 0))
 
+    def unknowns_at(self) -> np.ndarray:
+        """Return where the unknowns lie, as (unknowns, axes) metres."""
+        places, origins = np.empty((self.dofs.N, len(self.axes))), self.mesh.p.T[self.mesh.t[0], None]
+        places[self.dofs.element_dofs.T] = origins + self.element.doflocs @ self.edges()
+        return places
+
+    def assembled(self, by_element: np.ndarray) -> Any:
+        """Return the sparse sum of the elements' (elements, functions, functions) matrices."""
+        unknowns = self.dofs.element_dofs.T
+        rows, columns = (part.ravel() for part in np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None]))
+        return sparse.csr_matrix((by_element.ravel(), (rows, columns)), (self.dofs.N, self.dofs.N))
+
     @cached_property
     def probes(self) -> Any:
         """Return the sparse matrix from the unknowns to the gradient and value at each source, as in `Poles.at`."""
@@ -182,11 +193,15 @@ class System:
     """A system holds the equations for the secondary potential φ_s."""
 
     def __init__(self, space: Space, conductivities: np.ndarray) -> None:
-        basis = skfem.Basis(space.mesh, space.element, intorder=4 if space.planar else 2, dofs=space.dofs)
-        sigma, self._space, self.places = conductivities[:, None], space, basis.doflocs.T
-        self._stiffness = skfem.BilinearForm(lambda u, v, _: sigma * dot(grad(u), grad(v))).assemble(basis)
-        self._mass = skfem.BilinearForm(lambda u, v, _: sigma * u * v).assemble(basis) if space.planar else None
-        del basis
+        points, weights = simplex_rule(len(space.axes), 3, -1)
+        (values, slopes), edges = space.shapes(points), space.edges()
+        sizes, inverses = conductivities * np.abs(np.linalg.det(edges)), np.linalg.inv(edges)
+        # The elements are straight, so each one's matrix is a sum of a few that belong to the reference simplex.
+        metrics = sizes[:, None, None] * (inverses.transpose(0, 2, 1) @ inverses)
+        self._stiffness = space.assembled(np.tensordot(metrics, np.einsum("q,qai,qbj->abij", weights, slopes, slopes)))
+        products = np.einsum("q,qi,qj->ij", weights, values, values)
+        self._mass = space.assembled(np.multiply.outer(sizes, products)) if space.planar else None
+        self._space, self.places = space, space.unknowns_at()
         self._faces = Faces(space, conductivities)
 
     def matrix(self, k: float) -> Any:
