@@ -74,7 +74,7 @@ def subtract_gram(out: np.ndarray, rows: np.ndarray) -> None:
 def pivoted_cholesky(matrix: np.ndarray, tolerance: float) -> np.ndarray:
     """Return a tall F with FFᵀ = matrix but for a remainder whose diagonal is below the tolerance."""
     size = len(matrix)
-    work = np.array(matrix, np.float64, order="F")
+    work = np.array(matrix.T, np.float64, order="F")  # the same matrix, and a plain copy
     pivots, rank, info = np.zeros(size, np.int32), np.zeros(1, np.int32), np.zeros(1, np.int32)
     _call("lapack", "dpstrf", b"L", size, work, size, pivots, rank, float(tolerance), np.empty(2 * size), info)
     METER.computed(size * size * float(rank[0]))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
-from hpc_erto.parallel.jit import kernel
+from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.parallel.simd import atomic_add, lowest_bit
+from hpc_erto.parallel.simd import atomic_add, load, lowest_bit, splat, store
 from hpc_erto.parallel.threads import spans
 from hpc_erto.resolution.pair_index import PairIndex, position, table_entries
 from hpc_erto.resolution.sensitivities import Sensitivities
@@ -14,6 +14,8 @@ from hpc_erto.resolution.weights import RowNoise, variance
 from hpc_erto.survey.arrays import PAIR_SIGNS
 
 _TILE = 128  # rows and columns that are transposed within the cache
+_LANES = (0,) * 32
+_SPARSE = 0.2  # the share of entries that are not zero, below which the sparse product is the quicker
 
 
 @kernel
@@ -52,19 +54,42 @@ def _count_pairs(
                     atomic_add(counts, offset, 2 * half if PAIR_SIGNS[j] == PAIR_SIGNS[k] else -2 * half)
 
 
+@helper
+def _counted(counts: np.ndarray, index: PairIndex, block: int, first: int, second: int) -> int:
+    """Return one block's entry of the counted triangle, for a row and a column from there on."""
+    blocks, value = len(index.lanes), 0
+    for mirror in range(blocks):
+        count = counts[np.uintp((index.row_start[first] + second) * blocks + mirror)]
+        value += count if index.characters[mirror, block] > 0 else -count
+    return value
+
+
 @kernel
-def _unpack_counts(counts: np.ndarray, index: PairIndex, block: int, top: int, band: np.ndarray) -> None:
-    """Write one block's rows of the counted triangle into the band, from row `top` and from the diagonal on."""
-    blocks = len(index.lanes)
-    for row in range(band.shape[0]):
-        start = index.row_start[top + row] + top
-        for column in range(band.shape[1]):
-            value = 0
-            if column >= row:
-                for mirror in range(blocks):
-                    count = counts[np.uintp((start + column) * blocks + mirror)]
-                    value += count if index.characters[mirror, block] > 0 else -count
-            band[row, column] = value
+def _unpack_counts(
+    counts: np.ndarray, index: PairIndex, block: int, top: int, mirrored: bool, band: np.ndarray
+) -> None:
+    """Add one block's rows of the counted triangle H to the band, from row `top` on; if `mirrored`, those of H + Hᵀ."""
+    for row in range(len(band)):
+        for column in range(top + row, band.shape[1]):
+            band[row, column] += _counted(counts, index, block, top + row, column)
+    for column in range(top + len(band) if mirrored else 0):
+        for row in range(max(0, column - top), len(band)):
+            band[row, column] += _counted(counts, index, block, column, top + row)
+
+
+@kernel
+def _times_sparse(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, pairs: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the product of a matrix in compressed rows with S, for as many cells at a time as the registers hold."""
+    cells = pairs.shape[1]
+    for panel in range(0, cells, len(_LANES)):
+        first = min(panel, cells - len(_LANES))
+        for row in range(len(out)):
+            sums = splat(0.0, _LANES)
+            for entry in range(starts[row], starts[row + 1]):
+                sums = sums + splat(values[entry], _LANES) * load(pairs, columns[entry] * cells + first, _LANES)
+            store(out, row * cells + first, sums)
 
 
 def _summed_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> tuple[np.ndarray, np.ndarray, float]:
@@ -87,28 +112,35 @@ def _summed_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> t
     return counts, diagonal, unit
 
 
-def _half_product(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> np.ndarray:
-    """Return HS, with H the upper half of Σ ccᵀ."""
+def _counts_times_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> tuple[np.ndarray, bool]:
+    """Return (Σ ccᵀ) S and True where that sum is sparse, and otherwise HS for its upper half H, and False."""
     counts, diagonal, unit = _summed_pairs(ranks, sensitivities, shard)
     index = sensitivities.index
     pairs = sensitivities.blocks[:, : len(index.row_start)]
-    blocks, rows, _ = pairs.shape
-    half = ranks.shared(pairs.shape)
+    blocks, rows, cells = pairs.shape
+    filled = sum(ranks.map(lambda span: np.count_nonzero(counts[span]), spans(len(counts), 2**20)))
+    is_sparse = cells >= len(_LANES) and int(filled) < _SPARSE * table_entries(rows)
+    product = ranks.shared(pairs.shape)
 
     def multiply(task: tuple[int, slice]) -> None:
         block, span = task
-        band = np.empty((span.stop - span.start, rows - span.start))
-        _unpack_counts(counts, index, block, span.start, band)
-        band[np.diag_indices(len(band))] += diagonal[span]
-        # Where arrays keep to a few adjacent lines, most of the band is empty.
-        used = np.flatnonzero(band.any(axis=0))
-        width = used[-1] + 1 if len(used) else 0
-        METER.computed(2 * half[task].size * width)
-        half[task] = unit * (band[:, :width] @ pairs[block, span.start : span.start + width])
+        band = np.zeros((span.stop - span.start, rows))
+        _unpack_counts(counts, index, block, span.start, is_sparse, band)
+        band[:, span][np.diag_indices(len(band))] += (1 + is_sparse) * diagonal[span]
+        if is_sparse:
+            places = np.flatnonzero(band != 0)
+            starts = places.searchsorted(rows * np.arange(len(band) + 1))
+            METER.computed(2 * len(places) * cells)
+            _times_sparse(starts, places % rows, unit * band.ravel()[places], pairs[block], product[task])
+        else:
+            # Where arrays keep to a few adjacent lines, most of the band is empty.
+            used = slice(span.start, np.flatnonzero(band.any(axis=0)).max(initial=span.start) + 1)
+            METER.computed(2 * product[task].size * (used.stop - used.start))
+            np.matmul(unit * band[:, used], pairs[block, used], out=product[task])
 
-    ranks.fill(multiply, [(block, span) for span in spans(rows, 256) for block in range(blocks)], half.__getitem__)
+    ranks.fill(multiply, [(block, span) for span in spans(rows, 256) for block in range(blocks)], product.__getitem__)
     ranks.release(counts)
-    return half
+    return product, is_sparse
 
 
 def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) -> np.ndarray:
@@ -118,23 +150,32 @@ def normal_matrices(ranks: Ranks, sensitivities: Sensitivities, shard: Shard) ->
 
     Each array's c has four entries ±1/σ, so G is never formed. A is that of Loke et al. 2014, equation 2.
     """
-    half = _half_product(ranks, sensitivities, shard)
-    blocks, rows, columns = half.shape
+    product, is_whole = _counts_times_pairs(ranks, sensitivities, shard)
+    blocks, rows, columns = product.shape
     normal = ranks.shared((blocks, columns, columns))
 
-    def multiply(task: tuple[int, slice]) -> None:
-        block, span = task
+    def multiply(task: tuple[int, slice, slice]) -> None:
+        block, span, other = task
         METER.computed(2 * normal[task].size * rows)
-        np.matmul(sensitivities.blocks[block, :rows, span].T, half[block], out=normal[task])
-
-    ranks.fill(multiply, [(block, span) for span in spans(columns, 384) for block in range(blocks)], normal.__getitem__)
-    ranks.release(half)
+        np.matmul(sensitivities.blocks[block, :rows, span].T, product[block, :, other], out=normal[task])
 
     def symmetrise(task: tuple[int, slice]) -> None:
         block, span = task
         for other in spans(span.stop, _TILE):
-            tile = normal[block, span, other] + normal[block, other, span].T
+            if is_whole:
+                tile = normal[block, span, other]
+                tile = (tile + tile.T) / 2 if other == span else tile.copy()
+            else:
+                tile = normal[block, span, other] + normal[block, other, span].T
             normal[block, span, other], normal[block, other, span] = tile, tile.T
 
+    tiles = [
+        (block, span, other)
+        for span in spans(columns, 3 * _TILE)[::-1]
+        for other in spans(span.stop if is_whole else columns, 16 * _TILE)
+        for block in range(blocks)
+    ]
+    ranks.fill(multiply, sorted(tiles, key=lambda task: -normal[task].size), normal.__getitem__)
+    ranks.release(product)
     ranks.on_node(symmetrise, [(block, span) for span in spans(columns, _TILE)[::-1] for block in range(blocks)])
     return normal
