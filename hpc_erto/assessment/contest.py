@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _MOST_TRIES, _SETTLED = (
     5,
     0.05,
 )  # for the size at which a conventional survey draws level; a last change in its logarithm
+_REPEATS = (1, 8, MOST_REPEATS)  # tried in turn; a few are mostly enough, and cost less to factorise
 _CLOSE = 0.01  # a lead in quality that the search's subspace may have misjudged
 
 Rate = Callable[[list[Sequence]], list[float]]
@@ -140,13 +142,14 @@ def _size_to_draw_level(recipes: Recipes, recipe: Recipe, least: int, wanted: fl
 def _by_repeats(recipes: Recipes, recipe: Recipe, wanted: float, engine: Engine) -> Parity | None:
     whole = recipes.survey(recipe, EVERYTHING)
     quality = cache(partial(engine.quality, whole.arrays))
-    try:
-        if quality(MOST_REPEATS) < wanted:
-            return None
-    except InputError:  # the damping is too small beside so many repeats
-        return None
-    repeats = _crossing(quality, 1, MOST_REPEATS, wanted)
-    return Parity(repeats * recipes.cost(whole)[1], repeats)
+    for low, high in pairwise(_REPEATS):
+        try:
+            if quality(high) >= wanted:
+                repeats = _crossing(quality, low, high, wanted)
+                return Parity(repeats * recipes.cost(whole)[1], repeats)
+        except InputError:  # the damping is too small beside so many repeats
+            break
+    return None
 
 
 def parity(rivals: Rivals, design: Sequence, engine: Engine) -> Parity | None:

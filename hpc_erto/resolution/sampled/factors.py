@@ -23,7 +23,7 @@ from hpc_erto.runtime.runtime import Runtime
 _TOLERANCE = 1e-7  # of an entry, as a share of the geometric mean of its two diagonal entries
 _LANES = (0,) * 8
 _GROUP, _WAVE = 16, 64  # cells in a task, and a node's tasks between two chances to stop
-_PAIRS = 1024  # in a task that goes through all the cells
+_PAIRS, _GROUPS_IN_PRODUCT = 1024, 8  # in a task that goes through all the cells
 BLOCK_BYTES = 64e6  # of the rows of G that are formed at a time; every node holds them
 
 
@@ -198,9 +198,10 @@ class FactoredSensitivities:
         arrays, products = self._as_arrays(pairs), self._ranks.shared((len(pairs), directions.shape[1]))
 
         def work(span: slice) -> None:
-            ones = np.ones(span.stop - span.start)
-            for group in self._inner_groups():
-                add_product(products[span], self._columns(group, arrays[span], ones).T, directions[group.cells])
+            ones, groups = np.ones(span.stop - span.start), self._inner_groups()
+            for some in (groups[part] for part in spans(len(groups), _GROUPS_IN_PRODUCT)):
+                columns = np.vstack([self._columns(group, arrays[span], ones) for group in some])
+                add_product(products[span], columns.T, np.vstack([directions[group.cells] for group in some]))
 
         self._ranks.on_node(work, spans(len(pairs), _PAIRS))
         self._ranks.sum_nodes(products)

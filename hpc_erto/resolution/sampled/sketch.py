@@ -69,8 +69,7 @@ class Sketch:
             lambda span: multiply(basis[span], self._transposed[span], by_rows[0]), spans(cells, 256), basis.__getitem__
         )
         ranks.release(by_rows)
-        for _ in range(2):
-            orthonormalise(ranks, basis, basis)
+        orthonormalise(ranks, basis, basis)  # the columns are nearly orthogonal, so one pass is enough
         return [basis[None]]
 
 
