@@ -15,6 +15,7 @@ from hpc_erto.parallel.threads import Threads
 
 _LEAF = 160
 _SHARED_LEVELS = 2  # of the tree, whose fronts all threads work on; more branches would wait in more memory
+_ROOM_FOR_MORE = 300_000  # unknowns, below which one more level is shared, so that the branches balance better
 
 
 class _Node(NamedTuple):
@@ -121,7 +122,8 @@ class Multifrontal:
         root = _dissect(points, reach, np.arange(len(points)), 0)
         self._order = np.concatenate([node.members for node in root.in_order()])
         elimination = _Elimination(matrix[self._order][:, self._order])
-        threads.map(elimination.finish, root.branches(_SHARED_LEVELS))
+        branches = root.branches(_SHARED_LEVELS + (len(points) < _ROOM_FOR_MORE))
+        threads.map(elimination.finish, sorted(branches, key=lambda branch: -len(branch.members)))
         with threads.in_blas():
             elimination.update_from(root)
         self._fronts = [elimination.fronts[id(node)] for node in root.in_order()]

@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import sparse
 
-from hpc_erto.linalg.precision import in_fewest_digits
+from hpc_erto.linalg.precision import SINGLE_FROM, in_fewest_digits
 from hpc_erto.linalg.solvers import Solver
 from hpc_erto.linalg.triangle import Triangle
 from hpc_erto.parallel.meter import METER
@@ -18,15 +18,21 @@ from hpc_erto.resolution.sampled.factors import FactoredSensitivities
 from hpc_erto.resolution.sensitivities import Sensitivities
 from hpc_erto.runtime.runtime import Runtime
 
-FEW_READINGS = 0.7  # for each cell; below this, the system by readings is the cheaper
+# Readings for each cell, below which the system by readings is the cheaper: as a rule, and where only it may be float32.
+FEW_READINGS, _FEW_BESIDE_DOUBLE = 0.7, 1.05
 _HEAVIEST_IN_SINGLE = 200.0  # the sum of the weights of S_r, which is the mean of 1 / Rc
 
 Parts = Callable[[type], Iterable[np.ndarray]]
 """Gives Gᵀ in a float type, a part at a time."""
 
 
-def _has_few_readings(constraint: Constraint, readings: int, cells: int, solver: Solver) -> bool:
-    return solver.name == "scipy" and constraint.matrix is None and readings <= FEW_READINGS * cells
+def _has_few_readings(constraint: Constraint, readings: int, cells: int, solver: Solver, heavy: bool = False) -> bool:
+    most = _FEW_BESIDE_DOUBLE if heavy and readings >= SINGLE_FROM else FEW_READINGS
+    return solver.name == "scipy" and constraint.matrix is None and readings <= most * cells
+
+
+def _is_heavy(weights: np.ndarray) -> bool:
+    return bool(weights.sum() > _HEAVIEST_IN_SINGLE)
 
 
 def resolution_by_readings(parts: Parts, readings: int, damping: float, ranks: Ranks) -> np.ndarray:
@@ -66,7 +72,7 @@ def resolution_by_cells(parts: Parts, constraint: Constraint, weights: np.ndarra
             normal.add_gram(part)
         return constraint.divided_resolution(runtime.solver, normal)
 
-    if runtime.solver.name != "scipy" or constraint.matrix is not None or weights.sum() > _HEAVIEST_IN_SINGLE:
+    if runtime.solver.name != "scipy" or constraint.matrix is not None or _is_heavy(weights):
         return compute(np.float64)
     return in_fewest_digits(len(weights), compute)
 
@@ -82,7 +88,7 @@ def folded_resolution(
     def transposed(span: slice, dtype: type) -> np.ndarray:
         return sensitivities.cell_rows(arrays[span]).T.astype(dtype, copy=False)
 
-    if _has_few_readings(constraint, len(arrays), len(weights), runtime.solver):
+    if _has_few_readings(constraint, len(arrays), len(weights), runtime.solver, _is_heavy(weights)):
         whole = cache(lambda dtype: [transposed(slice(None), dtype)])
         return resolution_by_readings(whole, len(arrays), constraint.damping, runtime.ranks)
     unsplit, chunks = replace(constraint, symmetry=symmetry.unused()), spans(len(arrays), 1024)
@@ -117,6 +123,6 @@ def factored_resolution(
     factors: FactoredSensitivities, constraint: Constraint, weights: np.ndarray, arrays: np.ndarray, runtime: Runtime
 ) -> np.ndarray:
     """Return R_jj for each cell from (readings, 4) distinct arrays, with the matrices divided among the nodes."""
-    if _has_few_readings(constraint, len(arrays), factors.cells, runtime.solver):
+    if _has_few_readings(constraint, len(arrays), factors.cells, runtime.solver, _is_heavy(weights)):
         return resolution_by_readings(partial(factors.by_cells, arrays), len(arrays), constraint.damping, runtime.ranks)
     return resolution_by_cells(partial(factors.by_arrays, arrays, 1.0), constraint, weights, runtime)
