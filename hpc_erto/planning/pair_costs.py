@@ -22,17 +22,20 @@ from hpc_erto.search.methods import commands
 from hpc_erto.search.pairs.device import Device
 from hpc_erto.search.pairs.engine import DROPPABLE, FOR_POOL, REBUILD_AFTER, pair_round_sizes, precision
 from hpc_erto.search.pairs.reach import searched_pairs
-from hpc_erto.search.pairs.slices import slice_bytes
+from hpc_erto.search.pairs.scans import SCREENED_ELECTRODES, WALKED_ELECTRODES
+from hpc_erto.search.pairs.slices import SCANNED_ROWS, slice_bytes
+from hpc_erto.search.pairs.walks import PROBES
 
 # What is known only during the run, fitted to the benchmark jobs.
 _RANK_PER_ELECTRODE_AND_DECADE, _RANK_PER_CELL = 1.9, 0.3  # the lesser holds
 _FACTOR_WIDTH = {True: 24, False: 44}  # in a section, and in 3-D
+_USUAL_PASSES = 1.0  # of exchange, before it gains too little
 _CHANGES_IN_PASS = 1.2  # arrays that join or leave in a pass of exchange, for each one in the design
 _USUAL_READINGS = 20  # for each electrode, where the budget is a wanted S_r
-_CONVENTIONAL_SURVEYS, _CONVENTIONAL_READINGS = 3, 25  # those that are not small; the most for each electrode
-_TRIED_READINGS = 14  # of all the conventional surveys that are tried, over those of one
-_PER_SCAN, _PER_DRAW = 8e-4, 1.5e-5  # seconds on one core
-_SERIAL_PER_SCAN, _SERIAL_PER_CHANGE, _SERIAL_PER_READING = 1.5e-4, 3e-4, 5e-4  # from critical paths on 16 ranks
+_CONVENTIONAL_READINGS = 25  # the most for each electrode
+_TRIED_SURVEYS, _TRIED_READINGS = 18, 12  # conventional ones in the subspace; their readings over those of one
+_PER_SCAN, _PER_LINK_AND_ELECTRODE, _PER_DRAW = 8e-4, 4e-8, 1.5e-5  # seconds on one core
+_SERIAL_PER_ROUND, _SERIAL_PER_CHANGE, _SERIAL_PER_READING = 6e-3, 1.3e-4, 2e-4  # from critical paths on 16 ranks
 _SKETCH_TRIALS = 3  # of a damping
 _ROW_EFFICIENCY = 0.3  # of forming rows from the factors
 
@@ -50,10 +53,12 @@ class PairSizes:
     width: float  # of a cell's factor
     readings: int
     changes: float  # arrays that join or leave
-    pooled: int  # arrays in a round, with a budget of single readings
-    scans: float
+    solved: float  # rows of GB, for updates, cross terms and losses
+    compared: float  # arrays whose cross terms a round takes
     rounds: float
+    scans: float
     scanned: float  # potential electrodes in a dipole scan
+    walked: float  # links of all walks, each times the electrodes that it chooses from
     sampled: bool
     pilot_rows: int
     sketch_rows: int  # 0 where Rc is estimated by cells
@@ -70,17 +75,25 @@ class PairSizes:
             usual = _RANK_PER_ELECTRODE_AND_DECADE * count * max(1.0, np.log10(1 / damping))
             rank = cells if goal.truncation.stated == 0 else int(min(usual, _RANK_PER_CELL * cells + 128, cells))
         channels = goal.rules.channels if goal.budget.by_commands else 1
-        injections, passes = goal.budget.fewest_readings or _USUAL_READINGS * count, commands.passes(goal)
-        scans = goal.effort * (2 + 2 * passes) * injections
-        rounds = (1 + passes) * injections / commands.commands_in_round(injections, channels)
-        changes, pooled = channels * injections * (1 + _CHANGES_IN_PASS * passes), 0
-        if not goal.budget.by_commands:
-            sizes = pair_round_sizes(injections)
-            rounds = injections / sizes.steps + sizes.rounds * min(1, passes)
-            scans, changes, pooled = rounds * FOR_POOL.scans, rounds * sizes.steps, sizes.pool + DROPPABLE
+        injections, passes = goal.budget.fewest_readings or _USUAL_READINGS * count, float(commands.passes(goal))
+        readings = channels * injections
+        if goal.budget.by_commands:
+            passes = min(passes, _USUAL_PASSES) if goal.exchange_rounds == "by size" else passes
+            in_round = commands.commands_in_round(injections, channels)
+            breadth = commands.breadth_for(goal, max(commands.FEWEST_COMMANDS, in_round))
+            rounds, changes = (1 + passes) * injections / in_round, readings * (1 + _CHANGES_IN_PASS * passes)
+            compared, removed = 2 * in_round * channels, passes * readings * (1 + commands.SORTS_IN_PASS / 2)
+        else:
+            sizes, breadth = pair_round_sizes(injections), FOR_POOL
+            exchanges = sizes.rounds * min(1, passes)
+            rounds, compared = injections / sizes.steps + exchanges, sizes.pool + DROPPABLE * min(1, passes) / 2
+            changes, removed = rounds * sizes.steps, exchanges * min(readings, 4 * DROPPABLE) / 2
         sketched = sketch_rows(max(rank - SPARE_DIRECTIONS, rank / 2) / RANK_PER_DIMENSION)
         plain = not model.roughness and model.lowest is None
         partners = searched.sum(axis=1)[:count].mean()
+        walked = breadth.walks * (breadth.links + 2) * min(SCREENED_ELECTRODES, partners)
+        if partners > breadth.electrodes:
+            walked += breadth.scans * breadth.electrodes * (1 + 2 / breadth.links) * min(WALKED_ELECTRODES, partners)
         return cls(
             electrodes=count,
             cells=cells,
@@ -89,12 +102,14 @@ class PairSizes:
             rank=rank,
             itemsize=np.dtype(precision(pairs, rank, damping, model.roughness)).itemsize,
             width=min(count, _FACTOR_WIDTH[model.cells.planar]),
-            readings=channels * injections,
+            readings=readings,
             changes=changes,
-            pooled=pooled,
-            scans=max(scans, goal.effort * 8 * rounds),
+            solved=changes + removed + rounds * compared,
+            compared=compared,
             rounds=rounds,
-            scanned=min(48, partners) + channels / 2,
+            scans=rounds * breadth.scans,
+            scanned=min(breadth.electrodes, partners),
+            walked=rounds * walked,
             sampled=not algorithms.listed,
             pilot_rows=pilot_rows(cells, count, damping),
             sketch_rows=sketched if plain and sketched < cells else 0,
@@ -103,17 +118,18 @@ class PairSizes:
     def memory(self, cluster: Cluster) -> Memory:
         """Return the bytes at the peak, without those that listing the candidates takes."""
         cells, rank, nodes = self.cells, self.rank, cluster.nodes
-        slices = 0.0 if cluster.gpus else (2 * self.itemsize * self.pairs * rank + 8 * rank**2) / nodes
-        searching = slices + 12 * rank**2 + BLOCK_BYTES
+        slices = 0.0 if cluster.gpus else (self.itemsize * (self.pairs + rank) * rank + 8 * rank**2) / nodes
+        working = (2 * self.itemsize * SCANNED_ROWS + 16 * self.compared) * rank + 16 * PROBES * self.pairs
+        triangle = 8 * sum(tile_sizes(cells)) / nodes
+        searching = slices + working + max(12 * rank**2 + 8 * cells * rank, triangle) + BLOCK_BYTES
         on_device = slice_bytes(self.pairs, cells, rank, self.itemsize, cluster.ranks)
         private = 90.0 * self.electrodes**2
         if not self.sampled:
             return Memory(searching + 8 * self.all_pairs * cells, private, on_device)
-        triangle = 8 * sum(tile_sizes(cells)) / nodes
         subspace = triangle + 16 * cells * rank
         if rows := self.sketch_rows:
             subspace = 8 * sum(tile_sizes(rows)) / nodes + 8 * cells * rows + 8 * (cells + rows) * rank
-        preparing = max(2 * triangle + BLOCK_BYTES, subspace + 16 * rank**2)
+        preparing = max((0 if rows else 2 * triangle) + BLOCK_BYTES, subspace + 16 * rank**2)
         factors = 4 * cells * self.width * self.electrodes / nodes
         return Memory(factors + max(preparing, searching), private, on_device)
 
@@ -159,12 +175,12 @@ class PairSizes:
             self._rows("comprehensive", self.all_pairs, allreduce_bytes(128 * self.all_pairs, nodes)),
         ]
         if rows:
-            lifting = 2 * cells * rows * rank + 4 * cells * rank**2 + 2 * inversion_flops(rank, nodes)
+            lifting = 2 * cells * rows * rank + 2 * cells * rank**2 + inversion_flops(rank, nodes)
             work += [
                 self._rows("comprehensive", sample, one_way_bytes(2 * 8 * cells * rows, nodes)),
                 *_factorising("comprehensive", rows, 4 * cells, _SKETCH_TRIALS, nodes),
                 self._subspace(rows, nodes),
-                Work("subspace", lifting, sent=one_way_bytes(8 * rank * (3 * cells + 7 * rank), nodes)),
+                Work("subspace", lifting, sent=one_way_bytes(8 * rank * (2 * cells + 4 * rank), nodes)),
             ]
         else:
             work += [
@@ -178,44 +194,38 @@ class PairSizes:
         """Return the work of the search, and of assessing its result."""
         pairs, rank, nodes, efficiency = self.pairs, self.rank, cluster.nodes, 0.7 * 8 / self.itemsize
         slices = cluster.ranks if cluster.gpus else nodes
-        tiles = lengths(spans(pairs, Device.tile)) * nodes
-        rebuilds = int(self.changes / REBUILD_AFTER / rank) + (self.itemsize == 4 and self.readings > rank)
-        # The rows of pools and of removed commands, besides the updates'.
-        solved = 2.5 * self.changes + self.readings + self.rounds * self.pooled
-        compared = self.pooled or 2 * self.changes / self.rounds  # arrays whose cross terms a round takes
+        rebuilds, rows = int(self.changes / REBUILD_AFTER / rank), self.scans * self.scanned
+        in_round, probed = rows / self.rounds, 2 * PROBES * self.rounds
 
         def searching(flops: float, efficiency: float, tasks: list[int], one_way: float) -> Work:
             return Work("search", flops, efficiency, tasks, one_way_bytes(one_way, slices), on_device=True)
 
-        scans, scanned = [1] * round(self.scans / self.rounds) * nodes, self.scanned**2 * self.scans
+        tiles, columns = lengths(spans(pairs, Device.tile)) * nodes, lengths(spans(rank, 128))
+        scanning = [1] * int(np.ceil(min(in_round, SCANNED_ROWS) / Device.tile) * np.ceil(2 * rank / Device.tile))
         conventional = min(self.readings, _CONVENTIONAL_READINGS * self.electrodes)
         tried, both = _TRIED_READINGS * conventional, self.readings + conventional
         return [
             Work("subspace", 3 * self.cells * rank**2, sent=one_way_bytes(8 * rank * (self.cells + 3 * rank), nodes)),
             Work("subspace", 4 * rank**3, 0.3, [1.0] * cluster.threads),
             Work("projection", 2 * pairs * self.cells * rank, efficiency, on_device=True),
-            searching(4 * pairs * rank * self.changes, efficiency, tiles, 2 * self.itemsize * pairs * self.changes),
-            searching(rebuilds * 2 * pairs * rank**2, 0.7, tiles, rebuilds * 8 * pairs * rank),
-            searching(2 * rank**2 * (solved + self.changes), 0.5, lengths(spans(rank, 128)), 16 * rank * solved),
-            searching(3 * scanned * rank, efficiency / 2, scans, self.itemsize * scanned),
+            searching(2 * pairs * rank * probed, efficiency, tiles, 2 * self.itemsize * pairs * probed),
+            searching(rebuilds * rank**2 * (self.readings + rank), 0.7, [], rebuilds * 8 * rank * self.readings),
+            searching(2 * rank**2 * (self.solved + self.changes + probed), 0.7, columns, 16 * rank * self.solved),
+            searching((2 * rank + 3 * self.scanned) * rows * rank, efficiency, scanning, self.itemsize * rows * rank),
             Work(
                 "search",
-                2 * self.rounds * compared**2 * rank,
-                sent=one_way_bytes(16 * self.rounds * compared**2, nodes),
+                2 * self.rounds * self.compared**2 * rank,
+                sent=one_way_bytes(16 * self.rounds * self.compared**2, nodes),
             ),
-            Work("search", core_seconds=_PER_SCAN * self.scans, serial_seconds=self._serial_seconds()),
+            Work("search", core_seconds=_PER_SCAN * self.scans + _PER_LINK_AND_ELECTRODE * self.walked),
+            Work("search", serial_seconds=_SERIAL_PER_ROUND * self.rounds + _SERIAL_PER_CHANGE * self.changes),
             *self._resolution(self.readings, cluster),
-            *self._resolution(conventional, cluster) * _CONVENTIONAL_SURVEYS,
-            *self._figures(self.cells, both, 3.5, both, cluster),
-            Work("evaluation", rank**2 * tried, efficiency, sent=one_way_bytes(self.itemsize * rank * tried, slices)),
+            *self._resolution(conventional, cluster),
+            *self._figures(self.cells, both, 2.3, both, cluster),
+            *_factorising("evaluation", rank, tried, _TRIED_SURVEYS, nodes, self.itemsize),
+            Work("evaluation", sent=one_way_bytes(self.itemsize * rank * tried, slices)),
             Work("evaluation", serial_seconds=_SERIAL_PER_READING * conventional),
         ]
-
-    def _serial_seconds(self) -> float:
-        """Return the seconds of the search that rank 0 works alone, or that every rank repeats."""
-        return _SERIAL_PER_SCAN * self.scans + _SERIAL_PER_CHANGE * self.changes * min(
-            1.0, self.changes / self.rounds / 160
-        )
 
 
 def _factorising(stage: str, size: int, rows: float, inversions: float, nodes: int, itemsize: int = 8) -> list[Work]:

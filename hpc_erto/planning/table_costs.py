@@ -8,6 +8,8 @@ from hpc_erto.candidates.families import FAMILIES
 from hpc_erto.candidates.space import CandidateSpace
 from hpc_erto.parallel.meter import allreduce_bytes
 from hpc_erto.planning.costs import Cluster, Memory, Work
+from hpc_erto.resolution.normal import SPARSE
+from hpc_erto.resolution.pair_index import table_entries
 from hpc_erto.resolution.problem import Model
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods.registry import METHODS
@@ -21,6 +23,7 @@ _RANK_OF_COMPLETE, _RANK_OF_PATTERNS = 2.4, 1.9  # directions for each electrode
 _BYTES_PER_WORD = 26  # its head, mask and population
 # These only shape the estimate of time.
 _BAND_WASTE = 0.2
+_ENTRIES_PER_CANDIDATE, _SLOWER_WHEN_SPARSE = 2.2, 4  # of Σ ccᵀ; a sparse flop beside a dense one
 _USUAL_READINGS, _BASE_READINGS = 20, 5  # for each electrode: of a design for a wanted S_r, and of the papers' base
 _EXTRA_ROUNDS, _BOUND_ROUNDS = 4, 12  # the short rounds at the start; the passes of the certificate
 # Seconds on one core.
@@ -89,9 +92,14 @@ def listing_work(sizes: TableSizes, candidates: int, cluster: Cluster) -> list[W
     blocks, rows, columns, rank = sizes.blocks, sizes.rows, sizes.columns, sizes.rank
     by_block = [1.0] * blocks if blocks > 1 else [1.0] * cluster.threads
     sent = allreduce_bytes(8 * blocks * (rows**2 + 2 * rows * columns + columns**2) / 2, cluster.nodes)
+    multiplying = rows**2 * columns + 2 * rows * columns**2
+    if candidates * _ENTRIES_PER_CANDIDATE / blocks < SPARSE * table_entries(int(rows)):
+        multiplying = (
+            _SLOWER_WHEN_SPARSE * 4 * _ENTRIES_PER_CANDIDATE * candidates / blocks**2 * columns + rows * columns**2
+        )
     return [
         Work("candidates", core_seconds=_TO_LIST_A_CANDIDATE * candidates / blocks),
-        Work("comprehensive", blocks * (rows**2 * columns + 2 * rows * columns**2), sent=sent),
+        Work("comprehensive", blocks * multiplying, sent=sent),
         Work("comprehensive", blocks * 2 / 3 * columns**3, 0.5, by_block),
         Work("subspace", blocks * (columns**2 * rank + 6 * columns * rank**2 + 4 * rank**3), 0.5, by_block),
         Work("subspace", blocks * 2 * rows * columns * rank),
@@ -124,5 +132,5 @@ def table_work(goal: Goal, electrodes: int, sizes: TableSizes, candidates: int, 
         Work("search", table_flops, tasks=bands, sent=sent, on_device=True),
         Work("search", core_seconds=rounds * _TO_SCORE_A_CANDIDATE * candidates / sizes.blocks),
         Work("search", serial_seconds=rounds * selection),
-        Work("evaluation", 8 * sizes.blocks * sizes.columns**3, tasks=[1.0] * max(sizes.blocks, cluster.threads)),
+        Work("evaluation", 4 * sizes.blocks * sizes.columns**3, tasks=[1.0] * max(sizes.blocks, cluster.threads)),
     ]

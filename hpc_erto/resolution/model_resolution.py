@@ -18,7 +18,7 @@ from hpc_erto.resolution.sampled.factors import FactoredSensitivities
 from hpc_erto.resolution.sensitivities import Sensitivities
 from hpc_erto.runtime.runtime import Runtime
 
-# Readings for each cell, below which the system by readings is the cheaper: as a rule, and where only it may be float32.
+# Readings for each cell below which the system by readings is cheaper: as a rule, and where only it may be float32.
 FEW_READINGS, _FEW_BESIDE_DOUBLE = 0.7, 1.05
 _HEAVIEST_IN_SINGLE = 200.0  # the sum of the weights of S_r, which is the mean of 1 / Rc
 

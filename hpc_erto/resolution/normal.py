@@ -15,7 +15,7 @@ from hpc_erto.survey.arrays import PAIR_SIGNS
 
 _TILE = 128  # rows and columns that are transposed within the cache
 _LANES = (0,) * 32
-_SPARSE = 0.2  # the share of entries that are not zero, below which the sparse product is the quicker
+SPARSE = 0.2  # the share of entries that are not zero, below which the sparse product is the quicker
 
 
 @kernel
@@ -119,7 +119,7 @@ def _counts_times_pairs(ranks: Ranks, sensitivities: Sensitivities, shard: Shard
     pairs = sensitivities.blocks[:, : len(index.row_start)]
     blocks, rows, cells = pairs.shape
     filled = sum(ranks.map(lambda span: np.count_nonzero(counts[span]), spans(len(counts), 2**20)))
-    is_sparse = cells >= len(_LANES) and int(filled) < _SPARSE * table_entries(rows)
+    is_sparse = cells >= len(_LANES) and int(filled) < SPARSE * table_entries(rows)
     product = ranks.shared(pairs.shape)
 
     def multiply(task: tuple[int, slice]) -> None:

@@ -19,10 +19,10 @@ from hpc_erto.survey.arrays import array_keys, rows_of, stack
 
 _WALKS, _SCANS = 48, 2  # for each command; time grows with them, and S_r by tenths of a percent
 _ELECTRODES = 48  # in a scan, whose cost grows with them
-_FEWEST_COMMANDS = 4  # that a round looks as widely as for
+FEWEST_COMMANDS = 4  # that a round looks as widely as for
 _ALIKE = 0.3  # of the walks for a swap, which go to dipoles like the command's own
 _MOST_PASSES = 2  # of exchange, each through as many commands as there are
-_SORTS_IN_PASS, _FEWEST_SWAPS = 4, 24  # after which exchange starts again from the weakest
+SORTS_IN_PASS, _FEWEST_SWAPS = 4, 24  # after which exchange starts again from the weakest
 _LEAST_GAIN = 0.0025  # the share of the quality that exchange must gain between two sorts, for it to go on
 _STARTS = 16  # first links that a scan tries
 # More commands in a round make better use of BLAS, and were chosen without knowing of one another.
@@ -98,7 +98,7 @@ def _exchange(search: Search, state: State, quality: float) -> State | None:
     """Return the state after one round of swaps among the weakest commands, or None once they gain too little."""
     commands, swaps = state.command_arrays(), int(state.counters.get("swaps", 0))
     in_round = commands_in_round(len(commands), search.goal.rules.channels)
-    first = swaps % (in_round * max(1, round(max(len(commands) / _SORTS_IN_PASS, _FEWEST_SWAPS) / in_round)))
+    first = swaps % (in_round * max(1, round(max(len(commands) / SORTS_IN_PASS, _FEWEST_SWAPS) / in_round)))
     if first < in_round:
         gain = quality - state.counters.get("sorted_at", 0.0) if swaps else np.inf
         if gain < _LEAST_GAIN * abs(quality) and search.goal.exchange_rounds == "by size":
@@ -137,7 +137,7 @@ def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np
     # A design's first commands change every gain, and with β each one changes what the next may cost.
     count = min(budget - done, commands_in_round(budget, search.goal.rules.channels), 2 + done // 2)
     proposals = engine.explore(
-        breadth_for(search.goal, max(_FEWEST_COMMANDS, count)), scoring, _chain_rules(search.goal)
+        breadth_for(search.goal, max(FEWEST_COMMANDS, count)), scoring, _chain_rules(search.goal)
     )
     if not proposals:
         return []
@@ -186,7 +186,7 @@ def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[
     """Return better commands for some of these, by their number."""
     engine, sampler, removed = _engine(search), _engine(search).sampler, list(members.values())
     scans, chain_rules = engine.scans(removed, _settled_scoring(search, state)), _chain_rules(search.goal)
-    breadth = breadth_for(search.goal, max(1.0, _FEWEST_COMMANDS / len(members)))
+    breadth = breadth_for(search.goal, max(1.0, FEWEST_COMMANDS / len(members)))
     with engine.timer("looks"):
         requests = _promising(scans, breadth)
         engine.work["looks"] += len(requests)

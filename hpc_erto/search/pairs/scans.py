@@ -16,7 +16,7 @@ from hpc_erto.search.pairs.walks import ElectrodeOdds, Probed, walk
 from hpc_erto.search.scoring import Scoring
 from hpc_erto.survey.arrays import array_keys, stack
 
-SCREENED_ELECTRODES, _WALKED_ELECTRODES = 64, 512  # the most that a walk chooses from: for a score, and for a scan
+SCREENED_ELECTRODES, WALKED_ELECTRODES = 64, 512  # the most that a walk chooses from: for a score, and for a scan
 _LINKS_IN_TASK = 320
 
 
@@ -84,7 +84,7 @@ class Scans(NamedTuple):
         dipoles, commands = np.array([request.dipole for request in requests]), self.removal.commands
         possible = self.sampler.potential_electrodes(dipoles) & (self.odds.shares > 0)
         too_many = np.flatnonzero(possible.sum(axis=1) > count)
-        paths = self._walked(dipoles[too_many], links, _WALKED_ELECTRODES, count)[1]
+        paths = self._walked(dipoles[too_many], links, WALKED_ELECTRODES, count)[1]
         for number, path in zip(too_many, paths, strict=True):
             wanted, replaced = np.zeros(possible.shape[1], bool), requests[number].replaced
             wanted[path[path >= 0]] = True

@@ -20,7 +20,7 @@ from hpc_erto.resolution.sampled.factors import BLOCK_BYTES
 from hpc_erto.search.pairs.basis import Basis
 from hpc_erto.search.pairs.device import Device
 
-_SCANNED_ROWS = 2048  # at a time
+SCANNED_ROWS = 2048  # at a time
 _COLUMNS = 128  # of B in one task
 
 
@@ -215,7 +215,7 @@ class Slices:
         the rank to which `Ranks.map` deals it within its batch.
         """
         extra_rows = self._device.upload(extras[:, self._own], self.dtype)
-        batches = -(-sum(scan.pairs.shape[1] for scan in scans) // _SCANNED_ROWS)
+        batches = -(-sum(scan.pairs.shape[1] for scan in scans) // SCANNED_ROWS)
         for batch in spans(len(scans), -(-len(scans) // max(1, batches))):
             yield batch, self._products(scans[batch], extra_rows)
 
