@@ -76,7 +76,7 @@ def test_one_design_for_two_grounds_has_the_best_worse_case(design, objective, m
         "wet": {"resistivity": 300.0, "layers": [{"thickness": 1.5, "resistivity": 10.0}]},
         "dry": {"resistivity": 10.0, "layers": [{"thickness": 1.5, "resistivity": 300.0}]},
     }
-    job = commands(line(noise=NOISE, design={"objective": objective}), 12, channels=5)
+    job = commands(line(noise=NOISE, design={"objective": objective}), 30, channels=5)
     both = job | {"scenarios": [{"name": name, "ground": ground} for name, ground in grounds.items()]}
     summary = design(both)
     figures = [summary["scenarios"][name][measure] for name in grounds]
