@@ -29,7 +29,7 @@ from hpc_erto.search.pairs.walks import PROBES
 # What is known only during the run, fitted to the benchmark jobs.
 _RANK_PER_ELECTRODE_AND_DECADE, _RANK_PER_CELL = 1.9, 0.3  # the lesser holds
 _FACTOR_WIDTH = {True: 24, False: 44}  # in a section, and in 3-D
-_USUAL_PASSES = 1.0  # of exchange, before it gains too little
+_USUAL_SORTS = 4.5  # in exchange, before it gains too little
 _CHANGES_IN_PASS = 1.2  # arrays that join or leave in a pass of exchange, for each one in the design
 _USUAL_READINGS = 20  # for each electrode, where the budget is a wanted S_r
 _CONVENTIONAL_READINGS = 25  # the most for each electrode
@@ -78,20 +78,21 @@ class PairSizes:
         injections, passes = goal.budget.fewest_readings or _USUAL_READINGS * count, float(commands.passes(goal))
         readings = channels * injections
         if goal.budget.by_commands:
-            passes = min(passes, _USUAL_PASSES) if goal.exchange_rounds == "by size" else passes
+            sorts_in_pass = injections / commands.swaps_between_sorts(injections)
+            passes = min(passes, _USUAL_SORTS / sorts_in_pass) if goal.exchange_rounds == "by size" else passes
             in_round = commands.commands_in_round(injections, channels)
-            breadth = commands.breadth_for(goal, max(commands.FEWEST_COMMANDS, in_round))
+            breadth = commands.breadth_for(goal, in_round, injections)
             rounds, changes = (1 + passes) * injections / in_round, readings * (1 + _CHANGES_IN_PASS * passes)
-            compared, removed = 2 * in_round * channels, passes * readings * (1 + commands.SORTS_IN_PASS / 2)
+            compared, removed = 2.0 * in_round * channels, passes * readings * (1 + sorts_in_pass / 2)
         else:
             sizes, breadth = pair_round_sizes(injections), FOR_POOL
-            exchanges = sizes.rounds * min(1, passes)
+            exchanges = sizes.rounds * min(1.0, passes)
             rounds, compared = injections / sizes.steps + exchanges, sizes.pool + DROPPABLE * min(1, passes) / 2
-            changes, removed = rounds * sizes.steps, exchanges * min(readings, 4 * DROPPABLE) / 2
+            changes, removed = float(rounds * sizes.steps), exchanges * min(readings, 4 * DROPPABLE) / 2
         sketched = sketch_rows(max(rank - SPARE_DIRECTIONS, rank / 2) / RANK_PER_DIMENSION)
         plain = not model.roughness and model.lowest is None
         partners = searched.sum(axis=1)[:count].mean()
-        walked = breadth.walks * (breadth.links + 2) * min(SCREENED_ELECTRODES, partners)
+        walked = breadth.walks * (breadth.links + 2.0) * min(SCREENED_ELECTRODES, partners)
         if partners > breadth.electrodes:
             walked += breadth.scans * breadth.electrodes * (1 + 2 / breadth.links) * min(WALKED_ELECTRODES, partners)
         return cls(

@@ -93,7 +93,7 @@ def listing_work(sizes: TableSizes, candidates: int, cluster: Cluster) -> list[W
     by_block = [1.0] * blocks if blocks > 1 else [1.0] * cluster.threads
     sent = allreduce_bytes(8 * blocks * (rows**2 + 2 * rows * columns + columns**2) / 2, cluster.nodes)
     multiplying = rows**2 * columns + 2 * rows * columns**2
-    if candidates * _ENTRIES_PER_CANDIDATE / blocks < SPARSE * table_entries(int(rows)):
+    if 0 < candidates * _ENTRIES_PER_CANDIDATE / blocks < SPARSE * table_entries(int(rows)):
         multiplying = (
             _SLOWER_WHEN_SPARSE * 4 * _ENTRIES_PER_CANDIDATE * candidates / blocks**2 * columns + rows * columns**2
         )

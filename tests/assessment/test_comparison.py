@@ -5,6 +5,7 @@ import pytest
 from support import FAULTS, all_candidates, commands, engine_for, line, merged, pair_engine_for
 
 import hpc_erto
+from hpc_erto.assessment.contest import _crossing
 from hpc_erto.formats.result import read_result
 from hpc_erto.report.wording import describe_summary
 
@@ -89,3 +90,21 @@ def test_nothing_is_claimed_where_no_usual_array_fits(design):
 def test_a_budget_below_a_mirror_group_has_a_conventional_survey(design):
     summary = design(line(22, candidates={"arrays": ["pole-pole"]}, design={"measurements": 1}))
     assert summary["conventional"]["measurements"] == 1
+
+
+@pytest.mark.parametrize("objective", ["resolution", "error"])
+@pytest.mark.parametrize("job", [line(24), commands(line(24), 12, model="syscal")], ids=["tables", "pairs"])
+def test_outclassed_kinds_rated_in_the_subspace_are_near_their_exact_figures(design, monkeypatch, job, objective):
+    exact = design(job, design__objective=objective)
+    monkeypatch.setattr("hpc_erto.assessment.comparison.EXACT_BELOW", 0)
+    quick = design(job, design__objective=objective)
+    assert quick["conventional"] == exact["conventional"]
+    assert sum(row.pop("from_subspace", False) for row in quick["conventional_by_array"].values()) > 0
+    for kind, row in quick["conventional_by_array"].items():
+        assert row == pytest.approx(exact["conventional_by_array"][kind], rel=0.01)
+
+
+@pytest.mark.parametrize("quality", [np.log, np.sqrt, lambda size: size / (size + 300), lambda size: -(size**-0.5)])
+@pytest.mark.parametrize("size", [61, 200, 3000])
+def test_the_size_at_which_a_survey_draws_level(quality, size):
+    assert _crossing(quality, 60, 4000, quality(size)) == pytest.approx(size, rel=0.03)

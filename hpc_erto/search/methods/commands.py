@@ -19,10 +19,10 @@ from hpc_erto.survey.arrays import array_keys, rows_of, stack
 
 _WALKS, _SCANS = 48, 2  # for each command; time grows with them, and S_r by tenths of a percent
 _ELECTRODES = 48  # in a scan, whose cost grows with them
-FEWEST_COMMANDS = 4  # that a round looks as widely as for
+_SMALL = 200  # commands; a smaller design gets as many walks and scans in all, as it is more easily stuck
 _ALIKE = 0.3  # of the walks for a swap, which go to dipoles like the command's own
 _MOST_PASSES = 2  # of exchange, each through as many commands as there are
-SORTS_IN_PASS, _FEWEST_SWAPS = 4, 24  # after which exchange starts again from the weakest
+_SORTS_IN_PASS, _FEWEST_SWAPS = 4, 100  # after which exchange starts again from the weakest
 _LEAST_GAIN = 0.0025  # the share of the quality that exchange must gain between two sorts, for it to go on
 _STARTS = 16  # first links that a scan tries
 # More commands in a round make better use of BLAS, and were chosen without knowing of one another.
@@ -45,10 +45,16 @@ def commands_in_round(injections: int, channels: int) -> int:
     return max(1, min(injections // _ROUNDS_IN_PASS, _READINGS_IN_ROUND // channels))
 
 
-def breadth_for(goal: Goal, commands: float) -> Breadth:
-    """Return how widely to look for so many commands."""
-    walks, scans = (max(1, round(goal.effort * commands * each)) for each in (_WALKS, _SCANS))
+def breadth_for(goal: Goal, commands: int, budget: int) -> Breadth:
+    """Return how widely to look for so many of a budget's commands."""
+    effort = goal.effort * commands * max(1.0, _SMALL / budget)
+    walks, scans = (max(1, round(effort * each)) for each in (_WALKS, _SCANS))
     return Breadth(walks, goal.rules.channels, scans, _ELECTRODES)
+
+
+def swaps_between_sorts(commands: int) -> float:
+    """Return how many of the weakest commands exchange goes through at a time."""
+    return min(commands, max(commands / _SORTS_IN_PASS, _FEWEST_SWAPS))
 
 
 def passes(goal: Goal) -> int:
@@ -98,7 +104,7 @@ def _exchange(search: Search, state: State, quality: float) -> State | None:
     """Return the state after one round of swaps among the weakest commands, or None once they gain too little."""
     commands, swaps = state.command_arrays(), int(state.counters.get("swaps", 0))
     in_round = commands_in_round(len(commands), search.goal.rules.channels)
-    first = swaps % (in_round * max(1, round(max(len(commands) / SORTS_IN_PASS, _FEWEST_SWAPS) / in_round)))
+    first = swaps % (in_round * max(1, round(swaps_between_sorts(len(commands)) / in_round)))
     if first < in_round:
         gain = quality - state.counters.get("sorted_at", 0.0) if swaps else np.inf
         if gain < _LEAST_GAIN * abs(quality) and search.goal.exchange_rounds == "by size":
@@ -134,11 +140,10 @@ def _settled_scoring(search: Search, state: State) -> Scoring:
 def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np.ndarray]:
     """Return one round's new commands towards so many in all; there are none if no candidate is left."""
     engine, done = _engine(search), len(state.command_arrays())
+    in_round = commands_in_round(budget, search.goal.rules.channels)
     # A design's first commands change every gain, and with β each one changes what the next may cost.
-    count = min(budget - done, commands_in_round(budget, search.goal.rules.channels), 2 + done // 2)
-    proposals = engine.explore(
-        breadth_for(search.goal, max(FEWEST_COMMANDS, count)), scoring, _chain_rules(search.goal)
-    )
+    count = min(budget - done, in_round, 2 + done // 2)
+    proposals = engine.explore(breadth_for(search.goal, in_round, budget), scoring, _chain_rules(search.goal))
     if not proposals:
         return []
     proposals = sorted(proposals, key=lambda proposal: -proposal.scores.sum())[: _SHORTLIST * count]
@@ -186,7 +191,7 @@ def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[
     """Return better commands for some of these, by their number."""
     engine, sampler, removed = _engine(search), _engine(search).sampler, list(members.values())
     scans, chain_rules = engine.scans(removed, _settled_scoring(search, state)), _chain_rules(search.goal)
-    breadth = breadth_for(search.goal, max(1.0, FEWEST_COMMANDS / len(members)))
+    breadth = breadth_for(search.goal, 1, len(state.command_arrays()))
     with engine.timer("looks"):
         requests = _promising(scans, breadth)
         engine.work["looks"] += len(requests)

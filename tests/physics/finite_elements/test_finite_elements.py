@@ -1,6 +1,7 @@
 import meshio
 import numpy as np
 import pytest
+import skfem
 from exact_grounds import FAR_REMOTES, finite, pole_arrays, two_layers
 from support import four_terms, from_file, grid, ground_of, jacobian, line, merged, response_of, site_of
 
@@ -10,6 +11,7 @@ from hpc_erto.linalg.solvers import Solver
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics import halfspace
 from hpc_erto.physics.finite_elements import meshing
+from hpc_erto.physics.finite_elements.boundary import skfem_mesh
 from hpc_erto.physics.finite_elements.integration import Integrator
 from hpc_erto.physics.finite_elements.potentials import Space, solve_potentials
 from hpc_erto.runtime.stage_store import StageStore
@@ -256,3 +258,10 @@ def test_pole_arrays_over_a_conductive_cover(job, placed, within):
     arrays, exact = pole_arrays(site.layout.count), two_layers(finite(site.layout.points), 1.6, 10.0)
     errors = np.abs(four_terms(response.resistances, arrays) / four_terms(exact, arrays) - 1)
     within("pole arrays over a conductive cover, against the series", errors, 0.01)
+
+
+def test_faces_and_edges_are_numbered_as_scikit_fem_numbers_them():
+    theirs = skfem.MeshTet().refined(2)
+    ours = skfem_mesh(theirs.p.T, theirs.t.T)
+    for name in ("facets", "t2f", "f2t", "edges", "t2e"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))

@@ -1,0 +1,80 @@
+"""The rough walks that choose what is scanned, and the relinking of a scan's chain."""
+
+import numpy as np
+import pytest
+from support import all_candidates, commands, grid, line, pair_engine_for, plain_scoring
+
+from hpc_erto.search.methods import commands as command_search
+from hpc_erto.search.pairs import chains, scans
+from hpc_erto.search.pairs.chains import ChainRules
+from hpc_erto.search.pairs.scans import Breadth, ScanRequest
+from hpc_erto.search.pairs.walks import PROBES, walk
+from hpc_erto.survey.arrays import array_keys, four_pairs
+
+NOISE = {"noise": {"a": 0.01, "b": 0.02}}
+COMPLETE = grid(7, 3, candidates={"set": "complete"}) | NOISE
+
+
+def probed_rows(engine, probed, arrays):
+    rows = np.einsum("ijk,j->ik", probed.products[0][four_pairs(probed.codes, arrays)], [1.0, -1, -1, 1])
+    return np.split(rows / engine.scorers[0].noise.deviations(arrays)[:, None], 2, axis=1)
+
+
+def test_the_probes_give_the_forms_without_the_removed_command_on_average():
+    with pair_engine_for(COMPLETE) as (study, engine):
+        everything = np.random.default_rng(0).permutation(all_candidates(study))
+        design, others = everything[:100], everything[100:110]
+        asked = np.vstack([design[:5], others])
+        engine.factorise(design[5:])
+        exact = np.einsum("kii->ki", engine.gram(asked)._tables[0]).copy()
+        engine.factorise(design)
+        turns = (engine.scans([design[:5]], plain_scoring(study)) for _ in range(150))
+        rounds = [probed_rows(engine, turn.probed, asked) for turn in turns]
+        np.testing.assert_allclose(np.square(rounds).sum(axis=3).mean(axis=0), exact, rtol=0.08)
+
+
+def test_a_walk_scores_its_chain_exactly_along_the_probes():
+    with pair_engine_for(COMPLETE) as (study, engine):
+        everything = all_candidates(study)
+        engine.factorise(design := everything[::50])
+        own = engine.scans([], plain_scoring(study))
+        dipoles = engine.sampler.dipoles[::20]
+        throws = engine.sampler.throws(len(dipoles))
+        scores, paths = walk(own.probed, own.odds, own.members, own.scoring, dipoles, throws, 5)
+        assert (paths >= 0).all()
+        for dipole, score, path in zip(dipoles, scores, paths, strict=True):
+            arrays = np.column_stack([np.tile(dipole, (5, 1)), path[:-1], path[1:]])
+            assert np.isin(array_keys(arrays), np.setdiff1d(array_keys(everything), array_keys(design))).all()
+            v, u = probed_rows(engine, own.probed, arrays)
+            assert v.shape == (5, PROBES)
+            assert score == pytest.approx(np.trace(np.linalg.solve(np.eye(5) + v @ v.T, u @ u.T)), rel=2e-3)
+
+
+def test_relinking_never_loses_and_mostly_gains(monkeypatch):
+    with pair_engine_for(line(24) | NOISE) as (study, engine):
+        engine.factorise(all_candidates(study)[::300])
+        own, requests = engine.scans([], plain_scoring(study)), [ScanRequest(dipole, -1) for dipole in range(0, 270, 9)]
+
+        def gains():
+            found = own.proposals(requests, ChainRules(8, True, 1), Breadth(1, 8, 1, 100))
+            assert all(np.bincount(proposal.arrays[:, 2:].ravel()).max() <= 2 for proposal in found)
+            return np.array([proposal.gains.sum() for proposal in found])
+
+        relinked = gains()
+        monkeypatch.setattr(chains, "relinked", lambda scan, scoring, work, links: (links, work.gains[: len(links)]))
+        grown = gains()
+    assert (relinked >= grown * (1 - 1e-9)).all()
+    assert np.mean(relinked > 1.001 * grown) > 0.5
+
+
+@pytest.mark.parametrize(
+    ("arrays", "model"), [("four-electrode", "syscal"), ("pole-dipole", "abem"), ("pole-pole", "supersting")]
+)
+def test_scans_of_the_walked_electrodes_do_nearly_as_well_as_whole_ones(design, monkeypatch, arrays, model):
+    job = commands(line(36, candidates={"arrays": [arrays]}), 16, model=model, channels=4)
+    whole = design(job)
+    monkeypatch.setattr(command_search, "_ELECTRODES", 12)
+    monkeypatch.setattr(scans, "SCREENED_ELECTRODES", 16)
+    walked = design(job)
+    assert walked["measurements"] == whole["measurements"]
+    assert walked["relative_resolution"] > 0.98 * whole["relative_resolution"]
