@@ -8,15 +8,14 @@ from skfem.quadrature import get_quadrature_tet
 
 from hpc_erto.parallel.jit import helper, kernel
 from hpc_erto.parallel.meter import METER
-from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.finite_elements.potentials import Space
-from hpc_erto.physics.finite_elements.singular import Poles, singular_fields
+from hpc_erto.physics.finite_elements.singular import Poles, section_fields, section_offsets, singular_fields
 from hpc_erto.physics.quadrature import Quadrature, simplex_rule
 
 _NEARER_THAN = (4.0, 3.0, 1.5)  # radii of an element from a source, for each finer rule
 _AT_SOURCE = 5  # the order of the rule that cancels the singularity
 _FADED = 8.0  # k · distance from the nearest source, beyond which a wavenumber adds nothing
-_ROWS = 1536  # of the fields in one product
+_ROWS = 512  # of the fields in one product
 
 
 def _rules(dimensions: int) -> list[Quadrature]:
@@ -37,6 +36,7 @@ class _Elements(NamedTuple):
     edges: np.ndarray  # (elements, axes, 3)
     inverses: np.ndarray  # (elements, 3, axes): from slopes on the reference simplex to gradients
     sizes: np.ndarray  # σ |det J|
+    clearances: np.ndarray  # from the nearest source
     dofs: np.ndarray
     points: np.ndarray  # (elements, 2): the first and the end of its rule's points, in the next four
     reference: np.ndarray  # (points, axes)
@@ -62,17 +62,37 @@ def _slopes(
     return scale * x, second_scale * y, scale * z
 
 
+@helper
+def _add_secondary(
+    mesh: _Elements, secondary: np.ndarray, e: int, q: int, scale: float, second_scale: float, rows: np.ndarray
+) -> None:
+    along_x, along_y, along_z = rows[0], rows[1], rows[2]
+    for function in range(0, mesh.dofs.shape[1], 2):  # two at a time, which halves the passes through the rows
+        one, other = secondary[mesh.dofs[e, function]], secondary[mesh.dofs[e, function + 1]]
+        x1, y1, z1 = _slopes(mesh, e, q, function, scale, second_scale)
+        x2, y2, z2 = _slopes(mesh, e, q, function + 1, scale, second_scale)
+        for s in range(len(along_x)):
+            first_value, second_value = one[s], other[s]
+            along_x[s] = along_x[s] + x1 * first_value + x2 * second_value
+            along_y[s] = along_y[s] + y1 * first_value + y2 * second_value
+            along_z[s] = along_z[s] + z1 * first_value + z2 * second_value
+
+
 @kernel
 def _weighted_fields(
-    mesh: _Elements, poles: Poles, secondary: np.ndarray, k: float, weight: float, chosen: np.ndarray,
-    fields: np.ndarray, rows: np.ndarray,
-) -> int:  # fmt: skip
-    """Write three rows for each quadrature point: ∂φ/∂x, ∂φ/∂y and ∂φ/∂z. Return the rows written.
+    mesh: _Elements, poles: Poles, secondary: np.ndarray, wavenumbers: np.ndarray, chosen: np.ndarray,
+    fields: np.ndarray, offsets: np.ndarray, rows: np.ndarray,
+) -> tuple[int, int]:  # fmt: skip
+    """Write three rows for each quadrature point and wavenumber: ∂φ/∂x, ∂φ/∂y and ∂φ/∂z.
 
-    In a section the second is k φ, the field along strike.
+    In a section the second is k φ, the field along strike. Return the elements that were done before _ROWS were passed,
+    and the rows written.
     """
     count, axes = 0, mesh.reference.shape[1]
-    for e in chosen:
+    plain_section = axes == 2 and not poles.any_image
+    for done, e in enumerate(chosen):
+        if count >= _ROWS:
+            return done, count
         for q in range(mesh.points[e, 0], mesh.points[e, 1]):
             x, y, z = mesh.origins[e, 0], mesh.origins[e, 1], mesh.origins[e, 2]
             for a in range(axes):
@@ -80,27 +100,25 @@ def _weighted_fields(
                 x = x + share * mesh.edges[e, a, 0]
                 y = y + share * mesh.edges[e, a, 1]
                 z = z + share * mesh.edges[e, a, 2]
-            singular_fields(poles, x, y, z, k, fields)
-            scale = np.sqrt(weight * mesh.sizes[e] * mesh.weights[q])
-            along_x, along_y, along_z = rows[count], rows[count + 1], rows[count + 2]
-            second, second_scale = (fields[3], scale * k) if axes == 2 else (fields[1], scale)
-            for s in range(len(along_x)):
-                along_x[s], along_y[s], along_z[s] = (
-                    scale * fields[0, s],
-                    second_scale * second[s],
-                    scale * fields[2, s],
-                )
-            for function in range(0, mesh.dofs.shape[1], 2):  # two at a time, which halves the passes through the rows
-                one, other = secondary[mesh.dofs[e, function]], secondary[mesh.dofs[e, function + 1]]
-                x1, y1, z1 = _slopes(mesh, e, q, function, scale, second_scale)
-                x2, y2, z2 = _slopes(mesh, e, q, function + 1, scale, second_scale)
+            if plain_section:
+                section_offsets(poles, x, y, z, offsets)
+            for number in range(len(wavenumbers)):
+                k, weight = wavenumbers[number, 0], wavenumbers[number, 1]
+                if k * mesh.clearances[e] >= _FADED:
+                    continue
+                if plain_section:
+                    section_fields(poles, offsets, k, fields)
+                else:
+                    singular_fields(poles, x, y, z, k, fields)
+                scale = np.sqrt(weight * mesh.sizes[e] * mesh.weights[q])
+                second, second_scale = (fields[3], scale * k) if axes == 2 else (fields[1], scale)
+                along_x, along_y, along_z = rows[count], rows[count + 1], rows[count + 2]
                 for s in range(len(along_x)):
-                    first_value, second_value = one[s], other[s]
-                    along_x[s] = along_x[s] + x1 * first_value + x2 * second_value
-                    along_y[s] = along_y[s] + y1 * first_value + y2 * second_value
-                    along_z[s] = along_z[s] + z1 * first_value + z2 * second_value
-            count += 3
-    return count
+                    along_x[s], along_y[s] = scale * fields[0, s], second_scale * second[s]
+                    along_z[s] = scale * fields[2, s]
+                _add_secondary(mesh, secondary[number], e, q, scale, second_scale, rows[count:])
+                count += 3
+    return len(chosen), count
 
 
 class Integrator:
@@ -109,13 +127,11 @@ class Integrator:
     def __init__(self, space: Space, conductivities: np.ndarray, secondary: np.ndarray) -> None:
         self._poles = space.poles(conductivities)
         self._secondary = np.asarray(secondary)
-        self._wavenumbers = space.wavenumbers
-        self._doubling = 2.0 if space.planar else 1.0  # by Parseval's theorem
+        self._wavenumbers = space.wavenumbers * [1, 2 if space.planar else 1]  # doubled by Parseval's theorem
         corners, dimensions = space.places[space.mesh.t.T], len(space.axes)
         centres = corners.mean(axis=1)
         radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
         distances = cKDTree(space.sources).query(centres)[0]
-        self._clearances = (distances - radii).clip(0)
         kinds = (distances[:, None] < np.outer(radii, _NEARER_THAN)).sum(axis=1)
         kinds[space.fans[0]] = len(_NEARER_THAN) + 1 + space.fans[1]
         references, weights = zip(*_rules(dimensions), strict=True)
@@ -124,25 +140,23 @@ class Integrator:
         inverses[:, space.axes] = np.linalg.inv(edges)
         parts = (
             corners[:, 0], corners[:, 1:] - corners[:, :1], inverses, conductivities * np.abs(np.linalg.det(edges)),
-            space.dofs.element_dofs.T, np.column_stack([starts[kinds], starts[kinds + 1]]), reference.T,
-            np.concatenate(weights), *space.shapes(reference),
+            (distances - radii).clip(0), space.dofs.element_dofs.T, np.column_stack([starts[kinds], starts[kinds + 1]]),
+            reference.T, np.concatenate(weights), *space.shapes(reference),
         )  # fmt: skip
         self._mesh = _Elements(*map(np.ascontiguousarray, parts))
 
     def table(self, elements: np.ndarray) -> np.ndarray:
         """Return ∂u / ∂ ln ρ of some elements together, in ohm by pair of sources: ∫ σ ∇φ_x · ∇φ_y dV."""
         count, most = len(self._poles.strengths), 3 * int(np.diff(self._mesh.points[elements]).max(initial=1))
-        table, fields, rows = np.zeros((count, count)), np.empty((4, count)), np.empty((2 * _ROWS, count))
-        filled = 0
-        for (k, weight), secondary in zip(self._wavenumbers, self._secondary, strict=True):
-            felt = elements[k * self._clearances[elements] < _FADED]
-            for span in spans(len(felt), _ROWS // most):
-                if filled > _ROWS:
-                    table, filled = table + _gram(rows[:filled]), 0
-                filled += _weighted_fields(
-                    self._mesh, self._poles, secondary, k, self._doubling * weight, felt[span], fields, rows[filled:]
-                )
-        return table + _gram(rows[:filled])
+        table, rows = np.zeros((count, count)), np.empty((_ROWS + most * len(self._wavenumbers), count))
+        fields, offsets = np.empty((4, count)), np.empty((3, count))
+        while len(elements):
+            done, filled = _weighted_fields(
+                self._mesh, self._poles, self._secondary, self._wavenumbers, elements, fields, offsets, rows
+            )
+            table += _gram(rows[:filled])
+            elements = elements[done:]
+        return table
 
 
 def _gram(rows: np.ndarray) -> np.ndarray:

@@ -74,6 +74,30 @@ def _plain_fields(poles: Poles, x: float, y: float, z: float, fields: np.ndarray
 
 
 @helper
+def section_offsets(poles: Poles, x: float, y: float, z: float, offsets: np.ndarray) -> None:
+    """Write what `section_fields` needs of a point for any wavenumber, as (3, sources). No source may be there."""
+    for s in range(len(poles.strengths)):
+        dx, dy, dz = x - poles.places[0, s], y - poles.places[1, s], z - poles.places[2, s]
+        square = dx * dx + dy * dy + dz * dz
+        slope = -poles.strengths[s] / square
+        offsets[0, s], offsets[1, s], offsets[2, s] = slope * dx, (0.5 * np.log(square) - _LOWEST) / _STEP, slope * dz
+
+
+@helper
+def section_fields(poles: Poles, offsets: np.ndarray, k: float, fields: np.ndarray) -> None:
+    """Do as `singular_fields` in a section without images, but take no logarithms and leave out the slope along y."""
+    bessel, shift = poles.bessel, np.log(k) / _STEP
+    for s in range(len(poles.strengths)):
+        place, value, slope = max(0.0, offsets[1, s] + shift), 0.0, 0.0
+        if place < (_HIGHEST - _LOWEST) / _STEP:
+            row, share = np.uintp(place), place - int(place)
+            below, above = bessel[row], bessel[row + np.uintp(1)]
+            value, slope = below[0] + share * (above[0] - below[0]), below[1] + share * (above[1] - below[1])
+        fields[0, s], fields[2, s] = slope * offsets[0, s], slope * offsets[2, s]
+        fields[3, s] = poles.strengths[s] * value
+
+
+@helper
 def singular_fields(poles: Poles, x: float, y: float, z: float, k: float, fields: np.ndarray) -> None:
     """Write the gradient and the value of every pole at one point into the (4, sources) fields."""
     if k == 0.0 and not poles.any_image:
