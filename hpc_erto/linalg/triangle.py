@@ -40,6 +40,7 @@ class Triangle:
 
     def __init__(self, ranks: Ranks, size: int, dtype: type = np.float64) -> None:
         self.ranks, self.size, self.dtype = ranks, size, dtype
+        self._rounded = dtype == np.float32  # its entries have been held in float32
         self.spans = spans(size, HEIGHT)
         # Dealt from the widest panel on, so that the odd ones are narrow.
         self._holders = [(deal(n, ranks.nodes), span) for n, span in enumerate(reversed(self.spans))]
@@ -102,9 +103,10 @@ class Triangle:
 
         self.ranks.on_node(add, self._panels)
 
-    def copy(self) -> "Triangle":
-        """Return a copy, which the caller releases."""
-        other = Triangle(self.ranks, self.size, self.dtype)
+    def copy(self, dtype: type | None = None) -> "Triangle":
+        """Return a copy, in another float type if one is given. The caller releases it."""
+        other = Triangle(self.ranks, self.size, dtype or self.dtype)
+        other._rounded |= self._rounded
         pieces = spans(len(self.storage), 2**20)
         self.ranks.on_node(lambda piece: np.copyto(other.storage[piece], self.storage[piece]), pieces)
         return other
@@ -128,10 +130,10 @@ class Triangle:
     def invert_factor(self) -> None:
         """Replace the matrix LLᵀ by L⁻¹. Raises LinAlgError on every rank if it is not definite.
 
-        Each step of the Cholesky elimination also acts on the identity, which grows in the finished columns. In float32
-        a matrix is also refused if it is so near to singular that too few digits are left.
+        Each step of the Cholesky elimination also acts on the identity, which grows in the finished columns. A matrix
+        that was summed in float32 is also refused if it is so near to singular that too few digits are left.
         """
-        diagonal = self.diagonal() if self.dtype == np.float32 else None
+        diagonal = self.diagonal() if self._rounded else None
         strips = self.ranks.shared((2, HEIGHT, self.size), self.dtype)
         try:
             for span in self.spans:

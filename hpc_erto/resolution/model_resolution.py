@@ -18,8 +18,8 @@ from hpc_erto.resolution.sampled.factors import FactoredSensitivities
 from hpc_erto.resolution.sensitivities import Sensitivities
 from hpc_erto.runtime.runtime import Runtime
 
-# Readings for each cell below which the system by readings is cheaper: as a rule, and where only it may be float32.
-FEW_READINGS, _FEW_BESIDE_DOUBLE = 0.7, 1.05
+# Readings for each cell below which the system by readings is cheaper: as a rule, and where only it is all float32.
+FEW_READINGS, _FEW_BESIDE_DOUBLE = 0.7, 0.9
 _HEAVIEST_IN_SINGLE = 200.0  # the sum of the weights of S_r, which is the mean of 1 / Rc
 
 Parts = Callable[[type], Iterable[np.ndarray]]
@@ -63,16 +63,20 @@ def resolution_by_readings(parts: Parts, readings: int, damping: float, ranks: R
 def resolution_by_cells(parts: Parts, constraint: Constraint, weights: np.ndarray, runtime: Runtime) -> np.ndarray:
     """Return R_jj for each cell without symmetry. `parts` gives Gᵀ as (cells, some readings) at a time.
 
-    R_jj comes as a difference from 1, whose rounding the `weights` of S_r multiply.
+    R_jj comes as a difference from 1, whose rounding the `weights` of S_r multiply. Where they are heavy, A may still
+    be summed in float32, since that rounds each entry beside its own cells' sensitivities.
     """
 
     def compute(dtype: type) -> np.ndarray:
         normal = Triangle(runtime.ranks, len(weights), dtype)
         for part in parts(dtype):
             normal.add_gram(part)
+        if dtype == np.float32 and _is_heavy(weights):
+            summed, normal = normal, normal.copy(np.float64)
+            summed.release()
         return constraint.divided_resolution(runtime.solver, normal)
 
-    if runtime.solver.name != "scipy" or constraint.matrix is not None or _is_heavy(weights):
+    if runtime.solver.name != "scipy" or constraint.matrix is not None:
         return compute(np.float64)
     return in_fewest_digits(len(weights), compute)
 

@@ -98,6 +98,13 @@ def test_figures_in_float32_are_those_in_float64(request, monkeypatch, tmp_path,
     assert max(changes) < 1e-4
 
 
+def test_under_heavy_weights_only_the_sum_is_in_float32_and_is_checked_too(monkeypatch, tmp_path):
+    monkeypatch.setattr("hpc_erto.resolution.model_resolution._HEAVIEST_IN_SINGLE", 0)
+    with monkeypatch.context() as patch:
+        assert 0 < in_both_precisions(patch, tmp_path / "s.txt", 200, noise_floor=0.03)[0] < 1e-4
+    assert max(in_both_precisions(monkeypatch, tmp_path / "s.txt", 200, noise_floor=0.001)) == 0
+
+
 def test_nearly_null_arrays_with_little_noise_are_scored_in_float64(monkeypatch, tmp_path):
     """Their rows are so large that float32 would be off by 0.08 % in S_r and by 0.5 % in the error."""
     assert max(in_both_precisions(monkeypatch, tmp_path / "s.txt", 200, noise_floor=0.001)) == 0
