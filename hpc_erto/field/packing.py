@@ -85,6 +85,8 @@ def links_by_electrode(links: Links) -> dict[int, list[tuple[int, int]]]:
 
 def _longest_chain(links: Links, rules: ChannelRules, remote: int) -> list[tuple[int, int, int]]:
     """Return as many links (row, M, N) for one injection as a bounded search finds."""
+    if len(links) == 1:
+        return [(row, m, n) for row, (m, n) in links.items()]
     highest = max(n for _, n in links.values())
     if highest >= remote:  # against a remote N, every channel takes any electrode
         return [(row, m, n) for row, (m, n) in links.items() if n == highest][: rules.against_remote]
@@ -103,6 +105,8 @@ def _longest_chain(links: Links, rules: ChannelRules, remote: int) -> list[tuple
                 walk([*path, (row, visited[-1], following)], [*visited, following])
 
     for start in sorted(neighbours, key=lambda electrode: len(neighbours[electrode])):
+        if len(longest) == goal or effort <= 0:
+            break
         walk([], [start])
     return longest
 
