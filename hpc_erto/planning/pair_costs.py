@@ -78,7 +78,7 @@ class PairSizes:
         injections, passes = goal.budget.fewest_readings or _USUAL_READINGS * count, float(commands.passes(goal))
         readings = channels * injections
         if goal.budget.by_commands:
-            sorts_in_pass = injections / commands.swaps_between_sorts(injections)
+            sorts_in_pass = injections / commands.swaps_between_sorts(injections, channels)
             passes = min(passes, _USUAL_SORTS / sorts_in_pass) if goal.exchange_rounds == "by size" else passes
             in_round = commands.commands_in_round(injections, channels)
             breadth = commands.breadth_for(goal, in_round, injections)

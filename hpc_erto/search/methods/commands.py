@@ -19,10 +19,11 @@ from hpc_erto.survey.arrays import array_keys, rows_of, stack
 
 _WALKS, _SCANS = 48, 2  # for each command; time grows with them, and S_r by tenths of a percent
 _ELECTRODES = 48  # in a scan, whose cost grows with them
-_SMALL = 200  # commands; a smaller design gets as many walks and scans in all, as it is more easily stuck
+_SMALL = 1000  # readings; a smaller design gets as many walks and scans in all, as it is more easily stuck
 _ALIKE = 0.3  # of the walks for a swap, which go to dipoles like the command's own
 _MOST_PASSES = 2  # of exchange, each through as many commands as there are
-_SORTS_IN_PASS, _FEWEST_SWAPS = 4, 100  # after which exchange starts again from the weakest
+_SORTS_IN_PASS = 4  # after which exchange starts again from the weakest
+_FEWEST_SWAPPED = 300  # readings between two sorts
 _LEAST_GAIN = 0.0025  # the share of the quality that exchange must gain between two sorts, for it to go on
 _STARTS = 16  # first links that a scan tries
 # More commands in a round make better use of BLAS, and were chosen without knowing of one another.
@@ -47,14 +48,14 @@ def commands_in_round(injections: int, channels: int) -> int:
 
 def breadth_for(goal: Goal, commands: int, budget: int) -> Breadth:
     """Return how widely to look for so many of a budget's commands."""
-    effort = goal.effort * commands * max(1.0, _SMALL / budget)
+    effort = goal.effort * commands * max(1.0, _SMALL / (budget * goal.rules.channels))
     walks, scans = (max(1, round(effort * each)) for each in (_WALKS, _SCANS))
     return Breadth(walks, goal.rules.channels, scans, _ELECTRODES)
 
 
-def swaps_between_sorts(commands: int) -> float:
+def swaps_between_sorts(commands: int, channels: int) -> float:
     """Return how many of the weakest commands exchange goes through at a time."""
-    return min(commands, max(commands / _SORTS_IN_PASS, _FEWEST_SWAPS))
+    return min(commands, max(commands / _SORTS_IN_PASS, _FEWEST_SWAPPED / channels))
 
 
 def passes(goal: Goal) -> int:
@@ -103,8 +104,9 @@ def design_commands(search: Search, state: State) -> State:
 def _exchange(search: Search, state: State, quality: float) -> State | None:
     """Return the state after one round of swaps among the weakest commands, or None once they gain too little."""
     commands, swaps = state.command_arrays(), int(state.counters.get("swaps", 0))
-    in_round = commands_in_round(len(commands), search.goal.rules.channels)
-    first = swaps % (in_round * max(1, round(swaps_between_sorts(len(commands)) / in_round)))
+    sizes = len(commands), search.goal.rules.channels
+    in_round = commands_in_round(*sizes)
+    first = swaps % (in_round * max(1, round(swaps_between_sorts(*sizes) / in_round)))
     if first < in_round:
         gain = quality - state.counters.get("sorted_at", 0.0) if swaps else np.inf
         if gain < _LEAST_GAIN * abs(quality) and search.goal.exchange_rounds == "by size":
