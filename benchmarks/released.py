@@ -4,7 +4,8 @@
 
 A name is a key of TARGETS. `slagdump` needs the folder that holds sites/slagdump3d.ohm. The release is taken from this
 checkout's history. Times are of the whole process with kernels cached, on idle cores. Today's runs have
-`design.stable = false`, which the release lacks, and are repeated with it on. A missed target gives status 1.
+`design.stable = false`, which the release lacks, and are repeated with it on. A missed target gives status 1. A job's
+row replaces its earlier one in docs/performance.md.
 """
 
 import argparse
@@ -19,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import REFERENCE_RATE, ROOT, command, design, flags, machine, site_job, table, warm_up
+from harness import REFERENCE_RATE, ROOT, command, design, flags, machine, publish_row, site_job, table, warm_up
 
 RELEASE = "3744b0a"
 LEAST_QUALITY = 0.995  # S_r over the release's
@@ -141,7 +142,7 @@ def compare(name: str, today: Version, release: Version, samples: Path | None) -
 
     ours, theirs = runs["today"], runs.get("released")
     return {
-        "job": name,
+        "job": f"`{name}`",
         "GFLOP/s": f"{rate / 1e9:.0f}",
         "s": f"{ours['wall']:.1f}",
         "planned s": f"{planned['estimated_seconds']:.1f}",
@@ -176,7 +177,7 @@ def main() -> None:
         release.prepare()
         for name in names:
             rows.append(compare(name, today, release, options.samples))
-            print(table(list(rows[0]), (row.values() for row in rows)), end="\n\n", flush=True)
+            publish_row("performance.md", "released", list(rows[-1]), list(rows[-1].values()))
     sys.exit(any(row["missed"] for row in rows))
 
 
