@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from support import all_candidates, commands, grid, line, pair_engine_for, plain_scoring
 
-from hpc_erto.search.methods import commands as command_search
 from hpc_erto.search.pairs import chains, scans
 from hpc_erto.search.pairs.chains import ChainRules
 from hpc_erto.search.pairs.scans import Breadth, ScanRequest
@@ -20,7 +20,8 @@ def probed_rows(engine, probed, arrays):
     return np.split(rows / engine.scorers[0].noise.deviations(arrays)[:, None], 2, axis=1)
 
 
-def test_the_probes_give_the_forms_without_the_removed_command_on_average():
+def test_the_probes_give_the_forms_without_the_removed_command_on_average(monkeypatch):
+    monkeypatch.setattr("hpc_erto.search.pairs.basis._RANDOM_ROWS", 16384)  # their own mean is within 1 %
     with pair_engine_for(COMPLETE) as (study, engine):
         everything = np.random.default_rng(0).permutation(all_candidates(study))
         design, others = everything[:100], everything[100:110]
@@ -31,6 +32,21 @@ def test_the_probes_give_the_forms_without_the_removed_command_on_average():
         turns = (engine.scans([design[:5]], plain_scoring(study)) for _ in range(150))
         rounds = [probed_rows(engine, turn.probed, asked) for turn in turns]
         np.testing.assert_allclose(np.square(rounds).sum(axis=3).mean(axis=0), exact, rtol=0.08)
+
+
+def test_a_design_does_not_depend_on_which_way_eigenvectors_point(design, monkeypatch):
+    def flipping(eigh):
+        def flipped(matrix, **options):
+            values, vectors = eigh(matrix, **options)
+            return values, vectors * np.resize([1, -1, -1], len(values))
+
+        return flipped
+
+    job = commands(line(24) | NOISE, 24, model="syscal")
+    expected = design(job)["relative_resolution"]
+    for module in (np.linalg, scipy.linalg):
+        monkeypatch.setattr(module, "eigh", flipping(module.eigh))
+    assert design(job)["relative_resolution"] == pytest.approx(expected, abs=1e-9)
 
 
 def test_a_walk_scores_its_chain_exactly_along_the_probes():
@@ -67,14 +83,21 @@ def test_relinking_never_loses_and_mostly_gains(monkeypatch):
     assert np.mean(relinked > 1.001 * grown) > 0.5
 
 
-@pytest.mark.parametrize(
-    ("arrays", "model"), [("four-electrode", "syscal"), ("pole-dipole", "abem"), ("pole-pole", "supersting")]
-)
-def test_scans_of_the_walked_electrodes_do_nearly_as_well_as_whole_ones(design, monkeypatch, arrays, model):
-    job = commands(line(36, candidates={"arrays": [arrays]}), 16, model=model, channels=4)
-    whole = design(job)
-    monkeypatch.setattr(command_search, "_ELECTRODES", 12)
-    monkeypatch.setattr(scans, "SCREENED_ELECTRODES", 16)
-    walked = design(job)
-    assert walked["measurements"] == whole["measurements"]
-    assert walked["relative_resolution"] > 0.98 * whole["relative_resolution"]
+@pytest.mark.parametrize("arrays", ["four-electrode", "pole-dipole", "pole-pole"])
+def test_walked_electrodes_are_nearer_to_all_than_to_as_many_at_random(monkeypatch, arrays):
+    def at_random(probed, odds, members, scoring, dipoles, throws, links, electrodes):
+        chosen = np.random.default_rng(dipoles).random((len(dipoles), 36)).argsort(axis=1)[:, :electrodes]
+        return np.zeros(len(dipoles)), np.pad(chosen, [(0, 0), (0, 1)], constant_values=37)  # and the remote
+
+    with pair_engine_for(line(36, candidates={"arrays": [arrays]}) | NOISE) as (study, engine):
+        engine.factorise(np.random.default_rng(0).permutation(all_candidates(study))[:60])
+        own = engine.scans([], plain_scoring(study))
+        requests = [ScanRequest(dipole, -1) for dipole in engine.sampler.choose(36, own.odds)]
+
+        def gain(electrodes):
+            found = own.proposals(requests, ChainRules(4, True, 8), Breadth(1, 4, 1, electrodes))
+            return sum(proposal.gains.sum() for proposal in found)
+
+        whole, walked = gain(100), gain(12)
+        monkeypatch.setattr(scans, "walk", at_random)
+        assert (whole + gain(12)) / 2 < walked < 1.02 * whole

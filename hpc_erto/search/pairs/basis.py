@@ -13,6 +13,7 @@ from hpc_erto.resolution.subspace import Bases
 from hpc_erto.resolution.subspace_iteration import inner_products
 
 _ROWS = 512  # of a task
+_RANDOM_ROWS = 1024
 _LEAST_WEIGHT = 1e-9  # of the largest; directions outside a target weigh next to nothing, but cannot be scaled by 0
 
 
@@ -22,6 +23,22 @@ class Basis(NamedTuple):
     right: np.ndarray  # (cells, rank), shared
     damping: np.ndarray
     signs: np.ndarray  # rising; all 1 unless the constraint is a roughness
+    # (any, rank), shared, with a covariance of I. Rounding decides which way an eigenvector points, and these turn with
+    # it, so that a search draws the same directions on any machine.
+    random_rows: np.ndarray
+
+
+def _random_rows(ranks: Ranks, projection: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """Return seeded random signs along the projection's columns, in the coordinates that the rows of `turn` give."""
+    facing = np.where(np.random.default_rng(0).standard_normal(len(projection)) @ projection < 0, -1.0, 1.0)
+    rows = ranks.shared((_RANDOM_ROWS, len(turn)))
+
+    def draw(span: slice) -> None:
+        signs = np.random.default_rng(span.start).choice([-1.0, 1.0], rows[span].shape)
+        multiply(rows[span], signs * facing, turn.T)
+
+    ranks.on_node(draw, spans(_RANDOM_ROWS, 64))
+    return rows
 
 
 def turned(ranks: Ranks, bases: Bases, weights: np.ndarray, damping: float) -> Basis:
@@ -56,5 +73,6 @@ def turned(ranks: Ranks, bases: Bases, weights: np.ndarray, damping: float) -> B
         result[rows] /= np.sqrt(sizes)
 
     ranks.fill(turn, spans(len(right), _ROWS // 2), result.__getitem__)
+    random_rows = _random_rows(ranks, projection, metric)
     ranks.release(metric)
-    return Basis(result, damping / sizes, np.where(values < -sizes / 2, -1.0, 1.0))
+    return Basis(result, damping / sizes, np.where(values < -sizes / 2, -1.0, 1.0), random_rows)

@@ -61,6 +61,7 @@ class PairEngine(Engine):
     def release(self) -> None:
         for scorer in self.scorers:
             scorer.slices.release()
+            self.ranks.release(scorer.random_rows)
         self.ranks.release(self._pool_memory)
         self.ranks.release(self._probed.products)
         del self._pool_memory, self._probed

@@ -108,6 +108,6 @@ def relinked(scan: DipoleScan, scoring: Scoring, work: Workspace, links: np.ndar
     electrodes = [links[0, 0]]
     for end, new in links.tolist():
         electrodes.insert(len(electrodes) if end == electrodes[-1] else 0, new)
-    path = np.array(electrodes)
+    path = np.array(min(electrodes, electrodes[::-1]))  # rounding has decided from which end the chain grew
     _relink(scan, scoring, work, path, path.copy())
     return work.links[: len(links)], work.gains[: len(links), [0, 0]]

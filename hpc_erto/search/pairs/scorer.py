@@ -33,6 +33,7 @@ class ScenarioScorer:
         """`codes` gives each pair of electrodes its row of S."""
         self.slices, self._codes, self.noise, self._weight, self._damping = slices, codes, noise, weight, damping
         self._metric, self._dampings = weight * basis.signs, basis.damping
+        self.random_rows = basis.random_rows
         self._whole = float(self._metric @ (1 / basis.damping))
 
     def _located(self, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,17 +96,16 @@ class ScenarioScorer:
         """Return the (pairs, 2 · PROBES) products SΩ and SΨ of `walks`, for B + FᵀF with the rows F of `removed`.
 
         A sum of the design's rows and of the damping's, with random signs, has the covariance B⁻¹. So B times that is a
-        probe Ω, and B times plain random signs is a probe Ψ. Directions of a negative metric are left out.
+        probe Ω, and B times a plain random row is a probe Ψ. Directions of a negative metric are left out.
         """
-        (codes, scales), shape = self._located(design), (PROBES, self.slices.rank)
-
-        def signs(*shape: int) -> np.ndarray:
-            return 2.0 * random.integers(2, size=shape, dtype=np.int8) - 1
-
-        sums = self.slices.summed_in_turn(codes, scales * signs(len(design)), PROBES)
-        for_v = sums + signs(*shape) * np.sqrt(self._dampings / PROBES)
-        for_u = signs(*shape) * np.sqrt(self._metric.clip(0) / PROBES)
-        shares = np.vstack([signs(PROBES, len(removed)) / PROBES**0.5, for_u @ removed.T])
+        codes, scales = self._located(design)
+        sums = self.slices.summed_in_turn(codes, scales * random.choice([-1.0, 1.0], len(design)), PROBES)
+        drawn = self.random_rows[random.choice(len(self.random_rows), (2, PROBES), replace=False)] / PROBES**0.5
+        for_v, for_u = sums + drawn[0] * np.sqrt(self._dampings), drawn[1] * np.sqrt(self._metric.clip(0))
+        facing = np.sign(removed @ self.random_rows[0])  # the rows of F come from eigenvectors too
+        shares = np.vstack(
+            [random.choice([-1.0, 1.0], (PROBES, len(removed))) * facing / PROBES**0.5, for_u @ removed.T]
+        )
         return self.slices.along(self.slices.solved(np.vstack([for_v, for_u])) + shares @ removed)
 
     def describe(
