@@ -35,7 +35,7 @@ _USUAL_READINGS = 20  # for each electrode, where the budget is a wanted S_r
 _CONVENTIONAL_READINGS = 25  # the most for each electrode
 _TRIED_SURVEYS, _TRIED_READINGS = 18, 12  # conventional ones in the subspace; their readings over those of one
 _PER_SCAN, _PER_LINK_AND_ELECTRODE, _PER_DRAW = 8e-4, 4e-8, 1.5e-5  # seconds on one core
-_SERIAL_PER_ROUND, _SERIAL_PER_CHANGE, _SERIAL_PER_READING = 6e-3, 1.3e-4, 2e-4  # from critical paths on 16 ranks
+_SERIAL_PER_ROUND, _SERIAL_PER_CHANGE, _SERIAL_PER_READING = 6e-3, 1.3e-4, 2e-4  # rough; not fitted to a critical path
 _SKETCH_TRIALS = 3  # of a damping
 _ROW_EFFICIENCY = 0.3  # of forming rows from the factors
 
