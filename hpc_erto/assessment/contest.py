@@ -19,10 +19,8 @@ from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.search.selection import Selection, started_from
 from hpc_erto.survey.sequence import Sequence
 
-_MOST_TRIES, _SETTLED = (
-    5,
-    0.05,
-)  # for the size at which a conventional survey draws level; a last change in its logarithm
+_MOST_TRIES = 5  # for the size at which a conventional survey draws level
+_SETTLED = 0.05  # the change in the logarithm of that size at which the tries end
 _REPEATS = (1, 8, MOST_REPEATS)  # tried in turn; a few are mostly enough, and cost less to factorise
 _CLOSE = 0.01  # a lead in quality that the search's subspace may have misjudged
 

@@ -71,13 +71,15 @@ def within(limits: Limits, a: int, b: int, m: int, n: int) -> bool:
     for k in range(3):
         square += (g[a, m, k] - g[a, n, k]) ** 2 + (g[b, m, k] - g[b, n, k]) ** 2
         square += (g[m, a, k] - g[m, b, k]) ** 2 + (g[n, a, k] - g[n, b, k]) ** 2
-    return square <= (limits.max_error * _TIE * resistance) ** 2 and _is_listed(limits.listed, a, b, m, n)
+    is_steady = square <= (limits.max_error * _TIE * resistance) ** 2
+    return is_steady and (not len(limits.listed) or is_among(limits.listed, a, b, m, n))
 
 
 @helper
-def _is_listed(keys: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
+def is_among(keys: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
+    """Return whether an array, in any polarity and either way round, has one of these sorted keys."""
     if not len(keys):
-        return True
+        return False
     one, other = np.int64(min(a, b)) << 16 | max(a, b), np.int64(min(m, n)) << 16 | max(m, n)
     key, low, high = min(one, other) << 32 | max(one, other), 0, len(keys) - 1
     while low < high:

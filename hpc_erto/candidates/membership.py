@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.candidates.complete import Scope, interleaved
-from hpc_erto.candidates.limits import Limits, within
+from hpc_erto.candidates.limits import Limits, is_among, within
 from hpc_erto.candidates.patterns import Stencil, fits
 from hpc_erto.candidates.stability import NO_TEST, Stability, is_stable
 from hpc_erto.parallel.jit import helper, kernel
@@ -68,14 +68,7 @@ def is_candidate(members: Membership, a: int, b: int, m: int, n: int) -> bool:
 @helper
 def is_free(members: Membership, taken: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
     """Return whether an array is a candidate whose key is not among the sorted ones that are `taken`."""
-    if not is_candidate(members, a, b, m, n):
-        return False
-    current, potential = min(a, b) << 16 | max(a, b), min(m, n) << 16 | max(m, n)
-    key, low, high = min(current, potential) << 32 | max(current, potential), 0, len(taken)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if taken[middle] < key else (low, middle)
-    return low == len(taken) or taken[low] != key
+    return is_candidate(members, a, b, m, n) and not is_among(taken, a, b, m, n)
 
 
 @helper
