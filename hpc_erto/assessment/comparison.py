@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 from hpc_erto.assessment.certificate import Certificate, certify
-from hpc_erto.assessment.contest import Parity, Rival, Rivals, parity
+from hpc_erto.assessment.contest import Parity, Rivals, parity
 from hpc_erto.assessment.scores import ExpectedErrors, Scored, expected_errors, score, score_in_subspace
 from hpc_erto.formats.summary import KindFigures
 from hpc_erto.resolution.prior import Prior
 from hpc_erto.resolution.study import Study
 from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.search.engine import Engine
+from hpc_erto.search.engine import Engine, Rating
 from hpc_erto.search.selection import Selection
 from hpc_erto.survey.arrays import stack
 from hpc_erto.survey.sequence import Sequence
@@ -34,26 +34,30 @@ class Assessment:
     saving: float = 0.0  # the share of a change's expected error that an aimed design saves on the sequence in use
 
 
-def _outclassed(rivals: Rivals, study: Study, engine: Engine) -> list[Rival]:
-    """Return the single kinds that the search's subspace finds so far behind that they need no exact figures."""
+def _outclassed(rivals: Rivals, study: Study, engine: Engine) -> dict[str, Rating]:
+    """Return the ratings of the kinds that are so far behind in the subspace that they need no exact figures."""
     if rivals.best is None or study.scenario.model.cells.count < EXACT_BELOW or study.problem.prior.aim:
-        return []
+        return {}
     least = engine.quality(rivals.best.survey.arrays) - _CLOSE_RIVAL
-    seen = [rival for rival in rivals.by_kind.values() if engine.symmetry.keeps(rival.survey.arrays)]
-    return [rival for rival in seen if engine.quality(rival.survey.arrays) < least]
+    surveys = {kind: rival.survey.arrays for kind, rival in rivals.by_kind.items()}
+    ratings = {kind: engine.rating(arrays) for kind, arrays in surveys.items() if engine.symmetry.keeps(arrays)}
+    return {kind: rating for kind, rating in ratings.items() if rating.quality < least}
 
 
-def _estimated(survey: Sequence, by_error: bool, studies: list[Study], engine: Engine, runtime: Runtime) -> KindFigures:
+def _estimated(survey: Sequence, rating: Rating, by_error: bool, studies: list[Study], runtime: Runtime) -> KindFigures:
     if not by_error:
-        return {**score_in_subspace(studies[0], survey, engine), "from_subspace": True}
-    error = studies[0].problem.prior.error_at(engine.quality(survey.arrays))
+        return {**score_in_subspace(studies[0], survey, rating), "from_subspace": True}
+    error = studies[0].problem.prior.error_at(rating.quality)
     return {**score(studies, survey, runtime).figures, "expected_error": error, "from_subspace": True}
 
 
 def compare(
-    sequence: Sequence, rivals: Rivals, studies: list[Study], runtime: Runtime, engine: Engine | None = None
+    sequence: Sequence, rivals: Rivals, outclassed: dict[str, Rating], studies: list[Study], runtime: Runtime
 ) -> Assessment:
-    """Return the sequence's figures beside those of its rivals, of which the exact figures pick the best."""
+    """Return the sequence's figures beside those of its rivals, of which the exact figures pick the best.
+
+    The kinds that are `outclassed` keep those ratings.
+    """
     recipes, by_error = rivals.recipes, rivals.recipes.goal.objective == "error"
     if rivals.best is None:
         surveys = [sequence, studies[0].candidates.space.sequence(stack([]))]
@@ -61,9 +65,8 @@ def compare(
         own_errors, prior = expected_errors(studies, surveys, runtime)
         return Assessment(own, nothing, own_errors, prior, [], (0, 0.0), {})
     rows: dict[int, KindFigures] = {}
-    if engine is not None:
-        for rival in _outclassed(rivals, studies[0], engine):
-            rows[id(rival)] = _estimated(rival.survey, by_error, studies, engine, runtime)
+    for kind, rating in outclassed.items():
+        rows[id(rivals.by_kind[kind])] = _estimated(rivals.by_kind[kind].survey, rating, by_error, studies, runtime)
     others = (rival for rival in rivals.by_kind.values() if rival is not rivals.best and id(rival) not in rows)
     entrants = [rivals.best, *others]
     own, *scores = (score(studies, survey, runtime) for survey in [sequence, *(rival.survey for rival in entrants)])
@@ -96,8 +99,9 @@ def assess(selection: Selection, rivals: Rivals, studies: list[Study], runtime: 
     with runtime.stage("evaluation"):
         level = parity(rivals, selection.sequence, selection.search.engine)
         saving = _saving(selection, studies[0].problem.prior)
+        outclassed = _outclassed(rivals, studies[0], selection.search.engine)
     with runtime.stage("bound"):
         certificate = certify(selection, studies[0], runtime)
     with runtime.stage("evaluation"):
-        compared = compare(selection.sequence, rivals, studies, runtime, selection.search.engine)
+        compared = compare(selection.sequence, rivals, outclassed, studies, runtime)
     return replace(compared, parity=level, certificate=certificate, saving=saving)

@@ -9,7 +9,7 @@ from hpc_erto.formats.summary import SurveyFigures
 from hpc_erto.resolution.posterior import expected_error, posterior_deviations
 from hpc_erto.resolution.study import Study, weighted
 from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.search.engine import Engine
+from hpc_erto.search.engine import Rating
 from hpc_erto.survey.arrays import distinct
 from hpc_erto.survey.sequence import Sequence
 
@@ -56,11 +56,9 @@ def score(studies: list[Study], sequence: Sequence, runtime: Runtime) -> Scored:
     return Scored(sequence, resolutions[0], list(map(partial(_figures, sequence), means, relatives)), overall)
 
 
-def score_in_subspace(study: Study, sequence: Sequence, engine: Engine) -> SurveyFigures:
+def score_in_subspace(study: Study, sequence: Sequence, rating: Rating) -> SurveyFigures:
     """Return a sequence's figures as far as the subspace of a search for S_r sees them."""
-    return _figures(
-        _distinct(study, sequence), engine.mean_resolution(sequence.arrays), engine.quality(sequence.arrays)
-    )
+    return _figures(_distinct(study, sequence), rating.mean_resolution, rating.quality)
 
 
 def expected_errors(studies: list[Study], surveys: list[Sequence], runtime: Runtime) -> list[ExpectedErrors]:

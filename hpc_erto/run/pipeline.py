@@ -54,5 +54,5 @@ def evaluate(site: Site, sequence: Sequence, runtime: Runtime) -> Evaluation:
     studies = [study(site, scenario, runtime) for scenario in site.scenarios]
     with runtime.stage("evaluation"):
         rivals = exact_rivals(Recipes(studies[0], site.procedure, site.goal), len(site.base.kept), studies, runtime)
-        assessment = compare(sequence, rivals, studies, runtime)
+        assessment = compare(sequence, rivals, {}, studies, runtime)
     return evaluation(site, studies, assessment, sequence, runtime)

@@ -1,5 +1,6 @@
 """What the selection methods ask of an engine. `tables` and `pairs` each have one."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -27,6 +28,13 @@ class RoundSizes(NamedTuple):
     least_gain: float  # the share of S_r that a round of exchange must gain for another to follow
 
 
+class Rating(NamedTuple):
+    """A rating is what the subspace sees of a survey."""
+
+    quality: float
+    mean_resolution: float  # of R_jj, where the quality is S_r
+
+
 class Engine(ABC):
     """An engine scores candidates against a design. Every rank must call its methods.
 
@@ -43,6 +51,7 @@ class Engine(ABC):
         self.blocks = self.symmetry.order
         # What the mathematics has asked for, to set beside the times. Summaries call dipole scans "looks".
         self.work: dict[str, float] = {"table_flops": 0, "scoring_passes": 0, "selection_bytes": 0, "looks": 0}
+        self._ratings: dict[tuple[bytes, float], Rating] = {}
 
     def keep_to(self, stability: Stability) -> None:
         """From now on, offer only the candidates that pass this test."""
@@ -56,13 +65,19 @@ class Engine(ABC):
     def factorise(self, arrays: np.ndarray) -> float:
         """Make these arrays the design, and return its S_r."""
 
-    @abstractmethod
+    def rating(self, arrays: np.ndarray, repeats: float = 1.0) -> Rating:
+        """Return the rating of any distinct arrays that are each measured so many times. The design stays as it is."""
+        key = hashlib.sha256(arrays.astype(np.int32).tobytes()).digest(), repeats
+        if key not in self._ratings:
+            self._ratings[key] = self._rate(arrays, repeats)
+        return self._ratings[key]
+
     def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
-        """Return the quality of any distinct arrays that are each measured so many times."""
+        """Return the quality of `rating`."""
+        return self.rating(arrays, repeats).quality
 
     @abstractmethod
-    def mean_resolution(self, arrays: np.ndarray) -> float:
-        """Return the mean of R_jj that the subspace sees of any distinct arrays, where the quality is S_r."""
+    def _rate(self, arrays: np.ndarray, repeats: float) -> Rating: ...
 
     def can_score(self, arrays: np.ndarray) -> np.ndarray:
         """Return a flag for each candidate whose pairs of electrodes the engine holds."""
@@ -98,4 +113,4 @@ class Engine(ABC):
 
     @abstractmethod
     def release(self) -> None:
-        """Free the engine's shared memory."""
+        """Free the engine's shared memory, after which it can rate and score nothing."""

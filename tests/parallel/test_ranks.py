@@ -38,6 +38,17 @@ def test_ranks_agree(design, tmp_path, name, ranks):
 
 
 @pytest.mark.long
+def test_ranks_rate_outclassed_kinds_before_the_tables_are_freed(design, monkeypatch, tmp_path):
+    program = "from hpc_erto import cli; from hpc_erto.assessment import comparison as c; c.EXACT_BELOW = 0; cli.main()"
+    path = write_job(tmp_path / "job.toml", line(24))
+    done = run("design", path, "-o", tmp_path / "out", "--json", ranks=2, program=script(program))
+    assert done.returncode == 0, done.stderr
+    monkeypatch.setattr("hpc_erto.assessment.comparison.EXACT_BELOW", 0)
+    for kind, row in design(line(24))["conventional_by_array"].items():
+        assert json.loads(done.stdout)["conventional_by_array"][kind] == pytest.approx(row)
+
+
+@pytest.mark.long
 def test_several_nodes_and_short_messages(design, tmp_path):
     """Three ranks told that they are on two nodes, with every message cut into pieces."""
     program = """

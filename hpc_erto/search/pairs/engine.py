@@ -1,6 +1,5 @@
 """Scoring by scans of single current dipoles, with S and B in place of the pair tables."""
 
-import hashlib
 from itertools import product
 
 import numpy as np
@@ -9,7 +8,7 @@ from hpc_erto.candidates.membership import Membership
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.parallel.threads import spans
 from hpc_erto.resolution.problem import Problem
-from hpc_erto.search.engine import Engine, RoundSizes, Timer
+from hpc_erto.search.engine import Engine, Rating, RoundSizes, Timer
 from hpc_erto.search.goal import Budget
 from hpc_erto.search.pairs.chains import ChainRules
 from hpc_erto.search.pairs.dipoles import DipoleSampler
@@ -50,7 +49,6 @@ class PairEngine(Engine):
         self._codes, self._members = codes, members
         self._design, self._quality = stack([]), 0.0
         self._trail: list[np.ndarray] = []  # the design that B was built for, then the arrays of each update
-        self._rated: dict[tuple[bytes, float], np.ndarray] = {}  # the figures of the surveys that were asked about
         self._pool_memory = ranks.shared((0,))
         self._probed = Probed(
             ranks.shared((len(scorers), int(codes.max()) + 1, 2 * PROBES), np.float32), codes,
@@ -83,17 +81,9 @@ class PairEngine(Engine):
         """Return whether B should be built anew, rather than updated for so many changes."""
         return sum(map(len, self._trail[1:])) + changes > REBUILD_AFTER * self.rank
 
-    def _figures(self, arrays: np.ndarray, repeats: float) -> np.ndarray:
-        key = hashlib.sha256(arrays.astype(np.int32).tobytes()).digest(), repeats
-        if key not in self._rated:
-            self._rated[key] = np.sum([scorer.figures(arrays, False, repeats) for scorer in self.scorers], axis=0)
-        return self._rated[key]
-
-    def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
-        return float(self._figures(arrays, repeats)[0])
-
-    def mean_resolution(self, arrays: np.ndarray) -> float:
-        return float(self._figures(arrays, 1.0)[1]) / len(self.problem.comprehensive)
+    def _rate(self, arrays: np.ndarray, repeats: float) -> Rating:
+        quality, trace = np.sum([scorer.figures(arrays, False, repeats) for scorer in self.scorers], axis=0).tolist()
+        return Rating(quality, trace / len(self.problem.comprehensive))
 
     def can_score(self, arrays: np.ndarray) -> np.ndarray:
         return four_pairs(self._codes, arrays).min(axis=1) >= 0

@@ -18,7 +18,7 @@ from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.resolution.constraint import by_cell
 from hpc_erto.resolution.problem import ListedProblem
 from hpc_erto.resolution.subspace import Subspace
-from hpc_erto.search.engine import Engine, RoundSizes, Timer
+from hpc_erto.search.engine import Engine, Rating, RoundSizes, Timer
 from hpc_erto.search.goal import Budget
 from hpc_erto.search.pool import Pool, PoolTables
 from hpc_erto.search.scoring import BANNED, Scoring
@@ -69,14 +69,20 @@ class TableEngine(Engine):
     def round_sizes(self, budget: Budget) -> RoundSizes:
         return table_round_sizes(self.blocks, self.rows, self.rank, self.problem.candidates, budget)
 
-    def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
-        leaders = distinct(self.symmetry.lead(arrays))
-        return self.factorise(leaders, None if repeats == 1 else np.full(len(leaders), repeats))
+    def _rate(self, arrays: np.ndarray, repeats: float) -> Rating:
+        leaders, damping = distinct(self.symmetry.lead(arrays)), self.problem.constraint.damping
+        amounts = repeats * self.symmetry.images(leaders)
 
-    def mean_resolution(self, arrays: np.ndarray) -> float:
-        self.quality(arrays)
-        unresolved = self.problem.constraint.damping * np.einsum("bij,bij->", self._factors, self._factors)
-        return float(self.blocks * self.rank - unresolved) / self.symmetry.cells.shape[1]
+        def resolved(block: int) -> list[float]:
+            factor, metric = (
+                self.inverse_factor(self.sensitivities.rows(leaders, block, amounts)),
+                self.objective[block],
+            )
+            unresolved = np.vdot(factor, times_lower(metric, factor, transposed=True).T), np.vdot(factor, factor)
+            return [np.trace(metric) - damping * unresolved[0], self.rank - damping * unresolved[1]]
+
+        quality, trace = np.sum(self.ranks.map(resolved, range(self.blocks)), axis=0).tolist()
+        return Rating(quality, trace / self.symmetry.cells.shape[1])
 
     def prepare_scoring(self) -> None:
         self.build_tables()
@@ -216,3 +222,4 @@ class TableEngine(Engine):
         self.tables.release()
         for array in self._squares:
             self.ranks.release(array)
+        del self._squares, self.objective, self._factors, self._metrics, self._tabled_factors, self._tabled_metrics
