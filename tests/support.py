@@ -64,8 +64,12 @@ def write_job(path, job):
             return "{ " + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + " }"
         return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
 
-    sections = (f"[{name}]\n" + "".join(f"{k} = {toml(v)}\n" for k, v in keys.items()) for name, keys in job.items())
-    path.write_text("\n".join(sections))
+    def section(name, keys):
+        if isinstance(keys, list):
+            return "\n".join(section(f"[{name}]", each) for each in keys)
+        return f"[{name}]\n" + "".join(f"{key} = {toml(value)}\n" for key, value in keys.items())
+
+    path.write_text("\n".join(section(name, keys) for name, keys in job.items()))
     return path
 
 
@@ -136,7 +140,7 @@ def engine_for(job, make_tables=CpuTables):
 def pair_engine_for(job, listed=True, device="cpu"):
     with running(device) as runtime:
         site, runtime = untruncated(job).without_symmetry(), replace(runtime, algorithms=Algorithms(False, listed))
-        studies = [pipeline.study(site, scenario, runtime) for scenario in site.scenarios]
+        studies = pipeline.study_all(site, runtime)
         yield studies[0], pair_engine(studies, site.goal, studies[0].candidates.base, runtime)
 
 
@@ -146,6 +150,16 @@ def script(*lines):
 
 
 AS_IF_LARGE = "from hpc_erto.planning import algorithms; algorithms.LARGEST_LISTED = algorithms.LARGEST_TABLES = 0"
+
+
+def as_nodes(count):
+    """Lines that tell the ranks of one machine that they are dealt to so many nodes."""
+    return f"""
+from mpi4py import MPI
+from hpc_erto import api
+from hpc_erto.parallel.mpi import MpiRanks
+api.connect = lambda: MpiRanks(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % {count}))
+"""
 
 
 def commands(job, injections, **instrument):

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_erto.formats.summary import SurveyFigures
 from hpc_erto.resolution.posterior import expected_error, posterior_deviations
-from hpc_erto.resolution.study import Study, weighted
+from hpc_erto.resolution.study import Study, resolutions, weighted
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.engine import Rating
 from hpc_erto.survey.arrays import distinct
@@ -49,11 +49,11 @@ def _figures(sequence: Sequence, mean: float, relative: float) -> SurveyFigures:
 def score(studies: list[Study], sequence: Sequence, runtime: Runtime) -> Scored:
     """Return the resolution of a sequence, in which repeats and reciprocals count once."""
     sequence = _distinct(studies[0], sequence)
-    resolutions = [study.resolution(sequence.arrays, runtime) for study in studies]
-    means = [float(resolution.mean()) for resolution in resolutions]
-    relatives = [study.relative(resolution) for study, resolution in zip(studies, resolutions, strict=True)]
+    found = resolutions(studies, sequence.arrays, runtime)
+    means = [float(resolution.mean()) for resolution in found]
+    relatives = list(map(Study.relative, studies, found))
     overall = _figures(sequence, weighted(studies, means), weighted(studies, relatives))
-    return Scored(sequence, resolutions[0], list(map(partial(_figures, sequence), means, relatives)), overall)
+    return Scored(sequence, found[0], list(map(partial(_figures, sequence), means, relatives)), overall)
 
 
 def score_in_subspace(study: Study, sequence: Sequence, rating: Rating) -> SurveyFigures:
@@ -64,7 +64,7 @@ def score_in_subspace(study: Study, sequence: Sequence, rating: Rating) -> Surve
 def expected_errors(studies: list[Study], surveys: list[Sequence], runtime: Runtime) -> list[ExpectedErrors]:
     """Return the expected errors after each of the surveys, in which repeats and reciprocals count once."""
     arrays, priors = [distinct(survey.arrays) for survey in surveys], [study.problem.prior for study in studies]
-    deviations = [posterior_deviations(study.problem, arrays, runtime) for study in studies]
+    deviations = runtime.on_teams(lambda study, team: posterior_deviations(study.problem, arrays, team), studies)
 
     def errors(row: int) -> ExpectedErrors:
         each = list(map(expected_error, priors, (values[row] ** 2 for values in deviations)))

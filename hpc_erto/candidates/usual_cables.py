@@ -48,6 +48,9 @@ class Track(NamedTuple):
         count stations of a member's own role, so a pattern keeps its order wherever the roles are.
         """
         count = len(self.current.electrodes)
+        if all(map(np.array_equal, self.current, self.potential)):  # the usual case, and far quicker
+            rows = np.arange(count)[:, None] + steps
+            return np.where((rows >= 0) & (rows < count), self.current.electrodes[rows % count], -1).astype(np.int32)
         found = np.full((count, len(steps)), -1, np.int32)
         for sign, track in ((1, self), (-1, self.reversed())):
             stations, rows, step, starts = track.current, np.arange(count)[::sign], 0, np.arange(count)

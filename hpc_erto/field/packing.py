@@ -171,12 +171,15 @@ def pack(sequence: Sequence, rules: ChannelRules, reciprocity: bool = True) -> S
     if rules.channels == 1:
         return in_given_order(sequence, rules)
     readings, remote = _readings(sequence), sequence.electrodes
-    commands = _fewest(readings, rules, remote)
-    if reciprocity:
-        # A reading and its reciprocal must stay so, and each remote has its own terminal.
-        once = np.bincount(sequence.normals, minlength=len(sequence)) == 1
-        reversible = np.flatnonzero(once & ~sequence.using([remote, remote + 1, *rules.one_way]))
-        commands = min(commands, _greedy(readings, rules, remote, set(reversible.tolist())), key=len)
+    if not reciprocity:
+        return _rearranged(sequence, _fewest(readings, rules, remote))
+    # A reading and its reciprocal must stay so, and each remote has its own terminal.
+    once = np.bincount(sequence.normals, minlength=len(sequence)) == 1
+    reversible = np.flatnonzero(once & ~sequence.using([remote, remote + 1, *rules.one_way]))
+    commands = _greedy(readings, rules, remote, set(reversible.tolist()))
+    by_dipole = np.unique(np.sort(sequence.terminals[:, :2]) @ [2**16, 1], return_counts=True)[1]
+    if (-(-by_dipole // rules.channels)).sum() <= len(commands):  # or else no packing without reciprocity is as short
+        commands = min(_fewest(readings, rules, remote), commands, key=len)
     return _rearranged(sequence, commands)
 
 

@@ -91,11 +91,11 @@ class PetscSolver(Solver):
     name = "petsc"
 
     def __init__(self, ranks: Ranks) -> None:
-        if ranks.size > 1 and PETSc.COMM_WORLD.size != ranks.size:
+        if PETSc.COMM_WORLD.size < ranks.size:
             raise ImportError("it was built with another MPI than the one that mpi4py loads")
         self._ranks = ranks
         self._distributed = ranks.size > 1 and PETSc.Sys.hasExternalPackage("scalapack")
-        self._communicator = PETSc.COMM_WORLD if self._distributed else PETSc.COMM_SELF
+        self._communicator = PETSc.Comm(ranks.communicator) if self._distributed else PETSc.COMM_SELF
         self.dense_library = "scalapack" if self._distributed else "petsc"
 
     def _padded(self, count: int) -> int:

@@ -20,13 +20,17 @@ DenseLibrary = Literal["scipy", "petsc", "scalapack"]
 
 
 class Solver:
-    """This solver factorises through SciPy. Every rank must call its first two methods."""
+    """This solver factorises through SciPy. Every rank must call the methods for dense matrices."""
 
     name = "scipy"
     dense_library: DenseLibrary = "scipy"
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
+
+    def on(self, team: Ranks) -> "Solver":
+        """Return the same kind of solver for some of the ranks."""
+        return type(self)(team)
 
     def inverse_diagonals(self, system: MatrixRows, blocks: int, size: int, right: list[Any] | None) -> np.ndarray:
         """Return diag(system(b)⁻¹ · right[b]) as (blocks, size), with NaN where a block is not definite.

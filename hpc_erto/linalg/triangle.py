@@ -15,14 +15,18 @@ from hpc_erto.parallel.ranks import Ranks, deal
 from hpc_erto.parallel.threads import spans
 
 HEIGHT = 256  # of a panel: taller ones suit dgemm, lower ones waste less above the diagonal
-_WIDTH = 1024  # of a task's tile
+_WIDEST, _TILES_IN_ROW = 1024, 8  # a task's tile is as wide as leaves a long row so many
 # The most that a diagonal entry times that of the inverse may be in float32. Figures then keep about four digits.
 _WORST_IN_SINGLE = 2e3
 
 
+def _tile_width(size: int) -> int:
+    return min(_WIDEST, HEIGHT * max(1, size // (HEIGHT * _TILES_IN_ROW)))
+
+
 def tile_sizes(size: int) -> list[int]:
     """Return the entries of each task of a matrix, the largest first."""
-    tiles = ((rows, columns) for rows in spans(size, HEIGHT) for columns in spans(rows.stop, _WIDTH))
+    tiles = ((rows, columns) for rows in spans(size, HEIGHT) for columns in spans(rows.stop, _tile_width(size)))
     return sorted(((rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in tiles), reverse=True)
 
 
@@ -41,7 +45,7 @@ class Triangle:
     def __init__(self, ranks: Ranks, size: int, dtype: type = np.float64) -> None:
         self.ranks, self.size, self.dtype = ranks, size, dtype
         self._rounded = dtype == np.float32  # its entries have been held in float32
-        self.spans = spans(size, HEIGHT)
+        self.spans, self._width = spans(size, HEIGHT), _tile_width(size)
         # Dealt from the widest panel on, so that the odd ones are narrow.
         self._holders = [(deal(n, ranks.nodes), span) for n, span in enumerate(reversed(self.spans))]
         own = [span for node, span in self._holders if node == ranks.node]
@@ -61,7 +65,7 @@ class Triangle:
             (rows, columns, panel[:, columns])
             for rows, panel in self._panels
             if rows.start >= below
-            for columns in spans(rows.stop, _WIDTH)
+            for columns in spans(rows.stop, self._width)
         ]
         return sorted(tiles, key=lambda tile: -tile[2].size)
 
@@ -87,7 +91,9 @@ class Triangle:
         self.ranks.on_node(take, [panel for rows, panel in self._panels if rows == span])
         self.ranks.join_nodes([(node, strip) for node, rows in self._holders if rows == span])
         above = [tile for tile in self._tiles() if tile[0].stop <= span.stop]
-        self.ranks.on_node(lambda tile: add_product(tile[2], strip[:, tile[0]].T, strip[:, tile[1]], scale), above)
+        self.ranks.on_node(
+            lambda tile: add_product(tile[2], strip[:, tile[0]].T, strip[:, tile[1]], scale), above, False
+        )
 
     def add_dense(self, square: np.ndarray) -> None:
         """Add a symmetric matrix, of which only the panels' part is read."""
@@ -162,8 +168,8 @@ class Triangle:
                 values[:, span.start - columns.start : span.stop - columns.start] = 0.0
             add_product(values, scaled[:, rows].T, scaled[:, columns], -1.0)
 
-        self.ranks.on_node(scale, self.spans)
-        self.ranks.on_node(update, self._tiles(span.start))
+        self.ranks.on_node(scale, self.spans, wait=False)
+        self.ranks.on_node(update, self._tiles(span.start), wait=False)
 
     def times(self, matrix: np.ndarray, out: np.ndarray, symmetric: bool) -> None:
         """Write self · matrix into `out` if this is `symmetric`, and selfᵀ · matrix if it is triangular."""
@@ -177,7 +183,7 @@ class Triangle:
                 elif rows.start >= span.start:
                     add_product(out[task], panel[:, span].T, matrix[rows, columns])
 
-        self.ranks.on_node(work, list(product(self.spans, spans(matrix.shape[1], _WIDTH))))
+        self.ranks.on_node(work, list(product(self.spans, spans(matrix.shape[1], self._width))))
         self.ranks.sum_nodes(out)
 
     def dense(self) -> np.ndarray:
@@ -225,4 +231,4 @@ class Triangle:
             multiply(part, panel, matrix[: rows.stop, columns])
             return np.einsum("ij,ij->j", part, part)
 
-        return self._summed(work, matrix.shape[1], _WIDTH)
+        return self._summed(work, matrix.shape[1], _WIDEST)

@@ -5,7 +5,7 @@ all their clocks move on to the latest. Memory bandwidth and the network are lef
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
@@ -37,9 +37,11 @@ class PathClock:
         finally:
             self._not_worked += time.process_time() - start
 
-    def held_up(self, seconds: float) -> None:
-        """Move on by so many seconds, to where a slower rank is."""
-        self._behind += seconds
+    def meet(self, latest: Callable[[float], float]) -> None:
+        """Move on to where the slowest rank is. `latest` is given this rank's path, waits, and returns the longest."""
+        worked = self.worked()
+        self._behind = latest(worked + self._behind) - worked
+        self._not_worked = time.process_time() - worked
 
 
 CLOCK = PathClock()

@@ -39,6 +39,7 @@ class MpiRanks(Ranks):
         self._node_of = self.gather(self._node.bcast(self._leaders.rank if self.local_rank == 0 else None))
         self.node, self.nodes = self._node_of[self.rank], max(self._node_of) + 1
         self._windows: dict[int, Any] = {}
+        self._teams: dict[int, MpiRanks] = {}  # by their count; MPI has only so many communicators
 
     def _wait(self, request: Any, patience: float = np.inf) -> bool:
         # A blocking MPI call spins, and takes the core from a rank or thread that has work to do.
@@ -53,11 +54,13 @@ class MpiRanks(Ranks):
 
     def _meet(self, communicator: Any) -> None:
         """Wait for the communicator's ranks, and take the latest of their clocks."""
-        own = CLOCK.path()
-        with CLOCK.stopped():
-            latest = np.array([own])
-            self._wait(communicator.Iallreduce(MPI.IN_PLACE, latest, MPI.MAX))
-        CLOCK.held_up(float(latest[0]) - own)
+
+        def latest(own: float) -> float:
+            paths = np.array([own])
+            self._wait(communicator.Iallreduce(MPI.IN_PLACE, paths, MPI.MAX))
+            return float(paths[0])
+
+        CLOCK.meet(latest)
 
     @contextmanager
     def _together(self) -> Iterator[None]:
@@ -81,17 +84,25 @@ class MpiRanks(Ranks):
         alone.threads = self.threads
         return alone
 
+    def team(self, count: int) -> Ranks:
+        if count == 1:
+            return self
+        if count not in self._teams:
+            self._teams[count] = MpiRanks(self.communicator.Split(self.node % count), self._node)
+        team = self._teams[count]
+        team.threads, team._windows = self.threads, self._windows
+        return team
+
     def _pieces(self, array: np.ndarray) -> Iterator[np.ndarray]:
         flat = array.reshape(-1)
         for start in range(0, flat.size, self.message_items):
             yield flat[start : start + self.message_items]
 
-    def _between_nodes(self) -> bool:
-        return self.local_rank == 0 and self.local_size < self.size
-
     def publish(self, regions: list[np.ndarray]) -> None:
+        if self.nodes == 1:
+            return self.barrier()
         with self._together():
-            for number, region in enumerate(regions if self._between_nodes() else []):
+            for number, region in enumerate(regions if self.local_rank == 0 else []):
                 message = np.ascontiguousarray(region)
                 for piece in self._pieces(message):
                     self._leaders.Bcast(piece, root=self.owning_node(number))
@@ -101,8 +112,10 @@ class MpiRanks(Ranks):
         self.barrier()
 
     def sum_nodes(self, array: np.ndarray) -> None:
+        if self.nodes == 1:
+            return self.barrier()
         with self._together():
-            if self._between_nodes():
+            if self.local_rank == 0:
                 for piece in self._pieces(array):
                     self._leaders.Allreduce(MPI.IN_PLACE, piece)
                 METER.bytes_sent += allreduce_bytes(array.nbytes, self.nodes)
@@ -147,6 +160,9 @@ class MpiRanks(Ranks):
         packed = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)  # here, so that packing and unpacking count as work
         with self._together():
             parts = self.communicator.allgather(packed)
+        if self.nodes > 1 and self.local_rank == 0:
+            from_here = (part for part, node in zip(parts, self._node_of, strict=True) if node == self.node)
+            METER.bytes_sent += sum(map(len, from_here)) * (self.nodes - 1)
         return list(map(pickle.loads, parts))
 
     def gather_node(self, value: Value) -> list[Value]:

@@ -24,6 +24,7 @@ class Ranks:
     local_rank, local_size = 0, 1
     node, nodes = 0, 1
     library = "none"
+    communicator: Any = None  # mpi4py's, for libraries that use MPI themselves
     threads: Threads
     _dealt = 0
 
@@ -65,21 +66,27 @@ class Ranks:
         """Return this node's part of so many items."""
         return self.node_shares(count)[self.node]
 
-    def on_node(self, work: Callable[[Task], Value], tasks: Collection[Task]) -> dict[int, Value]:
+    def on_node(self, work: Callable[[Task], Value], tasks: Collection[Task], wait: bool = True) -> dict[int, Value]:
         """Divide a node's own tasks among its ranks and threads. Returns this rank's values, by task number.
 
+        The ranks `wait` for one another first, which they need not if none can still be using what the tasks write.
         Each deal starts where the last one ended, so that no rank always gets the odd task.
         """
         seat = (self.local_rank - self._dealt) % self.local_size
         self._dealt += len(tasks)
         listed, own = list(tasks), [number for number in range(len(tasks)) if deal(number, self.local_size) == seat]
-        self.node_barrier()
+        if wait:
+            self.node_barrier()
         values = self.threads.map(work, [listed[number] for number in own], lend_threads=False)
         self.node_barrier()
         return dict(zip(own, values, strict=True))
 
     def apart(self) -> "Ranks":
         """Return the same ranks, each as a node of its own: for what they cannot share, such as a GPU's memory."""
+        return self
+
+    def team(self, count: int) -> "Ranks":
+        """Return the ranks of this rank's team, when the nodes are dealt to so many teams in turn."""
         return self
 
     def map(self, work: Callable[[Task], Value], tasks: Collection[Task]) -> list[Value]:
@@ -162,7 +169,7 @@ class Ranks:
 class OneThread(Ranks):
     """This stands in for the ranks within one thread's task, whose work is too small to divide further."""
 
-    def on_node(self, work: Callable[[Task], Value], tasks: Collection[Task]) -> dict[int, Value]:
+    def on_node(self, work: Callable[[Task], Value], tasks: Collection[Task], wait: bool = True) -> dict[int, Value]:
         """Run the tasks in turn, and return their values by task number."""
         return dict(enumerate(map(work, tasks)))
 

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_erto.candidates.sampling import sample_size
 from hpc_erto.candidates.shard import Shard
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.teams import ELSEWHERE
 from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.cells import Cells
 from hpc_erto.resolution.constraint import Constraint, roughness
@@ -77,6 +78,10 @@ class Problem(ABC):
     @abstractmethod
     def _with_outer_boxes(self, ranks: Ranks) -> Self: ...
 
+    def outline(self) -> Self:
+        """Return the problem's figures alone, for the teams of nodes that do not hold it."""
+        return replace(self, prior=ELSEWHERE, directions=[])
+
     def for_error(self, ranks: Ranks) -> Self:
         """Return an engine's problem of lowering the expected error, with the bases of `prior.whitened`."""
         prior = self.prior.sought
@@ -95,6 +100,9 @@ class ListedProblem(Problem):
     sensitivities: Sensitivities
     outer: Sensitivities
     shard: Shard
+
+    def outline(self) -> Self:
+        return replace(super().outline(), sensitivities=ELSEWHERE, outer=ELSEWHERE, shard=ELSEWHERE)
 
     def whole_rows(self, ranks: Ranks, arrays: np.ndarray, block: int | None, dtype: type) -> Iterator[np.ndarray]:
         symmetry, parts = self.prior.symmetry, (self.sensitivities, self.outer)
@@ -135,6 +143,9 @@ class SampledProblem(Problem):
 
     factors: FactoredSensitivities
     weights_from_half: np.ndarray  # by the first half of the sample
+
+    def outline(self) -> Self:
+        return replace(super().outline(), factors=ELSEWHERE)
 
     def whole_rows(self, ranks: Ranks, arrays: np.ndarray, block: int | None, dtype: type) -> Iterator[np.ndarray]:
         return self.factors.with_outer_boxes().by_arrays(arrays, dtype=dtype)

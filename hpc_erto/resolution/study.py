@@ -9,6 +9,7 @@ import numpy as np
 from hpc_erto.candidates.space import Candidates
 from hpc_erto.candidates.stability import Stability
 from hpc_erto.field.noise import ElectrodeNoise
+from hpc_erto.parallel.teams import ELSEWHERE
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.response import Response
 from hpc_erto.resolution.problem import Model, Problem
@@ -30,12 +31,27 @@ class Scenario:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A study is a scenario with its ground solved, its candidates found and their comprehensive resolution known."""
+    """A study is a scenario with its ground solved, its candidates found and their comprehensive resolution known.
+
+    Only one team of nodes holds its sensitivities. `Runtime.on_teams` gives a list of studies to their own teams.
+    """
 
     scenario: Scenario
     response: Response
     candidates: Candidates
     problem: Problem
+
+    def outline(self) -> "Study":
+        """Return what other teams need of the study. `in_scenario` gives them back what they have already."""
+        response, candidates = (
+            replace(self.response, sensitivities=ELSEWHERE),
+            replace(self.candidates, share=ELSEWHERE),
+        )
+        return Study(ELSEWHERE, response, candidates, self.problem.outline())
+
+    def in_scenario(self, scenario: Scenario) -> "Study":
+        """Return the study, or its outline, with its scenario and that one's prior."""
+        return replace(self, scenario=scenario, problem=replace(self.problem, prior=scenario.model.prior))
 
     @cached_property
     def stability(self) -> Stability:
@@ -66,6 +82,11 @@ class Study:
     def with_factors(self, sequence: Sequence) -> Sequence:
         """Return the sequence with its geometric factors in this ground, in metres."""
         return replace(sequence, values={"k": geometric_factors(self._uniform, sequence.arrays)})
+
+
+def resolutions(studies: list[Study], arrays: np.ndarray, runtime: Runtime) -> list[np.ndarray]:
+    """Return R_jj for each cell in each scenario, from (readings, 4) arrays."""
+    return runtime.on_teams(lambda study, team: study.resolution(arrays, team), studies)
 
 
 def weighted(studies: list[Study], values: Iterable[float]) -> float:

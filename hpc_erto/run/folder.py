@@ -113,20 +113,18 @@ class RunFolder:
     def store(self, choices: object) -> FolderStore:
         """Return the store of this job's stages. `choices` is whatever else decides their products."""
         set_up = sorted(self.identity.items()), choices
-        return FolderStore(self._ranks, self.path, set_up, self._interval, lambda: bool(self._signals()), self._stop)
+        return FolderStore(self._ranks, self.path, set_up, self._interval, self._stopping)
 
-    def _signals(self) -> list[str]:
-        return [name for name in self._ranks.gather(self._signal) if name]
-
-    def _stop(self) -> None:
-        raise Interrupted(f"stopped by {self._signals()[0]}; {self._advice}")
+    def _stopping(self, ranks: Ranks) -> Interrupted | None:
+        names = [name for name in ranks.gather(self._signal) if name]
+        return Interrupted(f"stopped by {names[0]}; {self._advice}") if names else None
 
     def pause(self, state: State) -> None:
         """Write a checkpoint if one is due, and stop if any rank has had a signal. Every rank must call this."""
-        signalled = bool(self._signals())
-        self._ranks.on_root(lambda: self._save(state, signalled))
-        if signalled:
-            self._stop()
+        stop = self._stopping(self._ranks)
+        self._ranks.on_root(lambda: self._save(state, stop is not None))
+        if stop:
+            raise stop
 
     def _save(self, state: State, now: bool) -> None:
         if self._resumable and (now or time.monotonic() - self._saved >= self._interval):

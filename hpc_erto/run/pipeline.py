@@ -6,6 +6,7 @@ from hpc_erto.assessment.comparison import assess, compare
 from hpc_erto.assessment.contest import contest, exact_rivals
 from hpc_erto.assessment.conventional import Recipes
 from hpc_erto.candidates.space import Base, find_candidates
+from hpc_erto.errors import Interrupted
 from hpc_erto.field.schedule import schedule
 from hpc_erto.formats.summary import Evaluation
 from hpc_erto.physics.ground import solve_ground
@@ -33,9 +34,24 @@ def study(site: Site, scenario: Scenario, runtime: Runtime) -> Study:
     return Study(scenario, response, candidates, problem)
 
 
+def study_all(site: Site, runtime: Runtime) -> list[Study]:
+    """Return the study of each scenario. On several nodes, each is made and held by a team of its own."""
+    teams, own = runtime.in_teams(len(site.scenarios))
+
+    def made(number: int) -> Study:
+        own.store.begin(f"ground{number}")
+        return study(site, site.scenarios[number], own)
+
+    try:
+        return list(map(Study.in_scenario, teams.map(made, Study.outline), site.scenarios))
+    except Interrupted:
+        runtime.store.save()  # a team that had finished has not saved
+        raise
+
+
 def design(site: Site, runtime: Runtime) -> Design:
     """Return the site's survey, checked against every rule of its job."""
-    studies = [study(site, scenario, runtime) for scenario in runtime.each(site.scenarios)]
+    studies = study_all(site, runtime)
     conventional = Recipes(studies[0], site.procedure, site.goal)
     selection = select(studies, site.goal, site.procedure, conventional.arrays, runtime)
     selection, rivals = contest(selection, conventional, studies, runtime)
@@ -51,7 +67,7 @@ def evaluate(site: Site, sequence: Sequence, runtime: Runtime) -> Evaluation:
     """Return the figures of an existing sequence, beside a conventional survey of as many distinct readings."""
     goal = replace(site.goal, budget=Budget(), max_electrodes=max(site.goal.max_electrodes, len(sequence.used)))
     site = replace(site, base=Base(sequence.without_repeats()), goal=goal)
-    studies = [study(site, scenario, runtime) for scenario in site.scenarios]
+    studies = study_all(site, runtime)
     with runtime.stage("evaluation"):
         rivals = exact_rivals(Recipes(studies[0], site.procedure, site.goal), len(site.base.kept), studies, runtime)
         assessment = compare(sequence, rivals, {}, studies, runtime)

@@ -3,6 +3,7 @@
 They are a cache, not part of the checkpoint: whatever is missing, damaged or from another set-up is computed again.
 """
 
+import copy
 import hashlib
 import time
 import zipfile
@@ -13,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto import __version__
-from hpc_erto.errors import NOTES, InputError
+from hpc_erto.errors import NOTES, InputError, Interrupted
 from hpc_erto.formats.text.files import replacing
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.runtime.stage_store import StageStore
@@ -29,15 +30,24 @@ class FolderStore(StageStore):
     """
 
     def __init__(
-        self, ranks: Ranks, folder: Path, set_up: object, interval: float, signalled: Callable[[], bool],
-        stop: Callable[[], None],
-    ) -> None:  # fmt: skip
-        """Keep the products that `set_up` decides. Every rank must call `signalled`, and `stop` raises."""
+        self,
+        ranks: Ranks,
+        folder: Path,
+        set_up: object,
+        interval: float,
+        stopping: Callable[[Ranks], Interrupted | None],
+    ) -> None:
+        """Keep the products that `set_up` decides. `stopping` gives what to raise if any of some ranks had a signal."""
         digest = hashlib.sha256(repr((set_up, ranks.nodes, __version__)).encode()).hexdigest()[:16]
         self._ranks, self._folder, self._interval = ranks, folder / FOLDER / f"{digest}-{ranks.node}", interval
-        self._signalled, self._stop = signalled, stop
+        self._stopping = stopping
         self._unsaved: dict[str, tuple[list[np.ndarray], int]] = {}
         self._started, self._prefix = time.monotonic(), ""
+
+    def on(self, team: Ranks) -> "FolderStore":
+        view = copy.copy(self)
+        view._ranks = team
+        return view
 
     def begin(self, part: str) -> None:
         self._prefix = f"{part}-"
@@ -48,7 +58,9 @@ class FolderStore(StageStore):
             return arrays
         before = set(self._unsaved)
         arrays = compute()
-        self._unsaved = {key: entry for key, entry in self._unsaved.items() if key in before} | {name: (arrays, _WHOLE)}
+        for key in self._unsaved.keys() - before:
+            del self._unsaved[key]
+        self._unsaved[name] = arrays, _WHOLE
         self._pause()
         return arrays
 
@@ -69,18 +81,18 @@ class FolderStore(StageStore):
 
     def close(self) -> None:
         """Let go of all arrays, so that none is saved after it has been released."""
-        self._unsaved = {}
+        self._unsaved.clear()
 
     def _pause(self) -> None:
-        signalled = self._signalled()
+        stop = self._stopping(self._ranks)
         due = any(self._ranks.gather(time.monotonic() - self._started >= self._interval))
         for name, (arrays, done) in list(self._unsaved.items()):
-            if signalled or (due and done == _WHOLE):
+            if stop or (due and done == _WHOLE):
                 self._save(name, arrays, done)
                 del self._unsaved[name]
         self._ranks.barrier()
-        if signalled:
-            self._stop()
+        if stop:
+            raise stop
 
     def _save(self, name: str, arrays: list[np.ndarray], done: int) -> None:
         if self._ranks.local_rank:

@@ -1,13 +1,14 @@
 """The one object in which the means of a run travel, so that they stay out of its science."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from hpc_erto.linalg.solvers import Solver, choose_solver
 from hpc_erto.parallel.devices import Devices
-from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.ranks import Ranks, Task, Value
+from hpc_erto.parallel.teams import Teams
 from hpc_erto.runtime.progress import Progress
 from hpc_erto.runtime.stage_store import StageStore
 
@@ -54,8 +55,15 @@ class Runtime:
         """Return a context whose time counts for the stage of that name."""
         return self.progress.stage(name)
 
-    def each(self, scenarios: Iterable[Any]) -> Iterator[Any]:
-        """Give the scenarios in turn, and keep each one's products apart in the store."""
-        for number, scenario in enumerate(scenarios):
-            self.store.begin(f"ground{number}")
-            yield scenario
+    def in_teams(self, tasks: int) -> tuple[Teams, "Runtime"]:
+        """Return the teams of nodes for so many tasks, and the runtime of this rank's team."""
+        teams = Teams(self.ranks, tasks)
+        if teams.count == 1:
+            return teams, self
+        team = teams.ranks
+        return teams, replace(self, ranks=team, solver=self.solver.on(team), store=self.store.on(team))
+
+    def on_teams(self, work: Callable[[Task, "Runtime"], Value], tasks: list[Task]) -> list[Value]:
+        """Do each task with the runtime of the team that it is dealt to, and give every rank all the values."""
+        teams, own = self.in_teams(len(tasks))
+        return teams.map(lambda number: work(tasks[number], own))

@@ -4,12 +4,18 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from hpc_erto.parallel.ranks import Ranks
+
 
 class StageStore:
     """This store keeps nothing; a run's folder has one that does. Every rank must call its methods.
 
     Arrays are shared by a node's ranks, and may differ between nodes.
     """
+
+    def on(self, team: Ranks) -> "StageStore":
+        """Return this store for stages that only a team of nodes goes through. Both hold what either is given."""
+        return self
 
     def begin(self, part: str) -> None:
         """Give the products that follow names of their own, as each scenario's need."""

@@ -9,6 +9,7 @@ from hpc_erto.candidates.families import membership
 from hpc_erto.candidates.space import CandidateSpace
 from hpc_erto.errors import InputError
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.teams import Teams
 from hpc_erto.resolution.problem import ListedProblem, Problem
 from hpc_erto.resolution.study import Study
 from hpc_erto.resolution.subspace import Bases, Subspace, no_truncation, reduce
@@ -21,7 +22,7 @@ from hpc_erto.search.pairs.device import Device, GpuDevice
 from hpc_erto.search.pairs.dipoles import DipoleSampler
 from hpc_erto.search.pairs.engine import PairEngine, precision
 from hpc_erto.search.pairs.reach import searched_pairs
-from hpc_erto.search.pairs.scorer import ScenarioScorer
+from hpc_erto.search.pairs.scorer import ScenarioScorer, Scorers
 from hpc_erto.search.pairs.slices import Slices, slice_bytes
 from hpc_erto.search.tables.cpu import CpuTables
 from hpc_erto.search.tables.engine import TableEngine
@@ -37,15 +38,18 @@ def _pair_rows(space: CandidateSpace, held: np.ndarray, reach: float | None) -> 
 
 
 def _device_bytes(studies: list[Study], goal: Goal, held: np.ndarray, runtime: Runtime) -> float:
-    """Return the bytes that each GPU needs for the search and for any bound."""
+    """Return the bytes that a GPU needs at most, for the search and for any bound."""
     problem, model, needed = studies[0].problem, studies[0].scenario.model, 0.0
     columns = len((problem.prior if goal.objective == "error" else model).symmetry.first_cells)
     outer_boxes = columns - len(model.symmetry.first_cells)
-    rank = max(study.problem.directions[0].shape[2] for study in studies) + outer_boxes
+    rank = max(runtime.on_teams(lambda study, _: study.problem.directions[0].shape[2], studies)) + outer_boxes
     if not runtime.algorithms.tables:
         pairs = len(_pair_rows(studies[0].candidates.space, held, runtime.algorithms.reach)[1])
         itemsize = np.dtype(precision(pairs, rank, problem.constraint.damping, model.roughness)).itemsize
-        needed = len(studies) * slice_bytes(pairs, columns, rank, itemsize, runtime.ranks.size)
+        teams = Teams(runtime.ranks, len(studies))
+        needed = max(
+            runtime.ranks.gather(len(teams.own) * slice_bytes(pairs, columns, rank, itemsize, teams.ranks.size))
+        )
     if runtime.algorithms.tables or goal.bound:
         assert isinstance(problem, ListedProblem)
         blocks, rows, _ = problem.sensitivities.blocks.shape
@@ -119,24 +123,33 @@ def pair_engine(studies: list[Study], goal: Goal, held: np.ndarray, runtime: Run
 
     `held` are (n, 4) arrays that the scans would not find, whose pairs need rows of S too.
     """
-    ranks, devices, space = runtime.ranks, runtime.devices, studies[0].candidates.space
+    teams, devices, space = Teams(runtime.ranks, len(studies)), runtime.devices, studies[0].candidates.space
     searched, pairs, codes = _pair_rows(space, held, runtime.algorithms.reach)
-    with runtime.stage("subspace"):
-        posed = [_basis(study.problem, goal, ranks) for study in studies]
-    rank, first = max(len(basis.signs) for _, basis in posed), posed[0][0]
-    device, scorers = Device(ranks) if devices.cupy is None else GpuDevice(devices.cupy, ranks), []
-    for study in studies:
-        problem, basis = posed.pop(0)
-        damping = problem.constraint.damping
+    device = Device(teams.ranks) if devices.cupy is None else GpuDevice(devices.cupy, teams.ranks)
+    posed: dict[int, tuple[Problem, Basis]] = {}
+    scorers: dict[int, ScenarioScorer] = {}
+
+    def pose(number: int) -> int:
+        posed[number] = _basis(studies[number].problem, goal, teams.ranks)
+        return len(posed[number][1].signs)
+
+    def project(number: int) -> None:
+        problem, basis = posed.pop(number)
+        damping, weight = problem.constraint.damping, studies[number].scenario.weight
         dtype = precision(len(pairs), rank, damping, problem.constraint.matrix is not None)
-        with runtime.stage("projection"):
-            slices = _slices(device, problem.by_pairs(pairs, dtype), len(pairs), basis, dtype)
-        scorers.append(ScenarioScorer(slices, basis, codes >> 2, problem.noise, study.scenario.weight, damping))
-        ranks.release(basis.right)
+        slices = _slices(device, problem.by_pairs(pairs, dtype), len(pairs), basis, dtype)
+        scorers[number] = ScenarioScorer(teams.ranks, slices, basis, codes >> 2, problem.noise, weight, damping)
+        teams.ranks.release(basis.right)
+
+    with runtime.stage("subspace"):
+        rank = max(teams.map(pose))
+    with runtime.stage("projection"):
+        teams.map(project)
     each = [study.candidates.limits for study in studies]
     limits = each[0]._replace(
         actual=np.vstack([own.actual for own in each]), min_resistivity=min(own.min_resistivity for own in each)
     )
     sampler = DipoleSampler(space.layout.points, limits.paired, searched, space.roles)
     members = membership(space.layout, space.options, limits)
-    return PairEngine(ranks, first, scorers, codes >> 2, sampler, members, runtime.stage)
+    scoring = Scorers(teams, scorers, [study.problem.noise for study in studies], rank)
+    return PairEngine(runtime.ranks, studies[0].problem, scoring, codes >> 2, sampler, members, runtime.stage)

@@ -13,7 +13,7 @@ from hpc_erto.candidates.stability import NO_TEST
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.packing import as_chains, joined_at_remotes, pack
 from hpc_erto.field.schedule import Procedure, packed_base
-from hpc_erto.resolution.study import Study, weighted
+from hpc_erto.resolution.study import Study, resolutions, weighted
 from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.engines import search_engine
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
@@ -167,7 +167,7 @@ def _run(search: Search, state: State, studies: list[Study], runtime: Runtime) -
         if not goal.budget.by_quality or search.size(design) >= problem.candidates:
             return state
         wanted, arrays = goal.budget.quality, engine.symmetry.expand(design)
-        shortfall = wanted - weighted(studies, (study.relative(study.resolution(arrays, runtime)) for study in studies))
+        shortfall = wanted - weighted(studies, map(Study.relative, studies, resolutions(studies, arrays, runtime)))
         if shortfall <= 0:
             return state
         margin = engine.factorise(design) + 1.5 * shortfall - wanted

@@ -8,16 +8,16 @@ from hpc_erto.linalg.lapack import times_lower
 _LARGEST_FACTOR = 1e3
 
 
-def woodbury_factor(rows: np.ndarray, overlaps: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return F and the eigenvalues e, such that B − Fᵀ sign(e) F is B after some arrays have joined or left.
+def woodbury_turn(overlaps: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return T and the eigenvalues e, such that B − Fᵀ sign(e) F with F = TGB is B once some arrays have changed.
 
         (B⁻¹ + Gᵀ D G)⁻¹ = B − B Gᵀ (D + G B Gᵀ)⁻¹ G B
 
-    `rows` is GB as (arrays, rank), `overlaps` is GBGᵀ, and D holds the `signs`: 1 to join, −1 to leave. This is the
+    `overlaps` has GBGᵀ in its lower triangle, and D holds the `signs`: 1 to join, −1 to leave. This is the
     Woodbury identity; for one array it is the Sherman-Morrison update of Loke et al. 2010, equation 4.
     """
     values, vectors = np.linalg.eigh(np.diag(signs) + overlaps)
-    return (vectors / np.sqrt(np.abs(values))).T @ rows, values
+    return (vectors / np.sqrt(np.abs(values))).T, values
 
 
 def update_directions(rows: np.ndarray, signs: np.ndarray, factor: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -30,9 +30,10 @@ def update_directions(rows: np.ndarray, signs: np.ndarray, factor: np.ndarray, m
     """
     whitened = times_lower(rows, factor, transposed=True)
     # Both designs are positive definite, so the eigenvalues, in rising order, have those same signs.
-    turned, values = woodbury_factor(whitened, whitened @ whitened.T, signs)
+    turn, values = woodbury_turn(whitened @ whitened.T, signs)
     if np.abs(np.log(np.abs(values) + 1e-300)).max() > np.log(_LARGEST_FACTOR):
         return np.full((len(factor), 2 * len(rows)), np.nan)
+    turned = turn @ whitened
     weighted = turned @ metric
     weighted -= (weighted @ turned.T * signs / 2) @ turned
     return times_lower(np.vstack([turned, weighted]), factor).T

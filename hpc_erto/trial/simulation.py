@@ -106,23 +106,31 @@ def _measures(site: ImagingSite, true: np.ndarray, inverted: Inverted) -> Run:
 def _image_surveys(
     job: Job, options: TrialKeys, site: ImagingSite, surveys: dict[str, Sequence], runtime: Runtime
 ) -> tuple[dict[str, list[Run]], dict[str, np.ndarray]]:
-    """Return each survey's measures in every run, and the first run's images. A run is a model with a seed of noise."""
-    assert site.noise
-    imager, manner = Imager(site, runtime), Manner(options.iterations, options.norm == "l1", options.norm == "l1")
-    runs: dict[str, list[Run]] = {name: [] for name in surveys}
-    images: dict[str, np.ndarray] = {}
+    """Return each survey's measures in every run, and the first run's images.
+
+    A run is a model with a seed of noise. On several nodes, each model has a team of its own.
+    """
+    (teams, own), noise = runtime.in_teams(options.models or 1), site.noise
+    assert noise
+    imager, manner = Imager(site, own), Manner(options.iterations, options.norm == "l1", options.norm == "l1")
+    images: dict[str, np.ndarray] = {}  # rank 0's are those of the first model
     pole_pole = any(any_pole_pole(sequence.numbers) for sequence in surveys.values())
-    for number in range(options.models or 1):
+
+    def runs_over(number: int) -> dict[str, list[Run]]:
         geology: GeologyKeys = random_model(options, site, [options.seeds[0], number]) if options.models else options
-        resistances, true = simulated_resistances(job, geology, runtime, pole_pole), true_image(geology, site.ground)
+        resistances, true = simulated_resistances(job, geology, own, pole_pole), true_image(geology, site.ground)
         images.setdefault("true", _on_grid(site, true))
+        runs: dict[str, list[Run]] = {name: [] for name in surveys}
         for (name, sequence), seed in product(surveys.items(), options.seeds):
             runtime.progress.say(f"model {number + 1}, seed {seed}: the {name} survey")
-            inverted = imager.invert(measured(sequence, resistances, site.noise, [seed, number]), manner)
+            inverted = imager.invert(measured(sequence, resistances, noise, [seed, number]), manner)
             images.setdefault(name, _on_grid(site, inverted.image.resistivities))
             runs[name].append(_measures(site, true, inverted))
+        return runs
+
+    by_model = teams.map(runs_over)
     imager.release()
-    return runs, images
+    return {name: [run for runs in by_model for run in runs[name]] for name in surveys}, images
 
 
 def run_trial(job: Job, folder: Path, runtime: Runtime) -> dict[str, Any]:

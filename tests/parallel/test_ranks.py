@@ -2,7 +2,7 @@ import json
 import sys
 
 import pytest
-from support import AS_IF_LARGE, commands, grid, line, read_sequence, run, write_job
+from support import AS_IF_LARGE, as_nodes, commands, grid, line, read_sequence, run, write_job
 
 import hpc_erto
 from hpc_erto.parallel.threads import fair_share
@@ -51,14 +51,7 @@ def test_ranks_rate_outclassed_kinds_before_the_tables_are_freed(design, monkeyp
 @pytest.mark.long
 def test_several_nodes_and_short_messages(design, tmp_path):
     """Three ranks told that they are on two nodes, with every message cut into pieces."""
-    program = """
-from mpi4py import MPI
-from hpc_erto import api, cli
-from hpc_erto.parallel.mpi import MpiRanks
-MpiRanks.message_items = 100
-api.connect = lambda: MpiRanks(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % 2))
-cli.main()
-"""
+    program = as_nodes(2) + "MpiRanks.message_items = 100; from hpc_erto import cli; cli.main()"
     job = write_job(tmp_path / "job.toml", JOBS["complete"])
     done = run("design", job, "-o", tmp_path / "out", ranks=3, program=script(program))
     assert done.returncode == 0, done.stderr
@@ -92,13 +85,11 @@ with MpiRanks(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % 2)).wor
 def test_a_sketched_design_in_float32_on_two_nodes_is_as_good_as_on_one(design, as_if_large, tmp_path):
     program = f"""
 {AS_IF_LARGE}
-from mpi4py import MPI
-from hpc_erto import api, cli
+{as_nodes(2)}
+from hpc_erto import cli
 from hpc_erto.linalg import precision
-from hpc_erto.parallel.mpi import MpiRanks
 from hpc_erto.search.pairs import engine
 precision.SINGLE_FROM = engine._SINGLE_PRECISION_FROM = 1
-api.connect = lambda: MpiRanks(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % 2))
 cli.main()
 """
     job = commands(line(32, model={"cell_size": 0.5, "layers": 12, "damping": 0.001}), 40, model="syscal")

@@ -191,7 +191,7 @@ def test_a_preparation_that_is_always_stopped_still_ends(design, tmp_path, monke
         request.getfixturevalue("as_if_large")
     job, stops = commands(line(20), 6, channels=6), 0
     with monkeypatch.context() as patch:
-        patch.setattr(RunFolder, "_signals", lambda self: ["SIGUSR1"])
+        patch.setattr(RunFolder, "_stopping", lambda self, ranks: Interrupted("stopped by SIGUSR1"))
         while not (tmp_path / "out/summary.json").exists():
             with suppress(Interrupted):
                 hpc_erto.design(job, tmp_path / "out", resume=True)

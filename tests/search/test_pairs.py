@@ -83,7 +83,7 @@ def test_float32_drifts_little(monkeypatch):
         for step in range(52):  # 10 join and 5 leave, to just short of the next rebuild
             design = everything[5 * step : 10 * step]
             quality = engine.factorise(design)
-        assert engine.scorers[0].slices.dtype == np.float32
+        assert engine.scorers.own[0].slices.dtype == np.float32
         assert len(engine._trail) > 20
         rows, weights = weighted_rows(study, design), study.problem.weights
         assert quality == pytest.approx(weights @ dense_resolution(rows, 0.001), abs=1e-5)

@@ -17,11 +17,12 @@ COMPLETE = grid(7, 3, candidates={"set": "complete"}) | NOISE
 
 def probed_rows(engine, probed, arrays):
     rows = np.einsum("ijk,j->ik", probed.products[0][four_pairs(probed.codes, arrays)], [1.0, -1, -1, 1])
-    return np.split(rows / engine.scorers[0].noise.deviations(arrays)[:, None], 2, axis=1)
+    return np.split(rows / engine.scorers.own[0].noise.deviations(arrays)[:, None], 2, axis=1)
 
 
 def test_the_probes_give_the_forms_without_the_removed_command_on_average(monkeypatch):
-    monkeypatch.setattr("hpc_erto.search.pairs.basis._RANDOM_ROWS", 16384)  # their own mean is within 1 %
+    for module in ("basis", "scorer"):
+        monkeypatch.setattr(f"hpc_erto.search.pairs.{module}.RANDOM_ROWS", 16384)  # their own mean is within 1 %
     with pair_engine_for(COMPLETE) as (study, engine):
         everything = np.random.default_rng(0).permutation(all_candidates(study))
         design, others = everything[:100], everything[100:110]

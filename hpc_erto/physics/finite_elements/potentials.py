@@ -132,7 +132,7 @@ class Potentials:
 
     resistances: np.ndarray  # u between the sources
     gradients: np.ndarray  # [x, y, :]: of y's potential at x
-    secondary: np.ndarray  # φ_s as (wavenumbers, unknowns, sources), in float32; shared
+    secondary: np.ndarray  # φ_s as (wavenumbers, unknowns, sources), in float32; shared, and empty if not kept
 
 
 def _grazing_orders(space: Space, faces: np.ndarray) -> np.ndarray:
@@ -241,14 +241,15 @@ class System:
 
 
 def solve_potentials(
-    ranks: Ranks, solver: Solver, space: Space, conductivities: np.ndarray, store: StageStore, name: str = "potentials"
+    ranks: Ranks, solver: Solver, space: Space, conductivities: np.ndarray, store: StageStore | None = None
 ) -> Potentials:
     """Return every source's potential, for conductivities in S/m by element. Every rank must call this.
 
-    A section's wavenumbers are dealt out. In 3-D the sources are, and each rank factorises for itself.
+    A section's wavenumbers are dealt out. In 3-D the sources are, and each rank factorises for itself. Without a
+    `store`, only the potentials at the sources are kept, so the nodes send one another next to nothing.
     """
     poles, count, (wavenumbers, weights) = space.poles(conductivities), len(space.nodes), space.wavenumbers.T
-    secondary = ranks.shared((len(weights), space.dofs.N, count), np.float32)
+    secondary = ranks.shared((len(weights), space.dofs.N if store else 0, count), np.float32)
     probed = ranks.shared((len(weights), 4 * count, count))
     system, probes = cache(partial(System, space, conductivities)), space.probes
     workers = ranks.size * min(ranks.gather(ranks.threads.count))
@@ -265,7 +266,7 @@ def solve_potentials(
         solve = factorised(number) if space.planar else the_only_factor()
         for span in (chunk for chunk in chunks if sources.start <= chunk.start < sources.stop):
             solution = system().solution(solve, poles.part(span), wavenumbers[number])
-            secondary[number, :, span], probed[number, :, span] = solution, probes @ solution
+            secondary[number, :, span], probed[number, :, span] = solution[: secondary.shape[1]], probes @ solution
 
     def wave(tasks: list[tuple[int, slice]]) -> None:
         if ranks.mine(tasks):  # before the threads start, which share these
@@ -278,9 +279,12 @@ def solve_potentials(
 
     tasks = list(product(range(len(weights)), [slice(0, count)] if space.planar else chunks))
     waves = [partial(wave, tasks[span]) for span in spans(len(tasks), 4 * workers)]
-    store.repeat(f"{name}-{len(tasks)}-in-{len(waves)}", [secondary, probed], waves)
+    (store or StageStore()).repeat(f"potentials-{len(tasks)}-in-{len(waves)}", [secondary, probed], waves)
     system.cache_clear()
     the_only_factor.cache_clear()
     return_freed_memory()
     fields = poles.at(space.sources, 0.0) + np.tensordot(weights, probed, 1).reshape(count, 4, count)
+    if not store:
+        ranks.release(probed)
+        ranks.release(secondary)
     return Potentials((fields[:, 3] + fields[:, 3].T) / 2, fields[:, :3].transpose(0, 2, 1), secondary)

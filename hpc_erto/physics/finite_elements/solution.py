@@ -32,8 +32,7 @@ def _solved(ranks: Ranks, solver: Solver, space: Space, mesh: Mesh, store: Stage
         return solved | {"uniform": actual.resistances / resistivity, "gradients": actual.gradients / resistivity}
 
     def of_uniform_ground() -> list[np.ndarray]:
-        uniform = solve_potentials(ranks, solver, space, np.ones(len(mesh.elements)), StageStore())
-        ranks.release(uniform.secondary)
+        uniform = solve_potentials(ranks, solver, space, np.ones(len(mesh.elements)))
         return [uniform.resistances, uniform.gradients]
 
     if mesh.shaped:
@@ -44,8 +43,7 @@ def _solved(ranks: Ranks, solver: Solver, space: Space, mesh: Mesh, store: Stage
 def transfer_resistances(mesh: Mesh, terrain: Terrain, runtime: Runtime) -> np.ndarray:
     """Return a mesh's pole-pole resistances alone, in ohm by pair of electrodes and remotes."""
     space = Space(mesh, _images(mesh, terrain))
-    solved = solve_potentials(runtime.ranks, runtime.solver, space, 1 / mesh.resistivities, StageStore())
-    runtime.ranks.release(solved.secondary)
+    solved = solve_potentials(runtime.ranks, runtime.solver, space, 1 / mesh.resistivities)
     return widened(solved.resistances, distinct_places(mesh.sources, mesh.sources >= 0)[1])
 
 

@@ -13,7 +13,7 @@ from hpc_erto.resolution.subspace import Bases
 from hpc_erto.resolution.subspace_iteration import inner_products
 
 _ROWS = 512  # of a task
-_RANDOM_ROWS = 1024
+RANDOM_ROWS = 1024
 _LEAST_WEIGHT = 1e-9  # of the largest; directions outside a target weigh next to nothing, but cannot be scaled by 0
 
 
@@ -31,13 +31,13 @@ class Basis(NamedTuple):
 def _random_rows(ranks: Ranks, projection: np.ndarray, turn: np.ndarray) -> np.ndarray:
     """Return seeded random signs along the projection's columns, in the coordinates that the rows of `turn` give."""
     facing = np.where(np.random.default_rng(0).standard_normal(len(projection)) @ projection < 0, -1.0, 1.0)
-    rows = ranks.shared((_RANDOM_ROWS, len(turn)))
+    rows = ranks.shared((RANDOM_ROWS, len(turn)))
 
     def draw(span: slice) -> None:
         signs = np.random.default_rng(span.start).choice([-1.0, 1.0], rows[span].shape)
         multiply(rows[span], signs * facing, turn.T)
 
-    ranks.on_node(draw, spans(_RANDOM_ROWS, 64))
+    ranks.on_node(draw, spans(RANDOM_ROWS, 64))
     return rows
 
 

@@ -33,12 +33,12 @@ class CpuCheck:
     def verify(self, slices: Slices, ranks: Ranks) -> None:
         """Raise InputError unless the slices agree after an update of the empty design. Every rank must call this.
 
-        The slices must be factorised anew afterwards.
+        The slices must adopt a design anew afterwards.
         """
         damping, rank, tolerance = self._basis.damping, slices.rank, _TOLERANCES[slices.dtype]
         directions = np.random.default_rng(0).standard_normal((_CHANGES, rank)) / np.sqrt(_CHANGES * damping)
         signs = np.resize([1.0, -1.0], _CHANGES)
-        slices.factorise(np.empty((0, 4), np.int64), np.empty(0), adopt=True)
+        slices.adopt(np.empty((0, 4), np.int64), np.empty(0))
         slices.update(directions, signs)
         x = self._s / damping - (self._s @ directions.T * signs) @ directions
 
@@ -51,8 +51,7 @@ class CpuCheck:
         require_agreement(sums, np.add(*np.split(expected[0], 2)), tolerance)
 
         one_for_each_rank = [ScanRows(self._pairs.reshape(2, -1), slice(0, 0))] * ranks.size
-        [(_, scanned)] = slices.scan(one_for_each_rank, np.empty((0, rank)))
-        [products] = ranks.mine(scanned)
+        [products] = ranks.mine(slices.scan(one_for_each_rank, np.empty((0, rank))))
         d, y = np.subtract(*np.split(self._s, 2)), np.subtract(*np.split(x, 2))
         require_agreement(products[0], d @ y.T, tolerance)
         require_agreement(products[1], y * self._basis.signs @ y.T, tolerance)

@@ -90,6 +90,28 @@ class Device:
         between_nodes(array)
 
 
+class WorkSpace:
+    """This holds arrays on a device that are used again and again. Every rank must call its methods."""
+
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self._arrays: dict[tuple[str, type], Any] = {}
+
+    def space(self, name: str, shape: tuple[int, ...], dtype: type) -> Any:
+        """Return an array, which the next request of that name and type takes over."""
+        size, key = int(np.prod(shape)), (name, dtype)
+        if key in self._arrays and len(self._arrays[key]) < size:
+            self._device.release(self._arrays.pop(key))
+        if key not in self._arrays:
+            self._arrays[key] = self._device.zeros((size + size // 4,), dtype)
+        return self._arrays[key][:size].reshape(shape)
+
+    def release(self) -> None:
+        """Free the arrays."""
+        while self._arrays:
+            self._device.release(self._arrays.popitem()[1])
+
+
 class GpuDevice(Device):
     """This is a GPU, which one rank has to itself.
 

@@ -1,7 +1,5 @@
 """Scoring by scans of single current dipoles, with S and B in place of the pair tables."""
 
-from itertools import product
-
 import numpy as np
 
 from hpc_erto.candidates.membership import Membership
@@ -11,10 +9,11 @@ from hpc_erto.resolution.problem import Problem
 from hpc_erto.search.engine import Engine, Rating, RoundSizes, Timer
 from hpc_erto.search.goal import Budget
 from hpc_erto.search.pairs.chains import ChainRules
+from hpc_erto.search.pairs.device import Device, WorkSpace
 from hpc_erto.search.pairs.dipoles import DipoleSampler
 from hpc_erto.search.pairs.gram import Gram
 from hpc_erto.search.pairs.scans import Breadth, CommandProposal, Removal, ScanRequest, Scans
-from hpc_erto.search.pairs.scorer import ScenarioScorer
+from hpc_erto.search.pairs.scorer import ProbeDraws, Scorers
 from hpc_erto.search.pairs.walks import PROBES, Probed
 from hpc_erto.search.pool import PoolTables
 from hpc_erto.search.scoring import BANNED, Scoring
@@ -40,29 +39,28 @@ class PairEngine(Engine):
     """This engine serves the weighted mean of its scenarios' qualities. Its `problem` is the first one's."""
 
     def __init__(
-        self, ranks: Ranks, problem: Problem, scorers: list[ScenarioScorer], codes: np.ndarray,
+        self, ranks: Ranks, problem: Problem, scorers: Scorers, codes: np.ndarray,
         sampler: DipoleSampler, members: Membership, timer: Timer,
     ) -> None:  # fmt: skip
         """`codes` gives each pair of electrodes its row of S."""
         super().__init__(ranks, problem, timer)
-        self.scorers, self.sampler, self.rank = scorers, sampler, max(scorer.slices.rank for scorer in scorers)
+        self.scorers, self.sampler, self.rank = scorers, sampler, scorers.rank
         self._codes, self._members = codes, members
         self._design, self._quality = stack([]), 0.0
         self._trail: list[np.ndarray] = []  # the design that B was built for, then the arrays of each update
-        self._pool_memory = ranks.shared((0,))
+        self._work = WorkSpace(Device(ranks))
         self._probed = Probed(
-            ranks.shared((len(scorers), int(codes.max()) + 1, 2 * PROBES), np.float32), codes,
-            np.array([scorer.noise.fraction * scorer.noise.resistances for scorer in scorers]),
-            np.array([scorer.noise.floors for scorer in scorers]), np.empty(0, np.int64),
+            ranks.shared((len(scorers.noise), int(codes.max()) + 1, 2 * PROBES), np.float32), codes,
+            np.array([noise.fraction * noise.resistances for noise in scorers.noise]),
+            np.array([noise.floors for noise in scorers.noise]), np.empty(0, np.int64),
         )  # fmt: skip
 
     def release(self) -> None:
-        for scorer in self.scorers:
-            scorer.slices.release()
-            self.ranks.release(scorer.random_rows)
-        self.ranks.release(self._pool_memory)
+        for scorer in self.scorers.own.values():
+            scorer.release()
+        self._work.release()
         self.ranks.release(self._probed.products)
-        del self._pool_memory, self._probed
+        del self._probed
 
     def round_sizes(self, budget: Budget) -> RoundSizes:
         return pair_round_sizes(budget.fewest_readings or 20 * len(self._codes))
@@ -82,23 +80,26 @@ class PairEngine(Engine):
         return sum(map(len, self._trail[1:])) + changes > REBUILD_AFTER * self.rank
 
     def _rate(self, arrays: np.ndarray, repeats: float) -> Rating:
-        quality, trace = np.sum([scorer.figures(arrays, False, repeats) for scorer in self.scorers], axis=0).tolist()
+        quality, trace = np.sum(self.scorers.each(lambda scorer: scorer.figures(arrays, repeats)), axis=0).tolist()
         return Rating(quality, trace / len(self.problem.comprehensive))
 
     def can_score(self, arrays: np.ndarray) -> np.ndarray:
         return four_pairs(self._codes, arrays).min(axis=1) >= 0
 
     def _rebuild(self, design: np.ndarray) -> None:
-        self._quality = sum(float(scorer.figures(design, adopt=True)[0]) for scorer in self.scorers)
+        self._quality = sum(self.scorers.each(lambda scorer: scorer.adopt(design)))
         self._design, self._trail = design, [design]
 
     def _update(self, changed: np.ndarray) -> None:
         """Let each of the arrays join the design, or leave it."""
         leaving = np.isin(array_keys(changed), array_keys(self._design))
-        for span in spans(len(changed), -(-len(changed) // -(-len(changed) // _UPDATE))):
-            self._quality += sum(
-                scorer.update(changed[span], np.where(leaving[span], -1.0, 1.0)) for scorer in self.scorers
-            )
+        signs, parts = (
+            np.where(leaving, -1.0, 1.0),
+            spans(len(changed), -(-len(changed) // -(-len(changed) // _UPDATE))),
+        )
+        self._quality += sum(
+            self.scorers.each(lambda scorer: sum(scorer.update(changed[span], signs[span]) for span in parts))
+        )
         self._design = stack([self._design[~np.isin(array_keys(self._design), array_keys(changed))], changed[~leaving]])
         self._trail.append(changed)
 
@@ -119,25 +120,20 @@ class PairEngine(Engine):
 
     def gram(self, arrays: np.ndarray) -> Gram:
         """Return the exact cross terms of some arrays. They are valid on rank 0, until the next are asked for."""
-        shape = (len(self.scorers), 2, len(arrays), len(arrays))
-        if len(self._pool_memory) < (size := int(np.prod(shape))):
-            self.ranks.release(self._pool_memory)
-            self._pool_memory = self.ranks.shared((size + size // 2,))
-        tables = self._pool_memory[:size].reshape(shape)
+        tables = self._work.space("pool", (len(self.scorers.noise), 2, len(arrays), len(arrays)), np.float64)
         with self.timer("pool"):
-            for scorer, own in zip(self.scorers, tables, strict=True):
-                scorer.cross_terms(self.ranks, arrays, own)
+            for number, scorer in self.scorers.own.items():
+                scorer.cross_terms(arrays, tables[number])
+            self.scorers.teams.join(tables)
         return Gram(tables)
 
     def pooled(self, arrays: np.ndarray) -> list[PoolTables]:
         return self.gram(arrays).pooled(arrays)
 
     def losses(self, members: np.ndarray) -> np.ndarray:
-        losses = np.zeros(len(members))
+        parts = [members[span] for span in spans(len(members), 1024)]
         with self.timer("pool"):
-            for scorer, span in product(self.scorers, spans(len(members), 1024)):
-                losses[span] += scorer.losses(members[span])
-        return losses
+            return np.sum(self.scorers.each(lambda scorer: np.concatenate([[], *map(scorer.losses, parts)])), axis=0)
 
     def droppable(self, members: np.ndarray) -> np.ndarray:
         """Return a flag for the weakest arrays of a seeded part of the design."""
@@ -150,17 +146,20 @@ class PairEngine(Engine):
         """Return roughly the quality that the design would lose without each of its commands."""
         with self.timer("pool"):
             parts = [commands[span] for span in spans(len(commands), max(1, 1024 // max(map(len, commands))))]
-            return np.concatenate([sum(scorer.command_losses(part) for scorer in self.scorers) for part in parts])
+            return np.sum(self.scorers.each(lambda own: np.concatenate(list(map(own.command_losses, parts)))), axis=0)
 
     def scans(self, removed: list[np.ndarray], scoring: Scoring) -> Scans:
         """Begin a round of scans, in which each of the `removed` commands may be taken out."""
         odds, products = self.sampler.next_turn(self._design, scoring.status >= BANNED), self._probed.products
+        teams, own = self.scorers.teams, self.scorers.own
+        draws = [ProbeDraws.of(self.sampler.random, len(self._design), len(stack(removed))) for _ in products]
         with self.timer("pool"):
-            rows, losses = zip(*(scorer.without_commands(removed) for scorer in self.scorers), strict=True)
+            without = {number: scorer.without_commands(removed) for number, scorer in own.items()}
+            rows, losses = {number: without[number][0] for number in own}, teams.map(lambda number: without[number][1])
         with self.timer("looks"):
-            for scorer, own, out in zip(self.scorers, rows, products, strict=True):
-                found = scorer.probed(self._design, own, self.sampler.random)
-                self.ranks.on_node(lambda span: np.copyto(out[span], found[span]), spans(len(out), 4096))  # noqa: B023
+            for number, scorer in own.items():
+                scorer.probed(self._design, rows[number], draws[number], products[number])
+            teams.join(products)
         keys = np.sort(array_keys(self._design))
         probed = self._probed._replace(taken=np.delete(keys, keys.searchsorted(array_keys(stack(removed)))))
         members, removal = (

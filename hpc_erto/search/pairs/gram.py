@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from hpc_erto.linalg.lapack import add_product
 from hpc_erto.resolution.pair_index import PairIndex
 from hpc_erto.search.pool import PoolTables
 
@@ -25,6 +24,8 @@ class Gram:
 
     def __init__(self, tables: np.ndarray) -> None:
         self._tables = tables  # (scenarios, 2, arrays, arrays)
+        # Each array that has been flipped has a row a, s and h here: V has lost aᵀs, and U has lost sᵀh + hᵀs.
+        self._steps, self._flipped = np.empty((3, len(tables), *tables.shape[2:])), 0
 
     def pooled(self, arrays: np.ndarray) -> list[PoolTables]:
         """Return what a `Pool` of these arrays reads, for each scenario."""
@@ -35,16 +36,20 @@ class Gram:
         images, variances = np.ones(count, int), np.ones(count)
         return [PoolTables(arrays, images, variances, codes, index, _AsTables(own)) for own in self._tables]
 
+    def _now(self, rows: np.ndarray, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return some entries of V and of U, as (scenarios, rows, columns), after the flips so far."""
+        steps, forms = self._steps[:, :, : self._flipped], self._tables[:, :, rows][..., columns]
+        (a, s, h), right = steps[..., rows].swapaxes(2, 3), steps[..., columns]
+        return forms[:, 0] - a @ right[1], forms[:, 1] - s @ right[2] - h @ right[1]
+
     def change(self, rows: np.ndarray, signs: np.ndarray) -> float:
         """Return the change in quality, tr (D + V)⁻¹U, if the arrays at these rows join (sign 1) or leave (−1)."""
-        forms = self._tables[:, :, rows[:, None], rows]
-        return float(np.einsum("gii->", np.linalg.solve(forms[:, 0] + np.diag(signs), forms[:, 1])))
+        v, u = self._now(rows, rows)
+        return float(np.einsum("gii->", np.linalg.solve(v + np.diag(signs), u)))
 
     def flip(self, rows: np.ndarray, signs: np.ndarray) -> None:
-        """Let the arrays at these rows join or leave. Only one rank may call this, since the tables may be shared."""
-        for tables in self._tables:
-            v, u = tables[:, rows]
-            shares = np.linalg.solve(v[:, rows] + np.diag(signs), v)
-            half = u - u[:, rows] @ shares / 2
-            add_product(tables[0], v.T, shares, -1.0)
-            add_product(tables[1], np.vstack([shares, half]).T, np.vstack([half, shares]), -1.0)
+        """Let the arrays at these rows join or leave, which each may do once. `pooled` does not see that."""
+        v, u = self._now(rows, slice(None))
+        shares = np.linalg.inv(v[..., rows] + np.diag(signs)) @ v
+        self._steps[:, :, self._flipped : self._flipped + len(rows)] = v, shares, u - u[..., rows] @ shares / 2
+        self._flipped += len(rows)

@@ -1,5 +1,7 @@
 """One round of dipole scans: rough walks for many current dipoles, and exact scans for the few that promise most."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +12,17 @@ from hpc_erto.parallel.threads import spans
 from hpc_erto.search.pairs.chains import ChainRules, best_command
 from hpc_erto.search.pairs.dipoles import DipoleSampler
 from hpc_erto.search.pairs.links import DipoleScan
-from hpc_erto.search.pairs.scorer import ScenarioScorer, places_of
-from hpc_erto.search.pairs.slices import ScanRows
+from hpc_erto.search.pairs.scorer import Scorers, places_of
+from hpc_erto.search.pairs.slices import ScanRows, scan_batches
 from hpc_erto.search.pairs.walks import ElectrodeOdds, Probed, walk
 from hpc_erto.search.scoring import Scoring
 from hpc_erto.survey.arrays import array_keys, stack
 
 SCREENED_ELECTRODES, WALKED_ELECTRODES = 64, 512  # the most that a walk chooses from: for a score, and for a scan
 _LINKS_IN_TASK = 320
+
+_Described = dict[int, tuple[np.ndarray, np.ndarray]]
+"""The forms and the noise of one scan, by scenario."""
 
 
 class Breadth(NamedTuple):
@@ -48,7 +53,7 @@ class Removal(NamedTuple):
     """These are the commands that a round may replace."""
 
     commands: list[np.ndarray]
-    rows: list[np.ndarray]  # by scenario: the commands' stacked F, such that B + FᵀF is B without one
+    rows: dict[int, np.ndarray]  # by scenario of this team: the commands' stacked F, such that B + FᵀF is B without one
     losses: np.ndarray  # of quality, without each
 
 
@@ -56,7 +61,7 @@ class Scans(NamedTuple):
     """This holds what the scans of one round share. Every rank must call its methods."""
 
     ranks: Ranks
-    scorers: list[ScenarioScorer]
+    scorers: Scorers
     sampler: DipoleSampler
     probed: Probed  # without the removed commands
     odds: ElectrodeOdds
@@ -108,14 +113,17 @@ class Scans(NamedTuple):
             for (dipole, replaced), own in zip(requests, scanned, strict=True)
         ]
 
-        def proposal(task: tuple[int, tuple[np.ndarray, ...]]) -> CommandProposal:
-            number, products = task
-            (a, b), own = self.sampler.dipoles[requests[number].dipole].tolist(), scanned[number]
+        dipoles = [self.sampler.dipoles[request.dipole].tolist() for request in requests]
+
+        def described(number: int) -> _Described:
+            (a, b), own = dipoles[number], self.scorers.own
+            return {n: own[n].described(a, b, scanned[number], products[n][number - batch.start]) for n in own}
+
+        def proposal(describe: Callable[[int], _Described], number: int) -> CommandProposal:
+            (a, b), own = dipoles[number], scanned[number]
             if len(own) < 2:
                 return CommandProposal(stack([]), np.empty(0), np.empty(0))
-            forms, noise = np.empty((len(products), 2, len(own), len(own))), np.empty((len(products), 2, len(own)))
-            for scorer, *parts in zip(self.scorers, products, forms, noise, strict=True):
-                scorer.describe(a, b, own, *parts)
+            forms, noise = map(np.array, zip(*(part for _, part in sorted(describe(number).items())), strict=True))
             free = self.members.free_links(a, b, own, taken[requests[number].replaced])
             links, gains = best_command(DipoleScan(a, b, own, forms, free, noise), self.scoring, chain_rules)
             arrays = np.empty((len(links), 4), np.int32)
@@ -123,13 +131,22 @@ class Scans(NamedTuple):
             return CommandProposal(arrays, *gains.T)
 
         found: list[CommandProposal] = []
-        scanning = [
-            scorer.slices.scan(scans, rows) for scorer, rows in zip(self.scorers, self.removal.rows, strict=True)
-        ]
-        for batches in zip(*scanning, strict=True):
-            products = zip(*(own for _, own in batches), strict=True)
-            found += self.ranks.map(proposal, list(enumerate(products, batches[0][0].start)))
+        for batch in scan_batches(scans):
+            numbers, rows = range(batch.start, batch.stop), self.removal.rows
+            products = {n: scorer.slices.scan(scans[batch], rows[n]) for n, scorer in self.scorers.own.items()}
+            found += self.ranks.map(partial(proposal, self._from_all_teams(described, numbers)), numbers)
         return found
+
+    def _from_all_teams(self, described: Callable[[int], _Described], numbers: range) -> Callable[[int], _Described]:
+        """Return what describes the scans of these numbers in every scenario, from what does so in this team's."""
+        teams = self.scorers.teams
+        if teams.count == 1:
+            return described
+        whole: dict[int, _Described] = {number: {} for number in numbers}
+        for part in self.ranks.gather({number: described(number) for number in teams.ranks.mine(numbers)}):
+            for number, by_scenario in part.items():
+                whole[number] |= by_scenario
+        return whole.__getitem__
 
 
 def _with_keys(keys: np.ndarray, more: np.ndarray) -> np.ndarray:

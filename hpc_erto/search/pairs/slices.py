@@ -4,7 +4,9 @@ An array's forms are cᵀVc = (Sᵀc) · (BSᵀc) and cᵀUc = |BSᵀc|², so bo
 scans then use a rounded copy of B; they only propose, and every choice is made with B in float64.
 """
 
+import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ from hpc_erto.parallel.ranks import NodeParts, Ranks
 from hpc_erto.parallel.threads import spans
 from hpc_erto.resolution.sampled.factors import BLOCK_BYTES
 from hpc_erto.search.pairs.basis import Basis
-from hpc_erto.search.pairs.device import Device
+from hpc_erto.search.pairs.device import Device, WorkSpace
 
 SCANNED_ROWS = 2048  # at a time
 _COLUMNS = 128  # of B in one task
@@ -37,6 +39,12 @@ class ScanRows(NamedTuple):
     extra: slice  # rows of the `extras` that are taken along
 
 
+def scan_batches(scans: list[ScanRows]) -> list[slice]:
+    """Return the scans that are made together, in even batches of about SCANNED_ROWS."""
+    batches = -(-sum(scan.pairs.shape[1] for scan in scans) // SCANNED_ROWS)
+    return spans(len(scans), -(-len(scans) // max(1, batches)))
+
+
 class Slices:
     """These are the slices of S and B that this rank holds.
 
@@ -53,14 +61,18 @@ class Slices:
         self._project(blocks, basis.right[:, own])
         self._b = device.zeros((self._width, self.rank), np.float64)
         self._rounded = self._b if dtype == np.float64 else device.zeros(self._b.shape, dtype)
-        self._work: dict[tuple[str, type], Any] = {}
+        self._work = WorkSpace(device)
+        self._summed: tuple[bytes, Triangle] | None = None  # the last GᵀG, and a digest of its rows
 
     def release(self) -> None:
         """Free the slices."""
         copies = [] if self._rounded is self._b else [self._rounded]
-        for array in (self._s, self._b, *copies, *self._work.values()):
+        for array in (self._s, self._b, *copies):
             self._device.release(array)
-        del self._s, self._b, self._rounded, self._work
+        self._work.release()
+        if self._summed:
+            self._summed[1].release()
+        del self._s, self._b, self._rounded, self._summed
 
     def _project(self, blocks: Iterator[np.ndarray], right: np.ndarray) -> None:
         device, start = self._device, 0
@@ -79,15 +91,6 @@ class Slices:
             device.each(partial(project, self._s[start : start + count], device.upload(block, self.dtype)), tasks)
             start += count
         device.release(basis)
-
-    def _space(self, name: str, shape: tuple[int, ...], dtype: type) -> Any:
-        """Return shared work space, which the next request of that name and type takes over."""
-        size, key = int(np.prod(shape)), (name, dtype)
-        if key in self._work and len(self._work[key]) < size:
-            self._device.release(self._work.pop(key))
-        if key not in self._work:
-            self._work[key] = self._device.zeros((size + size // 4,), dtype)
-        return self._work[key][:size].reshape(shape)
 
     def _by_node(self, array: np.ndarray) -> NodeParts:
         """Return each node's columns of an (any, rank) array."""
@@ -117,18 +120,18 @@ class Slices:
 
     def rows(self, codes: np.ndarray, scales: np.ndarray, dtype: type = np.float64) -> tuple[np.ndarray, np.ndarray]:
         """Return G and GB, each (arrays, rank), for the (arrays, 4) rows of S of some arrays' pairs."""
-        both = self._space("rows", (2, len(codes), self.rank), dtype)
+        both = self._work.space("rows", (2, len(codes), self.rank), dtype)
         self._spread(both[0], codes, scales)
         return self._device.download(both[0]), self._solve(both[1], both[0])
 
     def solved(self, rows: np.ndarray) -> np.ndarray:
         """Return rows · B for any (n, rank) rows."""
-        return self._solve(self._space("rows", rows.shape, np.float64), self._device.upload(rows, np.float64))
+        return self._solve(self._work.space("rows", rows.shape, np.float64), self._device.upload(rows, np.float64))
 
     def summed_in_turn(self, codes: np.ndarray, scales: np.ndarray, count: int) -> np.ndarray:
         """Return (count, rank) sums of some arrays' rows of G, which are added to one sum after another."""
         device, write, tasks = self._device, self._combined(codes, scales), spans(len(codes), 8 * count)
-        parts = self._space("rows", (len(tasks), count, self._width), self.dtype)
+        parts = self._work.space("rows", (len(tasks), count, self._width), self.dtype)
 
         def work(number: int) -> None:
             span, rows = tasks[number], device.scratch((8 * count, self._width), self.dtype)
@@ -137,7 +140,7 @@ class Slices:
             parts[number] = rows.reshape(8, count, -1).sum(axis=0)
 
         device.each(work, range(len(tasks)))
-        sums = self._space("products", (count, self.rank), self.dtype)
+        sums = self._work.space("products", (count, self.rank), self.dtype)
 
         def add_up(span: slice) -> None:
             sums[span, self._own] = parts[:, span].sum(axis=0)
@@ -148,7 +151,7 @@ class Slices:
 
     def along(self, directions: np.ndarray) -> np.ndarray:
         """Return S times some (n, rank) directions, as (pairs, n)."""
-        device, products = self._device, self._space("products", (len(self._s), len(directions)), self.dtype)
+        device, products = self._device, self._work.space("products", (len(self._s), len(directions)), self.dtype)
         right = device.upload(np.ascontiguousarray(directions[:, self._own].T), self.dtype)
         device.each(
             lambda rows: device.multiply(products[rows], self._s[rows], right), spans(len(self._s), device.tile)
@@ -171,28 +174,47 @@ class Slices:
         if self._rounded is not self._b:
             self._rounded[part] = self._b[part]
 
-    def factorise(self, codes: np.ndarray, scales: np.ndarray, adopt: bool) -> np.ndarray:
-        """Return B's diagonal for a design. To `adopt` it is to build B anew for it."""
+    def _normal(self, codes: np.ndarray, scales: np.ndarray, dtype: type) -> Triangle:
+        normal = Triangle(self._device.ranks, self.rank, dtype)
+        for span in spans(len(codes), 1024):
+            rows = self._work.space("rows", (span.stop - span.start, self.rank), dtype)
+            self._spread(rows, codes[span], scales[span])
+            normal.add_gram(self._device.download(rows).T)
+        return normal
+
+    @contextmanager
+    def _inverse_factor(self, normal: Triangle, damping: np.ndarray) -> Iterator[Triangle]:
+        normal.add_sparse(sparse.diags(damping, format="csr"))
+        try:
+            normal.invert_factor()
+        except np.linalg.LinAlgError:
+            normal.release()
+            raise
+        yield normal
+        normal.release()
+
+    def inverse_diagonal(self, codes: np.ndarray, scales: np.ndarray, repeats: float) -> np.ndarray:
+        """Return what B's diagonal would be for a survey that is measured so many times.
+
+        A survey is often asked about again with other repeats, so its GᵀG is kept until the next.
+        """
 
         def compute(dtype: type) -> np.ndarray:
-            normal = Triangle(self._device.ranks, self.rank, dtype)
-            for span in spans(len(codes), 1024):
-                rows = self._space("rows", (span.stop - span.start, self.rank), dtype)
-                self._spread(rows, codes[span], scales[span])
-                normal.add_gram(self._device.download(rows).T)
-            normal.add_sparse(sparse.diags(self._damping, format="csr"))
-            try:
-                normal.invert_factor()
-            except np.linalg.LinAlgError:
-                normal.release()
-                raise
-            diagonal = normal.gram_diagonal()
-            if adopt:
-                self._rebuild(normal)
-            normal.release()
-            return diagonal
+            digest = hashlib.sha256(codes.tobytes() + scales.tobytes() + dtype.__name__.encode()).digest()
+            if self._summed and self._summed[0] != digest:
+                self._summed[1].release()
+                self._summed = None
+            self._summed = self._summed or (digest, self._normal(codes, scales, dtype))
+            with self._inverse_factor(self._summed[1].copy(), self._damping / repeats) as factor:
+                return factor.gram_diagonal() / repeats
 
-        return compute(np.float64) if adopt or self.dtype == np.float64 else in_fewest_digits(self.rank, compute)
+        return compute(np.float64) if self.dtype == np.float64 else in_fewest_digits(self.rank, compute)
+
+    def adopt(self, codes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Build B anew for a design, and return its diagonal."""
+        with self._inverse_factor(self._normal(codes, scales, np.float64), self._damping) as factor:
+            self._rebuild(factor)
+            return factor.gram_diagonal()
 
     def _rebuild(self, inverse_factor: Triangle) -> None:
         device, ranks, factor = self._device, self._device.ranks, inverse_factor.dense()
@@ -208,22 +230,11 @@ class Slices:
         device.each(square, list(product(spans(self._width, device.tile // 2), spans(self.rank, 512))))
         ranks.release(factor)
 
-    def scan(self, scans: list[ScanRows], extras: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """Give D Yᵀ and Y Yᵀ as (2, n, n) for batches of scans, with D = S[A, ·] − S[B, ·] and Y = DB.
-
-        A scan's extra rows follow the electrodes' in Y; they have none in D. Its products are whole only on the node of
-        the rank to which `Ranks.map` deals it within its batch.
-        """
-        extra_rows = self._device.upload(extras[:, self._own], self.dtype)
-        batches = -(-sum(scan.pairs.shape[1] for scan in scans) // SCANNED_ROWS)
-        for batch in spans(len(scans), -(-len(scans) // max(1, batches))):
-            yield batch, self._products(scans[batch], extra_rows)
-
     def _scanned_rows(self, pairs: np.ndarray) -> tuple[Any, Any]:
         """Return this slice's columns of D and Y, for the (2, n) rows of S of the pairs with A and with B."""
         device, count = self._device, pairs.shape[1]
         with_a, with_b = (device.upload(side, np.int64) for side in pairs)
-        both = self._space("rows", (count * (self.rank + self._width),), self.dtype)
+        both = self._work.space("rows", (count * (self.rank + self._width),), self.dtype)
         d, y = (
             both[: count * self.rank].reshape(count, self.rank),
             both[count * self.rank :].reshape(count, self._width),
@@ -237,13 +248,18 @@ class Slices:
         device.each(lambda tile: device.multiply(y[tile], d[tile[0]], self._rounded[tile[1]].T), list(tiles))
         return d[:, self._own], y
 
-    def _products(self, scans: list[ScanRows], extra_rows: Any) -> list[np.ndarray]:
-        device = self._device
+    def scan(self, scans: list[ScanRows], extras: np.ndarray) -> list[np.ndarray]:
+        """Return D Yᵀ and Y Yᵀ as (2, n, n) for each scan of a batch, with D = S[A, ·] − S[B, ·] and Y = DB.
+
+        A scan's extra rows follow the electrodes' in Y; they have none in D. Its products are whole only on the node of
+        the rank to which `Ranks.map` deals it.
+        """
+        device, extra_rows = self._device, self._device.upload(extras[:, self._own], self.dtype)
         d, solved = self._scanned_rows(np.hstack([scan.pairs for scan in scans]))
         starts = np.cumsum([0, *(scan.pairs.shape[1] for scan in scans)]).tolist()
         sizes = [scan.pairs.shape[1] + scan.extra.stop - scan.extra.start for scan in scans]
         ends = np.cumsum([0, *(2 * size**2 for size in sizes)]).tolist()
-        space = self._space("products", (ends[-1],), self.dtype)
+        space = self._work.space("products", (ends[-1],), self.dtype)
 
         def part(values: Any, number: int) -> Any:
             return values[ends[number] : ends[number + 1]].reshape(2, sizes[number], sizes[number])
