@@ -4,6 +4,7 @@ import heapq
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from itertools import groupby
 
 import numpy as np
@@ -122,11 +123,16 @@ def _greedy(readings: list[_Reading], rules: ChannelRules, remote: int, reversib
     queue = [(-min(rules.channels, len(links)), len(links), dipole) for dipole, links in by_dipole.items()]
     heapq.heapify(queue)
     commands = []
+
+    @cache
+    def longest(dipole: tuple[int, int], links_left: int) -> list[tuple[int, int, int]]:
+        return _longest_chain(by_dipole[dipole], rules, remote)
+
     while queue:
         expected, _, dipole = heapq.heappop(queue)
         if not by_dipole[dipole]:
             continue
-        chain = _longest_chain(by_dipole[dipole], rules, remote)
+        chain = longest(dipole, len(by_dipole[dipole]))
         if len(chain) >= -expected:
             commands.append([(row, *dipole, m, n) for row, m, n in chain])
             for row, _, _ in chain:

@@ -7,7 +7,7 @@ from hpc_erto.candidates.shard import Shard
 from hpc_erto.candidates.space import Candidates
 from hpc_erto.linalg.solvers import Solver
 from hpc_erto.linalg.triangle import Triangle
-from hpc_erto.resolution.constraint import objective_weights
+from hpc_erto.resolution.constraint import Constraint, objective_weights
 from hpc_erto.resolution.damping import automatic_damping
 from hpc_erto.resolution.jacobian import ListedSensitivities, PairSensitivities
 from hpc_erto.resolution.normal import normal_matrices
@@ -44,6 +44,15 @@ def comprehensive_resolution(
     return _exact(candidates, sensitivities, model, subspace, runtime)
 
 
+def _resolution(normal: np.ndarray, constraint: Constraint, runtime: Runtime) -> np.ndarray:
+    """Return R_jj from a (blocks, columns, columns) A. Several blocks are dealt out, and a lone one is divided."""
+    if len(normal) > 1:
+        return constraint.resolution(runtime.solver, lambda block, rows: normal[block, rows].copy())
+    divided = Triangle(runtime.ranks, normal.shape[1])
+    divided.add_dense(normal[0])
+    return constraint.divided_resolution(runtime.solver, divided)
+
+
 def _exact(
     candidates: Candidates, tables: ListedSensitivities, model: Model, subspace: Truncation | None, runtime: Runtime
 ) -> ListedProblem:
@@ -57,7 +66,7 @@ def _exact(
             if model.lowest is not None:
                 damping = automatic_damping(ranks, normal, model.constraint(1.0), model.lowest)
             constraint = model.constraint(damping)
-            resolution = constraint.resolution(runtime.solver, lambda block, rows: normal[block, rows].copy())
+            resolution = _resolution(normal, constraint, runtime)
         found = [np.array(damping), resolution]
         if subspace:
             with runtime.stage("subspace"):
