@@ -5,6 +5,7 @@ slow one another severalfold.
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -40,6 +41,13 @@ def spans(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def _next_of(waiting: deque[Task]) -> Task | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
 class Threads:
     """This is a rank's pool of threads, which holds BLAS to one thread in each task."""
 
@@ -47,7 +55,8 @@ class Threads:
         self.count = count
         cpus = own_cpus()
         # Pinning is safe only where the threads fill every CPU that we have.
-        self._pool = ThreadPoolExecutor(count, initializer=(lambda: pin({cpus.pop()})) if count == len(cpus) else None)
+        pinning = (lambda: pin({cpus.pop()})) if count == len(cpus) else None
+        self._helpers = ThreadPoolExecutor(max(1, count - 1), initializer=pinning)
         self._blas = ThreadpoolController().select(user_api="blas")
         self._limit = self._blas.limit(limits=1)
 
@@ -55,11 +64,31 @@ class Threads:
         """Run the tasks side by side. A lone task may be lent the threads for its BLAS calls instead."""
         tasks = list(tasks)
         if len(tasks) > 1 and self.count > 1:
-            return list(self._pool.map(work, tasks))
+            return self._side_by_side(work, tasks)
         if not lend_threads or self.count == 1:
             return [work(task) for task in tasks]
         with self.in_blas():
             return [work(task) for task in tasks]
+
+    def _side_by_side(self, work: Callable[[Task], Value], tasks: list[Task]) -> list[Value]:
+        """Take tasks on this thread too, so that a few short ones need not wait for a helper to wake."""
+        waiting, values = deque(enumerate(tasks)), {}
+
+        def take_tasks() -> None:
+            try:
+                while task := _next_of(waiting):
+                    values[task[0]] = work(task[1])
+            finally:
+                waiting.clear()  # after an exception, the others stop too
+
+        helping = [self._helpers.submit(take_tasks) for _ in range(min(self.count, len(tasks)) - 1)]
+        try:
+            take_tasks()
+        finally:
+            for helper in helping:
+                if not helper.cancel():
+                    helper.result()
+        return [values[number] for number in range(len(tasks))]
 
     @contextmanager
     def in_blas(self) -> Iterator[Any]:
@@ -69,5 +98,5 @@ class Threads:
 
     def close(self) -> None:
         """End the threads, and give BLAS its own limits back."""
-        self._pool.shutdown(cancel_futures=True)
+        self._helpers.shutdown(cancel_futures=True)
         self._limit.restore_original_limits()
