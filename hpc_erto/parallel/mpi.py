@@ -21,6 +21,8 @@ from hpc_erto.parallel.meter import METER, allreduce_bytes
 from hpc_erto.parallel.ranked import RANKED, best
 from hpc_erto.parallel.ranks import NodeParts, Ranks, Value, aligned
 
+_TESTS = 8  # of a request between two sleeps, since each takes a collective call only one step further
+
 
 class MpiRanks(Ranks):
     """These are the ranks of an MPI communicator. `Ranks` describes the methods."""
@@ -44,12 +46,12 @@ class MpiRanks(Ranks):
     def _wait(self, request: Any, patience: float = np.inf) -> bool:
         # A blocking MPI call spins, and takes the core from a rank or thread that has work to do.
         start = time.monotonic()
-        while not request.Test():
+        while not any(request.Test() for _ in range(_TESTS)):
             waited = time.monotonic() - start
             if waited > patience:
                 return False
-            if waited > 2e-4:
-                time.sleep(min(waited / 50, 2e-3))
+            if waited > 1e-4:
+                time.sleep(min(waited / 25, 1e-3))
         return True
 
     def _meet(self, communicator: Any) -> None:

@@ -1,6 +1,7 @@
 """Everything that changes while a search runs."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ class State:
 
     def command_arrays(self) -> list[np.ndarray]:
         """Return the (links, 4) arrays of each chosen command."""
-        return np.split(self.chosen, np.flatnonzero(np.diff(self.commands)) + 1) if len(self.chosen) else []
+        starts = np.flatnonzero(np.diff(self.commands, prepend=-1)).tolist()
+        return [self.chosen[start:stop] for start, stop in pairwise([*starts, len(self.chosen)])]
 
     def holding(self, commands: list[np.ndarray]) -> "State":
         """Return the state with these commands as the chosen ones."""

@@ -39,8 +39,10 @@ def canonical(arrays: np.ndarray) -> np.ndarray:
 
 
 def array_keys(arrays: np.ndarray) -> np.ndarray:
-    """Return integers that are equal for arrays that measure the same thing."""
-    return to_keys(canonical(arrays))
+    """Return integers that are equal for arrays that measure the same thing: the keys of their `canonical` form."""
+    a, b, m, n = arrays.T.astype(np.int64)
+    current, potential = np.minimum(a, b) << 16 | np.maximum(a, b), np.minimum(m, n) << 16 | np.maximum(m, n)
+    return np.where(current >> 16 < potential >> 16, current << 32 | potential, potential << 32 | current)
 
 
 def distinct(arrays: np.ndarray) -> np.ndarray:

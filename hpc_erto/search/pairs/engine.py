@@ -47,6 +47,7 @@ class PairEngine(Engine):
         self.scorers, self.sampler, self.rank = scorers, sampler, scorers.rank
         self._codes, self._members = codes, members
         self._design, self._quality = stack([]), 0.0
+        self._as_given: np.ndarray | None = None  # the design's arrays in the order and form of the last `factorise`
         self._trail: list[np.ndarray] = []  # the design that B was built for, then the arrays of each update
         self._work = WorkSpace(Device(ranks))
         self._probed = Probed(
@@ -66,7 +67,9 @@ class PairEngine(Engine):
         return pair_round_sizes(budget.fewest_readings or 20 * len(self._codes))
 
     def factorise(self, arrays: np.ndarray) -> float:
-        before, after = array_keys(self._design), array_keys(arrays)
+        if self._as_given is not None and np.array_equal(arrays, self._as_given):
+            return self._quality
+        self._as_given, before, after = arrays.copy(), array_keys(self._design), array_keys(arrays)
         changed = canonical(stack([arrays[~np.isin(after, before)], self._design[~np.isin(before, after)]]))
         with self.timer("updates"):
             if not self._trail or (len(changed) and self._stale(len(changed))):
@@ -114,6 +117,7 @@ class PairEngine(Engine):
         if state.by_tables or len(state.dipole_scores) != len(self.sampler.dipole_scores):
             return  # a new search, or one that another engine began
         self.sampler.turn, self.sampler.dipole_scores = int(state.counters["turn"]), state.dipole_scores.copy()
+        self._as_given = None
         with self.timer("updates"):
             for step, arrays in enumerate(state.trail_designs()):
                 (self._update if step else self._rebuild)(arrays)
