@@ -1,7 +1,7 @@
 """What a cost model is given, and what it answers. `table_costs` and `pair_costs` are the two models."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,9 @@ from hpc_erto.parallel.ranks import deal
 PROCESS_BYTES = 200e6  # Python with its libraries
 NETWORK_RATE = 10e9  # bytes a second that a node is taken to send: 100 Gbit/s, less its overhead
 GPU_RATE = 5e12  # flops a second that a GPU is taken to reach; never measured
+# Seconds that each step of a node's cores loses for each doubling of them, by which the slowest is behind the mean and
+# they meet. Fitted to the critical paths of 16 ranks.
+_PER_STEP_AND_DOUBLING = 1.7e-4
 # Fitted to PETSc 3.18: a matrix, its factor and any buffers on the way to ScaLAPACK; and columns of right-hand sides.
 _PETSC_COPIES, _PETSC_COLUMNS = {"petsc": 2.0, "scalapack": 3.5}, 5000
 
@@ -36,12 +39,17 @@ class Cluster:
         """Return the ranks on the fullest node."""
         return -(-self.ranks // self.nodes)
 
+    def team(self, teams: int) -> "Cluster":
+        """Return the smallest of so many teams of whole nodes."""
+        nodes = self.nodes // teams
+        return replace(self, nodes=nodes, ranks=self.ranks * nodes // self.nodes)
+
 
 class Times(NamedTuple):
     """These are the seconds of some work, by what they are spent on."""
 
     divided: float  # that more cores shorten
-    waiting: float  # for the busiest core, in steps with too few tasks for all
+    waiting: float  # for the busiest core, at the end of each step, and most in those with too few tasks for all
     serial: float  # that rank 0 works alone, or that every rank repeats
     network: float
 
@@ -50,23 +58,27 @@ class Work(NamedTuple):
     """This is the work of a stage, or of a part of one."""
 
     stage: str
-    flops: float = 0.0  # over all ranks
+    flops: float = 0.0  # over all the ranks that do it
     efficiency: float = 0.75  # as a share of the dgemm rate; float32 can pass 1
     tasks: Collection[float] = ()  # the sizes of those of one step; none for work that divides evenly
     sent: float = 0.0  # bytes, by each node
     core_seconds: float = 0.0  # of work that is not counted in flops, and divides evenly
     serial_seconds: float = 0.0
+    steps: float = 0.0  # after each of which all cores meet
     on_device: bool = False
+    teams: int = 1  # of nodes, one of which does this while the others do as much
 
     def times(self, cluster: Cluster, core_rate: float) -> Times:
         """Return the parts of the time on a cluster whose cores each do dgemm at `core_rate` flops a second."""
+        cluster = cluster.team(self.teams)
         if self.on_device and cluster.gpus:
             even = busiest = self.flops / cluster.ranks / GPU_RATE
         else:
             on_one_core = self.flops / self.efficiency / core_rate
             even, busiest = on_one_core / cluster.workers, on_one_core * busiest_share(self.tasks, cluster.workers)
         divided = even + self.core_seconds / cluster.workers
-        return Times(divided, busiest - even, self.serial_seconds, self.sent / NETWORK_RATE)
+        waiting = busiest - even + self.steps * _PER_STEP_AND_DOUBLING * np.log2(cluster.workers)
+        return Times(divided, waiting, self.serial_seconds, self.sent / NETWORK_RATE)
 
     def seconds(self, cluster: Cluster, core_rate: float) -> float:
         """Return the whole of `times`."""

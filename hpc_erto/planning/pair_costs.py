@@ -7,7 +7,7 @@ import numpy as np
 from hpc_erto.candidates.sampling import sample_size
 from hpc_erto.candidates.space import CandidateSpace
 from hpc_erto.linalg.precision import SINGLE_FROM
-from hpc_erto.linalg.triangle import inversion_flops, tile_sizes
+from hpc_erto.linalg.triangle import HEIGHT, inversion_flops, tile_sizes
 from hpc_erto.parallel.meter import allreduce_bytes, one_way_bytes
 from hpc_erto.parallel.threads import spans
 from hpc_erto.planning.costs import Cluster, Memory, Work, lengths
@@ -35,7 +35,9 @@ _USUAL_READINGS = 20  # for each electrode, where the budget is a wanted S_r
 _CONVENTIONAL_READINGS = 25  # the most for each electrode
 _TRIED_SURVEYS, _TRIED_READINGS = 18, 12  # conventional ones in the subspace; their readings over those of one
 _PER_SCAN, _PER_LINK_AND_ELECTRODE, _PER_DRAW = 8e-4, 4e-8, 1.5e-5  # seconds on one core
-_SERIAL_PER_ROUND, _SERIAL_PER_CHANGE, _SERIAL_PER_READING = 6e-3, 1.3e-4, 2e-4  # rough; not fitted to a critical path
+# Fitted to the critical paths of 16 ranks: seconds that rank 0 works alone or every rank repeats, and the steps.
+_SERIAL_PER_ROUND, _SERIAL_PER_CHANGE, _SERIAL_PER_READING = 6e-3, 1.3e-4, 2e-4
+_STEPS_IN_ROUND, _STEPS_IN_PANEL, _SERIAL_PER_PANEL = 50, 4, 1.2e-3  # a panel is one of a Triangle that is inverted
 _SKETCH_TRIALS = 3  # of a damping
 _ROW_EFFICIENCY = 0.3  # of forming rows from the factors
 
@@ -201,13 +203,15 @@ class PairSizes:
         def searching(flops: float, efficiency: float, tasks: list[int], one_way: float) -> Work:
             return Work("search", flops, efficiency, tasks, one_way_bytes(one_way, slices), on_device=True)
 
-        tiles, columns = lengths(spans(pairs, Device.tile)) * nodes, lengths(spans(rank, 128))
-        scanning = [1] * int(np.ceil(min(in_round, SCANNED_ROWS) / Device.tile) * np.ceil(2 * rank / Device.tile))
+        tiles, columns = lengths(spans(pairs, Device.tile)) * nodes, lengths(spans(rank, 128)) * nodes
+        scanning = (
+            [1] * nodes * int(np.ceil(min(in_round, SCANNED_ROWS) / Device.tile) * np.ceil(2 * rank / Device.tile))
+        )
         conventional = min(self.readings, _CONVENTIONAL_READINGS * self.electrodes)
         tried, both = _TRIED_READINGS * conventional, self.readings + conventional
         return [
             Work("subspace", 3 * self.cells * rank**2, sent=one_way_bytes(8 * rank * (self.cells + 3 * rank), nodes)),
-            Work("subspace", 4 * rank**3, 0.3, [1.0] * cluster.threads),
+            Work("subspace", 4 * rank**3, 0.5, [1.0] * cluster.threads),
             Work("projection", 2 * pairs * self.cells * rank, efficiency, on_device=True),
             searching(2 * pairs * rank * probed, efficiency, tiles, 2 * self.itemsize * pairs * probed),
             searching(rebuilds * rank**2 * (self.readings + rank), 0.7, [], rebuilds * 8 * rank * self.readings),
@@ -220,6 +224,7 @@ class PairSizes:
             ),
             Work("search", core_seconds=_PER_SCAN * self.scans + _PER_LINK_AND_ELECTRODE * self.walked),
             Work("search", serial_seconds=_SERIAL_PER_ROUND * self.rounds + _SERIAL_PER_CHANGE * self.changes),
+            Work("search", steps=_STEPS_IN_ROUND * self.rounds),
             *self._resolution(self.readings, cluster),
             *self._resolution(conventional, cluster),
             *self._figures(self.cells, both, 2.3, both, cluster),
@@ -232,7 +237,9 @@ class PairSizes:
 def _factorising(stage: str, size: int, rows: float, inversions: float, nodes: int, itemsize: int = 8) -> list[Work]:
     """Return the work of summing so many rows into a Triangle, and of inverting it so many times."""
     tiles, sent = tile_sizes(size), one_way_bytes(inversions * itemsize * size**2, nodes)
+    panels = inversions * size / HEIGHT
     return [
         Work(stage, 2 * sum(tiles) * rows, 0.85 * 8 / itemsize, tiles),
         Work(stage, inversions * inversion_flops(size, nodes), 0.65 * 8 / itemsize, tiles, sent),
+        Work(stage, serial_seconds=_SERIAL_PER_PANEL * panels, steps=_STEPS_IN_PANEL * panels),
     ]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from hpc_erto.job.schema import Job
 from hpc_erto.linalg.solvers import DenseLibrary
 from hpc_erto.parallel import machine
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.teams import team_count
 from hpc_erto.parallel.threads import own_cpus
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.ground import Ground
@@ -62,11 +64,16 @@ def own_cluster(ranks: Ranks, gpus: bool, dense_library: DenseLibrary = "scipy")
 
 
 def memory_needed(site: Site, algorithms: Algorithms, cluster: Cluster) -> Memory:
-    """Return the bytes that the job needs at its peak, with all its scenarios held at once."""
-    each = [_memory(site.space, scenario, site.goal, algorithms, cluster) for scenario in site.scenarios]
-    symmetry = site.scenarios[0].model.prior.symmetry
-    each.append(solver_memory(len(symmetry.first_cells), symmetry.order, cluster))
-    return Memory(*map(sum, zip(*each, strict=True)))
+    """Return the bytes that the job needs at its peak. A team of nodes holds all its scenarios at once."""
+    teams, symmetry = team_count(len(site.scenarios), cluster.nodes), site.scenarios[0].model.prior.symmetry
+    team = cluster.team(teams)
+
+    def of_team(first: int) -> Memory:
+        each = [_memory(site.space, scenario, site.goal, algorithms, team) for scenario in site.scenarios[first::teams]]
+        each.append(solver_memory(len(symmetry.first_cells), symmetry.order, team))
+        return Memory(*map(sum, zip(*each, strict=True)))
+
+    return max(map(of_team, range(teams)), key=lambda memory: memory.on_node(cluster))
 
 
 def _memory(space: CandidateSpace, scenario: Scenario, goal: Goal, algorithms: Algorithms, cluster: Cluster) -> Memory:
@@ -117,17 +124,28 @@ def require_room(ranks: Ranks, site: Site, algorithms: Algorithms, cluster: Clus
 def work_needed(
     site: Site, algorithms: Algorithms, candidates: int, cluster: Cluster, rank: int | None = None
 ) -> list[Work]:
-    """Return the work of every stage and scenario. The subspace's `rank` is guessed unless it is given."""
-    count, work = site.layout.count, [Work("start-up", serial_seconds=_START_UP)]
-    for scenario in site.scenarios:
-        elements, planar = scenario.ground.elements, scenario.ground.cells.planar
-        solving = elements * count * (_PER_TRIANGLE_AND_SOURCE if planar else _PER_TETRAHEDRON_AND_SOURCE)
-        integrating = len(scenario.model.symmetry.first_cells) * (_PER_CELL + _PER_CELL_AND_PAIR * count**2)
-        serial, factorising = _SERIAL_PER_ELEMENT * elements, 0.0 if planar else _FLOPS_PER_TETRAHEDRON * elements
-        work.append(Work("sensitivities", core_seconds=integrating + solving, serial_seconds=serial))
-        work.append(Work("sensitivities", factorising, _FACTOR_EFFICIENCY, [1.0] * cluster.threads))
-        work += algebra_work(site.space, scenario.model, site.goal, algorithms, candidates, cluster, rank)
-    return work
+    """Return the work of every stage for the busiest team of nodes. The subspace's `rank` is guessed if not given."""
+    teams = team_count(len(site.scenarios), cluster.nodes)
+    team = cluster.team(teams)
+
+    def of_scenario(scenario: Scenario) -> list[Work]:
+        algebra = algebra_work(site.space, scenario.model, site.goal, algorithms, candidates, team, rank)
+        return [part._replace(teams=teams) for part in _ground_work(scenario, site.layout.count, team) + algebra]
+
+    by_team = [list(chain(*map(of_scenario, site.scenarios[first::teams]))) for first in range(teams)]
+    busiest = max(by_team, key=lambda work: sum(part.flops for part in work))
+    return [Work("start-up", serial_seconds=_START_UP), *busiest]
+
+
+def _ground_work(scenario: Scenario, electrodes: int, cluster: Cluster) -> list[Work]:
+    elements, planar = scenario.ground.elements, scenario.ground.cells.planar
+    solving = elements * electrodes * (_PER_TRIANGLE_AND_SOURCE if planar else _PER_TETRAHEDRON_AND_SOURCE)
+    integrating = len(scenario.model.symmetry.first_cells) * (_PER_CELL + _PER_CELL_AND_PAIR * electrodes**2)
+    factorising = 0.0 if planar else _FLOPS_PER_TETRAHEDRON * elements
+    return [
+        Work("sensitivities", core_seconds=integrating + solving, serial_seconds=_SERIAL_PER_ELEMENT * elements),
+        Work("sensitivities", factorising, _FACTOR_EFFICIENCY, [1.0] * cluster.threads),
+    ]
 
 
 def _count_candidates(ranks: Ranks, space: CandidateSpace, ground: Ground) -> tuple[int, bool]:
@@ -264,7 +282,7 @@ def plan_job(
         "fewest_nodes": fewest_nodes,
         "useful_ranks": useful_ranks(work_on, cluster, core_rate),
         "useful_nodes": useful_nodes(work_on, cluster, core_rate, fewest_nodes or 1),
-        "flops": float(sum(part.flops for part in work)),
+        "flops": float(sum(part.teams * part.flops for part in work)),
         "bytes_sent": float(sum(part.sent for part in work)),
         "network_bytes_per_second": NETWORK_RATE,
         "estimated_seconds": sum(seconds.values()),

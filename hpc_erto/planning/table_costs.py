@@ -100,7 +100,7 @@ def listing_work(sizes: TableSizes, candidates: int, cluster: Cluster) -> list[W
     return [
         Work("candidates", core_seconds=_TO_LIST_A_CANDIDATE * candidates / blocks),
         Work("comprehensive", blocks * multiplying, sent=sent),
-        Work("comprehensive", blocks * 2 / 3 * columns**3, 0.5, by_block),
+        Work("comprehensive", blocks * 2 / 3 * columns**3, 0.5, by_block if blocks > 1 else []),
         Work("subspace", blocks * (columns**2 * rank + 6 * columns * rank**2 + 4 * rank**3), 0.5, by_block),
         Work("subspace", blocks * 2 * rows * columns * rank),
     ]

@@ -50,6 +50,15 @@ def test_fewer_nodes_are_worth_having_if_they_are_large():
     assert f"More than {large['useful_nodes']['count']} node(s) of 16 core(s) gain little" in describe_plan(large)
 
 
+def test_scenarios_on_nodes_of_their_own_each_cost_what_one_does():
+    job = commands(grid(), 10, model="syscal")
+    both = job | {"scenarios": [{"name": "dry"}, {"name": "wet", "ground": {"resistivity": 5.0}}]}
+    one, together, apart = hpc_erto.plan(job, nodes=1), hpc_erto.plan(both, nodes=1), hpc_erto.plan(both, nodes=2)
+    assert apart["memory_bytes"] == one["memory_bytes"] < together["memory_bytes"]
+    assert apart["flops"] == pytest.approx(together["flops"])
+    assert apart["bytes_sent"] == 0
+
+
 @pytest.mark.parametrize(("counters", "engine"), [({}, "tables"), ({"turn": 3}, "pairs")])
 def test_a_search_that_has_begun_keeps_its_engine(counters, engine):
     begun = State(stack([]), np.zeros(30, bool)).counting(**counters)

@@ -10,6 +10,9 @@ from hpc_erto.parallel.devices import upload
 from hpc_erto.parallel.jit import kernel
 from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.parallel.threads import spans
+
+_SHORTEST_SPAN = 32
 
 # Views of some columns are not contiguous, and Numba would not vectorise a loop over their rows. So these kernels are
 # given whole rows, and the column at which they are to start.
@@ -39,6 +42,13 @@ class Device:
 
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks  # grouped so that a "node" is whatever shares this memory
+
+    def cut(self, count: int, size: int) -> list[slice]:
+        """Return the spans of a product's tasks along the side that the nodes do not divide, of `size` on one node.
+
+        More nodes have narrower slices, so they get shorter spans, and each still has tasks for all its cores.
+        """
+        return spans(count, max(_SHORTEST_SPAN, -(-size // self.ranks.nodes)))
 
     def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         """Return zeros in this device's memory. Every rank must call this."""
@@ -122,6 +132,9 @@ class GpuDevice(Device):
 
     def __init__(self, cupy: Any, ranks: Ranks) -> None:
         self._cupy, self.ranks = cupy, ranks.apart()
+
+    def cut(self, count: int, size: int) -> list[slice]:
+        return spans(count, max(1, size))
 
     def zeros(self, shape: tuple[int, ...], dtype: type) -> Any:
         return self._cupy.zeros(shape, dtype)

@@ -87,7 +87,7 @@ class Slices:
         device.each(store, spans(len(right), device.tile))
         for block in blocks:
             count = block.shape[1]
-            tasks = list(product(spans(count, device.tile), spans(self._width, device.tile)))
+            tasks = list(product(device.cut(count, device.tile), spans(self._width, device.tile)))
             device.each(partial(project, self._s[start : start + count], device.upload(block, self.dtype)), tasks)
             start += count
         device.release(basis)
@@ -114,7 +114,8 @@ class Slices:
     def _solve(self, out: Any, rows: Any) -> np.ndarray:
         """Write rows · B into `out` in their precision, and return it on the host."""
         device, own, inverse = self._device, out[:, self._own], self._b if out.dtype == np.float64 else self._rounded
-        device.each(lambda span: device.multiply(own[:, span], rows, inverse[span].T), self._columns)
+        tiles = list(product(device.cut(len(rows), len(rows)), self._columns))
+        device.each(lambda tile: device.multiply(own[tile], rows[tile[0]], inverse[tile[1]].T), tiles)
         self._join(solved := device.download(out))
         return solved
 
@@ -164,11 +165,11 @@ class Slices:
         device, signed = self._device, signs[:, None] * directions[:, self._own]
         whole, part = device.upload(directions, np.float64), device.upload(signed, np.float64)
 
-        def work(span: slice) -> None:
-            device.subtract_product(self._b[span], part[:, span].T, whole)
-            self._round(span)
+        def work(tile: tuple[slice, slice]) -> None:
+            device.subtract_product(self._b[tile], part[:, tile[0]].T, whole[:, tile[1]])
+            self._round(tile)
 
-        device.each(work, self._columns)
+        device.each(work, list(product(self._columns, device.cut(self.rank, self.rank))))
 
     def _round(self, part: Any) -> None:
         if self._rounded is not self._b:
@@ -239,7 +240,7 @@ class Slices:
             both[: count * self.rank].reshape(count, self.rank),
             both[count * self.rank :].reshape(count, self._width),
         )
-        tiles = product(spans(count, device.tile), spans(self._width, device.tile // 2))
+        tiles = product(device.cut(count, device.tile), spans(self._width, device.tile // 2))
         device.each(
             lambda rows: device.differences(d[rows], self._own.start, self._s, with_a[rows], with_b[rows]),
             spans(count, device.tile // 4),
