@@ -1,7 +1,8 @@
 """What reaches users as a message instead of a traceback: errors, interruptions and notes."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 NOTES = logging.getLogger("hpc_erto")
@@ -14,6 +15,22 @@ class InputError(ValueError):
 
 class Interrupted(RuntimeError):
     """A signal stopped the run, which `--resume` continues."""
+
+
+@contextmanager
+def recorded_notes(printed: bool) -> Iterator[list[str]]:
+    """Yield a list that receives the notes made meanwhile, which may be `printed` as well."""
+    notes: list[str] = []
+
+    def record(note: logging.LogRecord) -> bool:
+        notes.append(note.getMessage())
+        return printed
+
+    NOTES.addFilter(record)
+    try:
+        yield notes
+    finally:
+        NOTES.removeFilter(record)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

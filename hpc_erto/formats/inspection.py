@@ -1,12 +1,11 @@
 """What was understood of a survey file."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_erto.errors import NOTES
+from hpc_erto.errors import recorded_notes
 from hpc_erto.formats.checking import examine
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
@@ -14,17 +13,9 @@ from hpc_erto.formats.survey_file import SurveyFile
 
 def _read_with_notes(path: Path) -> tuple[SurveyFile, list[str]]:
     """Return the file and all that reading it has to say, which is then not printed as well."""
-    notes: list[str] = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        notes.append(record.getMessage().removeprefix(f"{path}: "))
-        return False
-
-    NOTES.addFilter(keep)
-    try:
-        return read_survey(path), notes
-    finally:
-        NOTES.removeFilter(keep)
+    with recorded_notes(printed=False) as notes:
+        survey = read_survey(path)
+    return survey, [note.removeprefix(f"{path}: ") for note in notes]
 
 
 def inspect(path: Path) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_erto.errors import InputError, Interrupted
+from hpc_erto.errors import NOTES, InputError, Interrupted, recorded_notes
 from hpc_erto.parallel.ranks import Ranks, Value
 
 ELSEWHERE: Any = None
@@ -29,18 +29,22 @@ class Teams:
     def map(self, work: Callable[[int], Value], sent: Callable[[Value], Value] = lambda value: value) -> list[Value]:
         """Have each team's ranks do its tasks together, and give every rank all the values, or else a team's error.
 
-        Other teams get only what `sent` makes of a value.
+        Other teams get only what `sent` makes of a value. Rank 0, which alone prints, repeats their notes.
         """
         if self.count == 1:
             return list(map(work, self.own))
         own, failure = {}, None
-        try:
-            own = {number: work(number) for number in self.own}
-        except (InputError, Interrupted) as error:
-            failure = error
+        with recorded_notes(printed=True) as notes:
+            try:
+                own = {number: work(number) for number in self.own}
+            except (InputError, Interrupted) as error:
+                failure = error
         report = {number: sent(value) for number, value in own.items() if self.ranks.rank == 0}
+        unheard = notes if self.ranks.rank == 0 and self._everyone.rank > 0 else []
         values: dict[int, Value] = {}
-        for theirs, raised in self._everyone.gather((report, failure)):
+        for theirs, raised, said in self._everyone.gather((report, failure, unheard)):
+            for note in said if self._everyone.rank == 0 else []:
+                NOTES.warning("%s", note)
             if raised is not None:
                 raise raised
             values |= theirs

@@ -1,12 +1,13 @@
 """Real PETSc, from Debian, against SciPy. `make test-cluster` sets up the environment."""
 
 import json
+import re
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import AS_IF_LARGE, ROOT, commands, grid, line, run, script, write_job
+from support import AS_IF_LARGE, ROOT, as_nodes, commands, grid, line, run, script, write_job
 from surveys import assert_same_image, block_survey
 
 import hpc_erto
@@ -98,6 +99,14 @@ def test_petsc_takes_a_divided_matrix(design, as_if_large, tmp_path, ranks):
     assert summary["mean_resolution_comprehensive"] == pytest.approx(
         design(job)["mean_resolution_comprehensive"], abs=1e-4
     )
+
+
+def test_each_team_of_nodes_has_a_petsc_of_its_own(design, tmp_path):
+    job = line(14) | {"scenarios": [{"name": "dry"}, {"name": "wet", "ground": LAYERS}]}
+    summary, view = with_petsc(tmp_path, job, 4, options="-ksp_view", before=as_nodes(2))
+    assert set(re.findall(r"KSP Object:.* (\d+) MPI process", view)) - {"1"} == {"2"}
+    for name, figures in design(job)["scenarios"].items():
+        assert summary["scenarios"][name] == pytest.approx(figures, rel=1e-3)
 
 
 @pytest.mark.parametrize("job", [line(20), grid(5, 4)], ids=["line", "grid"])

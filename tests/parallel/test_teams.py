@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from support import AS_IF_LARGE, as_nodes, commands, line, merged, read_sequence, run, script, write_job
+from support import AS_IF_LARGE, ROOT, as_nodes, commands, line, merged, read_sequence, run, script, write_job
 
 import hpc_erto
 from hpc_erto.parallel.teams import team_count
@@ -91,6 +91,42 @@ pipeline.study = study
     done = on_nodes(tmp_path, "design", JOB, "-o", tmp_path / "out", nodes=3, ranks=3, before=refusing)
     assert done.returncode == 2
     assert done.stderr.count("error: this ground cannot be solved") == 1
+
+
+@pytest.mark.long
+def test_a_note_that_only_one_team_makes_is_printed_once(tmp_path):
+    noting = """
+from hpc_erto.errors import NOTES
+from hpc_erto.run import pipeline
+def study(site, scenario, runtime, study=pipeline.study):
+    NOTES.warning("the ground is 100 %% %s", scenario.name)
+    return study(site, scenario, runtime)
+pipeline.study = study
+"""
+    done = on_nodes(tmp_path, "design", JOB, "-o", tmp_path / "out", nodes=3, ranks=3, before=noting)
+    assert [done.stderr.count(f"note: the ground is 100 % {name}") for name in ("dry", "wet", "saline")] == [1, 1, 1]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("size", ["", AS_IF_LARGE], ids=["small", "large"])
+def test_teams_design_on_gpus_what_they_do_on_cpus(tmp_path, size):
+    stand_ins = f"""
+import sys
+sys.path.insert(0, {str(ROOT / "tests")!r})
+import cupy_double
+sys.modules["cupy"] = cupy_double.FakeCupy(1, 10**10)
+{size}
+"""
+
+    def on(device):
+        job = merged(JOB, {"compute": {"device": device}})
+        return summary_of(
+            on_nodes(tmp_path, "design", job, "-o", tmp_path / device, nodes=2, ranks=2, before=stand_ins)
+        )
+
+    gpu, cpu = on("gpu"), on("cpu")
+    assert (gpu["device"], cpu["device"]) == ("gpu", "cpu")
+    assert gpu["relative_resolution"] == pytest.approx(cpu["relative_resolution"], rel=0.01)
 
 
 @pytest.mark.long
