@@ -1,23 +1,23 @@
 """How work, traffic and memory divide, into docs/clusters.md.
 
-    python benchmarks/cluster.py [hosts] [path] [devices] [model]
+    python benchmarks/cluster.py [hosts] [check] [path] [devices] [model]
 
 `hosts` gives each run a network of its own with only loopback, which needs root. `model` measures nothing.
 """
 
 import sys
 import tempfile
-from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import ROOT, critical_path, design, job, mpiexec, publish, publish_row, table
+from harness import ROOT, command, critical_path, design, flags, job, mpiexec, publish, publish_row, table, warm_up
 
 from hpc_erto.job.reading import load_job
 from hpc_erto.parallel.threads import own_cpus
 from hpc_erto.planning.algorithms import choose_algorithms
-from hpc_erto.planning.costs import Cluster, Work
+from hpc_erto.planning.costs import Cluster, Times, Work
 from hpc_erto.planning.plan import memory_needed, work_needed
 from hpc_erto.site.survey_site import survey_site
 
@@ -29,6 +29,8 @@ HEADINGS = [
     "busiest rank over the mean", "rank 0 alone (%)",
 ]  # fmt: skip
 CORE_RATE = 45e9
+ONE_THREAD = ["compute.threads=1", "design.stable=false"]
+SHORTER_ON_16 = {"grid21x8_syscal": 10, "huebner": 13}  # times, that the critical path is asked to be
 
 
 def on_hosts(hosts: int, ranks: int) -> list[str]:
@@ -63,24 +65,38 @@ def hosts() -> None:
         publish_row(PAGE, "hosts", HEADINGS, row)
 
 
-def path() -> None:
+def on_one_thread(name: str, launcher: list[str]) -> dict[str, Any]:
+    """Ranks that share cores take longer, and would write more checkpoints than they would with a core each."""
+    return design(job(name), *ONE_THREAD, "compute.checkpoint_seconds=86400", launcher=launcher)
+
+
+def check() -> None:
     """Two ranks that share one core predict two that have one each."""
     for name in ("grid21x8", "grid21x8_syscal"):
-        run = partial(design, job(name), "compute.threads=1", "design.stable=false")
-        run(launcher=mpiexec(2))  # this compiles the kernels
-        one, two, many = (run(launcher=mpiexec(ranks)) for ranks in (1, 2, 16))
-        predicted = critical_path(run(launcher=["taskset", "-c", str(min(own_cpus())), *mpiexec(2)]), one)
+        on_one_thread(name, mpiexec(2))  # this compiles the kernels
+        one, two = (on_one_thread(name, mpiexec(ranks)) for ranks in (1, 2))
+        predicted = critical_path(on_one_thread(name, ["taskset", "-c", str(min(own_cpus())), *mpiexec(2)]), one)
         row = [
             f"`{name}`",
             *(f"{seconds:.1f}" for seconds in (one["wall"], two["wall"], predicted)),
             f"{100 * (predicted / two['wall'] - 1):+.0f}",
-            f"{critical_path(many, one):.1f}",
-            f"{critical_path(one, one) / critical_path(many, one):.1f}",
         ]
-        headings = ["1 rank (s)", "2 ranks", "their path, on one core", "off by (%)", "path on 16", "times shorter"]
-        publish_row(PAGE, "path", ["job", *headings], row)
-        stages = ([stage, one["critical_path"][stage], seconds] for stage, seconds in many["critical_path"].items())
-        print(table(["stage", "path on 1 rank (s)", "on 16"], stages), end="\n\n")
+        publish_row(PAGE, "check", ["job", "1 rank (s)", "2 ranks", "their path, on one core", "off by (%)"], row)
+
+
+def path() -> None:
+    warm_up()
+    for name, asked in SHORTER_ON_16.items():
+        planned = command("plan", job(name), "--ranks=16", *flags(ONE_THREAD))["estimated_seconds"]
+        one, many = (on_one_thread(name, mpiexec(ranks)) for ranks in (1, 16))
+        alone, divided = critical_path(one, one), critical_path(many, one)
+        row = [f"`{name}`", *(f"{value:.1f}" for value in (alone, divided, planned, alone / divided)), asked]
+        publish_row(PAGE, "path", ["job", "path on 1 rank (s)", "on 16", "planned", "times shorter", "asked"], row)
+        stages = (
+            [stage, f"{one['critical_path'].get(stage, 0):.2f}", f"{seconds:.2f}"]
+            for stage, seconds in many["critical_path"].items()
+        )
+        print(table(["stage", "path on 1 rank (s)", "on 16"], stages), end="\n\n", flush=True)
 
 
 def devices() -> None:
@@ -101,20 +117,16 @@ def devices() -> None:
 
 def model() -> None:
     rows = []
-    for name in ("grid32x16_gps", "grid50x20_gps"):
-        for nodes in (1, 4, 16):
-            work, memory = modelled(name, {}, cluster := Cluster(nodes, nodes, 64, False), None)
-            figures = (
-                sum(part.flops for part in work) / nodes / 1e12,
-                sum(part.sent for part in work) / 1e9,
-                memory / 1e9,
-                sum(part.seconds(cluster, CORE_RATE) for part in work),
-            )
-            rows.append([f"`{name}`", nodes, *(f"{value:.3g}" for value in figures)])
-    publish(PAGE, "model", table(["job", "nodes", "TFLOP a node", "GB sent", "GB of memory", "seconds"], rows))
+    for name, nodes in product(("grid32x16_gps", "grid50x20_gps"), (1, 4, 16)):
+        work, memory = modelled(name, {}, cluster := Cluster(nodes, 16 * nodes, 1, False), None)
+        times = np.sum([part.times(cluster, CORE_RATE) for part in work], axis=0)
+        figures = (sum(part.sent for part in work) / 1e9, memory / 1e9, times.sum(), *times)
+        rows.append([f"`{name}`", nodes, *(f"{value:.1f}" for value in figures)])
+    headings = ["job", "nodes", "GB sent by a node", "GB of memory", "seconds", *Times._fields]
+    publish(PAGE, "model", table(headings, rows))
 
 
-SECTIONS = {"hosts": hosts, "path": path, "devices": devices, "model": model}
+SECTIONS = {"hosts": hosts, "check": check, "path": path, "devices": devices, "model": model}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:
