@@ -190,6 +190,7 @@ def simplices(lines: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 def solving_bytes(elements: float, dimensions: int, sources: int, ranks: int) -> tuple[float, float]:
     """Return the bytes that a node's ranks need while they each factorise, and those of their shared potentials."""
     if dimensions == 2:
-        return 8000.0 * elements * ranks, 2 * elements * 4 * 15 * sources
+        unknowns, wavenumbers = 2.0 * elements, 19
+        return 8000.0 * elements * ranks, 4 * unknowns * wavenumbers * sources
     unknowns = 1.4 * elements
-    return ranks * (2500 * elements + 100 * unknowns ** (4 / 3)), 4 * unknowns * sources
+    return ranks * (2500 * elements + 80 * unknowns ** (4 / 3)), 4 * unknowns * sources
