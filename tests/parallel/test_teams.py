@@ -18,6 +18,7 @@ GROUNDS = {
     ],
 }
 JOB = merged(commands(line(14), 10, channels=4), {"compute": {"cache": False}}) | GROUNDS
+ONE_TEAM = "from hpc_erto.parallel import teams; teams.team_count = lambda tasks, nodes: 1"
 
 
 def on_nodes(tmp_path, command, job, *arguments, nodes, ranks, before=""):
@@ -40,33 +41,34 @@ def test_teams_are_as_many_as_leave_no_node_much_more_to_do(tasks, nodes, teams)
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("job", "nodes", "ranks"),
+    ("job", "nodes", "ranks", "in_team"),
     [
-        (JOB, 2, 3),
-        (merged(JOB, {"design": {"objective": "error"}}), 3, 3),
-        (JOB | {"design": {"relative_resolution": 0.6}, "scenarios": JOB["scenarios"][::2]}, 4, 4),
+        (JOB, 2, 3, 1),
+        (merged(JOB, {"design": {"objective": "error"}}), 3, 3, 1),
+        (JOB | {"design": {"relative_resolution": 0.6}, "scenarios": JOB["scenarios"][::2]}, 4, 4, 2),
     ],
     ids=["uneven teams", "error", "readings, on teams of two nodes"],
 )
-def test_teams_design_what_one_node_does(design, tmp_path, job, nodes, ranks):
-    summary = summary_of(on_nodes(tmp_path, "design", job, "-o", tmp_path / "out", nodes=nodes, ranks=ranks))
-    alone = design(job)
-    assert read_sequence(tmp_path / "out")[0].tolist() == read_sequence(alone["folder"])[0].tolist()
-    for name, figures in alone["scenarios"].items():
+def test_teams_design_what_one_team_does(tmp_path, job, nodes, ranks, in_team):
+    """Sums over another number of nodes round differently, which may break a tie the other way."""
+    apart, alone = tmp_path / "apart", tmp_path / "alone"
+    summary = summary_of(on_nodes(tmp_path, "design", job, "-o", apart, nodes=nodes, ranks=ranks))
+    expected = summary_of(on_nodes(tmp_path, "design", job, "-o", alone, nodes=in_team, ranks=2, before=ONE_TEAM))
+    assert read_sequence(apart)[0].tolist() == read_sequence(alone)[0].tolist()
+    for name, figures in expected["scenarios"].items():
         assert summary["scenarios"][name] == pytest.approx(figures, rel=1e-6)
 
 
 @pytest.mark.long
-def test_teams_send_a_small_part_of_what_nodes_that_share_each_scenario_do(tmp_path):
+def test_teams_send_a_small_part_of_what_nodes_that_share_each_scenario_do(design, as_if_large, tmp_path):
     job = merged(commands(line(24), 10, channels=4), {"compute": {"cache": False}}) | GROUNDS
-    together = "from hpc_erto.parallel import teams; teams.team_count = lambda tasks, nodes: 1"
     apart, shared = (
         summary_of(on_nodes(tmp_path, "design", job, "-o", tmp_path / name, nodes=3, ranks=3, before=lines))
-        for name, lines in (("apart", AS_IF_LARGE), ("shared", f"{AS_IF_LARGE}; {together}"))
+        for name, lines in (("apart", AS_IF_LARGE), ("shared", f"{AS_IF_LARGE}; {ONE_TEAM}"))
     )
     sent = [sum(own["bytes_sent"] for own in summary["by_rank"]) for summary in (apart, shared)]
     assert 0 < sent[0] < sent[1] / 3
-    assert apart["relative_resolution"] == pytest.approx(shared["relative_resolution"], rel=0.02)
+    assert apart["relative_resolution"] == pytest.approx(design(job)["relative_resolution"], rel=1e-6)
 
 
 @pytest.mark.long

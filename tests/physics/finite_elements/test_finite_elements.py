@@ -14,6 +14,7 @@ from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.finite_elements.boundary import skfem_mesh
 from hpc_erto.physics.finite_elements.integration import Integrator
 from hpc_erto.physics.finite_elements.potentials import Space, solve_potentials
+from hpc_erto.runtime.stage_store import StageStore
 
 FORCED = {"ground": {"physics": "finite-element"}}
 HOLES = {"boreholes": [{"x": 0.0, "count": 5}, {"x": 4.0, "count": 5}]}
@@ -124,7 +125,9 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
     changes[ground_of(site).cells.count :] = 0.0  # outside the model
     with Ranks().working() as ranks:
         solved = [
-            solve_potentials(ranks, Solver(ranks), space, np.exp(-sign * changes[mesh.cells]) / mesh.resistivities)
+            solve_potentials(
+                ranks, Solver(ranks), space, np.exp(-sign * changes[mesh.cells]) / mesh.resistivities, StageStore()
+            )
             for sign in (1, -1, 0)
         ]
     up, down = (four_terms(potentials.resistances, arrays) for potentials in solved[:2])
