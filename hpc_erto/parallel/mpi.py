@@ -19,9 +19,12 @@ from hpc_erto.parallel.clock import CLOCK
 from hpc_erto.parallel.machine import require_shared_memory, shared_memory_room
 from hpc_erto.parallel.meter import METER, allreduce_bytes
 from hpc_erto.parallel.ranked import RANKED, best
-from hpc_erto.parallel.ranks import NodeParts, Ranks, Value, aligned
+from hpc_erto.parallel.ranks import NodeParts, Ranks, Task, Value, aligned
+from hpc_erto.parallel.threads import give_way
+from hpc_erto.parallel.tickets import Tickets
 
 _TESTS = 8  # of a request between two sleeps, since each takes a collective call only one step further
+_AWAKE_SECONDS = 0.05  # of a wait on a core of its own; waking from a sleep takes as long as a short task
 
 
 class MpiRanks(Ranks):
@@ -41,6 +44,7 @@ class MpiRanks(Ranks):
         self._node_of = self.gather(self._node.bcast(self._leaders.rank if self.local_rank == 0 else None))
         self.node, self.nodes = self._node_of[self.rank], max(self._node_of) + 1
         self._windows: dict[int, Any] = {}
+        self._tickets: Tickets | None = None
         self._teams: dict[int, MpiRanks] = {}  # by their count; MPI has only so many communicators
 
     def _wait(self, request: Any, patience: float = np.inf) -> bool:
@@ -50,7 +54,9 @@ class MpiRanks(Ranks):
             waited = time.monotonic() - start
             if waited > patience:
                 return False
-            if waited > 1e-4:
+            if self.has_own_cores and waited < _AWAKE_SECONDS:
+                give_way()
+            elif waited > 1e-4:
                 time.sleep(min(waited / 25, 1e-3))
         return True
 
@@ -78,12 +84,19 @@ class MpiRanks(Ranks):
         if self.local_size > 1:
             self._meet(self._node)
 
+    def _work_through(self, work: Callable[[Task], Value], tasks: list[Task]) -> dict[int, Value]:
+        # Of ranks that share cores, the first to run would take every task, and leave no critical path to measure.
+        if self.local_size == 1 or not self.has_own_cores:
+            return super()._work_through(work, tasks)
+        self._tickets = self._tickets or Tickets(self._shared_on_node((2,), np.int64))
+        return self._tickets.work_through(self.threads, work, tasks)
+
     def owning_node(self, number: int) -> int:
         return self._node_of[self.owner(number)]
 
     def apart(self) -> Ranks:
         alone = MpiRanks(self.communicator, MPI.COMM_SELF)
-        alone.threads = self.threads
+        alone.threads, alone.has_own_cores = self.threads, self.has_own_cores
         return alone
 
     def team(self, count: int) -> Ranks:
@@ -92,7 +105,7 @@ class MpiRanks(Ranks):
         if count not in self._teams:
             self._teams[count] = MpiRanks(self.communicator.Split(self.node % count), self._node)
         team = self._teams[count]
-        team.threads, team._windows = self.threads, self._windows
+        team.threads, team.has_own_cores, team._windows = self.threads, self.has_own_cores, self._windows
         return team
 
     def _pieces(self, array: np.ndarray) -> Iterator[np.ndarray]:
@@ -196,6 +209,9 @@ class MpiRanks(Ranks):
         self.barrier()
         if self.local_size == 1:
             return super().shared(shape, dtype)
+        return self._shared_on_node(shape, dtype)
+
+    def _shared_on_node(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize + 64
         require_shared_memory(size, min(self.gather_node(shared_memory_room())))
         try:
@@ -221,6 +237,8 @@ class MpiRanks(Ranks):
         with self._together():
             while self._windows:
                 self._windows.popitem()[1].Free()
+        for ranks in (self, *self._teams.values()):
+            ranks._tickets = None
 
     @contextmanager
     def ending_together(self) -> Iterator[None]:

@@ -26,6 +26,7 @@ class Ranks:
     library = "none"
     communicator: Any = None  # mpi4py's, for libraries that use MPI themselves
     threads: Threads
+    has_own_cores = False  # the node has a core for each thread of each rank
     _dealt = 0
 
     @contextmanager
@@ -37,6 +38,7 @@ class Ranks:
         if threads * self.local_size == len(cpus) and all(other == cpus for other in neighbours):
             pin(set(sorted(cpus)[self.local_rank * threads :][:threads]))  # unbound ranks that fill their CPUs
         self.threads = Threads(threads)
+        self.has_own_cores = sum(self.gather_node(threads)) <= len(set().union(*neighbours))
         METER.reset()
         CLOCK.reset()
         try:
@@ -70,15 +72,20 @@ class Ranks:
         """Divide a node's own tasks among its ranks and threads. Returns this rank's values, by task number.
 
         The ranks `wait` for one another first, which they need not if none can still be using what the tasks write.
-        Each deal starts where the last one ended, so that no rank always gets the odd task.
+        Which rank runs a task may differ from run to run.
         """
-        seat = (self.local_rank - self._dealt) % self.local_size
-        self._dealt += len(tasks)
-        listed, own = list(tasks), [number for number in range(len(tasks)) if deal(number, self.local_size) == seat]
         if wait:
             self.node_barrier()
-        values = self.threads.map(work, [listed[number] for number in own], lend_threads=False)
+        values = self._work_through(work, list(tasks))
         self.node_barrier()
+        return values
+
+    def _work_through(self, work: Callable[[Task], Value], tasks: list[Task]) -> dict[int, Value]:
+        """Each deal starts where the last one ended, so that no rank always gets the odd task."""
+        seat = (self.local_rank - self._dealt) % self.local_size
+        self._dealt += len(tasks)
+        own = [number for number in range(len(tasks)) if deal(number, self.local_size) == seat]
+        values = self.threads.map(work, [tasks[number] for number in own], lend_threads=False)
         return dict(zip(own, values, strict=True))
 
     def apart(self) -> "Ranks":

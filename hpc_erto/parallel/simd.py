@@ -129,9 +129,9 @@ def lowest_bit(typing: Any, word: Any) -> Any:
 
 @intrinsic
 def atomic_add(typing: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Add to an int64 that other threads and ranks add to as well."""
+    """Add to an int64 that other threads and ranks add to as well, and return what it was."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.atomic_rmw("add", _address(context, builder, signature, arguments), arguments[2], "monotonic")
+        return builder.atomic_rmw("add", _address(context, builder, signature, arguments), arguments[2], "monotonic")
 
-    return types.void(array, types.intp, types.int64), generate
+    return types.int64(array, types.intp, types.int64), generate

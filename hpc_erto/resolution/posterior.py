@@ -30,7 +30,7 @@ def posterior_deviations(problem: Problem, sequences: list[np.ndarray], runtime:
     symmetry = prior.symmetry
     variances = np.empty((len(sequences), symmetry.order, len(symmetry.first_cells)))
 
-    def solve(block: int, dtype: type) -> None:
+    def solve(block: int, dtype: type) -> type:
         for number, system in enumerate(precisions(ranks, prior, block, dtype, len(sequences))):
             for rows in problem.whole_rows(ranks, sequences[number], block if split else None, dtype):
                 system.add_gram(rows)
@@ -38,12 +38,14 @@ def posterior_deviations(problem: Problem, sequences: list[np.ndarray], runtime:
             system.release()
         if not np.isfinite(variances[:, block]).all():
             raise InputError("the expected error cannot be computed for a prior this wide; lower prior.deviation")
+        return dtype
 
+    in_double = solver.name != "scipy"
     for block in range(symmetry.order):
-        if solver.name == "scipy":
-            in_fewest_digits(len(symmetry.first_cells), partial(solve, block))
-        else:
+        if in_double:
             solve(block, np.float64)
+        else:  # the blocks are much alike, so where one has needed float64 the next would too
+            in_double = in_fewest_digits(len(symmetry.first_cells), partial(solve, block)) == np.float64
     return np.sqrt([by_cell(symmetry, values)[: len(problem.weights)] for values in variances])
 
 

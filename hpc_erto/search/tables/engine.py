@@ -6,13 +6,13 @@ few arrays have changed.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
 from hpc_erto.candidates.stability import Stability
 from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
-from hpc_erto.parallel.meter import METER
 from hpc_erto.parallel.ranked import RANKED, best, ranked_keys
 from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.resolution.constraint import by_cell
@@ -24,6 +24,7 @@ from hpc_erto.search.pool import Pool, PoolTables
 from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.state import State
 from hpc_erto.search.tables.cpu import MakeTables
+from hpc_erto.search.tables.normals import DesignNormals
 from hpc_erto.search.tables.rounds import table_round_sizes
 from hpc_erto.search.woodbury import update_directions
 from hpc_erto.survey.arrays import array_keys, distinct, from_keys, stack, to_keys
@@ -58,6 +59,7 @@ class TableEngine(Engine):
         self._squares = [ranks.shared((self.blocks, self.rank, self.rank)) for _ in range(5)]
         self.objective, self._factors, self._metrics, self._tabled_factors, self._tabled_metrics = self._squares
         self._each_block(self.objective, lambda block: subspace.metric(block, problem.weights))
+        self._normals = DesignNormals(self.sensitivities)
         self._factorised: tuple[bytes, float] | None = None
         self._design: np.ndarray | None = None  # the factorised one, unless it has shares
         self.trail: list[np.ndarray] = []  # the design that the tables were built for, then those they were updated to
@@ -74,10 +76,8 @@ class TableEngine(Engine):
         amounts = repeats * self.symmetry.images(leaders)
 
         def resolved(block: int) -> list[float]:
-            factor, metric = (
-                self.inverse_factor(self.sensitivities.rows(leaders, block, amounts)),
-                self.objective[block],
-            )
+            factor = self.inverse_factor(DesignNormals(self.sensitivities).of(leaders, amounts, block))
+            metric = self.objective[block]
             unresolved = np.vdot(factor, times_lower(metric, factor, transposed=True).T), np.vdot(factor, factor)
             return [np.trace(metric) - damping * unresolved[0], self.rank - damping * unresolved[1]]
 
@@ -107,10 +107,8 @@ class TableEngine(Engine):
     def _each_block(self, shared: np.ndarray, work: Callable[[int], np.ndarray]) -> None:
         self.ranks.fill(lambda block: np.copyto(shared[block], work(block)), range(self.blocks), shared.__getitem__)
 
-    def inverse_factor(self, rows: np.ndarray) -> np.ndarray:
-        """Return L⁻¹ for LLᵀ = rowsᵀrows + λI."""
-        METER.computed(rows.size * self.rank)
-        normal = rows.T @ rows
+    def inverse_factor(self, normal: np.ndarray) -> np.ndarray:
+        """Return L⁻¹ for LLᵀ = normal + λI, in the place of `normal`."""
         normal[np.diag_indices(self.rank)] += self.problem.constraint.damping
         return inverse_cholesky(normal)
 
@@ -126,8 +124,8 @@ class TableEngine(Engine):
         self._design = arrays if shares is None else None
         if self._factorised is None or self._factorised[0] != design:
             with self.timer("factorisation"):
-                rows = self.sensitivities.rows
-                self._each_block(self._factors, lambda block: self.inverse_factor(rows(arrays, block, amounts)))
+                normal = partial(self._normals.of, arrays, amounts)
+                self._each_block(self._factors, lambda block: self.inverse_factor(normal(block)))
                 self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], self.objective[block]))
                 self._factorised = design, float(np.einsum("bii->", self.objective) - np.einsum("bii->", self._metrics))
         return self._factorised[1]
@@ -222,4 +220,5 @@ class TableEngine(Engine):
         self.tables.release()
         for array in self._squares:
             self.ranks.release(array)
+        del self._normals
         del self._squares, self.objective, self._factors, self._metrics, self._tabled_factors, self._tabled_metrics
