@@ -20,11 +20,9 @@ from hpc_erto.parallel.machine import require_shared_memory, shared_memory_room
 from hpc_erto.parallel.meter import METER, allreduce_bytes
 from hpc_erto.parallel.ranked import RANKED, best
 from hpc_erto.parallel.ranks import NodeParts, Ranks, Task, Value, aligned
-from hpc_erto.parallel.threads import give_way
 from hpc_erto.parallel.tickets import Tickets
 
 _TESTS = 8  # of a request between two sleeps, since each takes a collective call only one step further
-_AWAKE_SECONDS = 0.05  # of a wait on a core of its own; waking from a sleep takes as long as a short task
 
 
 class MpiRanks(Ranks):
@@ -54,9 +52,7 @@ class MpiRanks(Ranks):
             waited = time.monotonic() - start
             if waited > patience:
                 return False
-            if self.has_own_cores and waited < _AWAKE_SECONDS:
-                give_way()
-            elif waited > 1e-4:
+            if waited > 1e-4:
                 time.sleep(min(waited / 25, 1e-3))
         return True
 
@@ -96,7 +92,7 @@ class MpiRanks(Ranks):
 
     def apart(self) -> Ranks:
         alone = MpiRanks(self.communicator, MPI.COMM_SELF)
-        alone.threads, alone.has_own_cores = self.threads, self.has_own_cores
+        alone.threads = self.threads
         return alone
 
     def team(self, count: int) -> Ranks:
@@ -299,4 +295,8 @@ def library_name() -> str:
 @cache
 def world() -> MpiRanks:
     """Return the ranks of MPI_COMM_WORLD."""
-    return MpiRanks(MPI.COMM_WORLD)
+    try:
+        return MpiRanks(MPI.COMM_WORLD)
+    except BaseException:  # the other ranks would wait for this one for ever
+        _abort(traceback.format_exc(), 1)
+        raise

@@ -5,7 +5,6 @@ slow one another severalfold.
 """
 
 import os
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -28,14 +27,6 @@ def pin(cpus: set[int]) -> None:
     """Keep this thread to those CPUs. Left alone, Linux wakes short tasks on one CPU while others idle."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, cpus)
-
-
-def give_way() -> None:
-    """Let whatever else is ready run on this CPU, without going to sleep."""
-    if hasattr(os, "sched_yield"):
-        os.sched_yield()
-    else:
-        time.sleep(0)
 
 
 def fair_share(cpus: set[int], neighbours: list[set[int]]) -> int:

@@ -1,12 +1,11 @@
 """The posterior of a sequence in linear theory, and the expected error of its image."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.linalg.precision import in_fewest_digits
+from hpc_erto.linalg.precision import is_worth_single
 from hpc_erto.parallel.threads import Threads
 from hpc_erto.resolution.constraint import by_cell
 from hpc_erto.resolution.prior import PRIOR_DAMPING, Prior
@@ -30,22 +29,28 @@ def posterior_deviations(problem: Problem, sequences: list[np.ndarray], runtime:
     symmetry = prior.symmetry
     variances = np.empty((len(sequences), symmetry.order, len(symmetry.first_cells)))
 
-    def solve(block: int, dtype: type) -> type:
-        for number, system in enumerate(precisions(ranks, prior, block, dtype, len(sequences))):
+    def solve(block: int, numbers: list[int], dtype: type) -> list[int]:
+        """Fill in the variances of the sequences of these numbers, and return those for which the digits sufficed."""
+        if not numbers:
+            return []
+        for system, number in zip(precisions(ranks, prior, block, dtype, len(numbers)), numbers, strict=True):
             for rows in problem.whole_rows(ranks, sequences[number], block if split else None, dtype):
                 system.add_gram(rows)
             variances[number, block] = PRIOR_DAMPING * solver.divided_diagonal(system, None)
             system.release()
-        if not np.isfinite(variances[:, block]).all():
-            raise InputError("the expected error cannot be computed for a prior this wide; lower prior.deviation")
-        return dtype
+        return [number for number in numbers if np.isfinite(variances[number, block]).all()]
 
-    in_double = solver.name != "scipy"
+    # The blocks are much alike, so a sequence that has needed float64 in one keeps to it.
+    large = solver.name == "scipy" and is_worth_single(len(symmetry.first_cells))
+    in_single = list(range(len(sequences))) if large else []
     for block in range(symmetry.order):
-        if in_double:
-            solve(block, np.float64)
-        else:  # the blocks are much alike, so where one has needed float64 the next would too
-            in_double = in_fewest_digits(len(symmetry.first_cells), partial(solve, block)) == np.float64
+        try:
+            in_single = solve(block, in_single, np.float32)
+        except InputError:  # the prior itself needs more digits
+            in_single = []
+        in_double = [number for number in range(len(sequences)) if number not in in_single]
+        if solve(block, in_double, np.float64) != in_double:
+            raise InputError("the expected error cannot be computed for a prior this wide; lower prior.deviation")
     return np.sqrt([by_cell(symmetry, values)[: len(problem.weights)] for values in variances])
 
 

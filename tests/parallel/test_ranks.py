@@ -118,6 +118,40 @@ with connect().working() as ranks:
     assert done.returncode == 0, done.stderr
 
 
+def test_free_ranks_take_the_tasks_of_a_slow_one_and_each_task_runs_once():
+    program = """
+import time
+import numpy as np
+from hpc_erto.parallel.connect import connect
+for threads in (1, 2):
+    with connect().working(threads) as ranks:
+        ranks.has_own_cores = True
+        for count in [0, 1, 7, 2, 40] * 10:
+            done = ranks.gather(ranks.on_node(lambda task: -task, range(count), wait=False))
+            assert sorted(item for own in done for item in own.items()) == [(task, -task) for task in range(count)]
+        finished = ranks.shared((30,))
+        def work(task):
+            finished[task] = 1
+            while ranks.rank == 0 and not finished.all():
+                time.sleep(0.001)
+        assert len(ranks.broadcast(ranks.on_node(work, range(30)))) <= threads
+"""
+    done = run(ranks=3, program=script(program))
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_rank_that_fails_while_connecting_ends_the_others():
+    program = """
+from mpi4py import MPI
+from hpc_erto.parallel import connect, mpi
+if MPI.COMM_WORLD.rank == 1:
+    mpi.library_name = lambda: 1 / 0
+connect.connect()
+"""
+    done = run(ranks=2, program=script(program))
+    assert done.returncode != 0 and "ZeroDivisionError" in done.stderr
+
+
 def test_the_critical_path_is_the_slowest_work_between_meetings():
     """The process's CPU time is made up here, so that no real time is measured. Polling uses some too."""
     program = """

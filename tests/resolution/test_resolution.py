@@ -13,10 +13,12 @@ from support import (
     jacobian,
     read_sequence,
     response_of,
+    running,
 )
 
 import hpc_erto
 from hpc_erto.resolution.constraint import roughness
+from hpc_erto.resolution.posterior import posterior_deviations
 
 
 @pytest.mark.parametrize("constraint", ["damping", "roughness"])
@@ -108,3 +110,16 @@ def test_under_heavy_weights_only_the_sum_is_in_float32_and_is_checked_too(monke
 def test_nearly_null_arrays_with_little_noise_are_scored_in_float64(monkeypatch, tmp_path):
     """Their rows are so large that float32 would be off by 0.08 % in S_r and by 0.5 % in the error."""
     assert max(in_both_precisions(monkeypatch, tmp_path / "s.txt", 200, noise_floor=0.001)) == 0
+
+
+def test_only_the_sequence_that_needs_float64_gets_it(monkeypatch):
+    job = grid(6, 3, candidates={"set": "complete"}, noise={"a": 0.001, "b": 0.02}, design={"symmetry": False})
+    with engine_for(job) as (study, _), running() as runtime:
+        random, plain = np.random.default_rng(0), all_candidates(study)
+        nearly_null = np.array([random.permutation(18)[:4] for _ in range(200)])
+        sequences = [plain[:1], nearly_null, plain[1:2]]
+        double = posterior_deviations(study.problem, sequences, runtime)
+        monkeypatch.setattr("hpc_erto.linalg.precision.SINGLE_FROM", 1)
+        changes = np.abs(posterior_deviations(study.problem, sequences, runtime) / double - 1).max(axis=1)
+    assert (changes > 0).tolist() == [True, False, True]
+    assert changes.max() < 1e-3

@@ -14,6 +14,7 @@ from support import (
 )
 
 from hpc_erto.search.pool import Pool
+from hpc_erto.search.tables.normals import DesignNormals
 
 CASES = {
     "odd electrodes, even cells": grid(5, 3),
@@ -62,6 +63,20 @@ def test_pool_steps_equal_fresh_factorisations(name):
         pool = Pool(engine.pooled(np.vstack([groups[::9], groups[1::9]])), len(groups[::9]), 40, engine.work)
         quality += sum(pool.flip(i) for i in np.random.default_rng(0).integers(0, len(pool.arrays), 40))
         assert quality == pytest.approx(engine.factorise(pool.arrays[pool.chosen]), abs=1e-9)
+
+
+def test_a_kept_sum_gives_the_digits_of_a_new_one_whatever_came_before(monkeypatch):
+    monkeypatch.setattr("hpc_erto.search.tables.normals._PART", 8)
+    with engine_for(CASES["odd electrodes, odd cells"]) as (study, engine):
+        groups, kept = study.problem.shard.arrays()[0][:40], DesignNormals(engine.sensitivities)
+        designs = [(groups[:count], 1.0) for count in (5, 8, 20, 37, 20)] + [(groups[1:], 1.0), (groups[1:], 3.0)]
+        for arrays, repeats in designs:
+            for block in range(engine.blocks):
+                amounts = repeats * engine.symmetry.images(arrays)
+                normal, rows = kept.of(arrays, amounts, block), engine.sensitivities.rows(arrays, block, amounts)
+                assert (normal == DesignNormals(engine.sensitivities).of(arrays, amounts, block)).all()
+                assert normal == pytest.approx(rows.T @ rows, abs=1e-12 * normal.max())
+                normal[:] = np.nan  # as a factorisation overwrites it
 
 
 @pytest.mark.parametrize("damping", [1e-2, 1e-4, 2.5e-6])
