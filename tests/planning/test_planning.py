@@ -31,13 +31,13 @@ def test_a_job_too_large_for_one_node_is_told_how_many(tmp_path):
 @pytest.mark.parametrize(
     ("work", "ranks", "limit"),
     [
-        (Work("", core_seconds=100.0, serial_seconds=1.0), 128, "serial"),
+        (Work("", core_seconds=100.0, serial_seconds=1.0), 256, "serial"),
         (Work("", core_seconds=1.0, serial_seconds=1.0), 2, "serial"),
         (Work("", flops=1e12, tasks=[1.0] * 8), 8, "waiting"),
     ],
 )
 def test_ranks_are_worth_having_while_twice_as_many_are_much_quicker(work, ranks, limit):
-    """By Amdahl's law, 128 ranks take the first job from 2.56 s to 1.78, and 256 only to 1.39."""
+    """By Amdahl's law with 7 % lost in each doubling, 256 ranks take the first job from 2.16 s to 1.61; 512 to 1.32."""
     useful = useful_ranks(lambda _: [work], Cluster(1, 1, 2, False), 45e9)
     assert useful["count"] == ranks
     assert useful["limited_by"] == limit
