@@ -115,10 +115,17 @@ def large() -> None:
     publish(PAGE, "large-stages", f"{stage_table('grid21x8_complete', run)}\n\n{remark}")
 
 
+def dgemm_gain() -> float:
+    """Two cores' rate over one's. Each is the best of several taken in turn, as a busy host can halve a single one."""
+    rates: dict[int, list[float]] = {1: [], 2: []}
+    for threads in 5 * [1, 2]:
+        with Ranks().working(threads) as ranks:
+            rates[threads].append(dgemm_rate(ranks.threads, 1200, 5))
+    return max(rates[2]) / max(rates[1])
+
+
 def two_ranks() -> None:
-    with Ranks().working(1) as ranks:
-        alone = dgemm_rate(ranks.threads, 1200, 5)
-    rows, gain = [], machine()[0] / alone
+    rows, gain = [], dgemm_gain()
     for name, target, repeats in (("grid21x8", 1.5, 3), ("grid21x8_syscal", round(0.92 * gain, 2), 1)):
         runs = [
             [design(job(name), "compute.threads=1", launcher=mpiexec(n))["wall"] for n in (1, 2)]
