@@ -16,6 +16,7 @@ html_static_path, html_css_files = ["site.css"], ["site.css"]
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["mermaid"]
 myst_heading_anchors = 3
+mermaid_height = "1100px"  # at the default, the words of a tall diagram are too small to read
 
 
 def _add_contents(app: Sphinx, name: str, source: list[str]) -> None:
