@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from pages import DOCS, ROOT, fill, table
 
 RESULTS = ROOT / "benchmarks/results"
-PAGES = [DOCS / name for name in ("performance.md", "clusters.md", "validation.md", "monitoring.md")]
+PAGES = [ROOT / "README.md", *(DOCS / f"{name}.md" for name in ("performance", "clusters", "validation", "monitoring"))]
 _NOT_SHOWN = {
     "machine", "commit", "date", "asked", "target", "target (s)", "verdict", "scaled (s)", "the tests' limit",
 }  # fmt: skip
@@ -24,6 +24,17 @@ _SITES = {
     "grid32x16_gps": "512 GPS positions",
     "grid50x20_gps": "1,000 GPS positions",
     "slagdump": "a slag dump in 3-D",
+}
+_IMAGED_SITES = {
+    "line": ("a line of 48", "3 min"),
+    "grid": ("a 12 × 5 grid", "3 min"),
+    "cross-hole": ("two boreholes", "1.5 min"),
+}
+_HEADLINE_BUDGETS = {
+    "line48_syscal": "60 injections",
+    "grid21x8_syscal": "400 injections",
+    "grid50x20_gps": "1,000 injections",
+    "grid21x8_40000": "40,000 single arrays",
 }
 
 Row = dict[str, str]
@@ -42,8 +53,12 @@ def _grouped(cell: str) -> str:
     return re.sub(r"^\d{4,}(?=(\.\d+)?$)", lambda digits: f"{int(digits[0]):,}", cell)
 
 
+def _timed_jobs() -> dict[str, Row]:
+    return {row["job"].strip("`"): row for row in _read("released")}
+
+
 def _sites() -> list[Row]:
-    measured = {row["job"].strip("`"): row for row in _read("released")}
+    measured = _timed_jobs()
     return [
         {"job": f"`{job}`", "site": site, "time (s)": measured[job]["s"]}
         | {key: measured[job][key] for key in ("planned s", "GB", "planned GB", "GFLOP/s")}
@@ -51,7 +66,40 @@ def _sites() -> list[Row]:
     ]
 
 
-_DERIVED: dict[str, Callable[[], list[Row]]] = {"sites": _sites}
+def _headline_times() -> list[Row]:
+    measured, sites = _timed_jobs(), _SITES | {"grid21x8_40000": "the grid of Loke et al. (2014)"}
+    rows = []
+    for job, budget in _HEADLINE_BUDGETS.items():
+        seconds, memory = float(measured[job]["s"]), float(measured[job]["GB"])
+        time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+        rows.append({"layout": sites[job], "budget": budget, "time to design": time, "memory": f"{memory:.1f} GB"})
+    return rows
+
+
+def _headline_gains() -> list[Row]:
+    rows = []
+    for name, (site, time) in _IMAGED_SITES.items():
+        measured = _read(f"imaging-{name}")
+        all_models = list(measured[0])[1]
+        errors = {row[name].partition(",")[0]: row[all_models].partition(",")[0] for row in measured}
+        rows.append(
+            {
+                "site": f"{site}, {all_models.removeprefix('all ')}",
+                "time": time,
+                "design": errors["design"],
+                "conventional": errors["conventional"],
+                "difference, with its 95 % interval": errors["design − conventional"].replace("-", "−"),
+                "conventional, three times as long": errors["conventional × 3"],
+            }
+        )
+    return rows
+
+
+_DERIVED: dict[str, Callable[[], list[Row]]] = {
+    "sites": _sites,
+    "headline-times": _headline_times,
+    "headline-gains": _headline_gains,
+}
 
 
 def _table(name: str) -> str:
