@@ -2,7 +2,7 @@
 
     python benchmarks/real.py [--samples FOLDER] [NAME ...]
 
-A name is a job, or `effort`. A job's row replaces its earlier one. `slagdump` needs the folder that holds
+A name is a job, `effort` or `report`. A job's row replaces its earlier one. `slagdump` needs the folder that holds
 sites/slagdump3d.ohm, which is not ours to include.
 """
 
@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from harness import REFERENCE_RATE, command, design, flags, job, machine, site_job, warm_up
 from records import record
 
@@ -104,15 +105,35 @@ def effort() -> None:
     record("effort", ["a cut of", "electrodes", "injections", "S_r", "at twice the effort", "gain (%)"], rows)
 
 
+def report() -> None:
+    """What a report adds to a design's time. The line of 72 is the largest that gets an imaging trial unasked."""
+    cases = {
+        "`line48_syscal`": ("line48_syscal", []),
+        "that with 72 electrodes and 250 injections": (
+            "line48_syscal",
+            ["electrodes.line={ count = 72, spacing = 1.0 }", "design.injections=250"],
+        ),
+        "`grid21x8_syscal`": ("grid21x8_syscal", []),
+    }
+    choices = [["output.report=false"], ["output.report=true", "output.trial=false"], ["output.report=true"]]
+    rows = []
+    for case, (name, settings) in cases.items():
+        seconds = [[design(job(name), *settings, *choice)["wall"] for choice in choices] for _ in range(3)]
+        rows.append([case, *(f"{median:.1f}" for median in np.median(seconds, axis=0)), f"{machine()[0] / 1e9:.0f}"])
+    record("report", ["time (s)", "no report", "a report without a trial", "the default report", "GFLOP/s"], rows)
+
+
+SECTIONS = {"effort": effort, "report": report}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=Path)
     parser.add_argument("names", nargs="*", default=[])
     options = parser.parse_args()
-    usual = [name for name in (*TARGETS, "effort") if options.samples or name != "slagdump"]
+    usual = [name for name in (*TARGETS, *SECTIONS) if options.samples or name != "slagdump"]
     warm_up()
     for name in options.names or usual:
-        if name == "effort":
-            effort()
+        if name in SECTIONS:
+            SECTIONS[name]()
         else:
             measure(name, options.samples)

@@ -67,11 +67,15 @@ def speed(job: Path, first: Path, later: Path) -> None:
     """The baseline is inverted beforehand, by adapting to itself."""
     folder = job.with_name("sequence")
     command("adapt", job, first, first, "-o", folder)
+    stated = np.genfromtxt(folder / "references.csv", delimiter=",", names=True)
+    errors = stated["err"][stated["measured"] == 0]
+    row = [len(stated), len(errors), f"{100 * np.median(errors):.0f}"]
+    record("added", ["readings", "with a predicted reference", "their median stated error (%)"], [row])
     before = machine()[0]
     summary = command("adapt", job, first, later, "-o", folder)
     found, rate = summary["adaptation"], (before + machine()[0]) / 2
     print(summary["seconds"], {key: value for key, value in found.items() if not key.startswith("loss")})
-    row = {
+    figures = {
         f"s, at {rate / 1e9:.0f} GFLOP/s": f"{summary['wall']:.0f}",
         "scaled to 90": f"{summary['wall'] * rate / REFERENCE_RATE:.0f}",
         "largest change of ln ρ": f"{found['largest_change']:+.2f}",
@@ -79,7 +83,7 @@ def speed(job: Path, first: Path, later: Path) -> None:
         "outliers": len(found["outliers"]),
         "electrodes blamed": len(found["failed"] | found["failing"]),
     }
-    record("pair", list(row), [list(row.values())])
+    record("pair", list(figures), [list(figures.values())])
 
 
 PARTS = {"references": references, "speed": speed}
