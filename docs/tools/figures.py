@@ -34,7 +34,6 @@ _HEADLINE_BUDGETS = {
     "line48_syscal": "60 injections",
     "grid21x8_syscal": "400 injections",
     "grid50x20_gps": "1,000 injections",
-    "grid21x8_40000": "40,000 single arrays",
 }
 
 Row = dict[str, str]
@@ -53,12 +52,8 @@ def _grouped(cell: str) -> str:
     return re.sub(r"^\d{4,}(?=(\.\d+)?$)", lambda digits: f"{int(digits[0]):,}", cell)
 
 
-def _timed_jobs() -> dict[str, Row]:
-    return {row["job"].strip("`"): row for row in _read("released")}
-
-
 def _sites() -> list[Row]:
-    measured = _timed_jobs()
+    measured = {row["job"].strip("`"): row for row in _read("released")}
     return [
         {"job": f"`{job}`", "site": site, "time (s)": measured[job]["s"]}
         | {key: measured[job][key] for key in ("planned s", "GB", "planned GB", "GFLOP/s")}
@@ -66,14 +61,18 @@ def _sites() -> list[Row]:
     ]
 
 
+def _headline_time(layout: str, budget: str, measured: Row) -> Row:
+    seconds, memory = float(measured["time (s)"]), float(measured["GB"])
+    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    return {"layout": layout, "budget": budget, "time to design": time, "memory": f"{memory:.1f} GB"}
+
+
 def _headline_times() -> list[Row]:
-    measured, sites = _timed_jobs(), _SITES | {"grid21x8_40000": "the grid of Loke et al. (2014)"}
-    rows = []
-    for job, budget in _HEADLINE_BUDGETS.items():
-        seconds, memory = float(measured[job]["s"]), float(measured[job]["GB"])
-        time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
-        rows.append({"layout": sites[job], "budget": budget, "time to design": time, "memory": f"{memory:.1f} GB"})
-    return rows
+    """Return some of the rows that the page on performance has, rounded."""
+    measured = {row["job"].strip("`"): row for row in (*_sites(), *_read("papers"))}
+    rows = [_headline_time(_SITES[job], budget, measured[job]) for job, budget in _HEADLINE_BUDGETS.items()]
+    published = _headline_time("the grid of Loke et al. (2014)", "40,000 single arrays", measured["the same, 40,000"])
+    return [*rows, published]
 
 
 def _headline_gains() -> list[Row]:
