@@ -9,7 +9,7 @@ project = html_title = "hpc-erto"
 copyright = "the hpc-erto contributors"
 extensions = ["myst_parser", "sphinxcontrib.mermaid"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md"]
 exclude_patterns = [".*", "build", "results"]
 html_theme = "furo"
 html_static_path, html_css_files = ["site.css"], ["site.css"]

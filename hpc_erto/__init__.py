@@ -11,7 +11,7 @@ from hpc_erto.errors import InputError, Interrupted
 if TYPE_CHECKING:
     from hpc_erto.api import adapt, design, evaluate, invert, plan
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = ["InputError", "Interrupted", "adapt", "design", "evaluate", "invert", "plan"]
 
 

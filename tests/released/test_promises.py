@@ -1,5 +1,6 @@
-"""The two promises: released interfaces keep working, and stored files open whole.
+"""The two promises: the last release's interface keeps working, and the files of every release open whole.
 
+interface.json holds the last release's names. One leaves it only with an upgrade step in CHANGELOG.md.
 Each `version*` folder was written by the commit that released that format, and is never regenerated.
 """
 
@@ -26,16 +27,21 @@ from hpc_erto.report.page import rebuild
 from hpc_erto.run.checkpoint import read_checkpoint
 
 STORED = ["readings", "commands"]
+LAST = Path(__file__).with_name("version3")
 
 
-@pytest.fixture(params=["version1", "version2"])
+@pytest.fixture(params=["version1", "version2", "version3"])
 def release(request):
     return Path(__file__).with_name(request.param)
 
 
 @pytest.fixture
-def interface(release):
-    return json.loads((release / "interface.json").read_text())
+def interface():
+    return json.loads(Path(__file__).with_name("interface.json").read_text())
+
+
+def lacking(answer, keys):
+    return [key for key in keys if key.split(".")[-1] not in reduce(dict.get, key.split(".")[:-1], answer)]
 
 
 def test_api_names_and_arguments(interface):
@@ -51,26 +57,25 @@ def test_commands_and_flags(interface):
         assert set(flags) <= {flag for parameter in commands[name].params for flag in parameter.opts}
 
 
-def test_job_keys_and_choices(release, interface):
+def test_job_keys_and_choices(interface):
     for key in interface["job_keys"]:
         *sections, last = key.split(".")
         section = reduce(lambda model, name: _section_in(model.model_fields[name].annotation), sections, Job)
         assert last in section.model_fields, key
     for key, choices in interface["choices"].items():
         for choice in choices:
-            job = load_job(release / "readings.toml", {key: choice})
+            job = load_job(LAST / "readings.toml", {key: choice})
             assert reduce(getattr, key.split("."), job) == choice
     assert all(export_name(name) for name in interface["formats"])
 
 
-def test_summary_keys(tmp_path, release, interface):
-    job = release / "readings.toml"
+def test_summary_keys(tmp_path, interface):
+    job = LAST / "readings.toml"
     answers = {"design": hpc_erto.design(job, tmp_path), "plan": hpc_erto.plan(job)}
     answers["evaluate"] = hpc_erto.evaluate(job, tmp_path)
+    answers["invert"] = hpc_erto.invert(LAST / "season.toml", LAST / "season/baseline.csv", tmp_path / "image")
     for name, answer in answers.items():
-        for key in interface[name]:
-            *tables, last = key.split(".")
-            assert last in reduce(dict.get, tables, answer), f"{name}: {key}"
+        assert lacking(answer, interface[name]) == [], name
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -112,13 +117,22 @@ def test_an_adapted_folder_opens_and_adapts_again(tmp_path):
     folder = shutil.copytree(release / "adapted", tmp_path / "adapted")
     before = np.loadtxt(folder / "references.csv", delimiter=",", skiprows=1)
     found = hpc_erto.adapt(release / "commands.toml", folder / "baseline.csv", folder / "latest.csv", folder)
-    for key in json.loads((release / "interface.json").read_text())["adapt"]:
-        *tables, last = key.split(".")
-        assert last in reduce(dict.get, tables, found), key
     assert found["adaptation"]["changed"]
     assert read_result(folder).monitoring["core"] == read_result(release / "adapted").monitoring["core"]
     after = np.loadtxt(folder / "references.csv", delimiter=",", skiprows=1).tolist()
     assert all(row in after for row in before[before[:, 6] == 1].tolist())
+
+
+def test_a_season_opens_whole_and_goes_on(tmp_path, interface, monkeypatch):
+    folder = shutil.copytree(LAST / "season", tmp_path / "season")
+    monkeypatch.setattr("hpc_erto.monitoring.baseline._inverted", None)  # the stored image must serve
+    found = hpc_erto.adapt(LAST / "season.toml", folder / "baseline.csv", folder / "cycle3.csv", folder)
+    assert lacking(found, interface["adapt"]) == []
+    assert found["adaptation"]["cycle"] == 3
+    assert found["adaptation"]["changed"]
+    for name in ("season/cycle_0001.h5", "season/cycle_0002.h5"):
+        assert (folder / name).read_bytes() == (LAST / "season" / name).read_bytes()
+    assert (folder / "season/cycles.csv").read_text().startswith((LAST / "season/season/cycles.csv").read_text())
 
 
 def test_a_checkpoint_of_wider_commands_resumes_within_the_instruments_rules(tmp_path):
