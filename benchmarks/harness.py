@@ -19,6 +19,7 @@ from hpc_erto.parallel.threads import Threads
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "hpc_erto"]
+STAND_IN = [sys.executable, str(ROOT / "tests/cupy_double.py")]  # the same, with a stand-in for a GPU
 REFERENCE_RATE = 90e9  # the targets are for two cores at this dgemm rate
 
 

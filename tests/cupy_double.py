@@ -203,3 +203,10 @@ pathlib.Path({str(folder)!r}, f"device{{cupy.used}}").write_text(json.dumps(dict
     subprocess.run([*launcher, sys.executable, "-c", program], check=True)
     devices = [json.loads((folder / f"device{number}").read_text()) for number in range(ranks)]
     return json.loads((folder / "summary.json").read_text()), devices
+
+
+if __name__ == "__main__":
+    from hpc_erto.cli import main
+
+    sys.modules["cupy"] = FakeCupy(1, 10**10)
+    main()

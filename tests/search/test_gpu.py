@@ -36,6 +36,7 @@ from hpc_erto.search.state import State
 from hpc_erto.search.tables import gpu
 
 REAL, DEVICES, _ = find_gpus()
+pytestmark = pytest.mark.device
 
 
 @pytest.fixture(params=["stand-in", *["device"] * bool(DEVICES)])
