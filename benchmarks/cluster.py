@@ -16,8 +16,8 @@ import numpy as np
 from harness import ROOT, command, critical_path, design, flags, job, mpiexec, outside_stages, table, warm_up
 from records import record
 
+from hpc_erto.compute.threads import own_cpus
 from hpc_erto.job.reading import load_job
-from hpc_erto.parallel.threads import own_cpus
 from hpc_erto.planning.algorithms import choose_algorithms
 from hpc_erto.planning.costs import Cluster, Times, Work
 from hpc_erto.planning.plan import memory_needed, work_needed

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 import hpc_erto
-from hpc_erto.parallel.machine import cores_of, dgemm_rate, fastest
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.parallel.threads import Threads
+from hpc_erto.compute.machine import cores_of, dgemm_rate, fastest
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.threads import Threads
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "hpc_erto"]

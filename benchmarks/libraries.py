@@ -13,15 +13,15 @@ from harness import job
 from records import record
 from scipy import sparse
 
+from hpc_erto.compute.batches import spans
+from hpc_erto.compute.linalg.solvers import Solver
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.progress import Progress
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.job.reading import load_job
-from hpc_erto.linalg.solvers import Solver
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.finite_elements.potentials import Space, System
 from hpc_erto.physics.finite_elements.solution import finite_element
 from hpc_erto.physics.ground import Ground
-from hpc_erto.runtime.progress import Progress
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.arrays import superpose
 

@@ -21,12 +21,12 @@ from records import record
 
 import hpc_erto
 from hpc_erto.api import running
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.formats.result import read_result
 from hpc_erto.job.reading import load_job
 from hpc_erto.monitoring import adapting, next_design
 from hpc_erto.monitoring.aiming import believed_deviations
 from hpc_erto.physics.cells import Cells
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.arrays import array_keys, superpose
 from hpc_erto.trial.measures import interval

@@ -15,12 +15,12 @@ from harness import REFERENCE_RATE, command, machine, written
 from records import record
 
 from hpc_erto.api import running
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.values import resistances
 from hpc_erto.monitoring.adapting import open_baseline
 from hpc_erto.monitoring.installation import read_installation
 from hpc_erto.run.folder import RunFolder
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.arrays import array_keys, polarity
 
 JOB = """

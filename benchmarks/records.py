@@ -13,7 +13,7 @@ from pathlib import Path
 
 from harness import ROOT, table
 
-from hpc_erto.parallel.threads import own_cpus
+from hpc_erto.compute.threads import own_cpus
 
 FOLDER = ROOT / "benchmarks/results"
 _GROUPED_NUMBER = re.compile(r"\d{1,3}(,\d{3})+(\.\d+)?")

@@ -11,7 +11,7 @@ import pygimli
 from pygimli.physics import ert
 from scipy.spatial import cKDTree
 
-from hpc_erto.parallel.threads import own_cpus
+from hpc_erto.compute.threads import own_cpus
 from hpc_erto.survey.sequence import Sequence
 
 logging.getLogger("pyGIMLi").setLevel(logging.ERROR)

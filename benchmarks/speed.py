@@ -14,12 +14,12 @@ from baseline import dense_seconds
 from harness import PROGRAM, REFERENCE_RATE, command, design, flags, job, machine, mpiexec, outside_stages, warm_up
 from records import record
 
+from hpc_erto.compute.machine import dgemm_rate
+from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.field.instruments import ChannelRules
 from hpc_erto.field.ordering import order_commands
 from hpc_erto.field.packing import pack
 from hpc_erto.job.reading import load_job
-from hpc_erto.parallel.machine import dgemm_rate
-from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.planning.costs import PROCESS_BYTES
 from hpc_erto.planning.table_costs import TableSizes
 from hpc_erto.site.survey_site import survey_site

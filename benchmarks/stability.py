@@ -16,9 +16,9 @@ from trials import FOR_CHOOSING, NOISE, SITES, designed, difference, imaging, jo
 
 from hpc_erto.candidates import stability
 from hpc_erto.candidates.space import CandidateSpace
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.job.reading import load_job
 from hpc_erto.run import pipeline
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.arrays import array_keys, superpose
 from hpc_erto.trial.measures import log_error

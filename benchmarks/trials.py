@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 import hpc_erto
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.progress import Progress
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.inversion.imaging import Imager
 from hpc_erto.job.ground_keys import GeologyKeys, LayerKeys
 from hpc_erto.job.reading import load_job
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.runtime.progress import Progress
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
 from hpc_erto.survey.sequence import Sequence
 from hpc_erto.trial.measures import interval

@@ -1,20 +1,24 @@
 """The public functions. Under MPI every rank calls them, and every rank gets the answer."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hpc_erto.compute import signals
+from hpc_erto.compute.mpi.connect import connect
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.progress import Progress
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.compute.threads import Value
 from hpc_erto.errors import InputError
+from hpc_erto.formats.summary import Summary
 from hpc_erto.job.longer_baseline import FOLDER, baseline_overrides
 from hpc_erto.job.reading import JobSource, load_job
 from hpc_erto.job.schema import Job
-from hpc_erto.parallel.connect import connect
-from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.planning.plan import plan_job
 from hpc_erto.run.launching import design_job, evaluate_job
-from hpc_erto.runtime.progress import Progress
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.sequences import sequence_file
 
 
@@ -28,6 +32,15 @@ def running(
         job = ranks.on_root(lambda: load_job(source, overrides))
         with ranks.working(job.compute.threads), Progress(visible and ranks.rank == 0) as progress:
             yield ranks, job, progress
+
+
+def computed(
+    source: JobSource, overrides: Mapping[str, Any] | None, visible: bool, work: Callable[[Job, Runtime], Value]
+) -> Value:
+    """Return what `work` makes of a job, on the device and with the solver that the job names."""
+    with running(source, overrides, visible) as (ranks, job, progress):
+        runtime = Runtime.start(ranks, job.compute.device, job.compute.solver, progress)
+        return runtime.on_any_device(partial(work, job))
 
 
 def design(
@@ -44,15 +57,20 @@ def design(
     `job` is a TOML file or a mapping of the same shape; `overrides` has keys like "design.measurements".
     Raises InputError for bad input, and Interrupted after SIGTERM or SIGUSR1.
     """
-    with running(job, overrides, progress) as (ranks, loaded, display):
-        runtime = Runtime.start(ranks, loaded.compute.device, loaded.compute.solver, display)
-        summary = design_job(loaded, Path(output), resume, overwrite, runtime)
-    if loaded.monitoring.baseline:
-        longer = {**(overrides or {}), **baseline_overrides(loaded, summary["measurements"], Path(output))}
-        try:
-            design(job, Path(output, FOLDER), overrides=longer, resume=resume, overwrite=overwrite, progress=progress)
-        except InputError as error:
-            raise InputError(f"the sequence is in {output}, but monitoring.baseline has none: {error}") from None
+
+    def designed(loaded: Job, runtime: Runtime) -> tuple[Job, Summary]:
+        return loaded, design_job(loaded, Path(output), resume, overwrite, runtime)
+
+    with signals.listening():  # one that comes between the two designs stops the second
+        loaded, summary = computed(job, overrides, progress, designed)
+        if loaded.monitoring.baseline:
+            longer = {**(overrides or {}), **baseline_overrides(loaded, summary["measurements"], Path(output))}
+            try:
+                design(
+                    job, Path(output, FOLDER), overrides=longer, resume=resume, overwrite=overwrite, progress=progress
+                )
+            except InputError as error:
+                raise InputError(f"the sequence is in {output}, but monitoring.baseline has none: {error}") from None
     return dict(summary)
 
 
@@ -77,9 +95,11 @@ def evaluate(
     job: JobSource, sequence: str | Path, *, overrides: Mapping[str, Any] | None = None, progress: bool = False
 ) -> dict[str, Any]:
     """Return the summary's figures for an existing sequence, in any readable format, on the job's model."""
-    with running(job, overrides, progress) as (ranks, loaded, display):
-        runtime = Runtime.start(ranks, loaded.compute.device, loaded.compute.solver, display)
+
+    def evaluated(loaded: Job, runtime: Runtime) -> dict[str, Any]:
         return dict(evaluate_job(loaded, sequence_file(Path(sequence)), runtime))
+
+    return computed(job, overrides, progress, evaluated)
 
 
 def invert(
@@ -98,9 +118,10 @@ def invert(
     """
     from hpc_erto.run.inverting import invert_job
 
-    with running(job, overrides, progress) as (ranks, loaded, display):
-        runtime = Runtime.start(ranks, "cpu", loaded.compute.solver, display)
+    def inverted(loaded: Job, runtime: Runtime) -> dict[str, Any]:
         return dict(invert_job(loaded, Path(data), Path(output), resume, overwrite, runtime))
+
+    return computed(job, overrides, progress, inverted)
 
 
 def adapt(
@@ -118,6 +139,7 @@ def adapt(
     """
     from hpc_erto.monitoring import adapting
 
-    with running(job, overrides, progress) as (ranks, loaded, display):
-        runtime = Runtime.start(ranks, loaded.compute.device, loaded.compute.solver, display)
+    def adapted(loaded: Job, runtime: Runtime) -> dict[str, Any]:
         return dict(adapting.adapt(loaded, Path(baseline), Path(latest), Path(output), runtime))
+
+    return computed(job, overrides, progress, adapted)

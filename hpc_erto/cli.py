@@ -13,10 +13,12 @@ from typing import Annotated
 import typer
 
 from hpc_erto import __version__
+from hpc_erto.compute import signals
+from hpc_erto.compute.mpi.launcher import launched_rank, launched_tasks
 from hpc_erto.errors import NOTES, InputError, Interrupted
-from hpc_erto.parallel.launcher import launched_rank, launched_tasks
 
 BAD_INPUT, INTERRUPTED = 2, 75
+_RESUMABLE = ("design", "invert", "adapt")  # these keep a signal that comes while they start
 _FOR_SLOWER_TASKS = 2.0  # seconds in which they come to the same error
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -56,8 +58,8 @@ class _SaidOnce(logging.Filter):
 def main() -> None:
     """Run the command line, and turn bad input and interruptions into a message and an exit status."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "8")  # idle BLAS threads sleep at once instead of spinning
-    # Shared memory is the only one-sided communication here, and a site's choice for Open MPI may leave it out.
-    os.environ["OMPI_MCA_osc"] = "sm"  # noqa: SIM112
+    if sys.argv[1:2] and sys.argv[1] in _RESUMABLE:
+        signals.listen()
     # Numba and SciPy make a million long-lived objects, which the collector would walk on import and again on exit.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)

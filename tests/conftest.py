@@ -1,8 +1,11 @@
 import os
+import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+from cupy_double import FakeCupy
 from hypothesis import settings
 
 # Compiled kernels are kept between runs, apart from the user's own cache.
@@ -23,6 +26,38 @@ def design(tmp_path):
         return hpc_erto.design(job, folder, overrides={"output.report": False} | overrides) | {"folder": folder}
 
     return run
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Put a stand-in with these options in CuPy's place, and return it."""
+
+    def install(**options):
+        fake = FakeCupy(**options)
+        for name, module in fake.modules().items():
+            monkeypatch.setitem(sys.modules, name, module)
+        return fake
+
+    return install
+
+
+def pytest_generate_tests(metafunc):
+    """Tests that take `cupy` run on the stand-in and on any real GPU. Those that take `xp` run on the CPU too."""
+    if {"cupy", "xp"} & set(metafunc.fixturenames):
+        from hpc_erto.compute.devices import find_gpus
+
+        kinds = [pytest.param(kind, marks=pytest.mark.device) for kind in ["stand-in", *["gpu"] * bool(find_gpus()[1])]]
+        metafunc.parametrize("kind_of_device", ["cpu"] * ("xp" in metafunc.fixturenames) + kinds)
+
+
+@pytest.fixture
+def cupy(kind_of_device, stand_in):
+    return stand_in() if kind_of_device == "stand-in" else sys.modules.get("cupy")
+
+
+@pytest.fixture
+def xp(kind_of_device, cupy):
+    return np if kind_of_device == "cpu" else cupy
 
 
 @pytest.fixture

@@ -12,18 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_erto.compute.arrays import to_host
+from hpc_erto.compute.kernels.tables import Scoring
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.progress import Progress
+from hpc_erto.compute.runtime import Algorithms, Runtime
 from hpc_erto.field.instruments import INSTRUMENTS, rules_for
 from hpc_erto.job.reading import load_job
-from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.ground import solve_ground
-from hpc_erto.resolution.subspace import Bases, reduce
 from hpc_erto.run import pipeline
-from hpc_erto.runtime.progress import Progress
-from hpc_erto.runtime.runtime import Algorithms, Runtime
-from hpc_erto.search.engines import pair_engine
-from hpc_erto.search.scoring import Scoring
-from hpc_erto.search.tables.cpu import CpuTables
-from hpc_erto.search.tables.engine import TableEngine
+from hpc_erto.search.engines import pair_engine, table_engine
 from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.sequence import Sequence
 
@@ -102,9 +100,9 @@ def ground_of(site):
 
 
 @contextmanager
-def running(device="cpu"):
+def running(xp=np):
     with Ranks().working() as ranks:
-        yield Runtime.start(ranks, device, "scipy", Progress(False))
+        yield Runtime.start(ranks, "cpu" if xp is np else "gpu", "scipy", Progress(False))
 
 
 def response_of(job):
@@ -128,17 +126,16 @@ def untruncated(job):
 
 
 @contextmanager
-def engine_for(job, make_tables=CpuTables):
+def engine_for(job, xp=np):
     """The study, and an engine with tables."""
-    with running() as runtime:
+    with running(xp) as runtime:
         study = pipeline.study(site := untruncated(job), site.scenarios[0], runtime)
-        subspace = reduce(runtime.ranks, study.problem.sensitivities, Bases.for_resolution(study.problem.directions))
-        yield study, TableEngine(runtime.ranks, study.problem, subspace, make_tables, runtime.stage)
+        yield study, table_engine(study.problem, site.goal, runtime)
 
 
 @contextmanager
-def pair_engine_for(job, listed=True, device="cpu"):
-    with running(device) as runtime:
+def pair_engine_for(job, listed=True, xp=np):
+    with running(xp) as runtime:
         site, runtime = untruncated(job).without_symmetry(), replace(runtime, algorithms=Algorithms(False, listed))
         studies = pipeline.study_all(site, runtime)
         yield studies[0], pair_engine(studies, site.goal, studies[0].candidates.base, runtime)
@@ -152,13 +149,21 @@ def script(*lines):
 AS_IF_LARGE = "from hpc_erto.planning import algorithms; algorithms.LARGEST_LISTED = algorithms.LARGEST_TABLES = 0"
 
 
+ON_STAND_IN = f"""
+import sys
+sys.path.append({str(ROOT / "tests")!r})
+import cupy_double
+sys.modules.update(cupy_double.FakeCupy(8).modules())
+"""
+
+
 def as_nodes(count):
     """Lines that tell the ranks of one machine that they are dealt to so many nodes."""
     return f"""
 from mpi4py import MPI
 from hpc_erto import api
-from hpc_erto.parallel.mpi import MpiRanks
-api.connect = lambda: MpiRanks(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % {count}))
+from hpc_erto.compute.mpi.world import MpiRanks
+api.connect = lambda: MpiRanks.of(MPI.COMM_WORLD, MPI.COMM_WORLD.rank % {count})
 """
 
 
@@ -176,8 +181,12 @@ def four_terms(table, arrays):
     return table[a, m] - table[a, n] - table[b, m] + table[b, n]
 
 
+def table_of(response, cell):
+    return to_host(response.sensitivities(np.array([cell])))[0]
+
+
 def jacobian(cells, response, arrays):
-    columns = [four_terms(response.sensitivities(cell), arrays) for cell in range(cells.count)]
+    columns = [four_terms(table_of(response, cell), arrays) for cell in range(cells.count)]
     return np.column_stack(columns) / four_terms(response.resistances, arrays)[:, None]
 
 

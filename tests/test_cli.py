@@ -51,7 +51,7 @@ def test_contract(tmp_path):
     assert factors.min() > 0
     assert (out / "report.html").exists()
     with h5py.File(out / "result.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert file["sequence"][()].tolist() == numbers.tolist()
         assert json.loads(file["summary"][()]) == summary
         resolved = json.loads(file["job"][()])
@@ -148,7 +148,7 @@ def test_bad_files(tmp_path, design):
 
 
 def test_a_missing_petsc_is_an_error_unless_left_open(design, monkeypatch):
-    monkeypatch.setitem(sys.modules, "hpc_erto.linalg.petsc", None)
+    monkeypatch.setitem(sys.modules, "hpc_erto.compute.linalg.petsc", None)
     with pytest.raises(InputError, match="petsc4py does not import"):
         design(line(), compute__solver="petsc")
     assert design(line(), compute__solver="auto")["solver"] == "scipy"

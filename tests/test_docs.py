@@ -62,15 +62,40 @@ def test_the_citation_is_of_this_version():
     assert f"version: {hpc_erto.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
+def imported_by(path):
+    """Whatever a file imports, by any kind of statement or by name, inside functions too."""
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, path
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            names |= {argument.value for argument in node.args if isinstance(argument, ast.Constant)}
+    return names
+
+
+@pytest.mark.parametrize("statement", ["import a.b", "import a.b as c", "from a import b", "import_module('a.b')"])
+def test_every_kind_of_import_is_seen(tmp_path, statement):
+    (tmp_path / "module.py").write_text(f"def late():\n    {statement}")
+    assert "a.b" in imported_by(tmp_path / "module.py")
+
+
+def test_one_folder_knows_of_devices_threads_and_ranks():
+    libraries = {"mpi4py", "petsc4py", "cupy", "cupyx", "threading", "threadpoolctl", "concurrent", "multiprocessing"}
+    knowing = [
+        path for path in PACKAGE.glob("**/*.py") if libraries & {name.split(".")[0] for name in imported_by(path)}
+    ]
+    assert {path.relative_to(PACKAGE).parts[0] for path in knowing} == {"compute"}
+
+
 def imports():
-    """Each module's imports from the package, those inside functions included."""
+    """Each module's imports from the package."""
     modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("hpc_erto/**/*.py")}
     found = {}
     for name, path in modules.items():
-        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        assert path.name == "mpi.py" or not any(node.module.startswith("mpi4py") for node in nodes)
-        named = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
-        found[name] = (named | {node.module for node in nodes}) & modules.keys()
+        found[name] = imported_by(path) & modules.keys()
     return found
 
 

@@ -1,17 +1,22 @@
 """A sequence's figures in each scenario, beside those of the conventional surveys that cost the same."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from hpc_erto.assessment.certificate import Certificate, certify
+import numpy as np
+
+from hpc_erto.assessment.certificate import Certificate, Relaxation, certify, relaxation_of
 from hpc_erto.assessment.contest import Parity, Rivals, parity
 from hpc_erto.assessment.outlook import Outlook, outlook
-from hpc_erto.assessment.scores import EXACT_BELOW, ExpectedErrors, Scored, expected_errors, score, score_in_subspace
+from hpc_erto.assessment.scores import EXACT_BELOW, ExpectedErrors, Scored, figures_of, score_in_subspace
+from hpc_erto.candidates.stability import NO_TEST
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.prior import Prior
+from hpc_erto.estimation.study import Study
 from hpc_erto.formats.summary import KindFigures
-from hpc_erto.resolution.prior import Prior
-from hpc_erto.resolution.study import Study
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.engine import Engine, Rating
 from hpc_erto.search.selection import Selection
+from hpc_erto.search.state import State
 from hpc_erto.survey.arrays import stack
 from hpc_erto.survey.sequence import Sequence
 
@@ -45,13 +50,6 @@ def _outclassed(rivals: Rivals, study: Study, engine: Engine) -> dict[str, Ratin
     return {kind: rating for kind, rating in ratings.items() if rating.quality < least}
 
 
-def _estimated(survey: Sequence, rating: Rating, by_error: bool, studies: list[Study], runtime: Runtime) -> KindFigures:
-    if not by_error:
-        return {**score_in_subspace(studies[0], survey, rating), "from_subspace": True}
-    error = studies[0].problem.prior.error_at(rating.quality)
-    return {**score(studies, survey, runtime).figures, "expected_error": error, "from_subspace": True}
-
-
 def compare(
     sequence: Sequence, rivals: Rivals, outclassed: dict[str, Rating], studies: list[Study], runtime: Runtime
 ) -> Assessment:
@@ -59,29 +57,34 @@ def compare(
 
     The kinds that are `outclassed` keep those ratings.
     """
-    recipes, by_error = rivals.recipes, rivals.recipes.goal.objective == "error"
+    recipes = rivals.recipes
+    by_error = recipes.goal.objective == "error"
     if rivals.best is None:
         surveys = [sequence, studies[0].candidates.space.sequence(stack([]))]
-        own, nothing = (score(studies, survey, runtime) for survey in surveys)
-        own_errors, prior = expected_errors(studies, surveys, runtime)
+        (own, nothing), (own_errors, prior) = figures_of(studies, surveys, surveys, runtime)
         return Assessment(own, nothing, own_errors, prior, [], (0, 0.0), {})
-    rows: dict[int, KindFigures] = {}
-    for kind, rating in outclassed.items():
-        rows[id(rivals.by_kind[kind])] = _estimated(rivals.by_kind[kind].survey, rating, by_error, studies, runtime)
-    others = (rival for rival in rivals.by_kind.values() if rival is not rivals.best and id(rival) not in rows)
+    behind = {id(rivals.by_kind[kind]): (rivals.by_kind[kind].survey, rating) for kind, rating in outclassed.items()}
+    others = (rival for rival in rivals.by_kind.values() if rival is not rivals.best and id(rival) not in behind)
     entrants = [rivals.best, *others]
-    own, *scores = (score(studies, survey, runtime) for survey in [sequence, *(rival.survey for rival in entrants)])
-    figures: list[KindFigures] = [{**scored.figures} for scored in scores]
+    surveys = [sequence, *(rival.survey for rival in entrants)]
+    to_score = surveys + [survey for survey, _ in behind.values() if by_error]
+    (own, *scores), (own_errors, *errors) = figures_of(studies, to_score, surveys if by_error else surveys[:2], runtime)
+    figures: list[KindFigures] = [{**scored.figures} for scored in scores[: len(entrants)]]
     if by_error:
-        own_errors, *errors = expected_errors(studies, [sequence, *(rival.survey for rival in entrants)], runtime)
-        for row, error in zip(figures, errors, strict=True):
-            row["expected_error"] = error.overall
+        for row, found in zip(figures, errors, strict=True):
+            row["expected_error"] = found.overall
         best = min(range(len(entrants)), key=lambda number: errors[number].overall)
         usual_errors = errors[best]
     else:
         best = max(range(len(entrants)), key=lambda number: figures[number]["relative_resolution"])
-        own_errors, usual_errors = expected_errors(studies, [sequence, entrants[best].survey], runtime)
-    rows |= {id(rival): row for rival, row in zip(entrants, figures, strict=True)}
+        usual_errors = figures_of(studies, [], [entrants[best].survey], runtime)[1][0] if best else errors[0]
+    rows = {id(rival): row for rival, row in zip(entrants, figures, strict=True)}
+    for number, (rival_id, (survey, rating)) in enumerate(behind.items(), len(entrants)):
+        if by_error:
+            error = studies[0].problem.prior.error_at(rating.quality)
+            rows[rival_id] = {**scores[number].figures, "expected_error": error, "from_subspace": True}
+        else:
+            rows[rival_id] = {**score_in_subspace(studies[0], survey, rating), "from_subspace": True}
     costs = {
         id(rival): recipes.cost(rival.survey) for rival in [*entrants, *(rivals.by_kind[kind] for kind in outclassed)]
     }
@@ -100,27 +103,65 @@ def _saving(selection: Selection, prior: Prior) -> float:
     return 1 - prior.error_at(new) / prior.error_at(old)
 
 
-def assess(
-    selection: Selection, rivals: Rivals, studies: list[Study], reported_seconds: float | None, runtime: Runtime
-) -> Assessment:
-    """Return a design's figures, those of the best conventional survey of its cost, and its certificate.
+class Searched(NamedTuple):
+    """All that is asked of a search's engine, whose memory the exact figures can then have."""
 
-    A design with a report gives the seconds of its schedule, and gets its outlook too, unless it is aimed at a change.
+    state: State
+    sequence: Sequence
+    seconds: float  # in the field before its schedule is made, where there is an outlook
+    subspace_rank: int
+    stable: bool
+    work: dict[str, float]
+    rivals: Rivals
+    outclassed: dict[str, Rating]
+    parity: Parity | None
+    saving: float
+    outlook: Outlook | None
+    relaxation: Relaxation | Certificate
+
+
+def rate(selection: Selection, rivals: Rivals, reported: bool, studies: list[Study], runtime: Runtime) -> Searched:
+    """Return what the search's subspace says of a design and its rivals.
+
+    A design that is `reported` gets its outlook too, unless it is aimed at a change.
     """
+    search, state, _, sequence, _ = selection
+    engine = search.engine
     with runtime.stage("evaluation"):
-        level = parity(rivals, selection.sequence, selection.search.engine)
+        level = parity(rivals, sequence, engine)
         saving = _saving(selection, studies[0].problem.prior)
-        outclassed = _outclassed(rivals, studies[0], selection.search.engine)
+        outclassed = _outclassed(rivals, studies[0], engine)
     by_time = None
-    if reported_seconds and not studies[0].problem.prior.aim:
+    if reported and not studies[0].problem.prior.aim:
         with runtime.stage("outlook"):
-            by_time = outlook(selection.search, selection.state, rivals, level, studies, runtime)
+            by_time = outlook(search, state, rivals, level, studies, runtime)
     with runtime.stage("bound"):
-        certificate = certify(selection, studies[0], runtime)
+        relaxation = relaxation_of(selection, studies[0])
+    return Searched(
+        state=state,
+        sequence=sequence,
+        seconds=search.seconds(state) if by_time else np.nan,
+        subspace_rank=engine.rank,
+        stable=engine.stability is not NO_TEST,
+        work=engine.work,
+        rivals=rivals,
+        outclassed=outclassed,
+        parity=level,
+        saving=saving,
+        outlook=by_time,
+        relaxation=relaxation,
+    )
+
+
+def assess(searched: Searched, seconds: float, studies: list[Study], runtime: Runtime) -> Assessment:
+    """Return the figures of a design of so many seconds, those of its best rival, and its certificate."""
+    with runtime.stage("bound"):
+        certificate = certify(searched.relaxation, studies[0], runtime)
     with runtime.stage("evaluation"):
-        compared = compare(selection.sequence, rivals, outclassed, studies, runtime)
-    if by_time and reported_seconds:
-        own = [reported_seconds, compared.own.figures["relative_resolution"], compared.own_errors.overall]
+        compared = compare(searched.sequence, searched.rivals, searched.outclassed, studies, runtime)
+    by_time = searched.outlook
+    if by_time:
+        own = [seconds, compared.own.figures["relative_resolution"], compared.own_errors.overall]
         usual = [compared.usual_cost[1], compared.usual.figures["relative_resolution"], compared.usual_errors.overall]
-        by_time = by_time.through(own, usual, selection.search.seconds(selection.state))
-    return replace(compared, parity=level, certificate=certificate, saving=saving, outlook=by_time)
+        by_time = by_time.through(own, usual, searched.seconds)
+    return replace(compared, parity=searched.parity, certificate=certificate, saving=searched.saving, outlook=by_time)

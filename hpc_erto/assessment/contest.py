@@ -10,10 +10,10 @@ import numpy as np
 
 from hpc_erto.assessment.conventional import EVERYTHING, Recipe, Recipes
 from hpc_erto.assessment.scores import merits
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
+from hpc_erto.estimation.study import Study
 from hpc_erto.formats.summary import MOST_REPEATS
-from hpc_erto.resolution.study import Study
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.engine import Engine
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.search.selection import Selection, started_from

@@ -21,9 +21,9 @@ from hpc_erto.candidates.usual_commands import (
     RankedCommands,
     commands_of,
 )
+from hpc_erto.estimation.study import Study
 from hpc_erto.field.packing import as_chains, in_given_order, pack
 from hpc_erto.field.schedule import Procedure, packed_base, with_reciprocals
-from hpc_erto.resolution.study import Study
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.survey.arrays import GOLDEN, from_keys, stack

@@ -10,11 +10,11 @@ import numpy as np
 
 from hpc_erto.assessment.contest import Parity, Rivals
 from hpc_erto.assessment.conventional import EVERYTHING
-from hpc_erto.assessment.scores import EXACT_BELOW, expected_errors
+from hpc_erto.assessment.scores import EXACT_BELOW, figures_of
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
+from hpc_erto.estimation.study import Study
 from hpc_erto.formats.summary import MOST_REPEATS
-from hpc_erto.resolution.study import Study
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.engine import Engine
 from hpc_erto.search.goal import UNLIMITED, Budget
 from hpc_erto.search.methods.registry import METHODS, rounds
@@ -104,7 +104,7 @@ def _longer(search: Search, state: State, seconds: float, runtime: Runtime) -> I
         budget = Budget(injections=size) if goal.budget.by_commands else Budget(measurements=size)
         growing, before = replace(search, goal=replace(quick, budget=budget), memo={}), len(state.chosen)
         with suppress(CandidatesExhausted):
-            for grown in rounds(growing, state.then(phase="grow", counters={})):
+            for grown in rounds(growing, state.growing_again().then(margin=0.0, swaps=0)):
                 state = grown
                 runtime.checkpoint(finished)
         if len(state.chosen) > before:
@@ -165,7 +165,7 @@ def _rows(points: list[_Point], objective: str, studies: list[Study], runtime: R
     elif points and studies[0].scenario.model.cells.count < EXACT_BELOW:
         once = {number: point.arrays for number, point in enumerate(points) if point.arrays is not None}
         surveys = [studies[0].candidates.space.sequence(arrays) for arrays in once.values()]
-        rows[list(once), 2] = [errors.overall for errors in expected_errors(studies, surveys, runtime)]
+        rows[list(once), 2] = [errors.overall for errors in figures_of(studies, [], surveys, runtime)[1]]
     return rows
 
 

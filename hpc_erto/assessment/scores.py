@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.expected_error import CellErrors
+from hpc_erto.estimation.study import Study, weighted
 from hpc_erto.formats.summary import SurveyFigures
-from hpc_erto.resolution.posterior import expected_error, posterior_deviations
-from hpc_erto.resolution.study import Study, resolutions, weighted
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.engine import Rating
 from hpc_erto.survey.arrays import distinct
 from hpc_erto.survey.sequence import Sequence
@@ -48,14 +48,36 @@ def _figures(sequence: Sequence, mean: float, relative: float) -> SurveyFigures:
     }
 
 
-def score(studies: list[Study], sequence: Sequence, runtime: Runtime) -> Scored:
-    """Return the resolution of a sequence, in which repeats and reciprocals count once."""
-    sequence = _distinct(studies[0], sequence)
-    found = resolutions(studies, sequence.arrays, runtime)
-    means = [float(resolution.mean()) for resolution in found]
-    relatives = list(map(Study.relative, studies, found))
+def _scored(studies: list[Study], sequence: Sequence, resolutions: list[np.ndarray]) -> Scored:
+    means = [float(resolution.mean()) for resolution in resolutions]
+    relatives = list(map(Study.relative, studies, resolutions))
     overall = _figures(sequence, weighted(studies, means), weighted(studies, relatives))
-    return Scored(sequence, found[0], list(map(partial(_figures, sequence), means, relatives)), overall)
+    return Scored(sequence, resolutions[0], list(map(partial(_figures, sequence), means, relatives)), overall)
+
+
+def _errors(studies: list[Study], deviations: list[np.ndarray]) -> ExpectedErrors:
+    each = [study.problem.prior.expected_error(own**2) for study, own in zip(studies, deviations, strict=True)]
+    return ExpectedErrors(deviations[0], each, weighted(studies, np.square(each)) ** 0.5)
+
+
+def figures_of(
+    studies: list[Study], to_score: list[Sequence], for_errors: list[Sequence], runtime: Runtime
+) -> tuple[list[Scored], list[ExpectedErrors]]:
+    """Return the resolution of some surveys and the expected errors after others. Repeats and reciprocals count once.
+
+    Each is a factorisation of its own, so they go to different ranks.
+    """
+    scored = [_distinct(studies[0], sequence) for sequence in to_score]
+    surveys = [survey.arrays for survey in scored] + [distinct(survey.arrays) for survey in reversed(for_errors)]
+
+    def in_scenario(study: Study, runtime: Runtime) -> list[np.ndarray]:
+        teams, team = runtime.in_teams(len(surveys))
+        errors = CellErrors(study.problem, team)
+        return teams.map(lambda n: study.resolution(surveys[n], team) if n < len(scored) else errors.after(surveys[n]))
+
+    by_survey = list(map(list, zip(*runtime.on_teams(in_scenario, studies), strict=True)))
+    errors = [_errors(studies, deviations) for deviations in by_survey[len(scored) :]]
+    return list(map(partial(_scored, studies), scored, by_survey)), errors[::-1]
 
 
 def score_in_subspace(study: Study, sequence: Sequence, rating: Rating) -> SurveyFigures:
@@ -63,20 +85,8 @@ def score_in_subspace(study: Study, sequence: Sequence, rating: Rating) -> Surve
     return _figures(_distinct(study, sequence), rating.mean_resolution, rating.quality)
 
 
-def expected_errors(studies: list[Study], surveys: list[Sequence], runtime: Runtime) -> list[ExpectedErrors]:
-    """Return the expected errors after each of the surveys, in which repeats and reciprocals count once."""
-    arrays, priors = [distinct(survey.arrays) for survey in surveys], [study.problem.prior for study in studies]
-    deviations = runtime.on_teams(lambda study, team: posterior_deviations(study.problem, arrays, team), studies)
-
-    def errors(row: int) -> ExpectedErrors:
-        each = list(map(expected_error, priors, (values[row] ** 2 for values in deviations)))
-        return ExpectedErrors(deviations[0][row], each, weighted(studies, np.square(each)) ** 0.5)
-
-    return list(map(errors, range(len(surveys))))
-
-
 def merits(studies: list[Study], objective: str, runtime: Runtime, surveys: list[Sequence]) -> list[float]:
     """Return each survey's S_r or, if that is the objective, its expected error with the sign turned."""
     if objective == "error":
-        return [-errors.overall for errors in expected_errors(studies, surveys, runtime)]
-    return [score(studies, survey, runtime).figures["relative_resolution"] for survey in surveys]
+        return [-errors.overall for errors in figures_of(studies, [], surveys, runtime)[1]]
+    return [scored.figures["relative_resolution"] for scored in figures_of(studies, surveys, [], runtime)[0]]

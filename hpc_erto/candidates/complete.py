@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_erto.candidates.limits import Limits, within
 from hpc_erto.candidates.shard import Shard
-from hpc_erto.parallel.jit import helper, kernel
+from hpc_erto.compute.kernels.jit import helper, kernel
 
 
 class Scope(NamedTuple):

@@ -11,9 +11,10 @@ from hpc_erto.candidates.limits import Limits
 from hpc_erto.candidates.membership import Membership
 from hpc_erto.candidates.patterns import Patterns, Stencil
 from hpc_erto.candidates.shard import Shard
+from hpc_erto.compute.batches import spans
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.threads import side_by_side
 from hpc_erto.errors import InputError
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.parallel.threads import spans
 from hpc_erto.survey.arrays import KINDS, from_keys
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.symmetry import Symmetry
@@ -141,7 +142,7 @@ def shard_tasks(layout: Layout, options: CandidateSet, limits: Limits, symmetry:
 
 def own_shard(ranks: Ranks, tasks: list[Callable[[], Shard]]) -> Shard:
     """Return this rank's share of the candidates, by running its share of the `shard_tasks`."""
-    return Shard.join(ranks.threads.map(lambda task: task(), ranks.mine(tasks)))
+    return Shard.join(side_by_side(lambda task: task(), ranks.mine(tasks)))
 
 
 def subset(shard: Shard, keep: Callable[[np.ndarray], np.ndarray]) -> Shard:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.parallel.jit import helper, kernel
+from hpc_erto.compute.kernels.jit import helper, kernel
 from hpc_erto.survey.arrays import geometric_factors
 
 _TIE = 1 + 1e-9

@@ -8,7 +8,7 @@ from hpc_erto.candidates.complete import Scope, interleaved
 from hpc_erto.candidates.limits import Limits, is_among, within
 from hpc_erto.candidates.patterns import Stencil, fits
 from hpc_erto.candidates.stability import NO_TEST, Stability, is_stable
-from hpc_erto.parallel.jit import helper, kernel
+from hpc_erto.compute.kernels.jit import helper, kernel
 from hpc_erto.survey.arrays import stack
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.parallel.jit import helper
+from hpc_erto.compute.kernels.jit import helper
 from hpc_erto.survey.arrays import stack
 
 Offsets = tuple[int, int, int, int]

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.candidates.membership import Membership
-from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.threads import side_by_side
 from hpc_erto.survey.arrays import from_keys, stack
 
 SAMPLE = 4  # rows for each cell; the cost grows with them, and the error of Rc falls as their square root
@@ -97,12 +98,8 @@ class Draws:
         self.per_batch = max(found, 1.0)
         self._batches = range(int(np.clip(_DRAWS_PER_ROW * sample_size(cells) / self.per_batch, 16, _MOST_BATCHES)))
         own = ranks.mine(self._batches)
-        self._own = dict(zip(own, ranks.threads.map(partial(sampler.draw, members), own), strict=True))
+        self._own = dict(zip(own, side_by_side(partial(sampler.draw, members), own), strict=True))
         self.candidates = round(float(np.mean(ranks.map(lambda batch: self._own[batch][1].sum(), self._batches))))
-
-    def release(self) -> None:
-        """Free the draws, which must not be used again."""
-        self._own = {}
 
     def thinned(
         self, importance: Callable[[np.ndarray, np.ndarray], np.ndarray], size: int

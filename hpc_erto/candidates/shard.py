@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_erto.parallel.jit import kernel
-from hpc_erto.parallel.simd import lowest_bit
+from hpc_erto.compute.kernels.jit import kernel
+from hpc_erto.compute.kernels.simd import lowest_bit
 from hpc_erto.survey.arrays import from_keys, to_keys
 
 

@@ -10,9 +10,9 @@ from hpc_erto.candidates.sampling import ArraySampler, Draws
 from hpc_erto.candidates.shard import Shard
 from hpc_erto.candidates.usual_arrays import level
 from hpc_erto.candidates.usual_cables import plain_tracks
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.response import Response
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.arrays import distinct, remotes_last, stack
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.roles import Roles

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
-from hpc_erto.parallel.jit import helper, kernel
-from hpc_erto.parallel.simd import lowest_bit
-from hpc_erto.parallel.threads import Threads
+from hpc_erto.compute.kernels.jit import helper, kernel
+from hpc_erto.compute.kernels.simd import lowest_bit
+from hpc_erto.compute.threads import side_by_side
 
 DEVIATIONS_ACROSS = 2.78  # of the prior, between the two sides of a contact; the usual prior gives a contrast of 7
 _HIGHEST_CONTRAST = 20.0
@@ -54,7 +54,7 @@ class Stability(NamedTuple):
         _test_arrays(self, np.ascontiguousarray(arrays, np.int64), found)
         return found
 
-    def part_of(self, shard: Shard, threads: Threads) -> Shard:
+    def part_of(self, shard: Shard) -> Shard:
         """Return the stable ones of some candidates."""
 
         def kept(part: Shard) -> Shard:
@@ -62,7 +62,7 @@ class Stability(NamedTuple):
             _test_words(self, part.heads, masks)
             return Shard(part.heads[masks != 0], masks[masks != 0])
 
-        return shard if self.contrast == 1 else Shard.join(threads.map(kept, shard.parts()))
+        return shard if self.contrast == 1 else Shard.join(side_by_side(kept, shard.parts()))
 
 
 NO_TEST = Stability(1.0, np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)))

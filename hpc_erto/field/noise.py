@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.kernels.noise import reading_noise
 from hpc_erto.errors import InputError
-from hpc_erto.parallel.jit import helper
 from hpc_erto.survey.arrays import polarity
 from hpc_erto.survey.sequence import Sequence
 
@@ -14,12 +14,6 @@ MODELLING_ERROR = 0.01  # no inversion fits data better than this fraction, howe
 _FEWEST_PAIRS = 20
 _FITS = 3
 _MEDIAN_DIFFERENCE = 0.6745 * np.sqrt(2)  # of two readings with Gaussian noise, in standard deviations of one
-
-
-@helper
-def reading_noise(a: Any, b: float, resistance: Any) -> Any:
-    """Return the standard deviation a + b |R| of a resistance R, in ohm. Kernels call this, and Python `NoiseModel`."""
-    return a + b * abs(resistance)
 
 
 class NoiseModel(NamedTuple):

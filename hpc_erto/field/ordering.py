@@ -5,7 +5,7 @@ The cost is Σ 1/d, d being the number of commands from a use as A or B to the n
 
 import numpy as np
 
-from hpc_erto.parallel.jit import helper, kernel
+from hpc_erto.compute.kernels.jit import helper, kernel
 from hpc_erto.survey.sequence import Sequence
 
 USUAL_GAP = 3  # commands between the two uses, as Loke et al. (2010) kept

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.field.instruments import ChannelRules
 from hpc_erto.field.ordering import order_commands
 from hpc_erto.field.packing import in_given_order, pack
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.arrays import rising
 from hpc_erto.survey.sequence import Sequence
 

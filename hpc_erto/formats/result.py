@@ -18,7 +18,7 @@ from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring, counti
 from hpc_erto.formats.text.files import replacing
 from hpc_erto.survey.sequence import Sequence
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "result.h5"
 _FACTORS = {"sequence": "geometric_factors", "conventional": "conventional_factors"}  # the datasets of each one's K
 

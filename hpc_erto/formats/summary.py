@@ -94,6 +94,7 @@ class InversionSummary(FitFigures):
     identity: dict[str, str]  # what decides the result
     ranks: int
     threads: int
+    device: str
     solver: str
     peak_memory_bytes: int
     seconds: dict[str, float]
@@ -148,9 +149,7 @@ class Evaluation(SequenceFigures):
 class RankCounts(TypedDict):
     node: int
     cpu_seconds: float  # without its waiting
-    flops: float
-    flops_alone: float
-    bytes_sent: float
+    collective_calls: int
     peak_memory_bytes: int
 
 
@@ -209,7 +208,6 @@ class Summary(SequenceFigures):
     by_rank: list[RankCounts]
     device_note: str | None
     subspace_rank: int
-    flops: dict[str, float]
     critical_path: NotRequired[dict[str, float]]  # seconds by stage, where each rank has one thread
     work: dict[str, float]
     channels: int

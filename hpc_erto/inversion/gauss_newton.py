@@ -6,13 +6,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from hpc_erto.compute.arrays import Array, to_host
+from hpc_erto.compute.batches import in_batches
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.posterior import posterior_of
 from hpc_erto.inversion.likelihood import OpenSizes, likelier, split
-from hpc_erto.inversion.linearised import linearised
 from hpc_erto.inversion.misfit import Misfit, stand_out, usual_size, weigh_outliers
 from hpc_erto.inversion.steps import Point, Stepper, linear_data
-from hpc_erto.inversion.unknowns import Covariance, Unknowns
-from hpc_erto.parallel.threads import spans
-from hpc_erto.runtime.runtime import Runtime
+from hpc_erto.inversion.unknowns import Unknowns
 
 _USUAL_ITERATIONS = 8  # after these, a reading that has lost weight does not regain it, which ends any cycle
 _AIM = 0.15  # a step tries to leave this share of the misfit; beyond that, its straight line is no guide
@@ -32,8 +33,8 @@ class Forward(Protocol):
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
         """Return the resistances of (n, 4) arrays in ohm."""
 
-    def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
-        """Write their derivatives by the model into a shared (model, n)."""
+    def jacobian(self, model: np.ndarray, arrays: np.ndarray) -> Array:
+        """Return their derivatives by the model, as (model, n)."""
 
 
 class Manner(NamedTuple):
@@ -85,25 +86,23 @@ class GaussNewton:
         """Return the last iterate and the number of steps taken, going on from any that the runtime has kept."""
         nothing, runtime = np.zeros(len(self.arrays)), self.runtime
         now = Iterate(0 * self.mean, 0 * self.mean, nothing, self.opened.usual, nothing, nothing > 0, nothing)
-        jacobian = runtime.ranks.shared((len(self.unknowns), len(self.arrays)))
         for steps in range(self.manner.iterations + 1):
-            now = Iterate(*runtime.store.keep(f"iterate-{steps}", partial(self._next, now, steps, jacobian)))
+            now = Iterate(*runtime.store.keep(f"iterate-{steps}", partial(self._next, now, steps)))
             if len(now.deviations):
                 break
             text = f"inversion: step {steps + 1}, χ² {now.chi_squared:.3g}, {now.outliers.sum():,} outliers"
             runtime.progress.say(text, (steps + 1) / max(_USUAL_ITERATIONS, steps + 2))
-        runtime.ranks.release(jacobian)
         return now, steps
 
-    def _scales(self, now: Iterate) -> np.ndarray:
-        """Return each unknown's factor on the prior's deviation.
+    def _scales(self, now: Iterate) -> np.ndarray | None:
+        """Return each unknown's factor on the prior's deviation, if they differ.
 
         A blocky prior is Laplace's of the same deviation, which reweighting gives the variance deviation · |m| / √2.
         That stays within the prior's own, or else a body would feed its own growth and overshoot.
         """
         ground = now.departure[self.unknowns.in_ground]
         if not self.manner.blocky:
-            return np.ones(len(ground))
+            return None
         sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), self.manner.flat)
         return np.sqrt(sizes / (np.sqrt(2) * split(now.sizes)[1].deviation)).clip(max=1)
 
@@ -114,28 +113,33 @@ class GaussNewton:
         with self.runtime.stage("forward"):
             return self.forward.resistances(self.mean + departure, self.arrays)
 
-    def _total_sensitivities(self, departure: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Write the Jacobian, and return each reading's Σ |∂R / ∂ ln ρ|."""
+    def _jacobian(self, departure: np.ndarray) -> tuple[Array, np.ndarray]:
+        """Return the Jacobian, and each reading's Σ |∂R / ∂ ln ρ|."""
+        ranks = self.runtime.ranks
         with self.runtime.stage("jacobian"):
-            self.forward.jacobian(self.mean + departure, self.arrays, jacobian)
-            sums = self.runtime.ranks.map(lambda rows: np.abs(jacobian[rows]).sum(axis=0), spans(len(jacobian), 1024))
-        return np.sum(sums, axis=0)
+            jacobian = self.forward.jacobian(self.mean + departure, self.arrays)
+            own = ranks.share(len(jacobian))
+            sums = in_batches(
+                self.runtime.xp, lambda rows: to_host(abs(jacobian[rows]).sum(axis=0)), own, 8 * len(self.arrays)
+            )
+            return jacobian, ranks.sum(sum(sums, np.zeros(len(self.arrays))))
 
-    def _stepper(self, now: Iterate, lasting: bool, jacobian: np.ndarray) -> tuple[Iterate, Stepper]:
+    def _stepper(self, now: Iterate, lasting: bool) -> tuple[Iterate, Stepper]:
         """Return the iterate with its readings modelled and its outliers found, and the problem linearised about it.
 
         While the misfit is large, a share of it counts as noise, so that the first steps are smooth.
         """
         noise, prior, misplacement = split(now.sizes)
         here = Point(now.departure, now.pull, self._modelled(now.departure))
-        misfit = Misfit(self.measured, noise, self._total_sensitivities(here.departure, jacobian))
+        jacobian, total_sensitivities = self._jacobian(here.departure)
+        misfit = Misfit(self.measured, noise, total_sensitivities)
         residuals, stated = misfit.residuals(here.modelled), misfit.variances(noise)
         unexplained = np.maximum(self.manner.robust * residuals**2, usual_size(residuals) ** 2) - stated
         variances, squared_slopes = stated + _AIM**2 * unexplained.clip(0), misfit.slopes(here.modelled) ** 2
-        covariance = Covariance(self.unknowns, prior, misplacement, self._scales(now))
-        linear, now = linearised(jacobian, covariance, self.runtime.ranks), now._replace(modelled=here.modelled)
+        covariance = self.unknowns.covariance(prior, misplacement, self._scales(now))
+        linear, now = posterior_of(jacobian, covariance, self.runtime), now._replace(modelled=here.modelled)
         if self.manner.robust:
-            data = linear_data(here, misfit, jacobian, 1.0)
+            data = linear_data(here, misfit, linear, 1.0)
             excess, outliers = weigh_outliers(
                 linear, data, variances / squared_slopes, now.excess / squared_slopes, lasting
             )
@@ -148,14 +152,21 @@ class GaussNewton:
 
     def _likelier(self, now: Iterate, stepper: Stepper, opened: OpenSizes) -> tuple[np.ndarray, float]:
         misfit, linear = stepper.misfit, stepper.linear
-        data = linear_data(stepper.start, misfit, linear.jacobian, 1.0)
+        data = linear_data(stepper.start, misfit, linear, 1.0)
         squared_slopes = misfit.slopes(now.modelled) ** 2
-        return likelier(now.sizes, opened, linear, data, lambda noise: misfit.variances(noise) / squared_slopes)
+        return likelier(
+            now.sizes,
+            opened,
+            linear,
+            self.unknowns.shifts,
+            data,
+            lambda noise: misfit.variances(noise) / squared_slopes,
+        )
 
-    def _next(self, now: Iterate, steps: int, jacobian: np.ndarray) -> list[np.ndarray]:
+    def _next(self, now: Iterate, steps: int) -> list[np.ndarray]:
         """Return the iterate after one more step or, if that would change nothing, this one with its deviations."""
         ranks, count, damping = self.runtime.ranks, len(self.arrays), float(now.damping)
-        now, stepper = self._stepper(now, steps >= _USUAL_ITERATIONS, jacobian)
+        now, stepper = self._stepper(now, steps >= _USUAL_ITERATIONS)
         stated = np.sqrt(stepper.misfit.variances(split(now.sizes)[0]))
         undamped = stepper.proposal(0.0)
         fall = ranks.broadcast(undamped.fall / count)
@@ -177,5 +188,4 @@ class GaussNewton:
                 left_out=np.array(stepper.left_out(stated**2)),
                 settled=np.array(slight or fall < _STALLED),
             )
-        stepper.linear.release()
         return list(now._replace(residuals=stepper.misfit.residuals(now.modelled) / stated))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.noise import NoiseModel
@@ -15,9 +16,8 @@ from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.finite_elements.forward import ForwardModel
 from hpc_erto.physics.finite_elements.solution import transfer_resistances
 from hpc_erto.physics.image import GroundImage
-from hpc_erto.physics.response import CellTable
+from hpc_erto.physics.response import CellTables
 from hpc_erto.physics.surroundings import outer_boxes
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
 from hpc_erto.survey.arrays import superpose
 from hpc_erto.survey.sequence import Sequence
@@ -78,10 +78,6 @@ class Imager:
         volumes, members = ground.mesh.volumes, unknowns.of_element
         self._start = np.bincount(members, volumes * np.log(ground.mesh.resistivities)) / np.bincount(members, volumes)
 
-    def release(self) -> None:
-        """Free the forward model."""
-        self.forward.release()
-
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
         """Return the resistances in ohm that any (n, 4) arrays would measure over an image's model."""
         return self.forward.resistances(model, arrays)
@@ -90,7 +86,7 @@ class Imager:
         """Return an image's resistances in ohm by pair of electrodes and remotes."""
         return self.forward.tables(model)[0]
 
-    def tables(self, model: np.ndarray, cells: Cells) -> tuple[np.ndarray, CellTable]:
+    def tables(self, model: np.ndarray, cells: Cells) -> tuple[np.ndarray, CellTables]:
         """Return an image's pole-pole resistances, and their sensitivities to these cells and then the outer boxes.
 
         The cells are the site's own, but for any that only another mesh fills. The sensitivities hold until the
@@ -100,7 +96,9 @@ class Imager:
         boxes = own.count + np.arange(len(outer_boxes(own)))
         owners = np.append(own.on_grid(np.arange(own.count), -1).ravel()[cells.active], boxes)
         starts, stops = (self.unknowns.owners.searchsorted(owners, side) for side in ("left", "right"))
-        return resistances, lambda cell: of_parts(slice(starts[cell], stops[cell]))
+        return resistances, lambda numbers: of_parts(
+            list(map(slice, starts[numbers].tolist(), stops[numbers].tolist()))
+        )
 
     def _level(self, readings: Sequence) -> float:
         """Return the logarithm of the factor by which the readings are above those of the job's own ground."""

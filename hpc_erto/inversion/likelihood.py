@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.estimation.posterior import Posterior
 from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, NoiseModel
-from hpc_erto.inversion.linearised import Linearised
 from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
 
 NAMES = (*NoiseModel._fields, *PriorSizes._fields, "misplacement")
@@ -68,7 +68,8 @@ class OpenSizes(NamedTuple):
 def likelier(
     sizes: np.ndarray,
     opened: OpenSizes,
-    linear: Linearised,
+    linear: Posterior,
+    shifts: int,
     data: np.ndarray,
     variances: Callable[[NoiseModel], np.ndarray],
 ) -> tuple[np.ndarray, float]:
@@ -85,14 +86,14 @@ def likelier(
     noise = split(sizes)[0]
     nudged = [noise._replace(a=noise.a * np.exp(_NUDGE)), noise._replace(b=noise.b * np.exp(_NUDGE))]
     of_noise = [(variances(each) - variances(noise))[:, None] * vectors / _NUDGE for each in nudged]
-    changes = np.tensordot(directions, [*of_noise, *linear.signal_slopes(vectors)], 1)
-    forms, pulls = np.einsum("ri,gri->gi", vectors, changes), changes[:, :, 0].T
+    changes = np.tensordot(directions, [*of_noise, *linear.signal_slopes(vectors, shifts)], 1)
+    forms, slopes_of_data = np.einsum("ri,gri->gi", vectors, changes), changes[:, :, 0].T
     strays = np.log(np.divide(sizes, opened.usual, where=directions.any(axis=0), out=np.ones(len(sizes))))
     repeats = max(1.0, len(data) / _INDEPENDENT)
     firmness = repeats / _FREEDOM**2
     of_data = (forms[:, 0] - forms[:, 1:].mean(axis=1)) / 2
     slopes = of_data - directions @ (firmness * strays)
-    curvature = pulls.T @ linear.solve(pulls) / 2 + firmness * directions @ directions.T
+    curvature = slopes_of_data.T @ linear.solve(slopes_of_data) / 2 + firmness * directions @ directions.T
     curvature += np.diag(np.abs(of_data)) / _LARGEST_STEP  # a size that hardly matters yet would swing to and fro
     first = [group[0] for group in opened.groups]
     free = np.where(slopes > 0, (sizes < opened.highest_at(sizes))[first], (sizes > opened.lowest)[first])

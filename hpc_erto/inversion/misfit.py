@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from hpc_erto.estimation.posterior import Posterior
 from hpc_erto.field.health import OUTLIER
 from hpc_erto.field.noise import NoiseModel
-from hpc_erto.inversion.linearised import Linearised
 
 _NEAR_NULL = 0.02  # a reading counts as no smaller than its change if every unknown erred by this much
 _DOUBTED = 3.5  # standard deviations from what the other readings predict, beyond which a reading loses weight
@@ -52,7 +52,7 @@ def stand_out(residuals: np.ndarray) -> np.ndarray:
 
 
 def weigh_outliers(
-    linear: Linearised, data: np.ndarray, variances: np.ndarray, excess: np.ndarray, lasting: bool
+    linear: Posterior, data: np.ndarray, variances: np.ndarray, excess: np.ndarray, lasting: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the variance that each reading gets beyond its noise, and a flag for each outlier. `excess` is a guess.
 
@@ -66,7 +66,7 @@ def weigh_outliers(
         expected *= max(1.0, usual_size(misses / np.sqrt(expected))) ** 2
         renewed = (misses**2 - _DOUBTED**2 * expected).clip(lasting * excess)
         settled = np.abs(np.log((expected + renewed) / (expected + excess))).max() < 0.5
-        if linear.ranks.broadcast(settled) or not remaining:
+        if linear.runtime.ranks.broadcast(settled) or not remaining:
             break
         excess = renewed
     return excess, stand_out(misses / np.sqrt(expected))

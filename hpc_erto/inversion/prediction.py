@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.arrays import to_host
+from hpc_erto.estimation.posterior import posterior_of
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.likelihood import split
-from hpc_erto.inversion.linearised import linearised
 from hpc_erto.inversion.misfit import Misfit
-from hpc_erto.inversion.unknowns import Covariance
 
 _WITHIN_TWO_DEVIATIONS = 0.9545  # the share of normal draws
 _LEAST_CALIBRATION = 0.5
 
 
-class Posterior(NamedTuple):
-    """The posterior is all of an inversion that a prediction needs."""
+class BaselineImage(NamedTuple):
+    """All of an inversion that a prediction needs."""
 
     model: np.ndarray  # by unknown
     arrays: np.ndarray  # that were measured
@@ -24,8 +24,8 @@ class Posterior(NamedTuple):
     calibration: float  # the factor on its deviations with which the readings predict each other as well as is said
 
     @classmethod
-    def of(cls, inverted: Inverted) -> "Posterior":
-        """Return an inversion's posterior."""
+    def of(cls, inverted: Inverted) -> "BaselineImage":
+        """Return what is kept of an inversion."""
         misses, expected, weighed = inverted.left_out
         calibration = float(np.quantile(np.abs(misses) / np.sqrt(expected), _WITHIN_TWO_DEVIATIONS) / 2)
         sizes = np.array([*inverted.noise, *inverted.prior, inverted.misplacement])
@@ -44,29 +44,19 @@ class Predicted(NamedTuple):
         return Predicted(self.resistances[rows], self.covariance[np.ix_(rows, rows)], self.deviations[rows])
 
 
-def predict(imager: Imager, posterior: Posterior, arrays: np.ndarray) -> Predicted:
+def predict(imager: Imager, image: BaselineImage, arrays: np.ndarray) -> Predicted:
     """Return what (n, 4) arrays would have measured together with the survey. Every rank must call this.
 
         covariance = H C Hᵀ − H C Gᵀ K⁻¹ G C Hᵀ
 
-    H is their Jacobian at the image, and G, C and K are as in `linearised`.
+    H is their Jacobian at the image, and G, C and K are as in `estimation.posterior`.
     """
-    ranks, unknowns, model = imager.runtime.ranks, imager.unknowns, posterior.model
-    noise, prior, misplacement = split(posterior.sizes)
-    covariance = Covariance(unknowns, prior, misplacement, np.ones(len(unknowns.centres)))
-    known, wanted = (ranks.shared((len(unknowns), len(each))) for each in (posterior.arrays, arrays))
-    imager.forward.jacobian(model, posterior.arrays, known)
-    imager.forward.jacobian(model, arrays, wanted)
-    linear, spread = linearised(known, covariance, ranks), covariance.times(wanted, ranks)
-    linear.weigh(posterior.weighed)
-    common = linear.product(known.T, spread)
-    with ranks.threads.in_blas():
-        solved = linear.solve(common)
-    left = posterior.calibration**2 * (linear.product(wanted.T, spread) - linear.product(common.T, solved))
-    resistances = imager.resistances(model, arrays)
-    misfit = Misfit(resistances, noise, np.abs(wanted).sum(axis=0))
-    of_noise = posterior.calibration**2 * misfit.variances(noise) / misfit.slopes(resistances) ** 2
-    linear.release()
-    for array in (spread, wanted, known):
-        ranks.release(array)
+    noise, prior, misplacement = split(image.sizes)
+    known, wanted = (imager.forward.jacobian(image.model, each) for each in (image.arrays, arrays))
+    posterior = posterior_of(known, imager.unknowns.covariance(prior, misplacement), imager.runtime)
+    posterior.weigh(image.weighed)
+    left = image.calibration**2 * to_host(posterior.within(wanted))
+    resistances = imager.resistances(image.model, arrays)
+    misfit = Misfit(resistances, noise, to_host(abs(wanted).sum(axis=0)))
+    of_noise = image.calibration**2 * misfit.variances(noise) / misfit.slopes(resistances) ** 2
     return Predicted(resistances, (left + left.T) / 2, np.sqrt(left.diagonal().clip(0) + of_noise))

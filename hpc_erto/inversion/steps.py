@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_erto.inversion.linearised import Linearised
+from hpc_erto.estimation.posterior import Posterior
 from hpc_erto.inversion.misfit import Misfit
 
 _LARGEST_STEP = 3.0  # in any ln ρ
@@ -43,9 +43,9 @@ class LeftOut(NamedTuple):
     weighed: np.ndarray  # the variances in ohm² that the inversion gave the readings, which are large for outliers
 
 
-def linear_data(point: Point, misfit: Misfit, jacobian: np.ndarray, share: float) -> np.ndarray:
+def linear_data(point: Point, misfit: Misfit, linear: Posterior, share: float) -> np.ndarray:
     """Return d − f(m) + share · G (m − m₀) in ohm, which is what a linear inversion about the point has to explain."""
-    return misfit.residuals(point.modelled) / misfit.slopes(point.modelled) + share * point.departure @ jacobian
+    return misfit.residuals(point.modelled) / misfit.slopes(point.modelled) + share * linear.response(point.departure)
 
 
 @dataclass(eq=False)
@@ -54,7 +54,7 @@ class Stepper:
 
     start: Point
     misfit: Misfit
-    linear: Linearised  # about that point, and weighed with these variances
+    linear: Posterior  # about that point, and weighed with these variances
     variances: np.ndarray  # of the residuals
     forward: Callable[[np.ndarray], np.ndarray]  # from a departure to its readings
     _weighed_for: float = 0.0  # the damping
@@ -74,7 +74,7 @@ class Stepper:
         """Return how well the readings predict each other. `stated` are the variances of the noise alone."""
         self._weigh(0.0)
         linear, squared_slopes = self.linear, self.misfit.slopes(self.start.modelled) ** 2
-        misses = linear.misses(linear_data(self.start, self.misfit, linear.jacobian, 1.0))
+        misses = linear.misses(linear_data(self.start, self.misfit, linear, 1.0))
         weighed = self.variances / squared_slopes
         of_the_model = (1 / linear.precisions - weighed).clip(0)
         return LeftOut(misses, of_the_model + stated / squared_slopes, weighed)
@@ -82,8 +82,7 @@ class Stepper:
     def _towards(self, data: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimate from linear data in ohm under the prior C / (1 + damping), and C⁻¹ times it."""
         self._weigh(damping)
-        pull = self.linear.jacobian @ self.linear.solve(data[:, None])[:, 0]
-        return self.linear.estimate(pull), pull
+        return self.linear.estimate(data)
 
     def proposal(self, damping: float) -> Proposal:
         """Return the step δ that is best in linear theory, with μ δᵀC⁻¹δ added to the objective.
@@ -93,10 +92,10 @@ class Stepper:
         Without the damping μ, this is the quasi-Newton step of Tarantola 2005, chapter 3.
         """
         departure, pull, modelled = self.start
-        slopes, jacobian, share = self.misfit.slopes(modelled), self.linear.jacobian, 1 / (1 + damping)
-        found, its_pull = self._towards(linear_data(self.start, self.misfit, jacobian, share), damping)
+        share = 1 / (1 + damping)
+        found, its_pull = self._towards(linear_data(self.start, self.misfit, self.linear, share), damping)
         change, pull = found - share * departure, its_pull - share * pull
-        explained = slopes * (change @ jacobian)
+        explained = self.misfit.slopes(modelled) * self.linear.response(change)
         fall = (explained**2 / self.variances).sum() + (1 + 2 * damping) * max(0.0, change @ pull)
         return Proposal(damping, change, pull, explained, float(fall))
 
@@ -113,7 +112,7 @@ class Stepper:
             modelled = self.forward(departure + bend)
             shortfall = ((misfit.residuals(modelled) ** 2 - expected**2) / self.variances).sum()
             shortfall += (2 * departure + bend) @ its_pull
-            reached = self.linear.ranks.broadcast(1 - shortfall / max(step.fall, 1e-12))
+            reached = self.linear.runtime.ranks.broadcast(1 - shortfall / max(step.fall, 1e-12))
             return Point(departure + bend, pull + its_pull, modelled), reached
 
         point, reached = judged(0 * departure, 0 * pull)
@@ -121,7 +120,7 @@ class Stepper:
             return point, reached
         missed = (misfit.residuals(point.modelled) - expected) / misfit.slopes(start.modelled)
         bend, its_pull = self._towards(missed, step.damping)
-        if self.linear.ranks.broadcast(np.abs(bend).max() > np.abs(step.change).max()):
+        if self.linear.runtime.ranks.broadcast(np.abs(bend).max() > np.abs(step.change).max()):
             return point, reached
         return judged(bend, its_pull)
 
@@ -132,7 +131,7 @@ class Stepper:
         """
         tries = 0
         while True:
-            if self.linear.ranks.broadcast(not np.abs(step.change).max() > _LARGEST_STEP):
+            if self.linear.runtime.ranks.broadcast(not np.abs(step.change).max() > _LARGEST_STEP):
                 (point, reached), tries = self._tried(step), tries + 1
                 if reached >= _GOOD:
                     return point, step.damping / _DAMPING_FACTOR if step.damping > _FIRST_DAMPING else 0.0

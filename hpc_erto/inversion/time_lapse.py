@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.arrays import Array
+from hpc_erto.compute.stage_store import StageStore
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.inversion.gauss_newton import GaussNewton, Manner
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.likelihood import NAMES, OpenSizes
 from hpc_erto.inversion.steps import LeftOut
 from hpc_erto.physics.finite_elements.forward import ForwardModel
-from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.runtime.stage_store import StageStore
 from hpc_erto.site.imaging_site import PriorSizes
 from hpc_erto.survey.sequence import Sequence
 
@@ -67,7 +67,6 @@ class _WithDoubts:
     forward: ForwardModel
     shifts: np.ndarray
     slopes: np.ndarray  # (those unknowns, readings) in ohm
-    runtime: Runtime
 
     def for_imager(self, model: np.ndarray) -> np.ndarray:
         return np.append(model[: len(model) - len(self.slopes)], self.shifts)
@@ -78,10 +77,8 @@ class _WithDoubts:
             + model[len(model) - len(self.slopes) :] @ self.slopes
         )
 
-    def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
-        parts = len(model) - len(self.slopes)
-        self.forward.jacobian(self.for_imager(model), arrays, out[:parts])
-        self.runtime.ranks.on_node(lambda _: np.copyto(out[parts:], self.slopes), [0])
+    def jacobian(self, model: np.ndarray, arrays: np.ndarray) -> Array:
+        return self.forward.jacobian(self.for_imager(model), arrays, self.slopes)
 
 
 def _open_sizes(imager: Imager, resistances: np.ndarray, noise: NoiseModel, doubted: bool) -> OpenSizes:
@@ -117,7 +114,7 @@ def time_lapse(imager: Imager, model: np.ndarray, compared: Compared, noise: Noi
     corrected = np.where(regular, measured * before / references, measured + np.exp(level) * (before - references))
     runtime, parts = replace(imager.runtime, store=StageStore()), imager.unknowns.parts
     unknowns = replace(imager.unknowns, shifts=doubts.shape[1], water_deviation=_USUAL_CHANGE)
-    forward = _WithDoubts(imager.forward, model[parts:], np.exp(level) * doubts.T / _UNIT, runtime)
+    forward = _WithDoubts(imager.forward, model[parts:], np.exp(level) * doubts.T / _UNIT)
     mean = np.append(model[:parts] + level, np.zeros(unknowns.shifts))
     opened = _open_sizes(imager, corrected, noise, unknowns.shifts > 0)
     steps = GaussNewton(

@@ -1,6 +1,5 @@
 """The unknowns of an inversion, and their covariance before the survey."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,23 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
-from hpc_erto.linalg.lapack import multiply
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.parallel.threads import spans
+from hpc_erto.estimation.prior import Covariance
 from hpc_erto.physics.finite_elements.meshing import FOR_INVERSION
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.surroundings import box_centres, outer_boxes
-from hpc_erto.resolution.prior import Prior
 from hpc_erto.site.imaging_site import PriorSizes
-from hpc_erto.survey.symmetry import Symmetry
 
 _LEVEL_DEVIATION = 1.0  # of ln ρ in all the ground together, about the level of the readings
 _HALVED_WITHIN = {2: 1.0, 3: 1.25}  # spacings from an electrode to a cell's middle, by dimensions
 _LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
-_ROWS = 128  # of a task
-_IN_CACHE = 50_000  # entries of the covariance that a task works on
 
 
 def halved_sides(ground: Ground) -> np.ndarray:
@@ -101,84 +93,11 @@ class Unknowns:
     def __len__(self) -> int:
         return self.parts + self.shifts
 
+    def covariance(self, sizes: PriorSizes, misplacement: float, scales: np.ndarray | None = None) -> Covariance:
+        """Return the covariance before the survey. `misplacement` is the shifts' deviation in metres.
 
-class Covariance:
-    """This is the covariance of the unknowns before the survey, which is never held whole. In the ground it is
-
-        C = s C₀ s + level² 1 1ᵀ
-
-    C₀ is the design's prior, and the diagonal s scales it by unknown. The last term leaves the ground's level to the
-    readings, so that a wrong ground.resistivity costs nothing. The other unknowns are independent.
-    """
-
-    def __init__(self, unknowns: Unknowns, sizes: PriorSizes, misplacement: float, scales: np.ndarray) -> None:
-        """`misplacement` is the shifts' deviation in metres, and `scales` holds s."""
-        places = unknowns.centres / [sizes.horizontal, sizes.horizontal, sizes.vertical]
-        self._prior = Prior(sizes.deviation, places, np.empty(0), Symmetry.generated(1, len(places), []))
-        others = [unknowns.water_deviation] * (unknowns.parts - len(places)) + [misplacement] * unknowns.shifts
-        self._scales, self._first_shift = scales, unknowns.parts
-        self.variances = np.append((sizes.deviation * scales) ** 2 + _LEVEL_DEVIATION**2, np.square(others))
-
-    def entries(self, rows: slice, columns: slice) -> np.ndarray:
-        """Return some rows and columns of C."""
-        numbers, ground = np.arange(len(self.variances)), self._prior.covariance(0, rows, columns)
-        values = np.zeros((len(numbers[rows]), len(numbers[columns])))
-        both, across, down = np.intersect1d(numbers[columns], numbers[rows], True, return_indices=True)
-        values[down, across] = self.variances[both]
-        ground *= self._scales[rows, None]
-        ground *= self._scales[columns]
-        np.add(ground, _LEVEL_DEVIATION**2, out=values[: len(ground), : ground.shape[1]])
-        return values
-
-    def times(self, matrix: np.ndarray, ranks: Ranks) -> np.ndarray:
-        """Return C · matrix as a shared array, which the caller releases. Every rank must call this."""
-        return by_rows(ranks, matrix.shape, lambda rows: self.entries(rows, slice(None)), matrix)
-
-    def half_times(self, matrix: np.ndarray, ranks: Ranks) -> np.ndarray:
-        """Return T · matrix as `times` would, at half its cost, for a block-triangular T with T + Tᵀ = C."""
-        out = ranks.shared(matrix.shape)
-
-        def work(rows: slice) -> None:
-            entries = self.entries(rows, slice(0, rows.stop))
-            entries[:, rows] /= 2
-            multiply(out[rows], entries, matrix[: rows.stop])
-
-        ranks.fill(work, _row_tasks(len(out))[::-1], out.__getitem__)
-        return out
-
-    def slopes_times(self, matrix: np.ndarray, ranks: Ranks) -> np.ndarray:
-        """Return ∂C / ∂ ln size · matrix as a shared (unknowns, 4, columns). Every rank must call this.
-
-        The sizes are the deviation, the horizontal and the vertical length, and the misplacement. With d the distance
-        in correlation lengths, a length multiplies C₀ by its own part of d², over d.
+        The ground's level is left to the readings, so that a wrong ground.resistivity costs nothing.
         """
-        places, out = self._prior.places, ranks.shared((len(matrix), 4, matrix.shape[1]))
-        scales = self._prior.deviation * self._scales[:, None]
-        scaled = scales * matrix[: len(places)]
-
-        def work(rows: slice) -> None:
-            if rows.start == len(places):
-                out[self._first_shift :, 3] = 2 * (self.variances[:, None] * matrix)[self._first_shift :]
-                return
-            distances, downward = cdist(places[rows], places), cdist(places[rows, 2:], places[:, 2:], "sqeuclidean")
-            correlations = np.exp(-distances)
-            downward *= correlations
-            downward /= distances.clip(1e-12, out=distances)
-            distances *= correlations
-            plain, both, vertical = (scales[rows] * (each @ scaled) for each in (correlations, distances, downward))
-            out[rows, :3] = np.stack([2 * plain, both - vertical, vertical], axis=1)
-
-        tasks = spans(len(places), max(16, _IN_CACHE // len(places)))
-        ranks.fill(work, [*tasks, slice(len(places), len(out))], out.__getitem__)
-        return out
-
-
-def _row_tasks(count: int) -> list[slice]:
-    return spans(count, _ROWS * (2 if count > 16 * _ROWS else 1))
-
-
-def by_rows(ranks: Ranks, shape: tuple[int, ...], left: Callable[[slice], np.ndarray], right: np.ndarray) -> np.ndarray:
-    """Return the shared product of a matrix, whose rows `left` gives, with `right`. Every rank must call this."""
-    out = ranks.shared(shape)
-    ranks.fill(lambda rows: multiply(out[rows], left(rows), right), _row_tasks(len(out)), out.__getitem__)
-    return out
+        places = self.centres / [sizes.horizontal, sizes.horizontal, sizes.vertical]
+        others = [self.water_deviation] * (self.parts - len(places)) + [misplacement] * self.shifts
+        return Covariance(sizes.deviation, places, scales, _LEVEL_DEVIATION, np.square(others))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import NOTES
 from hpc_erto.field.packing import as_chains
 from hpc_erto.formats.registry import formats_of
@@ -28,7 +29,6 @@ from hpc_erto.run.folder import RunFolder
 from hpc_erto.run.inverting import require_room_to_invert
 from hpc_erto.run.outputs import result_of, write_files
 from hpc_erto.run.summary import counts_by_rank
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.imaging_site import imaging_site
 from hpc_erto.survey.arrays import any_pole_pole
 
@@ -45,9 +45,9 @@ def open_baseline(job: Job, installation: Installation, folder: RunFolder, runti
     with runtime.stage("site"):
         site = ranks.on_root(lambda: imaging_site(to_invert(job), (available, ranks.local_size), pole_pole=pole_pole))
     readings = np.union1d(cycle.keys, np.append(installation.latest.keys, installation.in_use.keys))
-    require_room_to_invert(site, len(readings), ranks, available)
+    require_room_to_invert(site, len(readings), runtime, available)
     with runtime.stage("baseline"):
-        imager = Imager(site, replace(runtime, store=folder.store((own, site.failed.tolist(), runtime.solver.name))))
+        imager = Imager(site, replace(runtime, store=folder.store((own, site.failed.tolist()))))
         return Baseline(imager, cycle, noise_of(cycle, installation.site), own, folder.path / record.FOLDER)
 
 

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from hpc_erto.compute.arrays import Array
+from hpc_erto.compute.batches import spans
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.prior import Aim, Prior
 from hpc_erto.inversion.likelihood import split
 from hpc_erto.inversion.time_lapse import change_prior
 from hpc_erto.monitoring.baseline import Baseline
-from hpc_erto.monitoring.losses import weighted_rows
-from hpc_erto.parallel.threads import spans
+from hpc_erto.monitoring.losses import posterior_after
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.response import Response
-from hpc_erto.resolution.posterior import posterior_within
-from hpc_erto.resolution.prior import Aim, Prior
 from hpc_erto.site.imaging_site import PriorSizes
 
 REMEMBERED = 3  # cycles whose changes make the belief
@@ -39,7 +40,8 @@ def _lengths(sizes: PriorSizes) -> np.ndarray:
 
 def aimed(prior: Prior, deviations: np.ndarray, baseline: Baseline, response: Response, in_use: np.ndarray) -> Prior:
     """Return the job's prior with the aim of a change of these deviations by cell. The response is the baseline's."""
-    stated, posterior, threads = baseline.imager.site.prior, baseline.posterior, baseline.imager.runtime.ranks.threads
+    stated = baseline.imager.site.prior
+    posterior = baseline.posterior
     centres, found = prior.places * _lengths(stated), split(posterior.sizes)[1]
     deviations = np.append(deviations, np.full(len(centres) - len(deviations), deviations.min()))
     deviation = float(np.sqrt(prior.shares @ deviations**2))
@@ -47,9 +49,9 @@ def aimed(prior: Prior, deviations: np.ndarray, baseline: Baseline, response: Re
     change = replace(prior, deviation=deviation, places=places, scales=deviations / deviation)
     before = replace(prior, deviation=found.deviation, places=centres / _lengths(found))
 
-    def unknown_before(basis: np.ndarray) -> np.ndarray:
+    def unknown_before(basis: Array, runtime: Runtime) -> Array:
         noise = np.sqrt(posterior.weighed)
-        rows = weighted_rows(response.sensitivities, len(centres), posterior.arrays, noise, threads)
-        return posterior.calibration**2 * posterior_within(before, rows, basis, threads)
+        after = posterior_after(response.sensitivities, before.covariance, posterior.arrays, noise, runtime)
+        return posterior.calibration**2 * after.within(basis)
 
     return replace(prior, aim=Aim(change, unknown_before, in_use))

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from hpc_erto.compute.arrays import to_device, to_host
+from hpc_erto.compute.linalg.dense import eigh
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field import health
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.result import reading_hdf5, write_hdf5
 from hpc_erto.inversion.imaging import Imager, Inverted
-from hpc_erto.inversion.prediction import Posterior, Predicted, predict
+from hpc_erto.inversion.prediction import BaselineImage, Predicted, predict
 from hpc_erto.inversion.readings import without_faults
 from hpc_erto.job.reading import identity
 from hpc_erto.job.schema import Job
@@ -76,11 +78,11 @@ class Baseline:
         self._unsaved = not (stored and self._fits_mesh(stored))
         if self._unsaved:
             inverted = _inverted(imager, cycle)
-            stored = Posterior.of(inverted)._asdict() | _NOTHING_PREDICTED._asdict()
+            stored = BaselineImage.of(inverted)._asdict() | _NOTHING_PREDICTED._asdict()
             stored |= {"outliers": inverted.outliers, "modelled": inverted.modelled, "keys": np.empty(0, np.int64)}
             stored = ranks.broadcast(stored)
         assert stored is not None
-        self.posterior = Posterior(*(stored[name] for name in Posterior._fields))
+        self.posterior = BaselineImage(*(stored[name] for name in BaselineImage._fields))
         self._outliers, self._modelled, self._keys = stored["outliers"], stored["modelled"], stored["keys"]
         self._predicted = Predicted(*(stored[name] for name in Predicted._fields))
         keys = array_keys(self.posterior.arrays[~self._outliers])
@@ -119,8 +121,8 @@ class Baseline:
         """Return a (keys, any) F in ohm, such that FFᵀ is the covariance of the references that are predicted."""
         rows = np.flatnonzero(np.isin(keys, self._keys))
         _, covariance, deviations = self._predicted.taking(self._keys.searchsorted(keys[rows]))
-        with self.imager.runtime.ranks.threads.in_blas():
-            values, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+        correlations = to_device(self.imager.runtime.xp, covariance / np.outer(deviations, deviations))
+        values, vectors = map(to_host, eigh(correlations)) if len(rows) else (deviations, covariance)
         kept = values > _NEGLIGIBLE
         factor = np.zeros((len(keys), kept.sum()))
         factor[rows] = deviations[:, None] * vectors[:, kept] * np.sqrt(values[kept])

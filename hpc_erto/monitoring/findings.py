@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.prior import Prior
 from hpc_erto.formats.summary import CycleFindings
 from hpc_erto.monitoring.baseline import Baseline
 from hpc_erto.monitoring.change import estimate_change
@@ -12,8 +14,6 @@ from hpc_erto.monitoring.installation import Installation
 from hpc_erto.monitoring.losses import health_of
 from hpc_erto.monitoring.season import CycleRecord
 from hpc_erto.physics.cells import Cells
-from hpc_erto.resolution.prior import Prior
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.sequence import Sequence
 
 
@@ -40,9 +40,12 @@ def examine_cycle(installation: Installation, baseline: Baseline, runtime: Runti
     out = [*site.space.failed, *(suspect.electrode for suspect in change.suspects)]
     expected = installation.measured.taking(~installation.measured.using(out))
 
+    with runtime.stage("health"):
+        health = health_of(site, prior, ground, used.arrays, noise, change.suspects, runtime)
+
     def findings() -> CycleFindings:
         return {
-            **health_of(site, prior, ground, used.arrays, noise, change.suspects, runtime.ranks.threads),
+            **health,
             "cycle": installation.season.next_number,
             "file": cycle.path.name,
             "changed": bool(change.local.any()),

@@ -5,21 +5,20 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.candidates.families import cable_numbers
+from hpc_erto.compute.machine import require_memory
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
+from hpc_erto.estimation.posterior import ByReadings
+from hpc_erto.estimation.prior import Covariance, Prior
 from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.summary import Health
 from hpc_erto.job.schema import Job
 from hpc_erto.monitoring.cycles import check_whole, noise_of, read_cycle
-from hpc_erto.parallel.machine import available_memory, require_memory
-from hpc_erto.parallel.threads import Threads
 from hpc_erto.physics.ground import solve_ground
-from hpc_erto.physics.response import CellTable
+from hpc_erto.physics.response import CellTables, weighted_jacobian
 from hpc_erto.planning.plan import node_memory
-from hpc_erto.resolution.posterior import errors_without
-from hpc_erto.resolution.prior import Prior
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.sequences import read_sequence
 from hpc_erto.site.survey_site import Site, survey_site
 from hpc_erto.survey.arrays import from_keys, superpose
@@ -27,18 +26,19 @@ from hpc_erto.survey.arrays import from_keys, superpose
 MOST_READINGS = 30_000
 
 
-def weighted_rows(
-    sensitivities: CellTable, columns: int, arrays: np.ndarray, deviations: np.ndarray, threads: Threads
-) -> np.ndarray:
-    """Return G over the noise for (n, 4) arrays with these deviations in ohm, as (n, cells and outer boxes)."""
+def posterior_after(
+    sensitivities: CellTables, covariance: Covariance, arrays: np.ndarray, deviations: np.ndarray, runtime: Runtime
+) -> ByReadings:
+    """Return the posterior of the cells and outer boxes after (n, 4) arrays with these deviations in ohm."""
     count = len(arrays)
     if count > MOST_READINGS:
         raise InputError(f"the data hold {count:,} distinct readings; the limit for a cycle is {MOST_READINGS:,}")
-    needed = 8 * count * (4 * count + 3 * columns)
-    require_memory(needed, available_memory(), f"the expected error of {count:,} readings", "use fewer")
-    rows = np.empty((columns, count))
-    threads.map(lambda cell: np.divide(superpose(sensitivities(cell), arrays), deviations, rows[cell]), range(columns))
-    return rows.T
+    needed = 8 * count * (4 * count + 3 * len(covariance)) * runtime.ranks.local_size
+    require_memory(needed, node_memory(runtime.ranks, None), f"the expected error of {count:,} readings", "use fewer")
+    jacobian = weighted_jacobian(sensitivities, len(covariance), arrays, deviations, runtime)
+    posterior = ByReadings(jacobian, covariance, runtime)
+    posterior.weigh(np.ones(count))
+    return posterior
 
 
 def _cable_names(site: Site) -> np.ndarray:
@@ -49,8 +49,8 @@ def _cable_names(site: Site) -> np.ndarray:
 
 
 def health_of(
-    site: Site, prior: Prior, ground: tuple[np.ndarray, CellTable], arrays: np.ndarray, noise: NoiseModel,
-    suspects: list[Suspect], threads: Threads,
+    site: Site, prior: Prior, ground: tuple[np.ndarray, CellTables], arrays: np.ndarray, noise: NoiseModel,
+    suspects: list[Suspect], runtime: Runtime,
 ) -> Health:  # fmt: skip
     """Return the suspects, and what the loss of each electrode and cable would do to these arrays' expected error.
 
@@ -60,8 +60,8 @@ def health_of(
     groups = {("electrodes", str(index + 1)): [index] for index in np.unique(arrays[arrays < len(cables)]).tolist()}
     groups |= {("cables", name): np.flatnonzero(cables == name).tolist() for name in dict.fromkeys(cables.tolist())}
     lost = [np.isin(arrays, members).sum(axis=1) > 0 for members in ([], *groups.values())]
-    rows = weighted_rows(ground[1], len(prior.places), arrays, deviations, threads)
-    error, *without = errors_without(prior, rows, lost, threads)
+    posterior = posterior_after(ground[1], prior.covariance, arrays, deviations, runtime)
+    error, *without = map(prior.expected_error, posterior.variances_without(lost))
     losses: dict[str, dict[str, dict[str, float]]] = {"electrodes": {}, "cables": {}}
     for (kind, name), readings, value in zip(groups, lost[1:], without, strict=True):
         losses[kind][name] = {"readings": int(readings.sum()), "expected_error": value}
@@ -83,13 +83,12 @@ def check_health(job: Job, data: Path, sequence: Path | None, runtime: Runtime) 
     model = site.scenarios[0].model
     response = solve_ground(site.scenarios[0].ground, model.symmetry, runtime)
 
-    def work() -> Health:
+    def read() -> tuple[np.ndarray, NoiseModel, list[Suspect]]:
         cycle = read_cycle(data, site)
         keys, suspects = cycle.keys, cycle.suspects
         if sequence:
             expected = read_sequence(sequence, site.electrodes, site.layout)
             keys, suspects = np.unique(expected.keys), health.merged(suspects, check_whole(cycle, expected, []))
-        ground = response.resistances, response.sensitivities
-        return health_of(site, model.prior, ground, from_keys(keys), noise_of(cycle, site), suspects, ranks.threads)
+        return from_keys(keys), noise_of(cycle, site), suspects
 
-    return ranks.on_root(work)
+    return health_of(site, model.prior, (response.resistances, response.sensitivities), *ranks.on_root(read), runtime)

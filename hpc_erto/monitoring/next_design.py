@@ -5,7 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_erto.candidates.space import limits_in
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.compute.stage_store import StageStore
 from hpc_erto.errors import NOTES
+from hpc_erto.estimation.study import Scenario
 from hpc_erto.field.schedule import packed_base
 from hpc_erto.inversion.likelihood import split
 from hpc_erto.job.schema import Job, NoiseKeys
@@ -14,13 +17,10 @@ from hpc_erto.monitoring.baseline import Baseline
 from hpc_erto.monitoring.carrying import carried, share_spent
 from hpc_erto.monitoring.installation import Installation
 from hpc_erto.physics.ground import solve_ground
-from hpc_erto.resolution.study import Scenario
 from hpc_erto.run import pipeline
 from hpc_erto.run.folder import RunFolder
 from hpc_erto.run.launching import prepare_design
 from hpc_erto.run.summary import Design
-from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.runtime.stage_store import StageStore
 from hpc_erto.search.goal import WELL_USED
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.site.survey_site import Site

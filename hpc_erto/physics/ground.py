@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.finite_elements.mesh import Mesh
 from hpc_erto.physics.halfspace import half_space, transfer
 from hpc_erto.physics.response import Response
 from hpc_erto.physics.terrain import Terrain
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.symmetry import Symmetry
 
@@ -45,7 +45,7 @@ def solve_ground(ground: Ground, symmetry: Symmetry, runtime: Runtime) -> Respon
         return ground.response
     with runtime.stage("ground"):
         if ground.mesh is None:
-            return half_space(ground.layout.points, ground.cells, ground.resistivity, symmetry.first_cells)
+            return half_space(ground.layout.points, ground.cells, ground.resistivity, symmetry.first_cells, runtime.xp)
         from hpc_erto.physics.finite_elements.solution import finite_element
 
         return finite_element(ground.mesh, ground.terrain, ground.layout.points, ground.cached, runtime)

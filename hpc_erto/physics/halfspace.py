@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from hpc_erto.parallel.jit import kernel
-from hpc_erto.parallel.threads import spans
+from hpc_erto.compute.arrays import Array, ArrayModule, to_device
+from hpc_erto.compute.kernels.fields import IN_SPACE, Points, Poles, field_grams
 from hpc_erto.physics.cells import Cells
-from hpc_erto.physics.quadrature import box_rule
-from hpc_erto.physics.response import Response, distinct_places, widened
+from hpc_erto.physics.quadrature import Quadrature, box_rule
+from hpc_erto.physics.response import CellTables, Response
 from hpc_erto.physics.shifted import shifted_tables
 from hpc_erto.physics.surroundings import outer_boxes
 from hpc_erto.survey.arrays import geometric_factors
@@ -40,59 +40,52 @@ def transfer(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return resistances, gradients
 
 
-@kernel
-def _fields(sources: np.ndarray, points: np.ndarray, scales: np.ndarray, fields: np.ndarray) -> None:
-    """Write fields[e, k, q] = −4π scales[q] ∂φ_e/∂k, for source e and quadrature point q."""
-    x, y, z = points[0], points[1], points[2]
-    for e in range(len(sources)):
-        sx, sy, sz = sources[e, 0], sources[e, 1], sources[e, 2]
-        fx, fy, fz = fields[e, 0], fields[e, 1], fields[e, 2]
-        if sz == 0.0:
-            for q in range(len(scales)):
-                dx, dy = x[q] - sx, y[q] - sy
-                square = dx * dx + dy * dy + z[q] * z[q]
-                factor = 2.0 * scales[q] / (square * np.sqrt(square))
-                fx[q], fy[q], fz[q] = factor * dx, factor * dy, factor * z[q]
-        else:
-            for q in range(len(scales)):
-                dx, dy, below, above = x[q] - sx, y[q] - sy, z[q] - sz, z[q] + sz
-                square, mirrored = dx * dx + dy * dy + below * below, dx * dx + dy * dy + above * above
-                direct, image = scales[q] / (square * np.sqrt(square)), scales[q] / (mirrored * np.sqrt(mirrored))
-                fx[q], fy[q], fz[q] = (direct + image) * dx, (direct + image) * dy, direct * below + image * above
-
-
-def _gram(cells: Cells, bounds: np.ndarray, resistivity: float, sources: np.ndarray, cell: int) -> np.ndarray:
-    (west, south, top), (east, north, bottom) = bounds[cell]
+def _cell_rule(cells: Cells, bounds: np.ndarray, sources: np.ndarray) -> Quadrature:
+    """Return the quadrature for the cell within these bounds. Sources in its section need only one side of that."""
+    (west, south, top), (east, north, bottom) = bounds
     copies = 1
     if cells.planar:
         north = _STRIKE * 2 ** np.ceil(np.log2(max(np.ptp(cells.x), cells.depth[-1]) / (east - west))) * (east - west)
         south, copies = (-north, 1) if sources[:, 1].any() else (0.0, 2)
     nodes, weights = box_rule(np.array([west, south, -bottom]), np.array([east, north, -top]), sources)
-    scales = np.sqrt(copies * resistivity * weights) / (4 * np.pi)
-    gram = np.zeros((len(sources), len(sources)))
-    for span in spans(len(scales), 1024):
-        fields = np.empty((len(sources), 3, span.stop - span.start))
-        _fields(sources, np.ascontiguousarray(nodes[:, span]), scales[span], fields)
-        flat = fields.reshape(len(sources), -1)
-        gram += flat @ flat.T
-    return gram
+    return nodes, copies * weights
 
 
-def half_space(points: np.ndarray, cells: Cells, resistivity: float, wanted: np.ndarray | None = None) -> Response:
+def _integrated(
+    cells: Cells, bounds: np.ndarray, resistivity: float, xp: ArrayModule, points: np.ndarray
+) -> CellTables:
+    """Return the tables of sources at these points, each by its own quadrature. One at infinity has no field."""
+    finite = np.isfinite(points).all(axis=1)
+    places = np.where(finite[:, None], points, 0.0)
+    buried = places[:, 2] != 0
+    strengths = finite * np.where(buried, 1, 2) * np.sqrt(resistivity) / (4 * np.pi)
+    poles = Poles.of(places, np.where(buried, -places[:, 2], np.nan), strengths, False).on(xp)
+    sources = np.unique(points[finite], axis=0)
+    without_elements = to_device(xp, IN_SPACE), xp.zeros((1, 0, 0), np.float32)
+
+    def tables(numbers: np.ndarray) -> Array:
+        nodes, weights = zip(*(_cell_rule(cells, own, sources) for own in bounds[numbers]), strict=True)
+        cuts = np.cumsum([0, *map(len, weights)])
+        quadrature = Points.without_elements(xp, np.hstack(nodes).T, np.sqrt(np.concatenate(weights)))
+        out = xp.zeros((len(numbers), len(points), len(points)))
+        field_grams(poles, quadrature, np.arange(cuts[-1] + 1), cuts, *without_elements, out)
+        return out
+
+    return tables
+
+
+def half_space(
+    points: np.ndarray, cells: Cells, resistivity: float, wanted: np.ndarray | None = None, xp: ArrayModule = np
+) -> Response:
     """Return the response of a half-space of so many Ωm to electrodes at (electrodes + 2, 3) local points.
 
     `wanted` are the cells whose sensitivities will be asked for, if not all.
     """
     wanted = np.arange(cells.count) if wanted is None else wanted
     uniform, gradients = transfer(points)
-    finite, places = distinct_places(points, np.isfinite(points).all(axis=1))
-    gram = partial(_gram, cells, np.vstack([cells.bounds, outer_boxes(cells)]), resistivity)
-    among_finite = shifted_tables(points[finite], cells, wanted, gram) or partial(gram, points[finite])
-
-    def sensitivities(cell: int) -> np.ndarray:
-        return widened(among_finite(cell), places)
-
-    return Response(f"half-space, {cells.dimensions}", resistivity * uniform, uniform, gradients, sensitivities)
+    integrated = partial(_integrated, cells, np.vstack([cells.bounds, outer_boxes(cells)]), resistivity, xp)
+    tables = shifted_tables(points, cells, wanted, integrated, xp) or integrated(points)
+    return Response(f"half-space, {cells.dimensions}", resistivity * uniform, uniform, gradients, tables)
 
 
 def flat_factors(

@@ -3,18 +3,16 @@
 So one table over a larger, imagined grid serves every cell of a layer that lies alike between the electrodes.
 """
 
-import threading
 from collections.abc import Callable
-from functools import lru_cache
+from itertools import groupby
 
 import numpy as np
 
-from hpc_erto.parallel.jit import kernel
+from hpc_erto.compute.arrays import Array, ArrayModule
+from hpc_erto.compute.kernels.gathering import subtables
+from hpc_erto.compute.threads import kept_for_all
 from hpc_erto.physics.cells import Cells
-from hpc_erto.physics.response import CellTable
-
-SourceTable = Callable[[np.ndarray, int], np.ndarray]
-"""The table of some sources for one cell."""
+from hpc_erto.physics.response import CellTables
 
 _MOST_IMAGINED = 2600  # electrodes; their table takes 54 MB
 _HELD = 6  # tables
@@ -26,10 +24,21 @@ def _steps(values: np.ndarray, size: float) -> np.ndarray | None:
     return steps.round().astype(int) if np.abs(steps - steps.round()).max() < 1e-7 else None
 
 
-def shifted_tables(sources: np.ndarray, cells: Cells, wanted: np.ndarray, gram: SourceTable) -> CellTable | None:
-    """Return tables that are quick for the `wanted` cells; None if the grid is uneven or sharing would not pay."""
+def shifted_tables(
+    points: np.ndarray,
+    cells: Cells,
+    wanted: np.ndarray,
+    integrated: Callable[[np.ndarray], CellTables],
+    xp: ArrayModule,
+) -> CellTables | None:
+    """Return tables that are quick for the `wanted` cells; None if the grid is uneven or sharing would not pay.
+
+    `integrated` gives the tables of sources at any points.
+    """
+    finite = np.isfinite(points).all(axis=1)
+    sources = points[finite]
     size = float(cells.x[1] - cells.x[0])
-    places = [_steps(points[:, axis], size) for points in (sources, cells.centres) for axis in (0, 1)]
+    places = [_steps(each[:, axis], size) for each in (sources, cells.centres) for axis in (0, 1)]
     whole = [steps for steps in places if steps is not None]
     if len(whole) < len(places) or sources[:, 2].any():
         return None
@@ -42,30 +51,30 @@ def shifted_tables(sources: np.ndarray, cells: Cells, wanted: np.ndarray, gram: 
     kinds = kinds.ravel()
     if shape.prod() > _MOST_IMAGINED or shape.prod() ** 2 * (kinds.max() + 1) > len(sources) ** 2 * len(wanted) / 2:
         return None
-    lock = threading.Lock()
+    singly = integrated(points)
+    own_kinds = np.where((shifts > farthest).any(axis=1), -1, kinds)
 
-    @lru_cache(maxsize=_HELD)
-    def shared(kind: int) -> np.ndarray:
-        cell = int(np.flatnonzero(kinds == kind)[0])
+    def imagined_table(kind: int) -> Array:
+        """Return the table of the imagined grid, and of one more source at infinity."""
+        cell = np.flatnonzero(kinds == kind)[:1]
         plan = (np.argwhere(np.ones(shape)) - farthest + shifts[cell]) * strides * size + sources[:, :2].min(axis=0)
-        return gram(np.pad(plan, [(0, 0), (0, 1)]), cell)
+        return integrated(np.vstack([np.pad(plan, [(0, 0), (0, 1)]), np.full(3, np.inf)]))(cell)[0]
 
-    def table(cell: int) -> np.ndarray:
-        if cell >= cells.count or (shifts[cell] > farthest).any():
-            return gram(sources, cell)
-        with lock:
-            imagined = shared(kinds[cell])
-        seen = np.ravel_multi_index((stations + farthest - shifts[cell]).T, shape)
-        out = np.empty((len(seen), len(seen)))
-        _gather(imagined, seen, out)
+    imagined = kept_for_all(imagined_table, _HELD)
+
+    def tables(numbers: np.ndarray) -> Array:
+        out = xp.empty((len(numbers), len(points), len(points)))
+        done = 0
+        for kind, run in groupby(numbers.tolist(), lambda cell: own_kinds[cell] if cell < cells.count else -1):
+            alike = np.array(list(run))
+            rows = slice(done, done + len(alike))
+            done += len(alike)
+            if kind < 0:
+                out[rows] = singly(alike)
+                continue
+            seen = np.full((len(alike), len(points)), shape.prod())
+            seen[:, finite] = (stations + farthest - shifts[alike, None]) @ [shape[1], 1]
+            subtables(imagined(kind), seen, out[rows])
         return out
 
-    return table
-
-
-@kernel
-def _gather(table: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(chosen)):
-        row = table[chosen[i]]
-        for j in range(len(chosen)):
-            out[i, j] = row[chosen[j]]
+    return tables

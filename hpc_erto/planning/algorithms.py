@@ -3,11 +3,11 @@
 import numpy as np
 
 from hpc_erto.candidates.space import CandidateSpace
+from hpc_erto.compute.runtime import Algorithms
+from hpc_erto.estimation.problem import Model
 from hpc_erto.planning.costs import Cluster, Work
 from hpc_erto.planning.pair_costs import PairSizes
-from hpc_erto.planning.table_costs import TableSizes, listing_work, table_work
-from hpc_erto.resolution.problem import Model
-from hpc_erto.runtime.runtime import Algorithms
+from hpc_erto.planning.table_costs import TableSizes
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.search.pairs.reach import affordable_reach
@@ -21,15 +21,17 @@ _WORTH_SCANS = 1.5  # times as fast; tables score every candidate, and so end sl
 
 
 def algebra_work(
-    space: CandidateSpace, model: Model, goal: Goal, algorithms: Algorithms, candidates: int, cluster: Cluster,
-    rank: int | None = None,
-) -> list[Work]:  # fmt: skip
-    """Return one scenario's work from the candidates on. The subspace's `rank` is guessed unless it is given."""
-    work = listing_work(TableSizes.of(space, model, goal), candidates, cluster) if algorithms.listed else []
+    space: CandidateSpace, model: Model, goal: Goal, algorithms: Algorithms, candidates: int
+) -> list[Work]:
+    """Return one scenario's work from the candidates on."""
     if algorithms.tables:
-        return work + table_work(goal, space.layout.count, TableSizes.of(space, model, goal), candidates, cluster)
-    sizes = PairSizes.of(space, model, goal, algorithms, rank)
-    return work + (sizes.sampling_work(cluster) if sizes.sampled else []) + sizes.search_work(cluster)
+        tables = TableSizes.of(space, model, goal)
+        return tables.listing_work(candidates) + tables.search_work(goal, space.layout.count, candidates)
+    pairs = PairSizes.of(space, model, goal, algorithms)
+    preparing = (
+        TableSizes.of(space, model, goal).listing_work(candidates) if algorithms.listed else pairs.sampling_work()
+    )
+    return preparing + pairs.search_work()
 
 
 def _choose(site: Site, begun: State | None) -> Algorithms:
@@ -44,12 +46,13 @@ def _choose(site: Site, begun: State | None) -> Algorithms:
     if goal.bound or not METHODS[goal.method].by_scans:
         return by_tables
     if begun is not None:
-        return by_tables if begun.by_tables else by_scans
-    if goal.search_reach != "by size" or TableSizes.of(space, model, goal).shared_bytes() > LARGEST_TABLES:
+        return by_tables if begun.engine == "tables" else by_scans
+    sizes = TableSizes.of(space, model, goal)
+    if goal.search_reach != "by size" or sizes.table_bytes(sizes.rank) > LARGEST_TABLES:
         return by_scans
 
     def seconds(algorithms: Algorithms, model: Model) -> float:
-        work = algebra_work(space, model, goal, algorithms, 0, _LAPTOP)
+        work = algebra_work(space, model, goal, algorithms, 0)
         return sum(part.seconds(_LAPTOP, _CORE_RATE) for part in work)
 
     quicker = _WORTH_SCANS * seconds(by_scans, model.without_symmetry()) < seconds(by_tables, model)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from hpc_erto.inversion.linearised import MANY_READINGS
+from hpc_erto.estimation.posterior import MANY_READINGS
 from hpc_erto.inversion.unknowns import halved_sides
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.surroundings import outer_boxes
-from hpc_erto.planning.costs import Cluster, Memory, Work
+from hpc_erto.planning.costs import Cluster, Memory, Work, at_peak
 from hpc_erto.site.imaging_site import ImagingSite
 
 # These are fitted to the field surveys of benchmarks/real_images.py. Simulated data settle in about half the steps.
@@ -38,30 +38,32 @@ class InversionSizes(NamedTuple):
         unknowns += (2 if cells.planar else 3) * site.layout.count  # the electrodes' shifts
         return cls(readings, unknowns, site.layout.count, site.ground.elements, cells.planar)
 
-    def _algebra(self) -> tuple[float, float]:
-        """Return the entries held and the flops of one step, in the form that `linearised` takes for these sizes."""
-        readings, unknowns = float(self.readings), float(self.unknowns)
+    def _algebra(self) -> tuple[float, float, float]:
+        """Return a rank's entries, and one step's flops that divide and that do not, in the form of `posterior_of`."""
+        readings = float(self.readings)
+        unknowns = float(self.unknowns)
         if readings > MANY_READINGS * unknowns:
-            weighing = 2 * readings * unknowns**2 + 2 / 3 * unknowns**3
-            return readings * unknowns + 3 * unknowns**2, unknowns**3 + _WEIGHINGS * weighing
-        signal, weighing = readings * unknowns * (unknowns + 2 * readings), 2 / 3 * readings**3
-        return 2 * readings * unknowns + 3 * readings**2, signal + _WEIGHINGS * weighing
+            return 3 * unknowns**2, _WEIGHINGS * 2 * readings * unknowns**2, (1 + _WEIGHINGS * 2 / 3) * unknowns**3
+        return 3 * readings**2, readings * unknowns * (unknowns + 2 * readings), _WEIGHINGS * 2 / 3 * readings**3
 
     def memory(self, cluster: Cluster) -> Memory:
         """Return the bytes at the peak. Every node holds the Jacobian, and in 3-D every rank holds a factor."""
         solving, potentials = meshing.solving_bytes(self.elements, 2 if self.planar else 3, self.electrodes, 1)
-        entries, _ = self._algebra()
-        return Memory(potentials + 8 * entries, solving + _BYTES_PER_ELEMENT[self.planar] * self.elements)
+        jacobian = 8.0 * self.readings * self.unknowns
+        dense = at_peak([(potentials + jacobian, 8 * self._algebra()[0] + jacobian / cluster.ranks)], cluster)
+        private = dense.private + solving + _BYTES_PER_ELEMENT[self.planar] * self.elements
+        return Memory(max(dense.shared, potentials), private, dense.device)
 
     def work(self) -> list[Work]:
         """Return the work of all the steps."""
-        _, flops = self._algebra()
-        evenly, alone = _PER_COVARIANCE * self.unknowns**2, 0.0
+        _, divided, repeated = self._algebra()
+        evenly = _PER_COVARIANCE * self.unknowns**2
+        alone = 0.0
         if self.planar:
             evenly += self.elements * (_PER_TRIANGLE + _PER_TRIANGLE_AND_SOURCE * self.electrodes)
         else:
             evenly += self.elements * _PER_TETRAHEDRON_AND_SOURCE * self.electrodes
             alone = self.elements * _PER_TETRAHEDRON
         return [
-            Work("inversion", _STEPS * flops, core_seconds=_STEPS * evenly, serial_seconds=_START_UP + _STEPS * alone)
+            Work("inversion", _STEPS * divided, 0.0, _STEPS * repeated, _STEPS * evenly, _START_UP + _STEPS * alone)
         ]

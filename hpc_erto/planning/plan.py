@@ -1,8 +1,6 @@
 """Sizes, memory and time of a job before it runs, and the refusal of one that cannot fit."""
 
 from dataclasses import replace
-from importlib.util import find_spec
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +9,26 @@ import numpy as np
 from hpc_erto.candidates.families import FAMILIES, membership, shard_tasks
 from hpc_erto.candidates.sampling import ArraySampler, estimated_count
 from hpc_erto.candidates.space import CandidateSpace
+from hpc_erto.compute import machine
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.mpi.teams import team_count
+from hpc_erto.compute.runtime import Algorithms, Runtime
+from hpc_erto.compute.threads import thread_count
 from hpc_erto.errors import InputError
+from hpc_erto.estimation.study import Scenario
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.job.longer_baseline import baseline_budget
 from hpc_erto.job.schema import Job
-from hpc_erto.linalg.solvers import DenseLibrary
-from hpc_erto.parallel import machine
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.parallel.teams import team_count
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.halfspace import transfer
 from hpc_erto.planning.algorithms import algebra_work, choose_algorithms
-from hpc_erto.planning.costs import NETWORK_RATE, Cluster, Memory, Work, solver_memory
+from hpc_erto.planning.costs import Cluster, Memory, Work, at_peak
 from hpc_erto.planning.inversion_costs import InversionSizes
 from hpc_erto.planning.pair_costs import PairSizes
 from hpc_erto.planning.report_costs import DRAWING, gets_trial
-from hpc_erto.planning.table_costs import TableSizes
+from hpc_erto.planning.table_costs import USUAL_READINGS, TableSizes
 from hpc_erto.planning.useful_sizes import useful_nodes, useful_ranks
-from hpc_erto.resolution.study import Scenario
-from hpc_erto.runtime.runtime import Algorithms
 from hpc_erto.search.feasibility import check_count
 from hpc_erto.search.goal import Goal
 from hpc_erto.site.imaging_site import imaging_site
@@ -40,7 +38,6 @@ from hpc_erto.survey.arrays import any_pole_pole
 _COUNTED_EXACTLY = {True: 1.2e6, False: 3e7}  # mirror groups of a patterned set, and of another: about two seconds
 _MOST_COUNTED_ELECTRODES, _BATCHES = 200, 16
 _MOST_NODES = 1024
-_USUAL_READINGS = 20  # for each electrode, where a job has no budget
 _MOST_ELEMENTS = 60_000  # a larger mesh takes too long to make for a plan
 _BYTES_PER_ELEMENT = 600
 _SPARE_MEMORY, _SPARE_TIME = 1.3, 2.0  # what to ask for, over the estimate
@@ -50,7 +47,7 @@ _START_UP = 1.1  # with the loading of kernels
 _PER_CELL, _PER_CELL_AND_PAIR = 4e-4, 2e-8
 _PER_TRIANGLE_AND_SOURCE, _PER_TETRAHEDRON_AND_SOURCE = 3e-6, 0.45e-6
 _SERIAL_PER_ELEMENT = 2.5e-5  # to make the mesh and assemble its system
-_FLOPS_PER_TETRAHEDRON, _FACTOR_EFFICIENCY = 1.2e6, 0.45  # of the factor, which every rank makes for itself
+_FACTOR_PER_TETRAHEDRON = 3e-5  # which every rank makes for itself
 
 
 def node_memory(ranks: Ranks, stated: float | None) -> float:
@@ -58,40 +55,42 @@ def node_memory(ranks: Ranks, stated: float | None) -> float:
     return stated * 1e9 if stated else min(ranks.gather(machine.available_memory()))
 
 
-def own_cluster(ranks: Ranks, gpus: bool, dense_library: DenseLibrary = "scipy") -> Cluster:
+def _cluster_of(ranks: Ranks, gpus: bool, petsc: bool) -> Cluster:
+    return Cluster(ranks.nodes, ranks.size, -ranks.largest(-thread_count())[0], gpus, petsc)
+
+
+def own_cluster(runtime: Runtime) -> Cluster:
     """Return the cluster that this run is on."""
-    return Cluster(ranks.nodes, ranks.size, min(ranks.gather(ranks.threads.count)), gpus, dense_library)
+    return _cluster_of(runtime.ranks, runtime.xp is not np, runtime.solver.name == "petsc")
 
 
 def memory_needed(site: Site, algorithms: Algorithms, cluster: Cluster) -> Memory:
-    """Return the bytes that the job needs at its peak. A team of nodes holds all its scenarios at once."""
-    teams, symmetry = team_count(len(site.scenarios), cluster.nodes), site.scenarios[0].model.prior.symmetry
-    team = cluster.team(teams)
-
-    def of_team(first: int) -> Memory:
-        each = [_memory(site.space, scenario, site.goal, algorithms, team) for scenario in site.scenarios[first::teams]]
-        each.append(solver_memory(len(symmetry.first_cells), symmetry.order, team))
-        return Memory(*map(sum, zip(*each, strict=True)))
-
-    return max(map(of_team, range(teams)), key=lambda memory: memory.on_node(cluster))
+    """Return the bytes that the job needs at its peak. A team holds all its scenarios at once, and works on one."""
+    teams = team_count(len(site.scenarios), cluster.ranks)
+    each = [_memory(site.space, scenario, site.goal, algorithms, cluster.team(teams)) for scenario in site.scenarios]
+    shared, private, device = np.max(each, axis=0).tolist()
+    in_team = -(-len(each) // teams)
+    return Memory(shared * min(len(each), in_team * -(-teams // cluster.nodes)), private, in_team * device)
 
 
 def _memory(space: CandidateSpace, scenario: Scenario, goal: Goal, algorithms: Algorithms, cluster: Cluster) -> Memory:
-    sizes, ground = TableSizes.of(space, scenario.model, goal) if algorithms.listed else None, scenario.ground
-    if algorithms.tables and sizes:
-        needed = sizes.memory(cluster, goal.bound)
-    else:
-        needed = PairSizes.of(space, scenario.model, goal, algorithms).memory(cluster)
-        if sizes:
-            listing = sizes.memory(cluster, True) if goal.bound else Memory(sizes.listing_bytes(), 0.0)
-            private = needed.private + sizes.shard_bytes(cluster)
-            needed = Memory(max(needed.shared, listing.shared), private, max(needed.device, listing.device))
+    model = scenario.model
+    if algorithms.listed:
+        tables = TableSizes.of(space, model, goal)
+        phases = tables.listing_phases(cluster)
+        phases += [tables.search_phase(cluster, goal.bound)] * (algorithms.tables or goal.bound)
+    if not algorithms.tables:
+        pairs = PairSizes.of(space, model, goal, algorithms)
+        phases = phases if algorithms.listed else pairs.sampling_phases(cluster)
+        phases.append(pairs.search_phase((tables if algorithms.listed else pairs).held_bytes()))
+    ground = scenario.ground
     if not ground.elements:
-        return needed
-    dimensions = 2 if ground.cells.planar else 3
-    solving, potentials = meshing.solving_bytes(ground.elements, dimensions, space.layout.count, cluster.ranks_on_node)
-    private = needed.private + _BYTES_PER_ELEMENT * ground.elements
-    return Memory(max(needed.shared, solving) + potentials, private, needed.device)
+        return at_peak(phases, cluster)
+    solving, potentials = meshing.solving_bytes(ground.elements, 2 if ground.cells.planar else 3, space.layout.count, 1)
+    dense = at_peak([(shared + potentials, private) for shared, private in phases], cluster)
+    shared = max(dense.shared, potentials)
+    private = max(dense.private, solving - (shared - potentials) / cluster.ranks_on_node)
+    return Memory(shared, private + _BYTES_PER_ELEMENT * ground.elements, dense.device)
 
 
 def _fewest_nodes(site: Site, algorithms: Algorithms, cluster: Cluster, available: float) -> int | None:
@@ -111,7 +110,7 @@ def require_room(ranks: Ranks, site: Site, algorithms: Algorithms, cluster: Clus
     if needed.on_node(cluster) > available:
         remedy = "raise model.cell_size, narrow candidates.set or candidates.reach, or use a larger node"
         if nodes := _fewest_nodes(site, algorithms, cluster, available):
-            remedy = f"run one rank on each of {nodes} such nodes, {remedy}"
+            remedy = f"run one rank, with threads, on each of {nodes} such node(s), {remedy}"
         if site.goal.bound:
             remedy = f"set design.bound = false, {remedy}"
         cells = site.scenarios[0].model.cells.count
@@ -121,31 +120,23 @@ def require_room(ranks: Ranks, site: Site, algorithms: Algorithms, cluster: Clus
         machine.require_shared_memory(needed.shared, min(ranks.gather(machine.shared_memory_room())))
 
 
-def work_needed(
-    site: Site, algorithms: Algorithms, candidates: int, cluster: Cluster, rank: int | None = None
-) -> list[Work]:
-    """Return the work of every stage for the busiest team of nodes. The subspace's `rank` is guessed if not given."""
-    teams = team_count(len(site.scenarios), cluster.nodes)
-    team = cluster.team(teams)
-
-    def of_scenario(scenario: Scenario) -> list[Work]:
-        algebra = algebra_work(site.space, scenario.model, site.goal, algorithms, candidates, team, rank)
-        return [part._replace(teams=teams) for part in _ground_work(scenario, site.layout.count, team) + algebra]
-
-    by_team = [list(chain(*map(of_scenario, site.scenarios[first::teams]))) for first in range(teams)]
-    busiest = max(by_team, key=lambda work: sum(part.flops for part in work))
-    return [Work("start-up", serial_seconds=_START_UP), *busiest]
+def work_needed(site: Site, algorithms: Algorithms, candidates: int, cluster: Cluster) -> list[Work]:
+    """Return the work of every stage for the busiest team of ranks."""
+    teams = team_count(len(site.scenarios), cluster.ranks)
+    work = [Work("start-up", serial_seconds=_START_UP)]
+    for scenario in site.scenarios[::teams]:
+        own = algebra_work(site.space, scenario.model, site.goal, algorithms, candidates)
+        work += [part._replace(teams=teams) for part in (_ground_work(scenario, site.layout.count), *own)]
+    return work
 
 
-def _ground_work(scenario: Scenario, electrodes: int, cluster: Cluster) -> list[Work]:
-    elements, planar = scenario.ground.elements, scenario.ground.cells.planar
+def _ground_work(scenario: Scenario, electrodes: int) -> Work:
+    elements = scenario.ground.elements
+    planar = scenario.ground.cells.planar
     solving = elements * electrodes * (_PER_TRIANGLE_AND_SOURCE if planar else _PER_TETRAHEDRON_AND_SOURCE)
     integrating = len(scenario.model.symmetry.first_cells) * (_PER_CELL + _PER_CELL_AND_PAIR * electrodes**2)
-    factorising = 0.0 if planar else _FLOPS_PER_TETRAHEDRON * elements
-    return [
-        Work("sensitivities", core_seconds=integrating + solving, serial_seconds=_SERIAL_PER_ELEMENT * elements),
-        Work("sensitivities", factorising, _FACTOR_EFFICIENCY, [1.0] * cluster.threads),
-    ]
+    alone = elements * (_SERIAL_PER_ELEMENT + (0.0 if planar else _FACTOR_PER_TETRAHEDRON))
+    return Work("sensitivities", core_seconds=integrating + solving, serial_seconds=alone)
 
 
 def _count_candidates(ranks: Ranks, space: CandidateSpace, ground: Ground) -> tuple[int, bool]:
@@ -163,13 +154,6 @@ def _count_candidates(ranks: Ranks, space: CandidateSpace, ground: Ground) -> tu
     return sum(ranks.map(lambda task: task().count(), tasks)), not ground.elements
 
 
-def _likely_library(solver: str, cluster: Cluster) -> DenseLibrary:
-    """Return what would hold the dense matrices. Asking PETSc itself would start MPI, which a login node may forbid."""
-    if solver == "scipy" or (solver == "auto" and not find_spec("petsc4py")):
-        return "scipy"
-    return "scalapack" if cluster.ranks > 1 else "petsc"
-
-
 def _asked_for(own: Cluster, nodes: int | None, ranks: int | None, gpus: int | None, threads: int | None) -> Cluster:
     if not (nodes or ranks or gpus):
         return own
@@ -182,7 +166,7 @@ def _asked_for(own: Cluster, nodes: int | None, ranks: int | None, gpus: int | N
             f"{ranks} ranks do not suit {nodes} node(s) and {gpus or 0} GPU(s); all three are totals, "
             "each node takes as many ranks, and each rank takes one GPU or none"
         )
-    return Cluster(nodes, ranks, threads or max(1, own.threads * nodes // ranks), bool(gpus))
+    return Cluster(nodes, ranks, threads or max(1, own.threads * nodes // ranks), bool(gpus), own.petsc)
 
 
 def _sbatch_options(cluster: Cluster, memory: float, seconds: float) -> str:
@@ -200,7 +184,7 @@ def _readings(site: Site) -> int:
     """Return about as many readings as the site's design will have."""
     budget = site.goal.budget
     readings = budget.fewest_readings * (site.goal.rules.channels if budget.by_commands else 1)
-    return readings or _USUAL_READINGS * site.layout.count
+    return readings or USUAL_READINGS * site.layout.count
 
 
 def _baseline_site(job: Job, site: Site, memory: tuple[float, int]) -> Site:
@@ -221,10 +205,10 @@ def _inversion_sizes(job: Job, site: Site, data: Path | None, memory: tuple[floa
 
 def _core_rate(ranks: Ranks, work: list[Work], cluster: Cluster) -> float:
     """Return the dgemm rate of one core. A long job is worth a sample that outlasts a neighbour's burst of work."""
-    cores = machine.cores_of(ranks.threads)
-    rate = min(ranks.gather(machine.dgemm_rate(ranks.threads) / cores))
+    cores = machine.cores()
+    rate = min(ranks.gather(machine.dgemm_rate() / cores))
     if sum(part.seconds(cluster, rate) for part in work) > _LONG_JOB_SECONDS:
-        rate = max(rate, min(ranks.gather(machine.dgemm_rate(ranks.threads, repeats=_LONG_SAMPLE) / cores)))
+        rate = max(rate, min(ranks.gather(machine.dgemm_rate(repeats=_LONG_SAMPLE) / cores)))
     return rate
 
 
@@ -236,8 +220,8 @@ def plan_job(
     The inversion that it plans for is that of ground.survey, which a design begins with, unless other `data` are given.
     """
     available = node_memory(ranks, job.compute.memory_gb)
-    cluster = _asked_for(own_cluster(ranks, job.compute.device == "gpu"), nodes, processes, gpus, job.compute.threads)
-    cluster = replace(cluster, dense_library=_likely_library(job.compute.solver, cluster))
+    own = _cluster_of(ranks, job.compute.device == "gpu", job.compute.solver == "petsc")
+    cluster = _asked_for(own, nodes, processes, gpus, job.compute.threads)
     described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), _MOST_ELEMENTS))
     (site, algorithms), ground = choose_algorithms(described), described.scenarios[0].ground
     candidates, exact = _count_candidates(ranks, described.space, ground)
@@ -300,9 +284,6 @@ def plan_job(
         "fewest_nodes": fewest_nodes,
         "useful_ranks": useful_ranks(work_on, cluster, core_rate),
         "useful_nodes": useful_nodes(work_on, cluster, core_rate, fewest_nodes or 1),
-        "flops": float(sum(part.teams * part.flops for part in work)),
-        "bytes_sent": float(sum(part.sent for part in work)),
-        "network_bytes_per_second": NETWORK_RATE,
         "estimated_seconds": sum(seconds.values()),
         "seconds": seconds,
         "inversion": {

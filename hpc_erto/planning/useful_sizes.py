@@ -31,7 +31,7 @@ def _useful(work_on: WorkOn, cluster_of: Callable[[int], Cluster], count: int, c
     while sum(now) >= WORTH_DOUBLING * sum(doubled) and count < _MOST:
         count *= 2
         now, doubled = doubled, times(cluster_of(2 * count))
-    limit = max(("serial", "waiting", "network"), key=doubled._asdict().__getitem__)
+    limit = max(("serial", "repeated"), key=doubled._asdict().__getitem__)
     return {"count": count, "seconds": sum(now), "seconds_if_doubled": sum(doubled), "limited_by": limit}
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from hpc_erto.compute.progress import duration
 from hpc_erto.formats.result import Result
 from hpc_erto.report.drawing import COLOURS, Picture, picture
-from hpc_erto.runtime.progress import duration
 
 _SIZE, _DOTS_PER_INCH = (7.0, 4.6), 150  # few inches, so that its words can be read on a phone
 _HOURS_FROM = 3 * 3600  # seconds

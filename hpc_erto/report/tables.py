@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from hpc_erto.runtime.progress import duration
+from hpc_erto.compute.progress import duration
 
 Figures = Mapping[str, Any]
 Table = dict[str, dict[str, str]]

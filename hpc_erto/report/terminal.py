@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hpc_erto.compute.progress import duration
 from hpc_erto.report.season_wording import adaptation
 from hpc_erto.report.tables import as_lines, detail_table, main_table, objective_key, surveys_in
 from hpc_erto.report.wording import approximations, assumptions, details, for_the_crew, printable, set_up
-from hpc_erto.runtime.progress import duration
 
 
 def describe_summary(summary: Mapping[str, Any]) -> str:
@@ -25,8 +25,7 @@ def describe_summary(summary: Mapping[str, Any]) -> str:
 
 _LIMITS = {
     "serial": "start-up and the steps that one rank takes alone do not divide",
-    "waiting": "its steps have too few tasks for so many cores",
-    "network": "the nodes would spend what they save in sending",
+    "repeated": "each would repeat the factorisations and the updates",
 }
 
 
@@ -54,10 +53,9 @@ def describe_plan(plan: Mapping[str, Any]) -> str:
         lines.append(f"It would fit on {plan['fewest_nodes']} such node(s), with one rank on each.")
     if plan["gpus"]:
         lines.append(f"Each GPU needs about {plan['device_memory_bytes'] / 1e9:,.2f} GB; its speed is a guess.")
-    network = f", at {plan['network_bytes_per_second'] / 1e9:g} GB/s between them" if plan["nodes"] > 1 else ""
     lines += [
         f"Time: roughly {duration(plan['estimated_seconds'])} on {plan['ranks']} rank(s) of {plan['threads']} "
-        f"thread(s), on {plan['nodes']} node(s) like this one{network}.",
+        f"thread(s), on {plan['nodes']} node(s) like this one.",
         _useful_size(plan["useful_ranks"], "rank(s) on one node"),
         _useful_size(plan["useful_nodes"], f"node(s) of {plan['ranks'] * plan['threads'] // plan['nodes']} core(s)"),
         f"Under Slurm: sbatch {plan['sbatch']} slurm/{'gpu' if plan['gpus'] else 'cpu'}.sbatch JOB DIR",

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hpc_erto.compute.progress import duration
 from hpc_erto.formats.summary import MOST_REPEATS
 from hpc_erto.report.tables import objective_key
-from hpc_erto.runtime.progress import duration
 
 
 def number_ranges(numbers: list[int]) -> str:

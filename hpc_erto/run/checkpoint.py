@@ -12,7 +12,11 @@ from hpc_erto.formats.result import reading_hdf5, write_hdf5
 from hpc_erto.search.state import State
 
 FILE_NAME = "checkpoint.h5"
-_DIPOLE_SCORES = "promises"  # their dataset, which format version 1 lacks
+# What format versions 1 to 3 kept among their "counters", and its type now.
+_COUNTERS = {
+    "budget": int, "margin": float, "injections": int, "exhausted": bool, "exchanges": int, "swaps": int,
+    "sorted_at": float, "switched": bool, "sweeps": int, "placed": bool, "unstable": bool, "turn": int,
+}  # fmt: skip
 
 
 def _digest(content: dict[str, Any]) -> str:
@@ -27,8 +31,16 @@ def _digest(content: dict[str, Any]) -> str:
 def write_checkpoint(folder: Path, state: State, identity: dict[str, str]) -> None:
     """Write a search's state into the folder, with the identity of its job and a checksum."""
     content = {field.name: getattr(state, field.name) for field in fields(State)} | {"identity": identity}
-    content[_DIPOLE_SCORES] = content.pop("dipole_scores")
     write_hdf5(folder / FILE_NAME, content | {"digest": _digest(content)})
+
+
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of format versions 1 to 3 as today's. Their trail only served to repeat their rounding."""
+    counters = content.pop("counters")
+    del content["trail"], content["trail_sizes"]
+    content["dipole_scores"] = content.pop("promises", np.empty(0, np.float32))
+    content["engine"] = "pairs" if "turn" in counters else "tables"
+    return content | {name: _COUNTERS[name](value) for name, value in counters.items()}
 
 
 def read_checkpoint(folder: Path) -> tuple[State, dict[str, str]]:
@@ -37,4 +49,4 @@ def read_checkpoint(folder: Path) -> tuple[State, dict[str, str]]:
         if content.pop("digest") != _digest(content):
             raise ValueError("its checksum does not match")
         identity = content.pop("identity")
-        return State(dipole_scores=content.pop(_DIPOLE_SCORES, np.empty(0, np.float32)), **content), identity
+        return State(**(_migrated(content) if "counters" in content else content)), identity

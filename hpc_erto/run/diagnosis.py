@@ -5,15 +5,14 @@ from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from threadpoolctl import threadpool_info
-
 from hpc_erto import __version__
-from hpc_erto.parallel.connect import connect
-from hpc_erto.parallel.devices import find_gpus
-from hpc_erto.parallel.jit import cache_folder
-from hpc_erto.parallel.launcher import in_interactive_step
-from hpc_erto.parallel.machine import available_memory, dgemm_rate
-from hpc_erto.runtime.progress import Progress
+from hpc_erto.compute.devices import find_gpus
+from hpc_erto.compute.kernels.jit import cache_folder
+from hpc_erto.compute.machine import available_memory, dgemm_rate
+from hpc_erto.compute.mpi.connect import connect, leave_unstarted
+from hpc_erto.compute.mpi.launcher import in_interactive_step
+from hpc_erto.compute.progress import Progress
+from hpc_erto.compute.threads import blas_libraries, thread_count
 
 
 def _version(package: str, extra: str) -> str:
@@ -25,39 +24,35 @@ def _version(package: str, extra: str) -> str:
 
 def diagnose(try_gpus: bool) -> dict[str, Any]:
     """Return what `doctor` prints. To `try_gpus` is to check and time them beside the CPUs."""
-    ranks, compared = connect(), {}
+    ranks = connect()
+    compared = {}
     with ranks.ending_together(), ranks.working():
-        rate = dgemm_rate(ranks.threads)
+        rate = dgemm_rate()
+        threads = thread_count()
         if try_gpus:
             from hpc_erto.run.gpu_comparison import compare_gpus
 
             with Progress(ranks.rank == 0) as progress:
                 compared = compare_gpus(ranks, progress)
     if in_interactive_step():  # starting MPI there would wait for the step's other tasks
-        import_module("mpi4py").rc.initialize = False
+        leave_unstarted()
     try:
-        mpi = import_module("hpc_erto.parallel.mpi").library_name()
+        mpi = import_module("hpc_erto.compute.mpi.world").library_name()
     except (ImportError, RuntimeError):
         mpi = "not found, so one process only; load an MPI module, or install the 'mpich' extra"
     try:
-        petsc = import_module("hpc_erto.linalg.petsc").describe()
+        petsc = import_module("hpc_erto.compute.linalg.petsc").describe()
     except ImportError as error:
         petsc = f"not found ({error}); SciPy factorises instead"
     _, devices, reason = find_gpus()
     untried = "" if try_gpus else "; `hpc-erto doctor --gpu` checks and times them"
-    libraries = [found for found in threadpool_info() if found["user_api"] == "blas"]
     return {
         "hpc-erto": __version__,
         "Python": platform.python_version(),
         "MPI": mpi,
         "ranks": ranks.size,
-        "threads": ranks.threads.count,
-        "BLAS": sorted(
-            {
-                f"{found['internal_api']} {found['version']} {found.get('architecture', '')}".strip()
-                for found in libraries
-            }
-        ),
+        "threads": threads,
+        "BLAS": blas_libraries(),
         "dgemm": f"{rate / 1e9:.0f} GFLOP/s",
         "memory": f"{available_memory() / 1e9:.1f} GB available",
         "PETSc": petsc,

@@ -3,7 +3,6 @@
 import shutil
 import signal
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,15 +10,15 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from hpc_erto.compute import signals
+from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.errors import NOTES, InputError, Interrupted
 from hpc_erto.formats import result
-from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.run import checkpoint, stored_stages
 from hpc_erto.run.stored_stages import FolderStore
 from hpc_erto.search.state import State
 
 SUMMARY = "summary.json"  # written last, so a folder that has it is complete
-_STOP_SIGNALS = ("SIGTERM", "SIGUSR1", "SIGBREAK")  # those that this system has
 _OUTPUTS = (SUMMARY, "sequence.csv", "electrodes.csv")
 _FOR_CREW = ("wiring.csv", "references.csv", "roll_along_*.csv", "exports/*")
 _FOR_READERS = ("report.html", "figures/*.png", "trial.h5", "trial.json")
@@ -37,24 +36,15 @@ class RunFolder:
         self._lock: BaseFileLock | None = None
         self._created = False
         self._saved = time.monotonic()
-        self._signal = ""
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Lock the folder, and turn SIGTERM and SIGUSR1 into a request to stop at the next `pause`."""
-
-        def note(number: int, frame: object) -> None:
-            self._signal = signal.Signals(number).name
-
-        in_main = threading.current_thread() is threading.main_thread()
-        numbers = [getattr(signal, name) for name in _STOP_SIGNALS if in_main and hasattr(signal, name)]
-        handlers = {number: signal.signal(number, note) for number in numbers}
         try:
-            self._ranks.on_root(self._acquire)
-            yield
+            with signals.listening():
+                self._ranks.on_root(self._acquire)
+                yield
         finally:
-            for number, handler in handlers.items():
-                signal.signal(number, handler or signal.SIG_DFL)
             if self._lock is not None:
                 with suppress(OSError):  # Windows removes it on release, and not before
                     (self.path / ".lock").unlink()
@@ -113,17 +103,19 @@ class RunFolder:
     def store(self, choices: object) -> FolderStore:
         """Return the store of this job's stages. `choices` is whatever else decides their products."""
         set_up = sorted(self.identity.items()), choices
-        return FolderStore(self._ranks, self.path, set_up, self._interval, self._stopping)
+        return FolderStore(self._ranks, self.path, set_up, self._interval, self._stop_for)
 
-    def _stopping(self, ranks: Ranks) -> Interrupted | None:
-        names = [name for name in ranks.gather(self._signal) if name]
-        return Interrupted(f"stopped by {names[0]}; {self._advice}") if names else None
+    def _stop_for(self, number: int) -> Interrupted | None:
+        """Return what to raise for the signal of this number, or None for 0."""
+        return Interrupted(f"stopped by {signal.Signals(number).name}; {self._advice}") if number else None
 
     def pause(self, state: State) -> None:
         """Write a checkpoint if one is due, and stop if any rank has had a signal. Every rank must call this."""
-        stop = self._stopping(self._ranks)
-        self._ranks.on_root(lambda: self._save(state, stop is not None))
+        stop = self._stop_for(*self._ranks.largest(signals.received()))
+        if self._ranks.rank == 0:
+            self._save(state, stop is not None)
         if stop:
+            self._ranks.barrier()
             raise stop
 
     def _save(self, state: State, now: bool) -> None:

@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.assessment.trusted_depth import trusted_depth
+from hpc_erto.compute.machine import peak_resident_size, require_memory
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.compute.threads import thread_count
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats import result
 from hpc_erto.formats.programs.meshes import write_cells
@@ -17,23 +20,22 @@ from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.readings import usable_readings
 from hpc_erto.job.reading import file_identity, identity
 from hpc_erto.job.schema import Job
-from hpc_erto.parallel.machine import peak_resident_size, require_memory
-from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.physics.image import GroundImage
 from hpc_erto.planning.inversion_costs import InversionSizes
 from hpc_erto.planning.plan import node_memory, own_cluster
 from hpc_erto.run import checkpoint, stored_stages
 from hpc_erto.run.folder import SUMMARY, RunFolder
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
 from hpc_erto.survey.arrays import any_pole_pole
 
 _IRRELEVANT = ("candidates.", "design.", "scenarios", "monitoring.", "roll_along.", "trial.")
 
 
-def require_room_to_invert(site: ImagingSite, readings: int, ranks: Ranks, available: float) -> None:
+def require_room_to_invert(site: ImagingSite, readings: int, runtime: Runtime, available: float) -> None:
     """Raise InputError unless an inversion of so many readings fits the bytes that a node has `available`."""
-    sizes, cluster = InversionSizes.of(site, readings), own_cluster(ranks, False)
+    sizes = InversionSizes.of(site, readings)
+    runtime.devices.reserve(sizes.memory(own_cluster(runtime)).device)
+    cluster = own_cluster(runtime)
     what = f"an inversion of {readings:,} readings for {sizes.unknowns:,} unknowns"
     require_memory(
         sizes.memory(cluster).on_node(cluster), available, what, "raise model.cell_size, or run fewer ranks on a node"
@@ -48,12 +50,9 @@ def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, In
         survey = ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
         site = ranks.on_root(lambda: imaging_site(job, memory, pole_pole=any_pole_pole(survey.numbers)))
         readings = ranks.on_root(lambda: usable_readings(survey, path, site))
-    require_room_to_invert(site, len(readings), ranks, available)
+    require_room_to_invert(site, len(readings), runtime, available)
     with runtime.stage("inversion"):
-        imager = Imager(site, runtime)
-        inverted = imager.invert(readings)
-    imager.release()
-    return site, inverted
+        return site, Imager(site, runtime).invert(readings)
 
 
 def fit_figures(inverted: Inverted) -> FitFigures:
@@ -91,7 +90,8 @@ def _summary(site: ImagingSite, inverted: Inverted, own: dict[str, str], runtime
         "ground": site.assumed,
         "identity": own,
         "ranks": ranks.size,
-        "threads": ranks.threads.count,
+        "threads": thread_count(),
+        "device": runtime.devices.name,
         "solver": runtime.solver.name,
         "peak_memory_bytes": max(ranks.gather(peak_resident_size())),
         "seconds": {},
@@ -161,7 +161,7 @@ def invert_job(job: Job, data: Path, path: Path, resume: bool, overwrite: bool, 
     with folder.held():
         if earlier := ranks.on_root(lambda: _earlier(folder, resume, overwrite)):
             return earlier
-        site, inverted = invert_file(job, data, replace(runtime, store=folder.store(runtime.solver.name)))
+        site, inverted = invert_file(job, data, replace(runtime, store=folder.store("image")))
         summary = _summary(site, inverted, folder.identity, runtime)
 
         def publish() -> InversionSummary:

@@ -91,7 +91,7 @@ def check_rules(design: Design) -> None:
             "please report it with the job"
         )
     budget, procedure = design.site.goal.budget, design.site.procedure
-    seconds, ran_out = procedure.seconds(design.sequence), design.selection.state.counters.get("exhausted")
+    seconds, ran_out = procedure.seconds(design.sequence), design.search.state.exhausted
     spare = budget.seconds - seconds if budget.by_seconds else 0.0
     if spare > max(procedure.seconds_per_injection, (1 - WELL_USED) * budget.seconds):
         cause = "the candidates ran out" if ran_out else "no more would fit"

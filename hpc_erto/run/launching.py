@@ -3,6 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.result import Result
@@ -15,7 +18,6 @@ from hpc_erto.planning.plan import memory_needed, node_memory, own_cluster, requ
 from hpc_erto.run import pipeline
 from hpc_erto.run.folder import RunFolder
 from hpc_erto.run.outputs import check_exports, write
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.sequences import on_layout, sequence_in
 from hpc_erto.site.survey_site import Site, survey_site
 
@@ -33,7 +35,7 @@ def _from_last_survey(job: Job, path: Path, runtime: Runtime) -> tuple[Job, Grou
 def load_site(job: Job, runtime: Runtime, data_given: bool = False) -> tuple[Site, Runtime]:
     """Return the job's site, and the runtime with its algorithms, unless they would not fit the nodes or the GPUs.
 
-    `data_given` says that a sequence is to be evaluated, so that no GPU is used.
+    `data_given` says that a sequence is to be evaluated.
     """
     ranks, image, fit = runtime.ranks, None, None
     available = node_memory(ranks, job.compute.memory_gb)
@@ -43,9 +45,9 @@ def load_site(job: Job, runtime: Runtime, data_given: bool = False) -> tuple[Sit
     site = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), data_given=data_given, image=image))
     site = replace(site, last_survey=fit)
     site, algorithms = choose_algorithms(site, runtime.resumed)
-    if not data_given:
-        runtime.devices.reserve(memory_needed(site, algorithms, own_cluster(ranks, True)).device)
-    cluster = own_cluster(ranks, runtime.devices.cupy is not None, runtime.solver.dense_library)
+    if runtime.xp is not np:
+        runtime.devices.reserve(memory_needed(site, algorithms, own_cluster(runtime)).device)
+    cluster = own_cluster(runtime)
     require_room(ranks, site, algorithms, cluster, available)
     return site, replace(runtime, algorithms=algorithms)
 
@@ -53,13 +55,13 @@ def load_site(job: Job, runtime: Runtime, data_given: bool = False) -> tuple[Sit
 def prepare_design(job: Job, folder: RunFolder, runtime: Runtime) -> tuple[Site, Runtime]:
     """Return a site that can be designed and exported, and a runtime that keeps its checkpoints in the held folder."""
     with runtime.stage("site"):
-        site, runtime = load_site(job, replace(runtime, store=folder.store(("survey", runtime.solver.name))))
+        site, runtime = load_site(job, replace(runtime, store=folder.store("survey")))
         if not site.goal.budget.stated:
             raise InputError(
                 "the job has no budget; give design.minutes, injections, measurements or relative_resolution"
             )
         runtime.ranks.on_root(lambda: check_exports(site))
-    store = folder.store((runtime.algorithms.tables, runtime.algorithms.listed, runtime.solver.name))
+    store = folder.store((runtime.algorithms.tables, runtime.algorithms.listed))
     return site, replace(runtime, store=store, checkpoint=folder.pause)
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto import __version__
+from hpc_erto.compute.progress import Progress
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.field.roll_along import whole_survey
 from hpc_erto.formats import plain
 from hpc_erto.formats.addresses import write_wiring
@@ -24,8 +26,6 @@ from hpc_erto.job.schema import Job
 from hpc_erto.planning.report_costs import gets_trial
 from hpc_erto.run.folder import SUMMARY, RunFolder
 from hpc_erto.run.summary import Design, counts_by_rank, summarise, timed
-from hpc_erto.runtime.progress import Progress
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.survey_site import Deliverables, Site
 from hpc_erto.survey.arrays import remotes_last, stack
 from hpc_erto.survey.layout import Layout
@@ -53,7 +53,7 @@ def check_exports(site: Site) -> None:
 
 def _history(design: Design, summary: Summary) -> np.ndarray:
     """Return rows of measurements, the objective and the electrodes used, which end at the summary's figures."""
-    history = design.selection.state.history.copy()
+    history = design.search.state.history.copy()
     last = [summary["measurements"], summary["relative_resolution"], summary["electrodes_used"]]
     if design.studies[0].problem.prior.aim:  # the search followed the error of a change, which the summary lacks
         history = history[:0]
@@ -124,7 +124,7 @@ def write(job: Job, design: Design, folder: RunFolder, runtime: Runtime) -> Summ
 
     def publish() -> Summary:
         result = result_of(design, by_rank, folder.identity, runtime)
-        with folder.publishing(design.selection.state) as staging:
+        with folder.publishing(design.search.state) as staging:
             if trial:
                 trial.write(staging)
             return write_files(staging, result, site.layout, site.deliverables, runtime.progress)

@@ -2,21 +2,21 @@
 
 from dataclasses import replace
 
-from hpc_erto.assessment.comparison import assess, compare
+from hpc_erto.assessment.comparison import Searched, assess, compare, rate
 from hpc_erto.assessment.contest import contest, exact_rivals
 from hpc_erto.assessment.conventional import Recipes
 from hpc_erto.candidates.space import Base, find_candidates
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import Interrupted
+from hpc_erto.estimation.comprehensive import comprehensive_resolution
+from hpc_erto.estimation.jacobian import pair_sensitivities
+from hpc_erto.estimation.study import Scenario, Study
 from hpc_erto.field.schedule import schedule
 from hpc_erto.formats.summary import Evaluation
 from hpc_erto.physics.ground import solve_ground
-from hpc_erto.resolution.comprehensive import comprehensive_resolution
-from hpc_erto.resolution.jacobian import pair_sensitivities
-from hpc_erto.resolution.study import Scenario, Study
 from hpc_erto.run.job_rules import check_rules
 from hpc_erto.run.rolling import roll
 from hpc_erto.run.summary import Design, evaluation
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.feasibility import check_feasible
 from hpc_erto.search.goal import Budget
 from hpc_erto.search.selection import select
@@ -35,7 +35,7 @@ def study(site: Site, scenario: Scenario, runtime: Runtime) -> Study:
 
 
 def study_all(site: Site, runtime: Runtime) -> list[Study]:
-    """Return the study of each scenario. On several nodes, each is made and held by a team of its own."""
+    """Return the study of each scenario. On several ranks, each is made and held by a team of its own."""
     teams, own = runtime.in_teams(len(site.scenarios))
 
     def made(number: int) -> Study:
@@ -49,17 +49,22 @@ def study_all(site: Site, runtime: Runtime) -> list[Study]:
         raise
 
 
-def design(site: Site, runtime: Runtime) -> Design:
-    """Return the site's survey, checked against every rule of its job."""
-    studies = study_all(site, runtime)
+def search(site: Site, studies: list[Study], runtime: Runtime) -> Searched:
+    """Return the readings that serve the site's goal best, rated beside the conventional surveys."""
     conventional = Recipes(studies[0], site.procedure, site.goal)
     selection = select(studies, site.goal, site.procedure, conventional.arrays, runtime)
     selection, rivals = contest(selection, conventional, studies, runtime)
-    sequence = schedule(selection.sequence, site.procedure, runtime)
-    reported_seconds = site.procedure.seconds(sequence) if site.deliverables.report else None
-    assessment = assess(selection, rivals, studies, reported_seconds, runtime)
+    return rate(selection, rivals, site.deliverables.report, studies, runtime)
+
+
+def design(site: Site, runtime: Runtime) -> Design:
+    """Return the site's survey, checked against every rule of its job."""
+    studies = study_all(site, runtime)
+    searched = search(site, studies, runtime)
+    sequence = schedule(searched.sequence, site.procedure, runtime)
+    assessment = assess(searched, site.procedure.seconds(sequence), studies, runtime)
     spreads = runtime.ranks.on_root(lambda: roll(site, sequence))
-    finished = Design(site, studies, selection, assessment, sequence, spreads)
+    finished = Design(site, studies, searched, assessment, sequence, spreads)
     runtime.ranks.on_root(lambda: check_rules(finished))
     return finished
 

@@ -3,22 +3,20 @@
 import math
 from typing import NamedTuple
 
-from hpc_erto.assessment.comparison import Assessment
+from hpc_erto.assessment.comparison import Assessment, Searched
 from hpc_erto.assessment.trusted_depth import trusted_depth
-from hpc_erto.candidates.stability import NO_TEST
+from hpc_erto.compute.machine import peak_resident_size
+from hpc_erto.compute.mpi.clock import CLOCK
+from hpc_erto.compute.mpi.ranks import Ranks
+from hpc_erto.compute.progress import Progress
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.compute.threads import thread_count
 from hpc_erto.errors import NOTES
+from hpc_erto.estimation.study import Study, weighted
 from hpc_erto.field.ordering import breaches
 from hpc_erto.field.roll_along import Spread, whole_survey
 from hpc_erto.formats.summary import Evaluation, RankCounts, ScenarioFigures, SequenceFigures, Summary
-from hpc_erto.parallel.clock import CLOCK
-from hpc_erto.parallel.machine import peak_resident_size
-from hpc_erto.parallel.meter import METER
-from hpc_erto.parallel.ranks import Ranks
 from hpc_erto.report.wording import instability
-from hpc_erto.resolution.study import Study, weighted
-from hpc_erto.runtime.progress import Progress
-from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.search.selection import Selection
 from hpc_erto.site.survey_site import Site
 from hpc_erto.survey.sequence import Sequence
 
@@ -28,20 +26,18 @@ class Design(NamedTuple):
 
     site: Site
     studies: list[Study]
-    selection: Selection
+    search: Searched
     assessment: Assessment
     sequence: Sequence  # as the crew runs it
     spreads: list[Spread]  # of a roll-along
 
 
 def counts_by_rank(ranks: Ranks) -> list[RankCounts]:
-    """Return each rank's CPU time, flops, bytes sent and peak memory so far. Every rank must call this."""
+    """Return each rank's CPU time, collective calls and peak memory so far. Every rank must call this."""
     own: RankCounts = {
         "node": ranks.node,
         "cpu_seconds": CLOCK.worked(),
-        "flops": METER.flops,
-        "flops_alone": METER.flops_alone,
-        "bytes_sent": METER.bytes_sent,
+        "collective_calls": CLOCK.collective_calls,
         "peak_memory_bytes": peak_resident_size(),
     }
     return ranks.gather(own)
@@ -106,9 +102,9 @@ def _figures(
         "mirror_planes": site.space.symmetry.order // 2,
         "ranks": runtime.ranks.size,
         "nodes": runtime.ranks.nodes,
-        "threads": runtime.ranks.threads.count,
+        "threads": thread_count(),
         "solver": runtime.solver.name,
-        "device": "cpu",
+        "device": runtime.devices.name,
         "readings": len(sequence),
         "injections": sequence.injections,
         "survey_seconds": site.procedure.seconds(sequence),
@@ -132,7 +128,7 @@ def evaluation(
 
 def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Summary:
     """Return a design's summary, but for its final times, which `timed` adds once the files are written."""
-    site, studies, selection, assessment, sequence, spreads = design
+    site, studies, search, assessment, sequence, spreads = design
     shared, channels = _figures(site, studies, assessment, sequence, runtime), site.procedure.rules.channels
     assert assessment.certificate is not None
     summary: Summary = {
@@ -142,21 +138,19 @@ def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Su
             "seconds_for_same_image": assessment.parity.seconds if assessment.parity else None,
             "repeats_for_same_image": assessment.parity.repeats if assessment.parity else None,
         },
-        "stable": selection.search.engine.stability is not NO_TEST,
+        "stable": search.stable,
         "relative_resolution_bound": assessment.certificate.resolution,
         "expected_error_bound": assessment.certificate.error,
         "bound_note": assessment.certificate.note,
         "method": site.goal.method,
         "engine": runtime.algorithms.engine,
         "search_reach": runtime.algorithms.reach,
-        "rounds": selection.state.round,
+        "rounds": search.state.round,
         "peak_memory_bytes": max(counts["peak_memory_bytes"] for counts in by_rank),
         "by_rank": by_rank,
-        "device": "cpu" if runtime.devices.cupy is None else "gpu",
         "device_note": runtime.devices.note,
-        "subspace_rank": selection.search.engine.rank,
-        "work": selection.search.engine.work,
-        "flops": {},
+        "subspace_rank": search.subspace_rank,
+        "work": search.work,
         "channels": channels,
         "channel_use": len(sequence) / max(1, sequence.injections * channels),
         "polarisation_exceptions": breaches(sequence, site.procedure.polarisation_gap),
@@ -188,8 +182,8 @@ def _rounded(seconds: dict[str, float]) -> dict[str, float]:
 
 
 def timed(summary: Summary, progress: Progress) -> Summary:
-    """Return the summary with the seconds and flops of each stage so far, and any critical path."""
-    summary = {**summary, "seconds": _rounded(progress.seconds), "flops": dict(progress.flops)}
+    """Return the summary with the seconds of each stage so far, and any critical path."""
+    summary = {**summary, "seconds": _rounded(progress.seconds)}
     if summary["threads"] == 1 and summary["device"] == "cpu":  # a rank's CPU time is then the time that it takes
         summary["critical_path"] = _rounded(progress.critical_path)
     return summary

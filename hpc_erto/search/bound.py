@@ -8,10 +8,10 @@ truncation, so it holds however well or badly the seeking went.
 
 import numpy as np
 
-from hpc_erto.linalg.lapack import times_lower
-from hpc_erto.search.scoring import Scoring
+from hpc_erto.compute.arrays import to_host
+from hpc_erto.compute.kernels.tables import Scoring
+from hpc_erto.compute.linalg import dense
 from hpc_erto.search.tables.engine import TableEngine
-from hpc_erto.search.tables.normals import normal_matrix
 from hpc_erto.survey.arrays import stack
 
 _PASSES, _NEWTON_STEPS, _CLOSE = 14, 12, 1e-3
@@ -36,7 +36,7 @@ def upper_bound(
     steepest, slopes = engine.top(_gradient_scoring(engine), room, base)
     sizes = engine.symmetry.images(steepest)
     ascent = slopes @ (room - np.cumsum(sizes) + sizes).clip(0, sizes)
-    here = engine.tables.forms(arrays)[:, 1].sum(axis=1) / engine.sensitivities.noise.deviations(arrays) ** 2
+    here = engine.ranks.on_root(lambda: engine.slopes(arrays))
     return quality, quality + float(ascent - here @ (shares * engine.symmetry.images(arrays)))
 
 
@@ -65,16 +65,18 @@ def _optimise(engine: TableEngine, base: np.ndarray, arrays: np.ndarray, shares:
 
     def measure(shares: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         amounts = np.append(fixed, shares)
+        measured = amounts > 0
 
         def in_block(block: int) -> np.ndarray:
-            rows = engine.sensitivities.rows(everything, block, images)
-            factor = engine.inverse_factor(normal_matrix(rows[amounts > 0] * np.sqrt(amounts[amounts > 0])[:, None]))
+            rows = engine.sensitivities.rows(everything[measured], block, (images * amounts)[measured])
+            factor = engine.inverse_factor(dense.gram(rows))
             metric = engine.whiten(factor, engine.objective[block])
-            whitened = times_lower(rows[len(base) :], factor, transposed=True)
-            slopes = np.einsum("ij,ij->i", whitened @ metric, whitened)
-            return np.concatenate([[-np.trace(metric)], slopes, 2 * slopes * np.einsum("ij,ij->i", whitened, whitened)])
+            whitened = dense.lower_times(factor, engine.sensitivities.rows(arrays, block, sizes).T).T
+            slopes = (whitened @ metric * whitened).sum(axis=1)
+            parts = [-engine.xp.trace(metric)[None], slopes, 2 * slopes * dense.squared_norms(whitened.T)]
+            return to_host(engine.xp.concatenate(parts))
 
-        sums = np.sum(engine.ranks.map(in_block, range(engine.blocks)), axis=0)
+        sums = np.sum(engine.each_block(in_block), axis=0)
         return sums[0], sums[1 : 1 + len(shares)], sums[1 + len(shares) :]
 
     value, slopes, curvatures = measure(shares)

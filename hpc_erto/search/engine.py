@@ -2,21 +2,17 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 
 from hpc_erto.candidates.stability import NO_TEST, Stability
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.resolution.problem import Problem
+from hpc_erto.compute.kernels.tables import Scoring
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.problem import Problem
 from hpc_erto.search.goal import Budget
-from hpc_erto.search.pool import PoolTables
-from hpc_erto.search.scoring import Scoring
+from hpc_erto.search.pool import Pool
 from hpc_erto.search.state import State
-
-Timer = Callable[[str], AbstractContextManager[None]]
 
 
 class RoundSizes(NamedTuple):
@@ -42,15 +38,18 @@ class Engine(ABC):
     a design removes, as the problem has it.
     """
 
+    name: str
     rank: int  # directions in a block
     stability = NO_TEST  # that the candidates which it offers must pass
 
-    def __init__(self, ranks: Ranks, problem: Problem, timer: Timer) -> None:
-        self.ranks, self.problem, self.timer = ranks, problem, timer
+    def __init__(self, problem: Problem, runtime: Runtime) -> None:
+        self.problem = problem
+        self.ranks = runtime.ranks
+        self.timer = runtime.stage
         self.symmetry = problem.constraint.symmetry
         self.blocks = self.symmetry.order
         # What the mathematics has asked for, to set beside the times. Summaries call dipole scans "looks".
-        self.work: dict[str, float] = {"table_flops": 0, "scoring_passes": 0, "selection_bytes": 0, "looks": 0}
+        self.work: dict[str, float] = {"scoring_passes": 0, "selection_bytes": 0, "looks": 0}
         self._ratings: dict[tuple[bytes, float], Rating] = {}
 
     def keep_to(self, stability: Stability) -> None:
@@ -92,8 +91,8 @@ class Engine(ABC):
         """Return the best candidates found that are not `taken`, best first, and their scores."""
 
     @abstractmethod
-    def pooled(self, arrays: np.ndarray) -> list[PoolTables]:
-        """Return what a `Pool` of these arrays reads, for each scenario."""
+    def pooled(self, arrays: np.ndarray) -> Pool:
+        """Return the pool of these arrays."""
 
     @abstractmethod
     def losses(self, members: np.ndarray) -> np.ndarray:
@@ -103,14 +102,9 @@ class Engine(ABC):
     def droppable(self, members: np.ndarray) -> np.ndarray:
         """Return a flag for each of the design's arrays that a round of exchange takes into its pool."""
 
-    @abstractmethod
     def remembered(self, state: State) -> State:
-        """Return the state with what `resume` needs."""
+        """Return the state with what the engine has learnt, for a checkpoint."""
+        return state
 
-    @abstractmethod
-    def resume(self, state: State, scoring: Scoring) -> None:
-        """Return to where an earlier run was, to the last digit, so that ties fall the same way."""
-
-    @abstractmethod
-    def release(self) -> None:
-        """Free the engine's shared memory, after which it can rate and score nothing."""
+    def resume(self, state: State) -> None:  # noqa: B027
+        """Take up what an earlier run's engine had learnt."""

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from hpc_erto.estimation.subspace import Truncation
 from hpc_erto.field.instruments import ChannelRules
-from hpc_erto.resolution.subspace import Truncation
 
 UNLIMITED = sys.maxsize
 WELL_USED = 0.95  # the share of a budget of minutes that a design fills, where candidates last

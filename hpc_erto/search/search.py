@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hpc_erto.compute.kernels.tables import BANNED, Scoring
 from hpc_erto.errors import InputError
 from hpc_erto.search.engine import Engine
 from hpc_erto.search.goal import Goal
-from hpc_erto.search.scoring import BANNED, Scoring
 from hpc_erto.search.state import State
 from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.survey.arrays import stack
@@ -39,7 +39,7 @@ class Search:
 
     def start(self) -> State:
         """Return the state before the first round."""
-        return State(stack([]), np.zeros(len(self.points), bool))
+        return State(stack([]), np.zeros(len(self.points), bool), self.engine.name)
 
     def design(self, state: State) -> np.ndarray:
         """Return the base and the chosen arrays."""
@@ -51,17 +51,17 @@ class Search:
 
     def budget(self, state: State) -> int:
         """Return the readings allowed; for a wanted S_r, all candidates until a size has been settled on."""
-        if settled := state.counters.get("budget"):
-            return int(settled)
+        if state.budget:
+            return state.budget
         return self.goal.budget.measurements if self.goal.budget.by_measurements else self.engine.problem.candidates
 
     def injections(self, state: State) -> int:
         """Return the commands to design besides the base. Under a budget of minutes, the search settles on them."""
-        return int(state.counters.get("injections", self.goal.budget.injections))
+        return self.goal.budget.injections if state.injections is None else state.injections
 
     def wanted(self, state: State) -> float:
         """Return the S_r to reach in the subspace; it is infinite for any other budget."""
-        return self.goal.budget.quality + state.counters.get("margin", 0.0)
+        return self.goal.budget.quality + state.margin
 
     def used(self, arrays: np.ndarray) -> np.ndarray:
         """Return a flag for each electrode that the arrays or their images use. The remotes always count as used."""

@@ -10,11 +10,11 @@ import numpy as np
 from hpc_erto.candidates.families import membership
 from hpc_erto.candidates.space import CandidateSpace
 from hpc_erto.candidates.stability import NO_TEST
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import NOTES, InputError
+from hpc_erto.estimation.study import Study, resolutions, weighted
 from hpc_erto.field.packing import as_chains, joined_at_remotes, pack
 from hpc_erto.field.schedule import Procedure, packed_base
-from hpc_erto.resolution.study import Study, resolutions, weighted
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.search.engines import search_engine
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
 from hpc_erto.search.methods.registry import rounds, share_done
@@ -48,6 +48,7 @@ def select(
         goal = replace(goal, budget=_beside_base(goal.budget, kept, procedure))
     held = [base, earlier.chosen if earlier else base, compared() if runtime.algorithms.reach else base]
     engine = search_engine(studies, goal, stack(held), runtime)
+    earlier = earlier and earlier.then(engine=engine.name)
 
     def seconds(state: State) -> float:
         return runtime.ranks.on_root(lambda: procedure.field_seconds(_in_commands(space, goal, kept, state)))
@@ -84,12 +85,12 @@ def _obeying(search: Search, space: CandidateSpace, state: State) -> State:
         return state
     given = space.sequence(state.chosen, state.commands)
     chains = as_chains(given, search.goal.rules)
-    piloting = search.goal.capped and state.phase == "grow" and "placed" not in state.counters
+    piloting = search.goal.capped and state.phase == "grow" and not state.placed
     may_exceed = piloting or search.goal.budget.more_may_fit  # the search itself then comes back within the budget
     if chains.injections == given.injections and (may_exceed or given.injections <= search.injections(state)):
         return state
     kept = chains.taking_commands(np.argsort(-chains.sizes, kind="stable")[: search.injections(state)])
-    return state.then(chosen=kept.arrays, commands=kept.commands, phase="grow").counting(swaps=0)
+    return state.then(chosen=kept.arrays, commands=kept.commands, phase="grow", swaps=0)
 
 
 def _in_commands(space: CandidateSpace, goal: Goal, base: Sequence, state: State) -> Sequence:
@@ -118,7 +119,7 @@ def started_from(
     first = search.start().then(banned=np.append(~allowed, [False, False]), history=selection.state.history)
     if goal.budget.by_commands:
         first = first.then(chosen=start.arrays, commands=start.commands)
-        first = first.counting(injections=start.injections) if goal.budget.more_may_fit else first
+        first = first.then(injections=start.injections) if goal.budget.more_may_fit else first
     else:
         first = first.then(chosen=distinct(search.engine.symmetry.lead(start.arrays)))
         goal = replace(goal, budget=Budget(measurements=selection.budget))
@@ -133,7 +134,7 @@ def started_from(
 
 def _run_stably(search: Search, state: State, studies: list[Study], runtime: Runtime) -> State:
     """Run the method on the stable candidates if the goal wants that. A mere default gives way if they are too few."""
-    if search.goal.stable and not state.counters.get("unstable"):
+    if search.goal.stable and not state.unstable:
         search.engine.keep_to(studies[0].stability)
         try:
             return _run(search, state, studies, runtime)
@@ -143,15 +144,14 @@ def _run_stably(search: Search, state: State, studies: list[Study], runtime: Run
         NOTES.warning("too few candidates are stable to fill the budget, so the design is chosen from all of them")
         search.engine.keep_to(NO_TEST)
         search.memo.clear()
-        state = search.start().counting(unstable=1)
+        state = search.start().then(unstable=True)
     return _run(search, state, studies, runtime)
 
 
 def _run(search: Search, state: State, studies: list[Study], runtime: Runtime) -> State:
     """Run the method to its end. A wanted S_r must hold over the cells, not just in the subspace."""
     engine, goal, problem = search.engine, search.goal, studies[0].problem
-    engine.resume(state, search.scoring(state))
-    state = state.with_trail([])
+    engine.resume(state)
     while True:
         for state in rounds(search, state):  # noqa: B020
             size, quality = state.history[-1, :2] if len(state.history) else (0, 0.0)
@@ -171,4 +171,4 @@ def _run(search: Search, state: State, studies: list[Study], runtime: Runtime) -
         if shortfall <= 0:
             return state
         margin = engine.factorise(design) + 1.5 * shortfall - wanted
-        state = state.then(phase="grow").counting(margin=max(margin, 1e-9), budget=0)
+        state = state.then(phase="grow", margin=max(margin, 1e-9), budget=0)

@@ -17,27 +17,35 @@ class State:
 
     chosen: np.ndarray  # the first array of each chosen mirror group, without the base
     banned: np.ndarray  # bool by electrode: given up to meet a cap
+    engine: str = "tables"  # that has led here
     phase: str = "grow"
     round: int = 0
-    counters: dict[str, float] = field(default_factory=dict)  # the method's own
     history: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # measurements, S_r, electrodes used
     commands: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # by chosen array, in multichannel designs
-    trail: np.ndarray = field(default_factory=lambda: stack([]))  # the engine's, end to end; in checkpoints only
-    trail_sizes: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    dipole_scores: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))  # the sampler's; likewise
-
-    @property
-    def by_tables(self) -> bool:
-        """Return whether the state was reached through pair tables, as every state of format version 1 was."""
-        return "turn" not in self.counters
+    unstable: bool = False  # too few candidates were stable, so the search has begun again with all
+    # What the search has settled on, where the budget is a wanted S_r or a time.
+    budget: int = 0  # readings
+    margin: float = 0.0  # by which the subspace's S_r must exceed the wanted one
+    injections: int | None = None
+    exhausted: bool = False  # no candidate is left for more
+    # How far the method has come.
+    exchanges: int = 0  # rounds of exchanging single arrays
+    swaps: int = 0  # commands whose places have been offered to better ones
+    sorted_at: float = 0.0  # the quality at which they were last sorted by worth
+    switched: bool = False  # a method of two stages is in its second
+    sweeps: int = 0  # in which a cap's electrodes have moved
+    placed: bool = False  # a cap's electrodes are chosen
+    # What the pairs engine's sampler has learnt; in checkpoints only.
+    turn: int = 0
+    dipole_scores: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
 
     def then(self, **changes: Any) -> "State":
         """Return the state with these fields changed."""
         return replace(self, **changes)
 
-    def counting(self, **counters: float) -> "State":
-        """Return the state with these counters set."""
-        return replace(self, counters=self.counters | counters)
+    def growing_again(self) -> "State":
+        """Return the state about to grow towards a budget that is not yet settled."""
+        return self.then(phase="grow", budget=0, injections=None, exhausted=False)
 
     def command_arrays(self) -> list[np.ndarray]:
         """Return the (links, 4) arrays of each chosen command."""
@@ -48,11 +56,3 @@ class State:
         """Return the state with these commands as the chosen ones."""
         numbers = np.repeat(np.arange(len(commands)), np.array(list(map(len, commands)), int))
         return replace(self, chosen=stack(commands), commands=numbers)
-
-    def with_trail(self, designs: list[np.ndarray]) -> "State":
-        """Return the state with the lists of arrays that its engine has gone through."""
-        return replace(self, trail=stack(designs), trail_sizes=np.array([len(design) for design in designs], int))
-
-    def trail_designs(self) -> list[np.ndarray]:
-        """Return the lists of arrays that `with_trail` was given."""
-        return np.split(self.trail, np.cumsum(self.trail_sizes))[:-1]

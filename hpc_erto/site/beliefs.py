@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from hpc_erto.estimation.prior import Prior
 from hpc_erto.job import schema
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.surroundings import box_centres, outer_boxes
 from hpc_erto.physics.terrain import Terrain
-from hpc_erto.resolution.prior import Prior
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.symmetry import Mirror, Symmetry
 

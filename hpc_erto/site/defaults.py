@@ -8,6 +8,7 @@ import numpy as np
 from hpc_erto.candidates.families import FAMILIES, CandidateSet, default_set
 from hpc_erto.candidates.limits import dipole_dipole_factor
 from hpc_erto.errors import InputError
+from hpc_erto.estimation.subspace import Truncation
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.field.schedule import Procedure
 from hpc_erto.formats.registry import export_name
@@ -16,7 +17,6 @@ from hpc_erto.job.reading import plain
 from hpc_erto.job.schema import BaseKeys, CandidateKeys, DesignKeys, Job, ModelKeys
 from hpc_erto.physics.cells import CellSizes
 from hpc_erto.physics.finite_elements.bodies import body_cell
-from hpc_erto.resolution.subspace import Truncation
 from hpc_erto.search.goal import UNLIMITED, Budget, Goal
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.survey.arrays import KINDS

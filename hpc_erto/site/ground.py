@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
+from hpc_erto.compute.machine import require_memory
 from hpc_erto.errors import InputError
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.text.table import Table, read_table
 from hpc_erto.job.ground_keys import GroundKeys, WallKeys
-from hpc_erto.parallel.machine import require_memory
 from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.finite_elements.mesh import Mesh, axes_of, check_elements, insert_points

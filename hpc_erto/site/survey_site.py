@@ -8,6 +8,9 @@ import numpy as np
 from hpc_erto.candidates.families import cable_numbers, within_reach
 from hpc_erto.candidates.space import Base, CandidateSpace
 from hpc_erto.errors import NOTES, InputError
+from hpc_erto.estimation.damping import USUAL_AUTOMATIC_DAMPING, lowest_cells
+from hpc_erto.estimation.problem import Model
+from hpc_erto.estimation.study import Scenario
 from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.packing import surviving
 from hpc_erto.field.roll_along import Rolling, spread_places, stride
@@ -21,9 +24,6 @@ from hpc_erto.physics.cells import Cells
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.image import GroundImage
 from hpc_erto.physics.regions import Places
-from hpc_erto.resolution.damping import USUAL_AUTOMATIC_DAMPING, lowest_cells
-from hpc_erto.resolution.problem import Model
-from hpc_erto.resolution.study import Scenario
 from hpc_erto.search.goal import Goal
 from hpc_erto.site import beliefs, defaults, goals
 from hpc_erto.site.electrodes import electrode_roles, indices_of

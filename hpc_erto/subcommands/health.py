@@ -19,8 +19,8 @@ def health(
     """Find failed and failing electrodes, refit the noise, and say what each loss would cost."""
     from hpc_erto import api
     from hpc_erto.monitoring.losses import check_health
-    from hpc_erto.runtime.runtime import Runtime
 
-    with api.running(job, overrides_from(settings), False) as (ranks, loaded, progress):
-        figures = check_health(loaded, data, sequence, Runtime.start(ranks, "cpu", loaded.compute.solver, progress))
+    figures = api.computed(
+        job, overrides_from(settings), False, lambda loaded, runtime: check_health(loaded, data, sequence, runtime)
+    )
     show(figures, as_json, lambda found: "\n".join(state_of_health(found)))

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from hpc_erto.parallel.launcher import launched_rank
+from hpc_erto.compute.mpi.launcher import launched_rank
 from hpc_erto.report.terminal import describe_items
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML job file.")]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.job.ground_keys import BlockKeys, GeologyKeys
 from hpc_erto.job.schema import Job
@@ -13,7 +14,6 @@ from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.regions import Places
 from hpc_erto.physics.terrain import Terrain
 from hpc_erto.planning.plan import node_memory
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.ground import MeshPlan
 from hpc_erto.site.imaging_site import ImagingSite
 from hpc_erto.site.placement import lay_out

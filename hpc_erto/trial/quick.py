@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.compute.stage_store import StageStore
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats.result import Result
 from hpc_erto.job.ground_keys import BlockKeys, GeologyKeys
 from hpc_erto.job.schema import Job, TrialKeys
-from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.runtime.stage_store import StageStore
 
 if TYPE_CHECKING:
     from hpc_erto.trial.simulation import Trial

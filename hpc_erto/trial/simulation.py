@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.noise import USUAL_NOISE, NoiseModel
 from hpc_erto.formats.result import Result, read_result, write_hdf5
@@ -23,7 +24,6 @@ from hpc_erto.planning.plan import node_memory
 from hpc_erto.report import trial_figures
 from hpc_erto.report.page import write_report
 from hpc_erto.report.wording import costs_as_much
-from hpc_erto.runtime.runtime import Runtime
 from hpc_erto.site.goals import trial_noise
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
 from hpc_erto.survey.arrays import any_pole_pole
@@ -106,7 +106,7 @@ def _image_surveys(
 ) -> tuple[dict[str, list[Run]], dict[str, np.ndarray]]:
     """Return each survey's measures in every run, and the first run's images.
 
-    A run is a model with a seed of noise. On several nodes, each model has a team of its own.
+    A run is a model with a seed of noise. On several ranks, each model has a team of its own.
     """
     (teams, own), noise = runtime.in_teams(options.models or 1), site.noise
     assert noise
@@ -127,7 +127,6 @@ def _image_surveys(
         return runs
 
     by_model = teams.map(runs_over)
-    imager.release()
     return {name: [run for runs in by_model for run in runs[name]] for name in surveys}, images
 
 

@@ -7,7 +7,7 @@ from support import JOBS, four_terms, from_file, grid, line, merged, reading_set
 import hpc_erto
 from hpc_erto.candidates.families import membership, shard_tasks
 from hpc_erto.candidates.sampling import ArraySampler, estimated_count
-from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.physics.halfspace import transfer
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, is_symmetric, kinds, median_depths
 

@@ -125,6 +125,6 @@ def test_vtk_holds_the_resolution(design, job):
 def test_a_result_from_a_later_release_is_refused(design):
     folder = design(line())["folder"]
     with h5py.File(folder / "result.h5", "r+") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(InputError, match="format version 4"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(InputError, match="format version 5"):
         read_result(folder)

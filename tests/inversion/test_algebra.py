@@ -7,8 +7,9 @@ from scipy import sparse
 from support import four_terms, grid, line, merged, running
 from surveys import any_arrays, usual_arrays
 
-from hpc_erto.inversion.linearised import ByReadings, ByUnknowns
-from hpc_erto.inversion.unknowns import Covariance, Unknowns
+from hpc_erto.compute.arrays import to_device, to_host
+from hpc_erto.estimation.posterior import ByReadings, ByUnknowns
+from hpc_erto.inversion.unknowns import Unknowns
 from hpc_erto.job.reading import load_job
 from hpc_erto.physics.finite_elements.forward import ForwardModel
 from hpc_erto.site.imaging_site import PriorSizes, imaging_site
@@ -64,20 +65,20 @@ def test_shifts_move_the_electrodes():
 
 
 @pytest.mark.parametrize("job", [line(10), grid(4, 3)], ids=["line", "grid"])
-def test_the_jacobian_is_the_derivative(job):
-    with running() as runtime:
+def test_the_jacobian_is_the_derivative(xp, job):
+    with running(xp) as runtime:
         site, unknowns, forward = forward_model(job, runtime)
         random, arrays = np.random.default_rng(0), any_arrays(site.layout.count, 30) - 1
         arrays[:10, 1], arrays[:5, 3] = site.layout.count, site.layout.count + 1
         model = np.append(random.normal(1, 0.5, unknowns.parts), np.zeros(forward.shifts))
-        direction, jacobian = random.standard_normal(len(model)), np.empty((len(model), len(arrays)))
-        forward.jacobian(model, arrays, jacobian)
+        direction = random.standard_normal(len(model))
+        jacobian = to_host(forward.jacobian(model, arrays))
         above, below = (forward.resistances(model + step * direction, arrays) for step in (1e-5, -1e-5))
     assert direction @ jacobian == pytest.approx((above - below) / 2e-5, rel=1e-3, abs=1e-5)
 
 
 @pytest.mark.parametrize("form", [ByReadings, ByUnknowns])
-def test_both_forms_give_the_dense_posterior(form):
+def test_both_forms_give_the_dense_posterior(xp, form):
     random = np.random.default_rng(0)
     averaging = sparse.kron(sparse.identity(140), [[0.3, 0.7]], "csr")
     unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), averaging, np.arange(280), shifts=9)
@@ -87,29 +88,31 @@ def test_both_forms_give_the_dense_posterior(form):
     prior = np.diag([0] * 280 + [1e-6] + [0.05**2] * 9)
     prior[:280, :280] = 0.49 * np.outer(scales, scales) * np.exp(-distances) + 1
     inverse = np.linalg.inv(rows @ prior @ rows.T + np.diag(variances))
-    with running() as runtime:
-        linear = form(rows.T.copy(), Covariance(unknowns, PriorSizes(0.7, 3.0, 1.0), 0.05, scales), runtime.ranks)
+    with running(xp) as runtime:
+        linear = form(to_device(xp, rows.T), unknowns.covariance(PriorSizes(0.7, 3.0, 1.0), 0.05, scales), runtime)
         linear.weigh(variances)
         solved, draws = linear.solve(data[:, None])[:, 0], linear.draws()
         assert solved == pytest.approx(inverse @ data, abs=1e-6)
         assert linear.precisions == pytest.approx(np.diag(inverse))
-        assert linear.estimate(rows.T @ solved) == pytest.approx(prior @ rows.T @ inverse @ data, abs=1e-6)
+        assert linear.estimate(data)[0] == pytest.approx(prior @ rows.T @ inverse @ data, abs=1e-6)
         posterior = (prior - prior @ rows.T @ inverse @ rows @ prior)[:280, :280]
         assert linear.variances(averaging) == pytest.approx(np.diag(averaging @ posterior @ averaging.T), abs=1e-8)
+        basis = np.eye(290, 7)
+        assert to_host(linear.within(to_device(xp, basis))) == pytest.approx(posterior[:7, :7], abs=1e-8)
     assert np.mean(draws * np.linalg.solve(inverse, draws)) == pytest.approx(1, abs=0.05)
 
 
-def test_the_covariances_slopes_are_its_differences():
+def test_the_covariances_slopes_are_its_differences(xp):
     random = np.random.default_rng(0)
     unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), None, np.arange(280), shifts=9)
     scales, matrix, sizes = random.uniform(0.5, 2, 280), random.standard_normal((290, 3)), np.array([0.7, 3, 1, 0.05])
 
     def covariance(logarithms):
         *prior, misplacement = sizes * np.exp(logarithms)
-        return Covariance(unknowns, PriorSizes(*prior), misplacement, scales)
+        return unknowns.covariance(PriorSizes(*prior), misplacement, scales)
 
-    with running() as runtime:
-        slopes = covariance(0).slopes_times(matrix, runtime.ranks)
+    with running(xp) as runtime:
+        slopes = ByReadings(to_device(xp, np.eye(290)), covariance(0), runtime).signal_slopes(matrix, 9)
         for index, nudge in enumerate(1e-5 * np.eye(4)):
-            above, below = (covariance(each).times(matrix, runtime.ranks) for each in (nudge, -nudge))
-            assert slopes[:, index] == pytest.approx((above - below) / 2e-5, abs=1e-6)
+            above, below = (to_host(covariance(each).times(to_device(xp, matrix), runtime)) for each in (nudge, -nudge))
+            assert slopes[index] == pytest.approx((above - below) / 2e-5, abs=1e-6)

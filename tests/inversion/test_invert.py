@@ -189,7 +189,7 @@ def test_a_stopped_inversion_goes_on_where_it_was(tmp_path, stop):
         process.send_signal(stop)
         process.communicate()
     assert process.returncode == (75 if stop == signal.SIGTERM else -stop)
-    assert len(list((tmp_path / "stopped/.preparation").glob("*/*.npz"))) >= 2
+    assert len(list((tmp_path / "stopped/.preparation").glob("*/*/checksum"))) >= 2
     whole, resumed = (hpc_erto.invert(job, data, tmp_path / name, resume=True) for name in ("whole", "stopped"))
     assert resumed["iterations"] == whole["iterations"]
     assert_same_image(tmp_path / "stopped", tmp_path / "whole")

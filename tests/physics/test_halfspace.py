@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import JOBS, four_terms, from_file, grid, ground_of, jacobian, line, response_of, site_of
+from support import JOBS, four_terms, from_file, grid, ground_of, jacobian, line, response_of, site_of, table_of
 
 from hpc_erto.physics import halfspace
 from hpc_erto.physics.cells import Cells
@@ -23,7 +23,7 @@ LINE, GRID = JOBS / "line30.toml", JOBS / "grid21x8.toml"
 def test_reference_values(job, array, point, expected):
     site = site_of(job)
     response = halfspace.half_space(site.layout.points, ground_of(site).cells, 100.0)
-    table = response.sensitivities(ground_of(site).cells.containing(np.array([point]))[0])
+    table = table_of(response, ground_of(site).cells.containing(np.array([point]))[0])
     assert four_terms(table, [array]) / four_terms(response.resistances, [array]) == pytest.approx(
         expected, rel=1e-3, abs=1e-5
     )
@@ -43,7 +43,7 @@ def test_layers_match_their_closed_form_wherever_electrodes_lie(planar, depth, s
     points = np.array([[0, 0, 0], [1, 0, -depth], [3, 0, 0], [4, 0, -depth]]) + shift * np.array([1, not planar, 0])
     response = halfspace.half_space(points, cells, 1.0)
     array = [[0, 1, 2, 3]]
-    row = cells.on_grid([four_terms(response.sensitivities(cell), array)[0] for cell in range(cells.count)])
+    row = cells.on_grid([four_terms(table_of(response, cell), array)[0] for cell in range(cells.count)])
     resistance = four_terms(response.resistances, array)[0]
     assert row.sum() == pytest.approx(resistance, rel=2e-4)
     if not depth:
@@ -87,8 +87,6 @@ def test_shifted_copies_are_the_cells_own_tables(job, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("hpc_erto.physics.shifted._MOST_IMAGINED", 0)
         own = response_of(job)[1]
-    tables = [
-        (shared.sensitivities(cell), own.sensitivities(cell)) for cell in range(0, ground_of(site).cells.count, 7)
-    ]
+    tables = [(table_of(shared, cell), table_of(own, cell)) for cell in range(0, ground_of(site).cells.count, 7)]
     errors = [np.abs(np.triu(one - other, 1)).max() / np.abs(np.triu(other, 1)).max() for one, other in tables]
     assert 0 < max(errors) < 2e-4

@@ -101,9 +101,11 @@ def test_a_checkpoint_opens_whole_and_resumes(tmp_path, release, name):
     shutil.copy(release / name / "checkpoint.h5", tmp_path)
     state = read_checkpoint(tmp_path)[0]
     with h5py.File(tmp_path / "checkpoint.h5") as file:
-        for key in ("chosen", "banned", "history", "commands", "trail"):
+        for key in ("chosen", "banned", "history", "commands"):
             np.testing.assert_array_equal(getattr(state, key), file[key][()])
         np.testing.assert_array_equal(state.dipole_scores, file.get("promises", []))
+        for counter, value in json.loads(file["counters"][()]).items():
+            assert getattr(state, counter) == value
     summary, released = hpc_erto.design(release / f"{name}.toml", tmp_path, resume=True), read_result(release / name)
     # The search may go another way from here, so neither the readings nor the reciprocals' packing is compared.
     designed = read_result(tmp_path).sequence.without_repeats()

@@ -1,5 +1,6 @@
 """The job's rules hold in the base, the reciprocals and every position of a roll-along."""
 
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -56,19 +57,22 @@ def test_an_electrode_that_moves_under_a_cap_keeps_its_commands_whole(design):
     assert design(commands(job, 22, model="syscal"))["injections"] == 22
 
 
-def test_a_run_stopped_in_a_pilot_larger_than_its_budget_resumes_to_the_same_sequence(design, tmp_path, monkeypatch):
+def test_a_run_stopped_in_a_pilot_larger_than_its_budget_resumes_within_its_budget(design, tmp_path, monkeypatch):
     job = commands(line(14, design={"max_electrodes": 10}), 4, model="syscal")
-    expected, pause = (design(job)["folder"] / "sequence.csv").read_text(), RunFolder.pause
+    expected = design(job)
+    pause = RunFolder.pause
 
     def stopping(folder, state):
-        folder._signal = "SIGTERM" if len(set(state.commands)) > 4 else ""
+        if len(set(state.commands)) > 4:
+            signal.raise_signal(signal.SIGTERM)
         pause(folder, state)
 
     with monkeypatch.context() as patch, pytest.raises(hpc_erto.Interrupted):
         patch.setattr(RunFolder, "pause", stopping)
         hpc_erto.design(job, tmp_path / "out")
-    hpc_erto.design(job, tmp_path / "out", resume=True)
-    assert (tmp_path / "out/sequence.csv").read_text() == expected
+    resumed = hpc_erto.design(job, tmp_path / "out", resume=True)
+    assert resumed["injections"] == expected["injections"] == 4
+    assert resumed["relative_resolution"] > expected["relative_resolution"] - 0.002
 
 
 def replacing_first(*numbers):

@@ -13,7 +13,8 @@ from support import (
     sherman_morrison_gain,
 )
 
-from hpc_erto.search.pool import Pool
+from hpc_erto.compute.kernels.pool import Steps
+from hpc_erto.compute.kernels.tables import BANNED, Scoring
 from hpc_erto.search.tables.normals import DesignNormals
 
 CASES = {
@@ -28,8 +29,8 @@ CASES = {name: job | {"design": job["design"] | {"measurements": 10}} for name, 
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_scores_equal_sherman_morrison(name):
-    with engine_for(CASES[name]) as (study, engine):
+def test_scores_equal_sherman_morrison(xp, name):
+    with engine_for(CASES[name], xp) as (study, engine):
         symmetry, damping = study.scenario.model.symmetry, study.problem.constraint.damping
         assert symmetry.order == {"no symmetry": 1, "line with poles": 2}.get(name, 4)
         everything = all_candidates(study)
@@ -55,14 +56,32 @@ def test_scores_equal_sherman_morrison(name):
 
 
 @pytest.mark.parametrize("name", ["odd electrodes, odd cells", "no symmetry", "line with poles"])
-def test_pool_steps_equal_fresh_factorisations(name):
-    with engine_for(CASES[name]) as (study, engine):
+def test_pool_steps_take_the_best_and_equal_fresh_factorisations(xp, name):
+    """Six arrays join, six leave, and some join while there is room. Electrode 3 is barred, and odd ones are new."""
+    with engine_for(merged(CASES[name], {"noise": {"a": 0.01, "b": 0.02}}), xp) as (study, engine):
         groups = study.problem.shard.arrays()[0]
-        quality = engine.factorise(groups[::9])
+        design = groups[::9]
+        quality = engine.factorise(design)
         engine.build_tables()
-        pool = Pool(engine.pooled(np.vstack([groups[::9], groups[1::9]])), len(groups[::9]), 40, engine.work)
-        quality += sum(pool.flip(i) for i in np.random.default_rng(0).integers(0, len(pool.arrays), 40))
-        assert quality == pytest.approx(engine.factorise(pool.arrays[pool.chosen]), abs=1e-9)
+        status = np.arange(study.candidates.space.layout.count + 2) % 2
+        status[3] = BANNED
+        scoring = Scoring(status, 0.5 ** np.arange(5), 1.0)
+        outsiders, _ = engine.top(scoring, 10**6, design)
+        pool = engine.pooled(np.vstack([design, outsiders]))
+        size = int(engine.symmetry.images(design).sum())
+        steps = Steps(np.repeat([True, False, True], 6), np.repeat([10**6, 0, size + 1], 6), np.full(18, -np.inf))
+        picks, sizes, gains = pool.flips(len(design), size, scoring, steps, engine.work)
+        assert 3 not in outsiders
+        assert picks[0] == len(design)
+        assert 12 <= len(picks) < 18
+        for count in range(1, len(picks) + 1):
+            chosen = pool.chosen(len(design), picks[:count])
+            assert sizes[count - 1] == engine.symmetry.images(chosen).sum()
+            assert quality + gains[count - 1] == pytest.approx(engine.factorise(chosen), abs=1e-9)
+        engine.factorise(full := pool.chosen(len(design), picks[:6]))
+        engine.build_tables()
+        weakest = (engine.losses(full) / engine.symmetry.images(full)).min()
+        assert (gains[5] - gains[6]) / (sizes[5] - sizes[6]) == pytest.approx(weakest, rel=1e-6)
 
 
 def test_a_kept_sum_gives_the_digits_of_a_new_one_whatever_came_before(monkeypatch):
@@ -75,26 +94,26 @@ def test_a_kept_sum_gives_the_digits_of_a_new_one_whatever_came_before(monkeypat
                 amounts = repeats * engine.symmetry.images(arrays)
                 normal, rows = kept.of(arrays, amounts, block), engine.sensitivities.rows(arrays, block, amounts)
                 assert (normal == DesignNormals(engine.sensitivities).of(arrays, amounts, block)).all()
-                assert normal == pytest.approx(rows.T @ rows, abs=1e-12 * normal.max())
+                assert np.tril(normal) == pytest.approx(np.tril(rows.T @ rows), abs=1e-12 * normal.max())
                 normal[:] = np.nan  # as a factorisation overwrites it
 
 
 @pytest.mark.parametrize("damping", [1e-2, 1e-4, 2.5e-6])
 @pytest.mark.parametrize("name", ["odd electrodes, odd cells", "no symmetry", "line with poles"])
-def test_updated_tables_give_the_scores_of_new_ones(name, damping):
-    with engine_for(merged(CASES[name], {"model": {"damping": damping}})) as (study, engine):
+def test_updated_tables_give_the_scores_of_new_ones(xp, name, damping):
+    with engine_for(merged(CASES[name], {"model": {"damping": damping}}), xp) as (study, engine):
         groups = np.random.default_rng(0).permutation(study.problem.shard.arrays()[0])
         designs = [groups[2 * step : 4 * step] for step in range(20)]  # four join, and two leave
 
-        def scores(design, trail):
-            engine.trail = trail
+        def scores(design, anew):
+            engine._tabled = None if anew else engine._tabled
             engine.factorise(design)
             engine.build_tables()
-            return engine.top(plain_scoring(study), 10**6, design)[1], len(engine.trail)
+            return engine.top(plain_scoring(study), 10**6, design)[1], 1 + engine._updates
 
-        chained = [scores(design, engine.trail) for design in designs]
+        chained = [scores(design, False) for design in designs]
         for design, (updated, _) in zip(designs, chained, strict=True):
-            assert np.abs(scores(design, [])[0] - updated).max() < 1e-8 * updated[0]
+            assert np.abs(scores(design, True)[0] - updated).max() < 1e-8 * updated[0]
         if damping == 1e-2:
             assert [length for _, length in chained] == [*range(1, 17), *range(1, 5)]
 

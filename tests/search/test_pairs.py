@@ -22,7 +22,7 @@ from hpc_erto.formats.result import read_result
 from hpc_erto.search.pairs import engine as pair_engine
 from hpc_erto.search.pairs import reach
 from hpc_erto.search.pairs.chains import ChainRules
-from hpc_erto.search.pairs.scans import Breadth, ScanRequest
+from hpc_erto.search.pairs.scans import Breadth, Lot
 from hpc_erto.survey.arrays import canonical
 
 NOISE = {"noise": {"a": 0.01, "b": 0.02}}
@@ -38,26 +38,29 @@ def weighted_rows(study, arrays):
 
 @pytest.mark.parametrize("chained", [True, False])
 @pytest.mark.parametrize("job", [COMPLETE, POLES])
-def test_a_commands_gains_equal_sherman_morrison(job, chained):
-    with pair_engine_for(job) as (study, engine):
+def test_a_commands_gains_equal_sherman_morrison(xp, job, chained):
+    with pair_engine_for(job, xp=xp) as (study, engine):
         everything, weights = all_candidates(study), study.problem.weights
         design = everything[:: len(everything) // 40]
         engine.factorise(design[5:])
         quality = engine.factorise(design[:-3])  # five join and three leave
         design, removed = design[:-3], design[:4]
         assert quality == pytest.approx(weights @ dense_resolution(weighted_rows(study, design), 0.001), abs=1e-8)
-        requests = [ScanRequest(dipole, dipole % 2 - 1) for dipole in range(0, len(engine.sampler.dipoles), 7)]
-        scans = engine.scans([removed], plain_scoring(study))
-        proposals, losses = scans.proposals(requests, ChainRules(4, chained, 2), WHOLE), scans.removal.losses
+        lot = Lot(np.arange(0, len(engine.sampler.dipoles), 14), 100)
+        (_, freed, loss), (_, added, _) = (
+            engine.scans(commands, plain_scoring(study)).results([lot], ChainRules(4, chained, 2), WHOLE)[0]
+            for commands in ([removed], [])
+        )
         rest = weighted_rows(study, design[4:])
-        assert losses[0] == pytest.approx(sherman_morrison_gain(rest, weighted_rows(study, removed), 0.001, weights))
-        assert engine.command_losses([design[4:6], removed])[1] == pytest.approx(losses[0], rel=0.02)
-        for request, proposal in zip(requests, proposals, strict=True):
-            before = rest if request.replaced == 0 else weighted_rows(study, design)
+        assert loss == pytest.approx(sherman_morrison_gain(rest, weighted_rows(study, removed), 0.001, weights))
+        assert engine.command_losses([design[4:6], removed])[1] == pytest.approx(loss, rel=0.02)
+        proposals = freed + added
+        for number, proposal in enumerate(proposals):
+            before = rest if number < len(freed) else weighted_rows(study, design)
             expected = sherman_morrison_gain(before, weighted_rows(study, proposal.arrays), 0.001, weights)
             assert proposal.gains.sum() == pytest.approx(expected, rel=1e-6)
             assert set(map(tuple, canonical(proposal.arrays))) <= set(map(tuple, everything))
-        assert sum(len(proposal.arrays) == 4 for proposal in proposals) > len(proposals) / 2
+        assert sum(len(proposal.arrays) == 4 for proposal in proposals) > len(lot.dipoles)
 
 
 def test_a_scan_finds_its_dipoles_best_array():
@@ -65,9 +68,8 @@ def test_a_scan_finds_its_dipoles_best_array():
         everything = all_candidates(study)
         design = everything[::200]
         engine.factorise(design)
-        [proposal] = engine.scans([], plain_scoring(study)).proposals(
-            [ScanRequest(1, -1)], ChainRules(1, True, 1), WHOLE
-        )
+        scans = engine.scans([], plain_scoring(study))
+        [(_, [proposal], _)] = scans.results([Lot(np.array([1]), 1)], ChainRules(1, True, 1), WHOLE)
         own = everything[(everything[:, :2] == engine.sampler.dipoles[1]).all(axis=1)]
         before = weighted_rows(study, design)
         gains = [
@@ -83,8 +85,8 @@ def test_float32_drifts_little(monkeypatch):
         for step in range(52):  # 10 join and 5 leave, to just short of the next rebuild
             design = everything[5 * step : 10 * step]
             quality = engine.factorise(design)
-        assert engine.scorers.own[0].slices.dtype == np.float32
-        assert len(engine._trail) > 20
+        assert engine.scorers.own[0]._s.dtype == np.float32
+        assert engine._changes > 300
         rows, weights = weighted_rows(study, design), study.problem.weights
         assert quality == pytest.approx(weights @ dense_resolution(rows, 0.001), abs=1e-5)
         for proposal in engine.explore(WHOLE, plain_scoring(study), ChainRules(4, True, 2)):

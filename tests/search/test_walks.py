@@ -7,7 +7,7 @@ from support import all_candidates, commands, grid, line, pair_engine_for, plain
 
 from hpc_erto.search.pairs import chains, scans
 from hpc_erto.search.pairs.chains import ChainRules
-from hpc_erto.search.pairs.scans import Breadth, ScanRequest
+from hpc_erto.search.pairs.scans import Breadth, Lot
 from hpc_erto.search.pairs.walks import PROBES, walk
 from hpc_erto.survey.arrays import array_keys, four_pairs
 
@@ -17,7 +17,7 @@ COMPLETE = grid(7, 3, candidates={"set": "complete"}) | NOISE
 
 def probed_rows(engine, probed, arrays):
     rows = np.einsum("ijk,j->ik", probed.products[0][four_pairs(probed.codes, arrays)], [1.0, -1, -1, 1])
-    return np.split(rows / engine.scorers.own[0].noise.deviations(arrays)[:, None], 2, axis=1)
+    return np.split(rows / engine.scorers.noise[0].deviations(arrays)[:, None], 2, axis=1)
 
 
 def test_the_probes_give_the_forms_without_the_removed_command_on_average(monkeypatch):
@@ -28,7 +28,7 @@ def test_the_probes_give_the_forms_without_the_removed_command_on_average(monkey
         design, others = everything[:100], everything[100:110]
         asked = np.vstack([design[:5], others])
         engine.factorise(design[5:])
-        exact = np.einsum("kii->ki", engine.gram(asked)._tables[0]).copy()
+        exact = np.einsum("kii->ki", engine.cross_terms(asked)._tables[0]).copy()
         engine.factorise(design)
         turns = (engine.scans([design[:5]], plain_scoring(study)) for _ in range(150))
         rounds = [probed_rows(engine, turn.probed, asked) for turn in turns]
@@ -39,7 +39,7 @@ def test_a_design_does_not_depend_on_which_way_eigenvectors_point(design, monkey
     def flipping(eigh):
         def flipped(matrix, **options):
             values, vectors = eigh(matrix, **options)
-            return values, vectors * np.resize([1, -1, -1], len(values))
+            return values, vectors * np.resize([1, -1, -1], values.shape[-1])
 
         return flipped
 
@@ -56,8 +56,8 @@ def test_a_walk_scores_its_chain_exactly_along_the_probes():
         engine.factorise(design := everything[::50])
         own = engine.scans([], plain_scoring(study))
         dipoles = engine.sampler.dipoles[::20]
-        throws = engine.sampler.throws(len(dipoles))
-        scores, paths = walk(own.probed, own.odds, own.members, own.scoring, dipoles, throws, 5)
+        draws = engine.sampler.random.random((len(dipoles), 2))
+        scores, paths = walk(own.probed, own.odds, own.members, own.scoring, dipoles, draws, 5)
         assert (paths >= 0).all()
         for dipole, score, path in zip(dipoles, scores, paths, strict=True):
             arrays = np.column_stack([np.tile(dipole, (5, 1)), path[:-1], path[1:]])
@@ -70,10 +70,11 @@ def test_a_walk_scores_its_chain_exactly_along_the_probes():
 def test_relinking_never_loses_and_mostly_gains(monkeypatch):
     with pair_engine_for(line(24) | NOISE) as (study, engine):
         engine.factorise(all_candidates(study)[::300])
-        own, requests = engine.scans([], plain_scoring(study)), [ScanRequest(dipole, -1) for dipole in range(0, 270, 9)]
+        own = engine.scans([], plain_scoring(study))
+        lots = [Lot(np.array([dipole]), 1) for dipole in range(0, 270, 9)]
 
         def gains():
-            found = own.proposals(requests, ChainRules(8, True, 1), Breadth(1, 8, 1, 100))
+            found = [lot.proposals[0] for lot in own.results(lots, ChainRules(8, True, 1), Breadth(1, 8, 1, 100))]
             assert all(np.bincount(proposal.arrays[:, 2:].ravel()).max() <= 2 for proposal in found)
             return np.array([proposal.gains.sum() for proposal in found])
 
@@ -86,17 +87,17 @@ def test_relinking_never_loses_and_mostly_gains(monkeypatch):
 
 @pytest.mark.parametrize("arrays", ["four-electrode", "pole-dipole", "pole-pole"])
 def test_walked_electrodes_are_nearer_to_all_than_to_as_many_at_random(monkeypatch, arrays):
-    def at_random(probed, odds, members, scoring, dipoles, throws, links, electrodes):
+    def at_random(probed, odds, members, scoring, dipoles, draws, links, electrodes):
         chosen = np.random.default_rng(dipoles).random((len(dipoles), 36)).argsort(axis=1)[:, :electrodes]
         return np.zeros(len(dipoles)), np.pad(chosen, [(0, 0), (0, 1)], constant_values=37)  # and the remote
 
     with pair_engine_for(line(36, candidates={"arrays": [arrays]}) | NOISE) as (study, engine):
         engine.factorise(np.random.default_rng(0).permutation(all_candidates(study))[:60])
         own = engine.scans([], plain_scoring(study))
-        requests = [ScanRequest(dipole, -1) for dipole in engine.sampler.choose(36, own.odds)]
+        lot = Lot(engine.sampler.choose(36, own.odds), 36)
 
         def gain(electrodes):
-            found = own.proposals(requests, ChainRules(4, True, 8), Breadth(1, 4, 1, electrodes))
+            found = own.results([lot], ChainRules(4, True, 8), Breadth(1, 4, 1, electrodes))[0].proposals
             return sum(proposal.gains.sum() for proposal in found)
 
         whole, walked = gain(100), gain(12)

@@ -6,7 +6,7 @@ import numpy as np
 import skfem
 from scipy.spatial import ConvexHull, cKDTree
 
-from hpc_erto.parallel.threads import spans
+from hpc_erto.compute.batches import spans
 from hpc_erto.physics.finite_elements.mesh import axes_of
 
 _UPWARD = 0.05  # the least z of the normal of a face of the surface

@@ -5,70 +5,30 @@ image is nearly every face. So this solves for the whole potential, on a coarser
 same in every ground, and is taken out by comparing one ground with its exact resistances.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
-from itertools import pairwise, product
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from hpc_erto.parallel.meter import METER
-from hpc_erto.parallel.threads import spans
+from hpc_erto.compute.arrays import Array, to_device
+from hpc_erto.compute.batches import in_batches
+from hpc_erto.compute.kernels.gathering import sparse_times
+from hpc_erto.compute.linalg.dense import product
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.physics.finite_elements.assembly import Assembly, Faces, earthed
 from hpc_erto.physics.finite_elements.mesh import Mesh
-from hpc_erto.physics.finite_elements.potentials import Faces, Space
-from hpc_erto.physics.quadrature import simplex_rule
-from hpc_erto.physics.response import distinct_places, widened
-from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.survey.arrays import PAIR_SIGNS, superpose
+from hpc_erto.physics.finite_elements.sources import Equations, solve_sources
+from hpc_erto.physics.finite_elements.space import Space
+from hpc_erto.physics.response import among_electrodes, distinct_places, superposed, widened
+from hpc_erto.survey.arrays import superpose
 
 WAVENUMBER_RULE = (0.9, -1.8, 6.0)  # as `Space.wavenumber_rule` takes it: 0.3 % in a dipole-dipole reading
-_SOLVED_AT_ONCE = 1e7  # entries of a task's right-hand sides
-_TABLES_AT_ONCE = 2e5  # entries of a task's tables, unless it would then have too few
-_FEWEST_IN_TASK = 8  # sources or tables
 _LARGEST_FACTOR = 0.1  # of a correction, as a share of the reading
 _FADED = 9.0  # k times the distance from the nearest source, beyond which a wavenumber has no potential
-
-
-class _Parts:
-    """These are the finite-element matrices in blocks, one for each part of the ground that changes as a whole.
-
-    A degree of freedom has a row in each part that it touches. Scaling a part's resistivity only scales its block.
-    """
-
-    def __init__(self, space: Space, conductivities: np.ndarray, parts: np.ndarray) -> None:
-        keys, rows = np.unique(parts[:, None] * space.dofs.N + space.dofs.element_dofs.T, return_inverse=True)
-        self.part, self.dof = np.divmod(keys, space.dofs.N)  # of each row
-        self.starts = np.searchsorted(self.part, np.arange(parts.max() + 2))
-        self._joining = sparse.csr_matrix((np.ones(len(keys)), (self.dof, np.arange(len(keys)))))
-        rows, edges = rows.reshape(len(parts), -1).astype(np.int32), space.edges()
-        sizes, inverses = conductivities * np.abs(np.linalg.det(edges)), np.linalg.inv(edges)
-        reference, weights = simplex_rule(len(space.axes), 3, -1)
-        values, slopes = space.shapes(reference)
-
-        def assembled(local: np.ndarray) -> Any:
-            places = np.repeat(rows, rows.shape[1], axis=1).ravel(), np.tile(rows, rows.shape[1]).ravel()
-            return sparse.csr_matrix((local.ravel(), places), (len(keys), len(keys)))
-
-        metrics = sizes[:, None, None] * inverses.transpose(0, 2, 1) @ inverses
-        self._stiffness = assembled(np.tensordot(metrics, np.einsum("q,qai,qbj->abij", weights, slopes, slopes)))
-        self._mass = assembled(np.outer(sizes, values.T * weights @ values)) if space.planar else None
-        self._faces = faces = Faces(space, np.ones(len(parts)))
-        shapes = faces.shapes.tocoo()
-        own = np.searchsorted(keys, parts[faces.elements[shapes.col]] * space.dofs.N + shapes.row)
-        self._shapes = sparse.csr_matrix((shapes.data, (own, shapes.col)), (len(keys), shapes.shape[1]))
-        self._leaking = conductivities[faces.elements] * faces.areas
-
-    def blocks(self, k: float) -> Any:
-        """Return the block-diagonal matrix of −∇ · σ∇ + k²σ with its boundary conditions, in the mesh's own ground."""
-        matrix = self._stiffness + self._shapes @ sparse.diags(self._leaking * self._faces.leakage(k)) @ self._shapes.T
-        return matrix if self._mass is None else matrix + k * k * self._mass
-
-    def joined(self, blocks: Any, ground: np.ndarray, dofs: np.ndarray) -> Any:
-        """Return the matrix by these degrees of freedom, with each part's resistivity multiplied by exp(ground)."""
-        joining = self._joining[dofs]
-        return joining @ sparse.diags(np.exp(-ground)[self.part]) @ blocks @ joining.T
 
 
 def _interleaved(blocks: list[Any], weights: np.ndarray) -> Any:
@@ -91,62 +51,46 @@ class ForwardModel:
         """`parts` numbers each element's part, and `exact` holds the pole-pole resistances of the mesh's own ground."""
         self._runtime, self._places = runtime, distinct_places(mesh.sources, mesh.sources >= 0)[1]
         self._space = space = Space(mesh, np.full(len(mesh.sources), np.nan))
-        self._parts, self._rule = _Parts(space, 1 / mesh.resistivities, parts), space.wavenumber_rule(*WAVENUMBER_RULE)
+        self._parts = Assembly(space, 1 / mesh.resistivities, Faces(space, np.ones(len(parts))), parts)
+        self._rule = space.wavenumber_rule(*WAVENUMBER_RULE)
         self._blocks = [self._parts.blocks(k) for k in self._rule[:, 0]]
         self._weights = self._rule[:, 1] / (2 if space.planar else 1)  # in a section, half goes either way along strike
         self._weighted = _interleaved(self._blocks, self._weights)
-        edges = space.mesh.facets if space.planar else space.mesh.edges
-        self._points = np.hstack([space.mesh.p, space.mesh.p[:, edges].mean(axis=1)]).T
-        count = len(space.nodes)
-        self._potentials = runtime.ranks.shared((len(self._rule), space.dofs.N, count), np.float32)
-        self._probed = runtime.ranks.shared((len(self._rule), 4 * count, count))
+        self._points = space.unknowns_at()
         clearances = cKDTree(space.sources[:, space.axes]).query(self._points)[0] * (not space.closed)
         self._reached = [np.flatnonzero(k * clearances < _FADED) for k in self._rule[:, 0]]
-        self._probes = [space.probes[:, reached] for reached in self._reached]
-        self.shifts = count * len(space.axes)
+        self.shifts = len(space.nodes) * len(space.axes)
         self._solve(np.zeros(parts.max() + 1))
         self._exact, self._own = exact, self._at_sources(0.0)[0]
 
-    def release(self) -> None:
-        """Free the potentials."""
-        self._runtime.ranks.release(self._potentials)
-        self._runtime.ranks.release(self._probed)
+    def _equations(self, ground: np.ndarray, number: int) -> Equations:
+        """Return one wavenumber's equations.
 
-    def _factorised(self, ground: np.ndarray, number: int) -> tuple[Any, np.ndarray]:
-        """Return a function that solves for one wavenumber, and the load that takes each source's current away.
-
-        A closed body has no infinity to take it. Four-electrode readings are the same wherever it leaves.
+        A closed body has no infinity to take the current. Four-electrode readings are the same wherever it leaves.
         """
         reached = self._reached[number]
-        matrix, drain = self._parts.joined(self._blocks[number], ground, reached), np.zeros(len(reached))
+        matrix = self._parts.joined(self._blocks[number], ground, reached)
+        drain = np.zeros(len(reached))
         if self._space.closed and self._space.planar:  # along strike, which would add 1 / k² to every potential
             drain = matrix @ np.ones(len(drain))
             drain /= drain.sum()
         elif self._space.closed:
-            matrix = matrix + sparse.csr_matrix(([matrix[0, 0]], ([0], [0])), matrix.shape)
-        return self._runtime.solver.factorise_sparse(matrix, self._points[reached]), drain
+            matrix = earthed(matrix)
+
+        def load(sources: slice) -> np.ndarray:
+            loads = np.repeat(-drain[:, None], sources.stop - sources.start, axis=1)
+            loads[reached.searchsorted(self._space.nodes[sources]), np.arange(loads.shape[1])] += 1.0
+            return loads
+
+        return Equations(matrix, reached, self._points[reached], load)
 
     def _solve(self, ground: np.ndarray) -> None:
-        """Find every source's potential. A section's wavenumbers are dealt out, and in 3-D the sources are."""
-        ranks, nodes, planar = self._runtime.ranks, self._space.nodes, self._space.planar
-        workers = ranks.size * min(ranks.gather(ranks.threads.count))
-        width = len(nodes) if planar else min(-(-len(nodes) // workers), _SOLVED_AT_ONCE // len(self._points))
-        tasks = list(product(range(len(self._rule)), spans(len(nodes), max(_FEWEST_IN_TASK, int(width)))))
-        the_only_factor = cache(partial(self._factorised, ground, 0))
-
-        def work(task: tuple[int, slice]) -> None:
-            (number, sources), reached = task, self._reached[task[0]]
-            solve, drain = self._factorised(ground, number) if planar else the_only_factor()
-            load = np.repeat(-drain[:, None], sources.stop - sources.start, axis=1)
-            load[reached.searchsorted(nodes[sources]), np.arange(load.shape[1])] += 1.0
-            self._potentials[number, reached, sources] = potentials = solve(load)
-            self._probed[number, :, sources] = self._probes[number] @ potentials
-
-        if ranks.mine(tasks) and not planar:  # before the threads start, which share it
-            the_only_factor()
-        ranks.fill(work, tasks, lambda task: self._potentials[task[0], :, task[1]])
-        ranks.publish([self._probed[number, :, sources] for number, sources in tasks])
-        the_only_factor.cache_clear()
+        """Find every source's potential."""
+        self._potentials: Array = None  # the last ones need not be held beside these
+        costs = np.array(list(map(len, self._reached)))
+        solved = solve_sources(self._space, self._weights, partial(self._equations, ground), self._runtime, costs=costs)
+        self._potentials = to_device(self._runtime.xp, solved.potentials)
+        self._probed = solved.at_sources
         self._solved = ground
 
     def _level(self, ground: np.ndarray) -> float:
@@ -157,8 +101,7 @@ class ForwardModel:
 
     def _at_sources(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the pole-pole resistances by pair of electrodes, and their derivatives by the first one's place."""
-        count = len(self._space.nodes)
-        fields = np.exp(level) * np.tensordot(self._weights, self._probed, 1).reshape(count, 4, count)
+        fields = np.exp(level) * self._probed
         gradients = fields[:, self._space.axes].transpose(0, 2, 1)
         return widened((fields[:, 3] + fields[:, 3].T) / 2, self._places), widened(gradients, self._places)
 
@@ -185,65 +128,66 @@ class ForwardModel:
         (table, gradients), (factors, terms) = self._at_sources(self._level(ground)), self._corrections(ground, arrays)
         return factors * superpose(table, arrays) + terms + shifts @ self._by_shift(gradients, arrays)
 
-    def _part_tables(self, span: slice) -> Iterator[np.ndarray]:
-        """Give a table by pair of places for each of these parts, with K_part as in the mesh's own ground.
+    def _part_tables(self, parts: slice) -> Array:
+        """Return a table for each of these parts, by pair of places and two more of zeros.
 
             ∂u_xy / ∂ ln ρ_part = Σ_k weight_k φ_xᵀ K_part φ_y
 
-        φ holds a source's potentials, and K_part is the part's block of the finite-element matrix.
+        φ holds a source's potentials, and K_part is the part's block of the matrix in the mesh's own ground.
         """
-        count, starts = len(self._space.nodes), self._parts.starts[span.start : span.stop + 1]
-        rows = slice(starts[0], starts[-1])
-        fields = np.ascontiguousarray(self._potentials[:, self._parts.dof[rows]].transpose(1, 0, 2), np.float64)
-        own = slice(rows.start * len(self._rule), rows.stop * len(self._rule))
-        currents = (self._weighted[own, own] @ fields.reshape(-1, count)).reshape(fields.shape)
-        METER.computed(2 * fields.size * count)
-        for first, last in pairwise(starts - starts[0]):
-            yield fields[first:last].reshape(-1, count).T @ currents[first:last].reshape(-1, count)
+        xp = self._runtime.xp
+        count = len(self._space.nodes)
+        starts = self._parts.starts[parts.start : parts.stop + 1]
+        dofs = to_device(xp, self._parts.dof[starts[0] : starts[-1]])
+        fields = xp.ascontiguousarray(self._potentials[:, dofs].transpose(1, 0, 2), np.float64).reshape(-1, count)
+        rows = slice(*(len(self._rule) * starts[[0, -1]]))
+        currents = sparse_times(self._weighted[rows, rows], fields)
+        tables = xp.zeros((len(starts) - 1, count + 2, count + 2))
+        for table, (first, last) in zip(
+            tables, pairwise((len(self._rule) * (starts - starts[0])).tolist()), strict=True
+        ):
+            product(fields[first:last].T, currents[first:last], table[:count, :count])
+        return tables
 
-    def tables(self, model: np.ndarray) -> tuple[np.ndarray, Callable[[slice], np.ndarray]]:
-        """Return the pole-pole resistances, and a function for their derivatives by ln ρ in a run of parts.
+    def tables(self, model: np.ndarray) -> tuple[np.ndarray, Callable[[list[slice]], Array]]:
+        """Return the pole-pole resistances, and a function for their derivatives by ln ρ in each of some runs of parts.
 
         Both are in ohm by pair of electrodes, without the shifts. Any rank alone may call the function, until another
         model is solved for.
         """
-        ground, count = model[: -self.shifts], len(self._space.nodes)
+        xp = self._runtime.xp
+        ground = model[: -self.shifts]
         level = self._level(ground)
-        scales = np.exp(2 * level - ground)
+        scales = to_device(xp, np.exp(2 * level - ground))
 
-        def sensitivities(span: slice) -> np.ndarray:
-            total = np.zeros((count, count))
-            for scale, table in zip(scales[span], self._part_tables(span), strict=True):
-                total += scale * table
-            return widened(total, self._places)
+        def sensitivities(runs: list[slice]) -> Array:
+            sums = [(scales[parts, None, None] * self._part_tables(parts)).sum(axis=0) for parts in runs]
+            return among_electrodes(xp.stack(sums), self._places)
 
         return self._at_sources(level)[0] + (self._exact - self._own) * np.exp(ground.mean()), sensitivities
 
-    def jacobian(self, model: np.ndarray, arrays: np.ndarray, out: np.ndarray) -> None:
-        """Write the derivatives of the resistances of (n, 4) arrays by the model into a shared (model, n).
+    def jacobian(self, model: np.ndarray, arrays: np.ndarray, last_rows: np.ndarray | None = None) -> Array:
+        """Return the derivatives of the resistances of (n, 4) arrays by the model, as (model, n).
 
-        An `out` that ends before the shifts gets those by the ground alone.
+        Any `last_rows` take the place of those by the shifts.
         """
-        count, ground = len(self._space.nodes), model[: -self.shifts]
+        ranks = self._runtime.ranks
+        xp = self._runtime.xp
+        ground = model[: -self.shifts]
         level = self._level(ground)
-        scales, (factors, terms) = np.exp(2 * level - ground), self._corrections(ground, arrays)
-        by_shift, term_slopes = self._by_shift(self._at_sources(level)[1], arrays), terms / len(ground)
-        current, potential = self._places[arrays[:, [0, 0, 1, 1]]], self._places[arrays[:, [2, 3, 2, 3]]]
-        readings, pairs = np.nonzero((current >= 0) & (potential >= 0))
-        entries = (
-            factors[readings] * np.take(PAIR_SIGNS, pairs),
-            (readings, (current * count + potential)[readings, pairs]),
+        factors, terms = self._corrections(ground, arrays)
+        scales, factors, slopes = (
+            to_device(xp, each) for each in (np.exp(2 * level - ground), factors, terms / len(ground))
         )
-        superposing = sparse.csr_matrix(entries, (len(arrays), count**2))
+        if last_rows is None:
+            last_rows = self._by_shift(self._at_sources(level)[1], arrays).toarray()
+        places = np.where(self._places < 0, len(self._space.nodes), self._places)[arrays]
+        jacobian = ranks.shared(xp, (len(ground) + len(last_rows), len(arrays)))
 
-        def work(span: slice) -> None:
-            if span.start == len(ground):
-                out[span] = by_shift.toarray()
-                return
-            for part, table in enumerate(self._part_tables(span), span.start):
-                out[part] = superposing @ table.ravel()
-            out[span] = scales[span, None] * out[span] + term_slopes
+        def fill(parts: slice) -> None:
+            jacobian[parts] = scales[parts, None] * factors * superposed(self._part_tables(parts), places) + slopes
 
-        tasks = spans(len(ground), max(_FEWEST_IN_TASK, int(_TABLES_AT_ONCE / count**2)))
-        tasks += [slice(len(ground), len(model))] if len(out) > len(ground) else []
-        self._runtime.ranks.fill(work, tasks, out.__getitem__)
+        with ranks.filling(jacobian[: len(ground)], np.diff(self._parts.starts) + 50.0) as own:
+            jacobian[len(ground) :] = to_device(xp, last_rows)  # every rank writes the same
+            in_batches(xp, fill, own, 8 * len(self._space.nodes) ** 2, 8)
+        return jacobian

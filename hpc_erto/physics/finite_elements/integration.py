@@ -1,21 +1,17 @@
 """The sensitivities ∫ σ ∇φ_x · ∇φ_y of all pairs to some elements, as one Gram matrix of weighted fields."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.spatial import cKDTree
 from skfem.quadrature import get_quadrature_tet
 
-from hpc_erto.parallel.jit import helper, kernel
-from hpc_erto.parallel.meter import METER
-from hpc_erto.physics.finite_elements.potentials import Space
-from hpc_erto.physics.finite_elements.singular import Poles, section_fields, section_offsets, singular_fields
+from hpc_erto.compute.arrays import Array, ArrayModule, to_device
+from hpc_erto.compute.kernels.fields import Points, field_grams
+from hpc_erto.physics.finite_elements.space import Space
 from hpc_erto.physics.quadrature import Quadrature, simplex_rule
 
 _NEARER_THAN = (4.0, 3.0, 1.5)  # radii of an element from a source, for each finer rule
 _AT_SOURCE = 5  # the order of the rule that cancels the singularity
 _FADED = 8.0  # k · distance from the nearest source, beyond which a wavenumber adds nothing
-_ROWS = 512  # of the fields in one product
 
 
 def _rules(dimensions: int) -> list[Quadrature]:
@@ -31,134 +27,59 @@ def _rules(dimensions: int) -> list[Quadrature]:
     return regular + [simplex_rule(dimensions, _AT_SOURCE, corner) for corner in range(dimensions + 1)]
 
 
-class _Elements(NamedTuple):
-    origins: np.ndarray  # (elements, 3)
-    edges: np.ndarray  # (elements, axes, 3)
-    inverses: np.ndarray  # (elements, 3, axes): from slopes on the reference simplex to gradients
-    sizes: np.ndarray  # σ |det J|
-    clearances: np.ndarray  # from the nearest source
-    dofs: np.ndarray
-    points: np.ndarray  # (elements, 2): the first and the end of its rule's points, in the next four
-    reference: np.ndarray  # (points, axes)
-    weights: np.ndarray
-    values: np.ndarray  # (points, functions)
-    slopes: np.ndarray  # (points, axes, functions)
-
-
-@helper
-def _slopes(
-    mesh: _Elements, e: int, q: int, function: int, scale: float, second_scale: float
-) -> tuple[float, float, float]:
-    """Return a shape function's scaled gradient at a point of an element. In a section the second is its value."""
-    axes = mesh.reference.shape[1]
-    x, y, z = 0.0, mesh.values[q, function] if axes == 2 else 0.0, 0.0
-    for a in range(axes):
-        slope = mesh.slopes[q, a, function]
-        x, y, z = (
-            x + mesh.inverses[e, 0, a] * slope,
-            y + mesh.inverses[e, 1, a] * slope,
-            z + mesh.inverses[e, 2, a] * slope,
-        )
-    return scale * x, second_scale * y, scale * z
-
-
-@helper
-def _add_secondary(
-    mesh: _Elements, secondary: np.ndarray, e: int, q: int, scale: float, second_scale: float, rows: np.ndarray
-) -> None:
-    along_x, along_y, along_z = rows[0], rows[1], rows[2]
-    for function in range(0, mesh.dofs.shape[1], 2):  # two at a time, which halves the passes through the rows
-        one, other = secondary[mesh.dofs[e, function]], secondary[mesh.dofs[e, function + 1]]
-        x1, y1, z1 = _slopes(mesh, e, q, function, scale, second_scale)
-        x2, y2, z2 = _slopes(mesh, e, q, function + 1, scale, second_scale)
-        for s in range(len(along_x)):
-            first_value, second_value = one[s], other[s]
-            along_x[s] = along_x[s] + x1 * first_value + x2 * second_value
-            along_y[s] = along_y[s] + y1 * first_value + y2 * second_value
-            along_z[s] = along_z[s] + z1 * first_value + z2 * second_value
-
-
-@kernel
-def _weighted_fields(
-    mesh: _Elements, poles: Poles, secondary: np.ndarray, wavenumbers: np.ndarray, chosen: np.ndarray,
-    fields: np.ndarray, offsets: np.ndarray, rows: np.ndarray,
-) -> tuple[int, int]:  # fmt: skip
-    """Write three rows for each quadrature point and wavenumber: ∂φ/∂x, ∂φ/∂y and ∂φ/∂z.
-
-    In a section the second is k φ, the field along strike. Return the elements that were done before _ROWS were passed,
-    and the rows written.
-    """
-    count, axes = 0, mesh.reference.shape[1]
-    plain_section = axes == 2 and not poles.any_image
-    for done, e in enumerate(chosen):
-        if count >= _ROWS:
-            return done, count
-        for q in range(mesh.points[e, 0], mesh.points[e, 1]):
-            x, y, z = mesh.origins[e, 0], mesh.origins[e, 1], mesh.origins[e, 2]
-            for a in range(axes):
-                share = mesh.reference[q, a]
-                x = x + share * mesh.edges[e, a, 0]
-                y = y + share * mesh.edges[e, a, 1]
-                z = z + share * mesh.edges[e, a, 2]
-            if plain_section:
-                section_offsets(poles, x, y, z, offsets)
-            for number in range(len(wavenumbers)):
-                k, weight = wavenumbers[number, 0], wavenumbers[number, 1]
-                if k * mesh.clearances[e] >= _FADED:
-                    continue
-                if plain_section:
-                    section_fields(poles, offsets, k, fields)
-                else:
-                    singular_fields(poles, x, y, z, k, fields)
-                scale = np.sqrt(weight * mesh.sizes[e] * mesh.weights[q])
-                second, second_scale = (fields[3], scale * k) if axes == 2 else (fields[1], scale)
-                along_x, along_y, along_z = rows[count], rows[count + 1], rows[count + 2]
-                for s in range(len(along_x)):
-                    along_x[s], along_y[s] = scale * fields[0, s], second_scale * second[s]
-                    along_z[s] = scale * fields[2, s]
-                _add_secondary(mesh, secondary[number], e, q, scale, second_scale, rows[count:])
-                count += 3
-    return len(chosen), count
-
-
 class Integrator:
-    """An integrator forms sensitivities from every source's potential on a mesh."""
+    """An integrator forms sensitivities from every source's potential on a mesh, as arrays of the module `xp`."""
 
-    def __init__(self, space: Space, conductivities: np.ndarray, secondary: np.ndarray) -> None:
-        self._poles = space.poles(conductivities)
-        self._secondary = np.asarray(secondary)
-        self._wavenumbers = space.wavenumbers * [1, 2 if space.planar else 1]  # doubled by Parseval's theorem
-        corners, dimensions = space.places[space.mesh.t.T], len(space.axes)
+    def __init__(self, space: Space, conductivities: np.ndarray, secondary: np.ndarray, xp: ArrayModule) -> None:
+        self._xp = xp
+        self._poles = space.poles(conductivities).on(xp)
+        self._secondary = to_device(xp, np.asarray(secondary))
+        self._wavenumbers = to_device(xp, space.wavenumbers * [1, 2 if space.planar else 1])  # by Parseval's theorem
+        corners = space.places[space.mesh.t.T]
         centres = corners.mean(axis=1)
         radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
         distances = cKDTree(space.sources).query(centres)[0]
+        self._unfaded = (np.outer((distances - radii).clip(0), space.wavenumbers[:, 0]) < _FADED).sum(axis=1)
         kinds = (distances[:, None] < np.outer(radii, _NEARER_THAN)).sum(axis=1)
         kinds[space.fans[0]] = len(_NEARER_THAN) + 1 + space.fans[1]
-        references, weights = zip(*_rules(dimensions), strict=True)
-        starts, reference, edges = np.cumsum([0, *map(len, weights)]), np.hstack(references), space.edges()
-        inverses = np.zeros((len(edges), 3, dimensions))
-        inverses[:, space.axes] = np.linalg.inv(edges)
-        parts = (
-            corners[:, 0], corners[:, 1:] - corners[:, :1], inverses, conductivities * np.abs(np.linalg.det(edges)),
-            (distances - radii).clip(0), space.dofs.element_dofs.T, np.column_stack([starts[kinds], starts[kinds + 1]]),
-            reference.T, np.concatenate(weights), *space.shapes(reference),
-        )  # fmt: skip
-        self._mesh = _Elements(*map(np.ascontiguousarray, parts))
+        references, weights = zip(*_rules(len(space.axes)), strict=True)
+        sizes = np.array(list(map(len, weights)))
+        self._first_point = (np.cumsum(sizes) - sizes)[kinds]
+        self._points_in = sizes[kinds]
 
-    def table(self, elements: np.ndarray) -> np.ndarray:
-        """Return ∂u / ∂ ln ρ of some elements together, in ohm by pair of sources: ∫ σ ∇φ_x · ∇φ_y dV."""
-        count, most = len(self._poles.strengths), 3 * int(np.diff(self._mesh.points[elements]).max(initial=1))
-        table, rows = np.zeros((count, count)), np.empty((_ROWS + most * len(self._wavenumbers), count))
-        fields, offsets = np.empty((4, count)), np.empty((3, count))
-        while len(elements):
-            done, filled = _weighted_fields(
-                self._mesh, self._poles, self._secondary, self._wavenumbers, elements, fields, offsets, rows
-            )
-            table += _gram(rows[:filled])
-            elements = elements[done:]
-        return table
+        # By point of any rule: its barycentric coordinates, and the functions' slopes and then their values.
+        reference = np.hstack(references)
+        values, slopes = space.shapes(reference)
+        self._barycentric = to_device(xp, np.vstack([1 - reference.sum(axis=0), reference]).T[:, None])
+        self._weights = to_device(xp, np.concatenate(weights))
+        self._shapes = to_device(xp, np.concatenate([slopes, values[:, None]], axis=1)[:, :3])
 
+        # By element: what takes those to the three rows of `Points.shapes`.
+        edges = space.edges()
+        turns = np.zeros((len(edges), 3, 3))
+        turns[:, 1, 2] = 1.0
+        turns[:, space.axes, : len(space.axes)] = np.linalg.inv(edges)
+        self._turns = to_device(xp, turns)
+        self._corners = to_device(xp, corners)
+        self._sizes = to_device(xp, conductivities * np.abs(np.linalg.det(edges)))
+        self._dofs = to_device(xp, space.dofs.element_dofs.T, np.int64)
 
-def _gram(rows: np.ndarray) -> np.ndarray:
-    METER.computed(rows.size * rows.shape[1])
-    return rows.T @ rows
+    def tables(self, groups: list[np.ndarray], out: Array) -> None:
+        """Add ∂u / ∂ ln ρ of each group of elements to its table, in ohm by pair of sources: ∫ σ ∇φ_x · ∇φ_y dV."""
+        xp = self._xp
+        members = np.concatenate(groups)
+        counts = self._points_in[members]
+        ends = np.append(0, np.cumsum(counts))
+        owners = np.repeat(members, counts)
+        starts = np.append(0, np.cumsum(self._unfaded[owners]))
+        elements = to_device(xp, owners)
+        in_rules = to_device(xp, np.arange(ends[-1]) + np.repeat(self._first_point[members] - ends[:-1], counts))
+        points = Points(
+            places=(self._barycentric[in_rules] @ self._corners[elements]).reshape(-1, 3),
+            scales=xp.sqrt(self._sizes[elements] * self._weights[in_rules]),
+            starts=to_device(xp, starts),
+            dofs=self._dofs[elements],
+            shapes=self._turns[elements] @ self._shapes[in_rules],
+        )
+        cuts = ends[np.cumsum([0, *map(len, groups)])]
+        field_grams(self._poles, points, starts, cuts, self._wavenumbers, self._secondary, out)

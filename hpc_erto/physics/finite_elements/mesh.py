@@ -8,8 +8,8 @@ from math import factorial
 import numpy as np
 from scipy.spatial import cKDTree
 
+from hpc_erto.compute.batches import spans
 from hpc_erto.errors import InputError
-from hpc_erto.parallel.threads import spans
 from hpc_erto.physics.response import distinct_places
 from hpc_erto.survey.symmetry import Mirror
 

@@ -3,17 +3,16 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hpc_erto.linalg.solvers import Solver
-from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.compute.arrays import Array
+from hpc_erto.compute.runtime import Runtime
 from hpc_erto.physics import halfspace
 from hpc_erto.physics.finite_elements import stored
 from hpc_erto.physics.finite_elements.integration import Integrator
 from hpc_erto.physics.finite_elements.mesh import Mesh
-from hpc_erto.physics.finite_elements.potentials import Space, solve_potentials
-from hpc_erto.physics.response import Response, distinct_places, widened
+from hpc_erto.physics.finite_elements.potentials import solve_potentials
+from hpc_erto.physics.finite_elements.space import Space
+from hpc_erto.physics.response import Response, among_electrodes, distinct_places, widened
 from hpc_erto.physics.terrain import Terrain
-from hpc_erto.runtime.runtime import Runtime
-from hpc_erto.runtime.stage_store import StageStore
 
 
 def _images(mesh: Mesh, terrain: Terrain) -> np.ndarray:
@@ -24,26 +23,26 @@ def _images(mesh: Mesh, terrain: Terrain) -> np.ndarray:
     return np.where(heights > clearance, placed[:, 2] + 2 * heights, np.nan)
 
 
-def _solved(ranks: Ranks, solver: Solver, space: Space, mesh: Mesh, store: StageStore) -> dict[str, np.ndarray]:
-    actual = solve_potentials(ranks, solver, space, 1 / mesh.resistivities, store)
+def _solved(space: Space, mesh: Mesh, runtime: Runtime) -> dict[str, np.ndarray]:
+    actual = solve_potentials(space, 1 / mesh.resistivities, runtime, runtime.store)
     solved = {"resistances": actual.resistances, "secondary": actual.secondary}
     if np.ptp(mesh.resistivities) == 0:
         resistivity = mesh.resistivities[0]
         return solved | {"uniform": actual.resistances / resistivity, "gradients": actual.gradients / resistivity}
 
     def of_uniform_ground() -> list[np.ndarray]:
-        uniform = solve_potentials(ranks, solver, space, np.ones(len(mesh.elements)))
+        uniform = solve_potentials(space, np.ones(len(mesh.elements)), runtime)
         return [uniform.resistances, uniform.gradients]
 
     if mesh.shaped:
-        solved["uniform"], solved["gradients"] = store.keep("uniform", of_uniform_ground)
+        solved["uniform"], solved["gradients"] = runtime.store.keep("uniform", of_uniform_ground)
     return solved
 
 
 def transfer_resistances(mesh: Mesh, terrain: Terrain, runtime: Runtime) -> np.ndarray:
     """Return a mesh's pole-pole resistances alone, in ohm by pair of electrodes and remotes."""
     space = Space(mesh, _images(mesh, terrain))
-    solved = solve_potentials(runtime.ranks, runtime.solver, space, 1 / mesh.resistivities)
+    solved = solve_potentials(space, 1 / mesh.resistivities, runtime)
     return widened(solved.resistances, distinct_places(mesh.sources, mesh.sources >= 0)[1])
 
 
@@ -56,15 +55,19 @@ def finite_element(mesh: Mesh, terrain: Terrain, points: np.ndarray, cached: boo
     if all(ranks.gather(found is not None)) and found is not None:
         solved, name = found, "finite-element (cached)"
     else:
-        solved, name = _solved(ranks, runtime.solver, space, mesh, runtime.store), "finite-element"
+        solved, name = _solved(space, mesh, runtime), "finite-element"
         if cached and ranks.rank == 0:
             stored.save(key, solved)
-    integrator = Integrator(space, 1 / mesh.resistivities, solved["secondary"])
+    integrator = Integrator(space, 1 / mesh.resistivities, solved["secondary"], runtime.xp)
     places, order = distinct_places(mesh.sources, mesh.sources >= 0)[1], np.argsort(mesh.cells, kind="stable")
     ordered_cells = mesh.cells[order]
 
-    def sensitivities(cell: int) -> np.ndarray:
-        return widened(integrator.table(order[slice(*ordered_cells.searchsorted([cell, cell + 1]))]), places)
+    def sensitivities(cells: np.ndarray) -> Array:
+        count = len(space.nodes)
+        groups = [order[slice(*ends)] for ends in ordered_cells.searchsorted(np.column_stack([cells, cells + 1]))]
+        tables = runtime.xp.zeros((len(cells), count + 2, count + 2))
+        integrator.tables(groups, tables[:, :count, :count])
+        return among_electrodes(tables, places)
 
     if "uniform" in solved:
         uniform, gradients = widened(solved["uniform"], places), widened(solved["gradients"], places)

@@ -9,16 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_erto.parallel.jit import cache_folder
+from hpc_erto.compute.kernels import fields
+from hpc_erto.compute.kernels.jit import cache_folder
 
 _LIMIT = 8e9  # bytes; the entries used longest ago go first
 # A change to the method is a change of content too.
-_SOURCES = ("boundary.py", "singular.py", "potentials.py", "solution.py")
+_SOURCES = ("assembly.py", "boundary.py", "potentials.py", "solution.py", "sources.py", "space.py")
 
 
 def key(content: list[np.ndarray]) -> str:
     """Return a digest of the arrays and of the method's own source."""
-    digest = hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SOURCES))
+    files = [*map(Path(__file__).with_name, _SOURCES), Path(fields.__file__)]
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files))
     for array in content:
         digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()[:32]

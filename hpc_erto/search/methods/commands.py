@@ -1,18 +1,21 @@
 """Designing for a budget of injections: whole commands, each one current dipole with its potential dipoles.
 
 The design grows by the best commands of a round's dipole scans. Then the weakest commands are taken out in turn, and
-the best one found for each gap takes its place. Scans are made side by side, and rank 0 merges them with exact cross
-terms. Mirror symmetry is off, so arrays keep the direction that they are measured in.
+the best one found for each gap takes its place. Each rank scans its own shard, and rank 0 filters the best with exact
+cross terms. Mirror symmetry is off, so arrays keep the direction that they are measured in.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.kernels.tables import Scoring
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods import field_time
 from hpc_erto.search.pairs.chains import ChainRules
+from hpc_erto.search.pairs.cross_terms import CrossTerms
 from hpc_erto.search.pairs.engine import PairEngine
-from hpc_erto.search.pairs.scans import Breadth, ScanRequest, Scans
-from hpc_erto.search.scoring import Scoring
+from hpc_erto.search.pairs.scans import Breadth, CommandProposal, Lot, LotResult, Scans
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import array_keys, rows_of, stack
@@ -68,7 +71,7 @@ def passes(goal: Goal) -> int:
 def share_of_commands(search: Search, state: State) -> float:
     """Return roughly the share of the search that is done."""
     budget = max(1, search.injections(state))
-    return (len(state.command_arrays()) + state.counters.get("swaps", 0)) / budget / (1 + passes(search.goal))
+    return (len(state.command_arrays()) + state.swaps) / budget / (1 + passes(search.goal))
 
 
 def _with_commands(search: Search, state: State, commands: list[np.ndarray]) -> State:
@@ -88,11 +91,11 @@ def design_commands(search: Search, state: State) -> State:
             return _with_commands(search, state, commands + added)
         if not (search.goal.budget.by_seconds or state.banned.any()):
             raise search.exhausted(state)
-        return state.counting(injections=len(commands), exhausted=1)
-    may_grow = timed and state.phase == "grow" and not state.counters.get("exhausted")
+        return state.then(injections=len(commands), exhausted=True)
+    may_grow = timed and state.phase == "grow" and not state.exhausted
     if may_grow and (room := field_time.room(search, state)) > 0:
-        return state.counting(injections=len(commands) + room)
-    swaps, count = int(state.counters.get("swaps", 0)), len(commands)
+        return state.then(injections=len(commands) + room)
+    swaps, count = state.swaps, len(commands)
     if swaps < passes(search.goal) * count:
         if state.phase == "grow":  # a cap gives up electrodes at this step
             return state.then(phase="exchange")
@@ -103,20 +106,20 @@ def design_commands(search: Search, state: State) -> State:
 
 def _exchange(search: Search, state: State, quality: float) -> State | None:
     """Return the state after one round of swaps among the weakest commands, or None once they gain too little."""
-    commands, swaps = state.command_arrays(), int(state.counters.get("swaps", 0))
+    commands, swaps = state.command_arrays(), state.swaps
     sizes = len(commands), search.goal.rules.channels
     in_round = commands_in_round(*sizes)
     first = swaps % (in_round * max(1, round(swaps_between_sorts(*sizes) / in_round)))
     if first < in_round:
-        gain = quality - state.counters.get("sorted_at", 0.0) if swaps else np.inf
+        gain = quality - state.sorted_at if swaps else np.inf
         if gain < _LEAST_GAIN * abs(quality) and search.goal.exchange_rounds == "by size":
             return None
         commands = [commands[number] for number in np.argsort(_engine(search).command_losses(commands), kind="stable")]
-        state = state.counting(sorted_at=quality)
+        state = state.then(sorted_at=quality)
     numbers = (first + np.arange(in_round)) % len(commands)
     for number, command in _swap(search, state, {int(number): commands[number] for number in numbers}).items():
         commands[number] = command
-    return _with_commands(search, state, commands).counting(swaps=swaps + len(numbers))
+    return _with_commands(search, state, commands).then(swaps=swaps + len(numbers))
 
 
 def _fit(search: Search, state: State) -> State:
@@ -128,7 +131,7 @@ def _fit(search: Search, state: State) -> State:
         return _with_commands(search, state, [commands[number] for number in kept])
     added = _add(search, state, len(commands) + max(1, room), _settled_scoring(search, state))
     if not added:
-        return state.then(phase=DONE).counting(exhausted=1)
+        return state.then(phase=DONE, exhausted=True)
     if field_time.fits(search, commands + added):
         return _with_commands(search, state, commands + added)
     return _with_commands(search, state, field_time.shortened(search, commands + added)).then(phase=DONE)
@@ -149,80 +152,92 @@ def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np
     if not proposals:
         return []
     proposals = sorted(proposals, key=lambda proposal: -proposal.scores.sum())[: _SHORTLIST * count]
-    gram = engine.gram(stack([proposal.arrays for proposal in proposals]))
-    places = rows_of(len(proposal.arrays) for proposal in proposals)
-
-    def select() -> list[np.ndarray]:
-        gains = {number: proposal.scores.sum() for number, proposal in enumerate(proposals)}
-        taken: list[np.ndarray] = []
-        # Gains only fall, so one that is still the best when renewed is the best.
-        while gains and len(taken) < count:
-            best = max(gains, key=gains.__getitem__)
-            proposal, joining = proposals[best], np.ones(len(places[best]))
-            gains[best] = gram.change(places[best], joining) * proposal.scores.sum() / (proposal.gains.sum() or 1.0)
-            if gains[best] >= max(gains.values()):
-                del gains[best]
-                if not np.isin(array_keys(proposal.arrays), array_keys(stack(taken))).any():
-                    gram.flip(places[best], joining)
-                    taken.append(proposal.arrays)
-        return taken
-
+    cross_terms = engine.cross_terms(stack([proposal.arrays for proposal in proposals]))
     with engine.timer("selection"):
-        added = engine.ranks.on_root(select)
+        picks = engine.ranks.on_root(lambda: _best_together(proposals, cross_terms, count))
+    added = [proposals[number].arrays for number in picks]
     engine.sampler.used(added)
     return added
 
 
-def _promising(scans: Scans, breadth: Breadth) -> list[ScanRequest]:
-    """Return the scans that may better the removed commands, each with this breadth. One is of its own dipole."""
-    sampler, removed = scans.sampler, scans.removal.commands
+def _best_together(proposals: list[CommandProposal], cross_terms: CrossTerms, count: int) -> list[int]:
+    """Return the numbers of so many proposals, each the best beside those before it."""
+    places = rows_of(len(proposal.arrays) for proposal in proposals)
+    gains = {number: proposal.scores.sum() for number, proposal in enumerate(proposals)}
+    picks: list[int] = []
+    taken: set[int] = set()
+    # Gains only fall, so one that is still the best when renewed is the best.
+    while gains and len(picks) < count:
+        best = max(gains, key=gains.__getitem__)
+        proposal = proposals[best]
+        joining = np.ones(len(places[best]))
+        gains[best] = cross_terms.change(places[best], joining) * proposal.scores.sum() / (proposal.gains.sum() or 1.0)
+        if gains[best] >= max(gains.values()):
+            del gains[best]
+            if taken.isdisjoint(keys := array_keys(proposal.arrays).tolist()):
+                cross_terms.flip(places[best], joining)
+                picks.append(best)
+                taken.update(keys)
+    return picks
+
+
+def _replacements(scans: Scans, chain_rules: ChainRules, breadth: Breadth) -> list[LotResult]:
+    """Return what a lot of this breadth gives for each removed command: its own dipole, some like it, and others."""
+    sampler = scans.sampler
+    removed = scans.removal.commands
     alike = [sampler.like(command, 1 + int(_ALIKE * breadth.walks), scans.odds.shares == 0) for command in removed]
     others = sampler.choose(max(1, breadth.walks * len(removed) - sum(map(len, alike))), scans.odds)
-    scores = scans.rough_scores(np.concatenate([*alike, others]), breadth.links)
-    *alike_scores, other_scores = np.split(scores, np.cumsum(list(map(len, alike))))
-    sampler.saw(others, other_scores)
-    requests = []
-    for number, (dipoles, own_scores) in enumerate(zip(alike, alike_scores, strict=True)):
-        own_scores[:1], dealt = np.inf, slice(number, None, len(removed))
-        best = np.argsort(-np.append(own_scores, other_scores[dealt]), kind="stable")[: max(2, breadth.scans)]
-        requests += [ScanRequest(dipole, number) for dipole in np.append(dipoles, others[dealt])[best].tolist()]
-    return requests
+    dealt = [others[number :: len(removed)] for number in range(len(removed))]
+    lots = [
+        Lot(np.append(own, more), max(2, breadth.scans), min(1, len(own)))
+        for own, more in zip(alike, dealt, strict=True)
+    ]
+    results = scans.results(lots, chain_rules, breadth)
+    scores = [result.rough_scores[len(own) :] for own, result in zip(alike, results, strict=True)]
+    sampler.saw(np.concatenate(dealt), np.concatenate(scores))
+    return results
+
+
+class _Swap(NamedTuple):
+    gain: float
+    number: int  # of the command
+    old: np.ndarray
+    new: np.ndarray
+
+
+def _gaining_together(swaps: list[_Swap], cross_terms: CrossTerms) -> list[int]:
+    """Return the places in the list of those swaps that still gain beside the ones before."""
+    picks = []
+    taken: set[int] = set()
+    all_places = rows_of(len(swap.old) + len(swap.new) for swap in swaps)
+    for number, (swap, places) in enumerate(zip(swaps, all_places, strict=True)):
+        signs = np.repeat([-1.0, 1.0], [len(swap.old), len(swap.new)])
+        keys = array_keys(swap.new).tolist()
+        if taken.isdisjoint(keys) and cross_terms.change(places, signs) > 0:
+            cross_terms.flip(places, signs)
+            picks.append(number)
+            taken.update(keys)
+    return picks
 
 
 def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Return better commands for some of these, by their number."""
-    engine, sampler, removed = _engine(search), _engine(search).sampler, list(members.values())
-    scans, chain_rules = engine.scans(removed, _settled_scoring(search, state)), _chain_rules(search.goal)
+    engine = _engine(search)
+    scans = engine.scans(list(members.values()), _settled_scoring(search, state))
     breadth = breadth_for(search.goal, 1, len(state.command_arrays()))
     with engine.timer("looks"):
-        requests = _promising(scans, breadth)
-        engine.work["looks"] += len(requests)
-        proposals, losses = scans.proposals(requests, chain_rules, breadth), scans.removal.losses
-    gains = np.array([proposal.gains.sum() for proposal in proposals])
-    filled = np.array([len(proposal.arrays) > 0 for proposal in proposals], bool)
-    owners = np.array([request.replaced for request in requests])
+        engine.work["looks"] += max(2, breadth.scans) * len(members)
+        results = _replacements(scans, _chain_rules(search.goal), breadth)
     swaps = []
-    for n, number in enumerate(members):
-        found = np.where((owners == n) & filled, gains - losses[n], -np.inf)
-        if found.max(initial=0.0) > 1e-4 * abs(losses[n]):
-            swaps.append((found.max(), number, proposals[found.argmax()].arrays))
+    for (number, old), (_, proposals, loss) in zip(members.items(), results, strict=True):
+        best = max(proposals, key=lambda proposal: proposal.gains.sum(), default=None)
+        if best and (gain := best.gains.sum() - loss) > 1e-4 * abs(loss):
+            swaps.append(_Swap(gain, number, old, best.arrays))
     if not swaps:
         return {}
-    swaps.sort(key=lambda swap: -swap[0])
-    parts = [stack([members[number], arrays]) for _, number, arrays in swaps]
-    gram = engine.gram(stack(parts))
-
-    def select() -> dict[int, np.ndarray]:
-        taken: dict[int, np.ndarray] = {}
-        for (_, number, arrays), places in zip(swaps, rows_of(map(len, parts)), strict=True):
-            signs = np.repeat([-1.0, 1.0], [len(members[number]), len(arrays)])
-            repeats = np.isin(array_keys(arrays), array_keys(stack(list(taken.values())))).any()
-            if not repeats and gram.change(places, signs) > 0:
-                gram.flip(places, signs)
-                taken[number] = arrays
-        return taken
-
+    swaps.sort(key=lambda swap: -swap.gain)
+    cross_terms = engine.cross_terms(stack([part for swap in swaps for part in (swap.old, swap.new)]))
     with engine.timer("selection"):
-        better = engine.ranks.on_root(select)
-    sampler.used(list(better.values()))
-    return better
+        picks = engine.ranks.on_root(lambda: _gaining_together(swaps, cross_terms))
+    engine.sampler.used([swaps[pick].new for pick in picks])
+    return {swaps[pick].number: swaps[pick].new for pick in picks}

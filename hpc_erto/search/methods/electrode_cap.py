@@ -27,7 +27,7 @@ def capped(step: Step, with_pilot: bool) -> Step:
 
     def capped_step(search: Search, state: State) -> State:
         was_growing = state.phase == "grow"
-        choosing = with_pilot and was_growing and "placed" not in state.counters
+        choosing = with_pilot and was_growing and not state.placed
         pilot = _pilot(search) if choosing else search
         try:
             state = step(pilot, state)
@@ -44,12 +44,11 @@ def capped(step: Step, with_pilot: bool) -> Step:
             return _regrowing(state, ~state.banned[state.chosen].any(axis=1))
         if not choosing:
             return state
-        sweeps = state.counters.get("sweeps", 0)
-        if state.banned.any() and sweeps < _SWEEPS and _can_rate_each(search, state):
+        if state.banned.any() and state.sweeps < _SWEEPS and _can_rate_each(search, state):
             moved = relocated(search, state)
             if (moved.banned != state.banned).any():
-                return _regrowing(moved, search.admits(moved.chosen)).counting(sweeps=sweeps + 1)
-        return _regrowing(state, np.full(len(state.chosen), _is_within(search, state))).counting(placed=1)
+                return _regrowing(moved, search.admits(moved.chosen)).then(sweeps=state.sweeps + 1)
+        return _regrowing(state, np.full(len(state.chosen), _is_within(search, state))).then(placed=True)
 
     return capped_step
 
@@ -81,11 +80,10 @@ def _is_within(search: Search, state: State) -> bool:
 
 def _regrowing(state: State, kept: np.ndarray) -> State:
     """Return the state with only the `kept` arrays, in whole commands, and about to grow again."""
-    counters = {key: value for key, value in state.counters.items() if key not in ("budget", "injections", "exhausted")}
     if len(state.commands):
         kept = kept & ~np.isin(state.commands, state.commands[~kept])
         state = state.then(commands=np.unique(state.commands[kept], return_inverse=True)[1])
-    return state.then(chosen=state.chosen[kept], phase="grow", counters=counters)
+    return state.then(chosen=state.chosen[kept]).growing_again()
 
 
 def _can_rate_each(search: Search, state: State) -> bool:

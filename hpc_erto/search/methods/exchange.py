@@ -4,8 +4,9 @@ from itertools import count
 
 import numpy as np
 
+from hpc_erto.compute.kernels.pool import Steps
 from hpc_erto.search.engine import RoundSizes
-from hpc_erto.search.methods.greedy import PoolRound, grow
+from hpc_erto.search.methods.greedy import grow
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import stack
@@ -38,69 +39,71 @@ def exchange(search: Search, state: State) -> State:
     """
     if state.phase == "grow":
         state = grow(search, state)
-        if state.phase != DONE or not len(state.chosen) or "margin" in state.counters:
+        if state.phase != DONE or not len(state.chosen) or state.margin:
             return state
         budget = search.size(search.design(state)) if search.goal.budget.by_quality else search.goal.budget.measurements
-        return state.then(phase="exchange").counting(budget=budget, exchanges=0)
+        return state.then(phase="exchange", budget=budget, exchanges=0)
     if state.phase == "shrink":
         return _swap(search, state, shrink=True).then(phase=DONE)
     ending = "shrink" if search.goal.budget.by_quality else DONE
-    if state.counters["exchanges"] >= most_rounds(search):
+    if state.exchanges >= most_rounds(search):
         return state.then(phase=ending)
     before = search.engine.factorise(search.design(state))
     swapped = _swap(search, state, shrink=False)
     gain = search.engine.factorise(search.design(swapped)) - before
     if gain > 0:
         history = np.vstack([state.history, search.point(search.design(swapped), before + gain)])
-        state = swapped.then(history=history).counting(exchanges=state.counters["exchanges"] + 1)
+        state = swapped.then(history=history, exchanges=state.exchanges + 1)
     return state if gain > _round_sizes(search).least_gain * abs(before) else state.then(phase=ending)
+
+
+def _excursions(search: Search, state: State, members: int) -> Steps:
+    """Return steps that go beyond the budget and back, and then below it and back, by turns."""
+    blocks = search.engine.blocks
+    budget = search.budget(state)
+    left = _round_sizes(search).steps
+    deepest = min(members // _DEEPEST_SHARE_OF_DESIGN, left // _DEEPEST_SHARE_OF_STEPS)
+    steps: list[tuple[bool, int]] = []
+    for excursion in count(state.round):
+        depth = max(1, int(deepest * _DEPTHS[excursion % len(_DEPTHS)]))
+        if left <= 2 * (depth + blocks):
+            break
+        spare = (blocks > 1) * (blocks + depth // 4)  # for groups with few images
+        if excursion % 2:
+            steps += [(False, 0)] * depth + [(True, budget)] * (depth + spare)
+        else:
+            steps += (
+                [(True, budget + depth * blocks)] * depth
+                + [(False, budget)] * (depth + spare)
+                + [(True, budget)] * spare
+            )
+        left -= 2 * depth
+    adding, limits = np.array(steps, np.int64).reshape(-1, 2).T
+    return Steps(adding > 0, limits.copy(), np.full(len(steps), -np.inf))
 
 
 def _swap(search: Search, state: State, shrink: bool) -> State:
     """Return the state after one round of excursions, or (to `shrink`) of dropping what a wanted S_r does not need."""
-    engine, design, budget = search.engine, search.design(state), search.budget(state)
+    engine = search.engine
+    design = search.design(state)
+    budget = search.budget(state)
     quality = engine.factorise(design)
     engine.prepare_scoring()
     scoring = search.scoring(state, settled=search.goal.electrode_penalty > 0 or search.goal.capped)
     outsiders, _ = engine.top(scoring, _round_sizes(search).pool, design)
     droppable = engine.droppable(state.chosen)
-    members, staying = state.chosen[droppable], state.chosen[~droppable]
-    pooled = engine.pooled(stack([members, outsiders]))
-
-    def select() -> State:
-        pool_round = PoolRound(search, state, scoring, pooled, len(members), quality)
-        pool = pool_round.pool
-        if shrink:
-            while pool.steps_left and pool.chosen.sum() > 1:
-                if pool_round.quality + pool.changes[i := pool_round.worst()] < search.wanted(state):
-                    break
-                pool_round.flip(i)
-            return state.then(chosen=stack([staying, pool.arrays[pool.chosen]]))
-        best, best_quality = pool.chosen.copy(), quality
-        deepest = min(len(members) // _DEEPEST_SHARE_OF_DESIGN, pool.steps_left // _DEEPEST_SHARE_OF_STEPS)
-        for excursion in count(state.round):
-            depth = max(1, int(deepest * _DEPTHS[excursion % len(_DEPTHS)]))
-            if pool.steps_left <= 2 * (depth + engine.blocks):
-                break
-            if excursion % 2:
-                for _ in range(depth):
-                    pool_round.flip(pool_round.worst())
-            else:
-                _add(pool_round, depth, budget + depth * engine.blocks)
-            while pool_round.size > budget and pool.steps_left:
-                pool_round.flip(pool_round.worst())
-            _add(pool_round, pool.steps_left, budget)
-            if budget - engine.blocks < pool_round.size <= budget and pool_round.quality > best_quality:
-                best, best_quality = pool.chosen.copy(), pool_round.quality
-        return state.then(chosen=stack([staying, pool.arrays[best]]))
-
+    members = state.chosen[droppable]
+    pool = engine.pooled(stack([members, outsiders]))
+    if shrink:
+        most = max(0, min(_round_sizes(search).steps, len(members) - 1))
+        steps = Steps(np.zeros(most, bool), np.zeros(most, np.int64), np.full(most, -np.inf))
+    else:
+        steps = _excursions(search, state, len(members))
     with engine.timer("selection"):
-        return engine.ranks.on_root(select)
-
-
-def _add(pool_round: PoolRound, most: int, budget: int) -> None:
-    for _ in range(min(most, pool_round.pool.steps_left)):
-        i, score = pool_round.best(budget - pool_round.size) if pool_round.size < budget else (-1, -np.inf)
-        if score == -np.inf:
-            return
-        pool_round.flip(i)
+        flips = engine.ranks.on_root(lambda: pool.flips(len(members), search.size(design), scoring, steps, engine.work))
+    if shrink:
+        kept = int(np.append(quality + flips.gains < search.wanted(state), True).argmax())
+    else:
+        within = (flips.sizes > budget - engine.blocks) & (flips.sizes <= budget)
+        kept = int(np.append(0.0, np.where(within, flips.gains, 0.0)).argmax())
+    return state.then(chosen=stack([state.chosen[~droppable], pool.chosen(len(members), flips.picks[:kept])]))

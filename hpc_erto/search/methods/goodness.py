@@ -3,62 +3,53 @@
 They rank by Σ_j (|G_ij| / mean |G_j|)^p (1 − R_j / Rc_j)^(1/p), with p = 2 for BGS and 1 for ETH.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
-from hpc_erto.parallel.jit import kernel
+from hpc_erto.compute.arrays import Array, beside, to_host
+from hpc_erto.compute.batches import batch_size, each, spans
+from hpc_erto.compute.kernels.gathering import sum_rows
 from hpc_erto.search.methods.published import Ranking, compare_r, iterate, switched
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import State
+from hpc_erto.survey.arrays import PAIR_SIGNS
 
 
-@kernel
-def _magnitudes(
-    pairs: np.ndarray, codes: np.ndarray, row: np.ndarray, by_array: np.ndarray, by_cell: np.ndarray, mode: int
-) -> None:
-    """Add by_array · |g| to by_cell (mode 0), or set by_array to by_cell · |g|^mode (1 or 2), for pair sums g.
+def _magnitudes(search: Search, pairs: Array, arrays: np.ndarray) -> Iterator[tuple[slice, Array]]:
+    """Give |G| of some of the arrays at a time, over each image of the columns' cells in turn.
 
-    `pairs` is (mirrors, rows, columns): each row's sensitivity at each image of each column's cell.
+    `pairs` is (mirrors × rows, columns): each row's sensitivity at each image of each column's cell.
     """
-    for i in range(len(codes)):
-        am, an, bm, bn = codes[i, 0], codes[i, 1], codes[i, 2], codes[i, 3]
-        row[:] = 0.0
-        for g in range(len(pairs)):
-            first, second = pairs[g ^ (am & 3), am >> 2], pairs[g ^ (an & 3), an >> 2]
-            third, fourth = pairs[g ^ (bm & 3), bm >> 2], pairs[g ^ (bn & 3), bn >> 2]
-            for j in range(len(row)):
-                value = abs(first[j] - second[j] - third[j] + fourth[j])
-                row[j] += value * value if mode == 2 else value
-        if mode == 0:
-            for j in range(len(row)):
-                by_cell[j] += by_array[i] * row[j]
-        else:
-            by_array[i] = 0.0
-            for j in range(len(row)):
-                by_array[i] += by_cell[j] * row[j]
+    xp = search.tables.xp
+    full = search.tables.problem.sensitivities
+    codes = full.codes(arrays)
+    weights = PAIR_SIGNS / full.noise.deviations(arrays)[:, None]
+    for mirror in range(full.symmetry.order):
+        terms = (mirror ^ (codes & 3)) * full.blocks.shape[1] + (codes >> 2)
+        for span in spans(len(arrays), batch_size(xp, 16 * pairs.shape[1])):
+            rows = sum_rows(pairs, terms[span], weights[span])
+            yield span, xp.abs(rows, out=rows)
 
 
-def _unfolded(search: Search) -> tuple[np.ndarray, np.ndarray]:
+def _unfolded(search: Search) -> tuple[Array, np.ndarray]:
     """Return S over the cells themselves, and each column's mean |G| over the candidates."""
     if "unfolded" not in search.memo:
-        ranks, problem, symmetry = search.tables.ranks, search.tables.problem, search.tables.symmetry
-        full = problem.sensitivities
-        pairs = ranks.shared(full.blocks.shape)
-
-        def unfold(g: int) -> None:
-            pairs[g] = np.tensordot(symmetry.characters[g], full.blocks, 1) / np.sqrt(symmetry.cell_images)
+        engine = search.tables
+        symmetry = engine.symmetry
+        blocks = engine.problem.sensitivities.blocks
+        pairs = engine.xp.tensordot(beside(blocks, symmetry.characters), blocks, 1).reshape(-1, blocks.shape[2])
+        pairs /= beside(blocks, np.sqrt(symmetry.cell_images))
 
         def add_up(part: Shard) -> np.ndarray:
             arrays, images = part.arrays()
-            sums = np.zeros(pairs.shape[2])
-            _magnitudes(pairs, full.codes(arrays), np.empty_like(sums), images / full.noise.deviations(arrays), sums, 0)
-            return sums
+            counts = beside(pairs, images, np.float64)
+            return to_host(sum(counts[span] @ rows for span, rows in _magnitudes(search, pairs, arrays)))
 
-        ranks.fill(unfold, range(symmetry.order), pairs.__getitem__)
-        own = sum(ranks.threads.map(add_up, problem.shard.parts(512)), np.zeros(pairs.shape[2]))
-        search.memo["unfolded"] = pairs, np.sum(ranks.gather(own), axis=0) / symmetry.order / problem.candidates
+        own = sum(each(engine.xp, add_up, engine.problem.shard.parts(512)), np.zeros(pairs.shape[1]))
+        search.memo["unfolded"] = pairs, engine.ranks.sum(own) / symmetry.order / engine.problem.candidates
     return search.memo["unfolded"]
 
 
@@ -69,11 +60,14 @@ def _ranking(search: Search, state: State, power: int) -> Ranking:
     by_cell = (wanting * problem.weights * problem.comprehensive)[symmetry.first_cells] * symmetry.cell_images
     by_cell /= means.clip(1e-100) ** power
     scoring, design = search.scoring(state), search.design(state)
+    weights = beside(pairs, by_cell)
 
     def score(arrays: np.ndarray) -> np.ndarray:
-        sums, penalty = np.empty(len(arrays)), scoring.penalty[scoring.status[arrays].sum(axis=1)]
-        _magnitudes(pairs, problem.sensitivities.codes(arrays), np.empty_like(by_cell), sums, by_cell, power)
-        return penalty * sums / problem.noise.deviations(arrays) ** power
+        sums = engine.xp.zeros(len(arrays))
+        for span, rows in _magnitudes(search, pairs, arrays):
+            rows **= power
+            sums[span] += rows @ weights
+        return scoring.penalty[scoring.status[arrays].sum(axis=1)] * to_host(sums)
 
     return lambda count: engine.top_by(score, scoring, count, design)
 
@@ -112,4 +106,4 @@ def bgs_cr(search: Search, state: State) -> State:
     This is the third method of Loke et al. 2010, which ranks by their equation 7 and then by their equation 5.
     """
     state = switched(search, state, 0.8)
-    return (compare_r if state.counters.get("switched") else bgs)(search, state)
+    return (compare_r if state.switched else bgs)(search, state)

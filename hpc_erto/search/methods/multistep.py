@@ -33,6 +33,6 @@ def multi_step(search: Search, state: State) -> State:
     """
     state = switched(search, state, 0.75)
     shard, count = _part(search, True)
-    if state.counters.get("switched") or search.size(search.design(state)) >= count:
+    if state.switched or search.size(search.design(state)) >= count:
         shard = _part(search, False)[0]
     return _among(search, state, shard)

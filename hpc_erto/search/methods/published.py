@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
-from hpc_erto.parallel.threads import spans
+from hpc_erto.compute.arrays import Array, beside, to_host
+from hpc_erto.compute.batches import spans
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import stack
@@ -69,32 +70,37 @@ def _filter(search: Search, ranked: np.ndarray, earlier: np.ndarray, limit: floa
     engine = search.tables
     # The subspace keeps angles only where it is orthonormal, which a roughness constraint prevents.
     sensitivities = engine.sensitivities if engine.problem.constraint.matrix is None else engine.problem.sensitivities
+    xp = engine.xp
+    characters = beside(sensitivities.blocks, engine.symmetry.characters)
 
-    def directions(arrays: np.ndarray) -> np.ndarray:
-        rows = np.stack([sensitivities.rows(arrays, block, 1.0) for block in range(engine.blocks)])
-        return rows / np.sqrt(np.einsum("bij,bij->i", rows, rows))[:, None].clip(1e-300)
+    def directions(arrays: np.ndarray) -> Array:
+        rows = xp.stack([sensitivities.rows(arrays, block, 1.0) for block in range(engine.blocks)])
+        return rows / xp.sqrt((rows * rows).sum(axis=(0, 2)))[:, None].clip(1e-300, None)
 
-    def alike(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-        cosines = np.tensordot(engine.symmetry.characters, these @ those.transpose(0, 2, 1), 1)
-        return np.abs(cosines).max(axis=0) >= limit
+    def alike(these: Array, those: Array) -> np.ndarray:
+        cosines = xp.tensordot(characters, these @ those.transpose(0, 2, 1), 1)
+        return to_host(xp.abs(cosines).max(axis=0) >= limit)
 
-    taken, picks, size = directions(earlier), [], 0
-    with engine.ranks.threads.in_blas():
-        for span in spans(len(ranked), 256):
-            arrays = ranked[span]
-            rows = directions(arrays)
-            fresh = ~alike(rows, taken).any(axis=1)
-            arrays, rows = arrays[fresh], rows[:, fresh]
-            clashes, barred, accepted = alike(rows, rows), np.zeros(len(arrays), bool), []
-            for i, images in enumerate(engine.symmetry.images(arrays)):
-                if size < goal and not barred[i] and size + images <= room:
-                    accepted.append(i)
-                    barred |= clashes[i]
-                    size += images
-            picks.append(arrays[accepted])
-            if size >= goal:
-                break
-            taken = np.concatenate([taken, rows[:, accepted]], axis=1)
+    taken = directions(earlier)
+    picks = []
+    size = 0
+    for span in spans(len(ranked), 256):
+        rows = directions(ranked[span])
+        fresh = np.flatnonzero(~alike(rows, taken).any(axis=1))
+        arrays = ranked[span][fresh]
+        rows = rows[:, beside(rows, fresh)]
+        clashes = alike(rows, rows)
+        barred = np.zeros(len(arrays), bool)
+        accepted = []
+        for i, images in enumerate(engine.symmetry.images(arrays)):
+            if size < goal and not barred[i] and size + images <= room:
+                accepted.append(i)
+                barred |= clashes[i]
+                size += images
+        picks.append(arrays[accepted])
+        if size >= goal:
+            break
+        taken = xp.concatenate([taken, rows[:, beside(rows, np.array(accepted, np.int64))]], axis=1)
     return stack(picks)
 
 
@@ -109,7 +115,7 @@ def share_of_iterations(search: Search, state: State) -> float:
 
 
 def switched(search: Search, state: State, default: float) -> State:
-    """Set the counter "switched" once a two-stage method should enter its second stage.
+    """Return the state, marked as `switched` once a two-stage method should enter its second stage.
 
     With `switch = "stall"` that is when an iteration gains less than a quarter of the first stage's mean gain.
     """
@@ -119,7 +125,7 @@ def switched(search: Search, state: State, default: float) -> State:
         due = len(gains) >= 3 and gains[-2:].mean() < 0.25 * gains.mean()
     else:
         due = share_of_iterations(search, state) >= switch - 2e-3
-    return state.counting(switched=1) if due else state
+    return state.then(switched=True) if due else state
 
 
 def compare_r(search: Search, state: State) -> State:

@@ -62,7 +62,7 @@ def share_done(search: Search, state: State) -> float:
         grown = min(1.0, share_of_iterations(search, state))
     if goal.method != "exchange":
         return grown
-    return (grown + state.counters.get("exchanges", 0) / max(1, most_rounds(search))) / 2
+    return (grown + state.exchanges / max(1, most_rounds(search))) / 2
 
 
 def rounds(search: Search, state: State) -> Iterator[State]:

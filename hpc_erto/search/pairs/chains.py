@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.parallel.jit import helper, kernel
-from hpc_erto.parallel.meter import METER
+from hpc_erto.compute.kernels.jit import helper, kernel
+from hpc_erto.compute.kernels.tables import Scoring
 from hpc_erto.search.pairs.links import DipoleScan, Workspace, begin, best_partner, put_back, take
 from hpc_erto.search.pairs.relinking import relinked
-from hpc_erto.search.scoring import Scoring
 
 
 class ChainRules(NamedTuple):
@@ -119,7 +118,6 @@ def best_command(scan: DipoleScan, scoring: Scoring, chain_rules: ChainRules) ->
         gains[0],
     )  # fmt: skip
     length = _best(scan, scoring, chain_rules, work, links[1], gains[1])
-    METER.computed(scenarios * (10 * count**2 + 18 * count * channels**2 * chain_rules.starts))
     found = links[1, :length], gains[1, :length]
     is_plain = scoring.penalty[1] == 1 or not scoring.status[[scan.a, scan.b, *scan.electrodes]].any()
     if chain_rules.chained and length > 2 and is_plain and scan.electrodes[-1] < len(scoring.status) - 1:

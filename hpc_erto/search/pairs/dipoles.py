@@ -2,7 +2,7 @@
 
 Some tries go to the dipoles that scored best when last tried, and the rest to dipoles drawn at random: more often short
 ones, and those whose electrodes the design uses much, which are a layout's corners and edges. Every draw follows from
-the design and the number of the turn, so a resumed run makes the same ones.
+the design and the number of the turn, so all ranks make the same ones.
 """
 
 import numpy as np
@@ -47,10 +47,6 @@ class DipoleSampler:
         shares = _UNUSED + uses / (uses[:-2][~banned[:-2]].mean() or 1.0)
         shares[-2:] = 1 + _UNUSED  # a remote's use says nothing of the dipoles that it is in
         return ElectrodeOdds(self._searched, self._distances, shares * ~banned, len(banned))
-
-    def throws(self, count: int) -> np.ndarray:
-        """Return the random numbers of so many walks."""
-        return self.random.random((count, 2))
 
     def choose(self, count: int, odds: ElectrodeOdds) -> np.ndarray:
         """Return the numbers of so many dipoles, or of all that avoid the banned electrodes, in random order."""

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.kernels.jit import helper, subroutine
+from hpc_erto.compute.kernels.tables import Scoring
 from hpc_erto.field.noise import reading_noise
-from hpc_erto.parallel.jit import helper, subroutine
-from hpc_erto.search.scoring import Scoring
 
 
 class DipoleScan(NamedTuple):

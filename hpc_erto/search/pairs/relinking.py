@@ -7,7 +7,8 @@ The pieces may be turned round for that. Two links, with forms v and u and with 
 
 import numpy as np
 
-from hpc_erto.parallel.jit import helper, kernel, subroutine
+from hpc_erto.compute.kernels.jit import helper, kernel, subroutine
+from hpc_erto.compute.kernels.tables import Scoring
 from hpc_erto.search.pairs.links import (
     DipoleScan,
     Workspace,
@@ -18,7 +19,6 @@ from hpc_erto.search.pairs.links import (
     read_row,
     take,
 )
-from hpc_erto.search.scoring import Scoring
 
 _SWEEPS = 2  # through a chain's electrodes, at most
 _WORTHWHILE = 1.0001  # times the gain

@@ -1,198 +1,250 @@
-"""A design in one scenario: its quality there, and what joining and leaving arrays do to it."""
+"""A design in one scenario, as S and B in the subspace: its quality, and what joining and leaving arrays do to it.
 
-from collections.abc import Callable
-from itertools import pairwise
+An array's forms are cᵀVc = (Sᵀc) · (BSᵀc) and cᵀUc = |BSᵀc|². S may be float32, and scans then use a rounded copy of
+B; they only propose, and every choice is made with B in float64.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.linalg.lapack import multiply
-from hpc_erto.parallel.meter import METER
-from hpc_erto.parallel.ranks import Ranks, Value
-from hpc_erto.parallel.teams import Teams
-from hpc_erto.parallel.threads import spans
-from hpc_erto.resolution.constraint import too_little_damping
-from hpc_erto.resolution.weights import RowNoise
+from hpc_erto.compute.arrays import Array, to_device, to_host
+from hpc_erto.compute.batches import batch_size, in_batches, length, spans
+from hpc_erto.compute.kernels.gathering import sum_rows
+from hpc_erto.compute.linalg import dense
+from hpc_erto.compute.linalg.precision import in_fewest_digits
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.constraint import too_little_damping
+from hpc_erto.estimation.posterior import normal_matrix
+from hpc_erto.estimation.problem import Problem
 from hpc_erto.search.pairs.basis import RANDOM_ROWS, Basis
-from hpc_erto.search.pairs.device import Device, WorkSpace
-from hpc_erto.search.pairs.slices import Slices
 from hpc_erto.search.pairs.walks import PROBES
 from hpc_erto.search.woodbury import woodbury_turn
-from hpc_erto.survey.arrays import four_pairs, stack
+from hpc_erto.survey.arrays import PAIR_SIGNS, four_pairs, stack
 
-_TILE = 80  # arrays along each side of a task's cross terms
-_IN_TASK = 64  # arrays whose losses one task finds
-
-
-def _lower_tiles(size: int) -> list[tuple[slice, slice]]:
-    sides = spans(size, max(_TILE, size // 8))
-    return [(span, other) for span in sides for other in sides if other.start <= span.start]
+_ROWS = 768  # the fewest that are multiplied by B at a time
+_PAIRS = 2048  # the fewest that are projected at a time
+_SUMMED = 4  # arrays whose rows are read together for a probe
 
 
 class ProbeDraws(NamedTuple):
-    """These are the random numbers of one scenario's probes. Every rank draws them for all the scenarios."""
+    """The random numbers of one scenario's probes. Every rank draws them for all the scenarios."""
 
     signs: np.ndarray  # by array of the design
     rows: np.ndarray  # (2, PROBES): the numbers of random rows of the basis
-    removed_signs: np.ndarray  # (PROBES, removed arrays)
+    removed_signs: np.ndarray  # (PROBES, rows of the removed commands)
 
     @classmethod
     def of(cls, random: np.random.Generator, design: int, removed: int) -> "ProbeDraws":
-        """Return the draws for a design of so many arrays, some of which are removed."""
-        signs, rows = random.choice([-1.0, 1.0], design), random.choice(RANDOM_ROWS, (2, PROBES), replace=False)
+        """Return the draws for a design of so many arrays, and so many rows of removed commands."""
+        signs = random.choice([-1.0, 1.0], design)
+        rows = random.choice(RANDOM_ROWS, (2, PROBES), replace=False)
         return cls(signs, rows, random.choice([-1.0, 1.0], (PROBES, removed)))
 
 
 class ScenarioScorer:
-    """A scorer gives qualities, gains and U times its scenario's weight. Its `ranks` all pass it the same arrays."""
+    """A scorer gives qualities, gains and U times its scenario's weight. Its ranks all call it, but for `scan`.
+
+    The ranks of a node share S and B and divide the work on them, while each GPU has its own.
+    """
 
     def __init__(
-        self, ranks: Ranks, slices: Slices, basis: Basis, codes: np.ndarray, noise: RowNoise, weight: float,
-        damping: float,
-    ) -> None:  # fmt: skip
-        """`codes` gives each pair of electrodes its row of S."""
-        self._ranks, self.slices, self._codes, self.noise = ranks, slices, codes, noise
-        self._weight, self._damping = weight, damping
-        self._metric, self._dampings = weight * basis.signs, basis.damping
-        self._random_rows, self._work = basis.random_rows, WorkSpace(Device(ranks))
-        self._whole = float(self._metric @ (1 / basis.damping))
+        self, problem: Problem, basis: Basis, pairs: np.ndarray, codes: np.ndarray, weight: float, runtime: Runtime
+    ) -> None:
+        """`pairs` get rows of S, and `codes` gives each pair of electrodes its row."""
+        xp = runtime.xp
+        self._runtime = runtime
+        self._near = runtime.ranks.neighbours(xp)
+        self._codes = codes
+        self._noise = problem.noise
+        self._weight = weight
+        self._damping = problem.constraint.damping
+        self._dampings = basis.damping
+        self._host_metric = weight * basis.signs
+        self._metric = to_device(xp, self._host_metric)
+        self._random_rows = basis.random_rows
+        self._dtype = basis.right.dtype.type
+        self._last_normal: tuple[bytes, Array] | None = None
+        cells, self.rank = basis.right.shape
+        self._s = runtime.ranks.shared(xp, (len(pairs), self.rank), self._dtype)
+        with runtime.ranks.filling(self._s) as own:
+            for rows in spans(own, batch_size(xp, 4 * cells, _PAIRS)):
+                dense.product(problem.pair_rows(pairs[rows], self._dtype), basis.right, self._s[rows])
+        square = self.rank, self.rank
+        self._b = self._near.shared(xp, square)
+        self._rounded = self._b if self._dtype == np.float64 else self._near.shared(xp, square, self._dtype)
 
-    def release(self) -> None:
-        """Free the slices and the basis."""
-        self.slices.release()
-        self._work.release()
-        self._ranks.release(self._random_rows)
+    def _terms(self, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the four rows of S in each array's row of G, and their weights."""
+        return four_pairs(self._codes, arrays), PAIR_SIGNS / self._noise.deviations(arrays)[:, None]
 
-    def _located(self, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return four_pairs(self._codes, arrays), 1 / self.noise.deviations(arrays)
+    def _rows(self, arrays: np.ndarray, dtype: type = np.float64) -> Array:
+        return sum_rows(self._s, *self._terms(arrays), dtype)
 
-    def _figures(self, factorise: Callable[[], np.ndarray]) -> np.ndarray:
-        try:
-            diagonal = factorise()
-        except np.linalg.LinAlgError:
-            raise too_little_damping(self._damping) from None
-        return np.array([self._whole - self._metric @ diagonal, self._weight * (1 - self._dampings * diagonal).sum()])
+    def _command_rows(self, commands: list[np.ndarray], links: int, dtype: type = np.float64) -> Array:
+        """Return G as (commands, links, rank), with zeros after a shorter command's rows."""
+        filled = np.arange(links) < np.array(list(map(len, commands)), int)[:, None]
+        terms = np.zeros((filled.size, 4), np.int64)
+        weights = np.zeros(terms.shape)
+        terms[filled.ravel()], weights[filled.ravel()] = self._terms(stack(commands))
+        return sum_rows(self._s, terms, weights, dtype).reshape(len(commands), links, self.rank)
+
+    def _normal(self, arrays: np.ndarray, dtype: type) -> Array:
+        return normal_matrix(
+            lambda rows: self._rows(arrays[rows], dtype), (len(arrays), self.rank), dtype, self._runtime
+        )
+
+    def _quality(self, variances: np.ndarray) -> float:
+        return float(self._host_metric @ (1 / self._dampings - variances))
 
     def figures(self, arrays: np.ndarray, repeats: float) -> np.ndarray:
-        """Return the quality and the trace of R of arrays that are each measured so many times."""
-        return self._figures(lambda: self.slices.inverse_diagonal(*self._located(arrays), repeats))
+        """Return the quality and the trace of R of arrays that are each measured so many times.
+
+        A survey is often asked about again with other repeats, so its GᵀG is kept until the next.
+        """
+
+        def compute(dtype: type) -> np.ndarray:
+            key = arrays.tobytes() + dtype.__name__.encode()
+            if self._last_normal is None or self._last_normal[0] != key:
+                self._last_normal = key, self._normal(arrays, dtype)
+            system = dense.plus_diagonal(self._last_normal[1].copy(), self._dampings / repeats)
+            return self._runtime.solver.variances(system) / repeats
+
+        try:
+            variances = compute(np.float64) if self._dtype == np.float64 else in_fewest_digits(self.rank, compute)
+        except np.linalg.LinAlgError:
+            raise too_little_damping(self._damping) from None
+        return np.array([self._quality(variances), self._weight * (1 - self._dampings * variances).sum()])
+
+    def _round(self, rows: slice) -> None:
+        if self._rounded is not self._b:
+            self._rounded[rows] = self._b[rows]
 
     def adopt(self, arrays: np.ndarray) -> float:
-        """Build B anew for these arrays, and return their quality."""
-        return float(self._figures(lambda: self.slices.adopt(*self._located(arrays)))[0])
+        """Build B anew for these arrays, and return their quality. The ranks must meet before any reads B."""
+        try:
+            factor = self._runtime.solver.cholesky(
+                dense.plus_diagonal(self._normal(arrays, np.float64), self._dampings)
+            )
+        except np.linalg.LinAlgError:
+            raise too_little_damping(self._damping) from None
+        inverse = dense.mirrored(dense.inverse_of(factor))
+        own = self._near.share(self.rank)
+        self._b[own] = inverse[own]
+        self._round(own)
+        return self._quality(to_host(self._runtime.xp.diagonal(inverse).copy()))
 
     def update(self, arrays: np.ndarray, signs: np.ndarray) -> float:
-        """Let the arrays join (sign 1) or leave (−1), and return the change in quality."""
-        rows, solved = self.slices.rows(*self._located(arrays))
-        overlaps = self._work.space("overlaps", (len(rows), len(rows)), np.float64)
-        directions = self._work.space("directions", rows.shape, np.float64)
+        """Let the arrays join (sign 1) or leave (−1), and return the change in quality, as `adopt` would."""
+        xp = self._runtime.xp
+        rows = self._rows(arrays)
+        solved = rows[self._near.share(len(rows))] @ self._b
+        both = self._near.stack(xp.concatenate([solved, solved @ rows.T], axis=1), len(rows))
+        turn, values = woodbury_turn(both[:, self.rank :].copy(), signs)
+        directions = turn @ both[:, : self.rank]
+        signed = xp.sign(values)[:, None] * directions
+        own = self._near.share(self.rank)
+        dense.add_product(self._b[own], signed[:, own].T, directions, -1.0)
+        self._round(own)
+        return float((signed * directions).sum(axis=0) @ self._metric)
 
-        def overlap(tile: tuple[slice, slice]) -> None:
-            multiply(overlaps[tile], rows[tile[0]], solved[tile[1]].T)
+    def cross_terms(self, arrays: np.ndarray) -> np.ndarray:
+        """Return V and U between the arrays, as two lower triangles. Each rank adds its columns of GB."""
+        own = self._near.share(self.rank)
+        rows = self._rows(arrays)
+        solved = rows @ self._b[own].T
+        tables = [dense.lower_product(left, solved.T) for left in (rows[:, own], solved * self._metric[own])]
+        return self._near.sum(to_host(self._runtime.xp.stack(tables)))
 
-        self._ranks.on_node(overlap, _lower_tiles(len(rows)), wait=False)
-        turn, values = woodbury_turn(overlaps, signs)
+    def _command_forms(self, commands: list[np.ndarray], links: int, dtype: type) -> tuple[Array, Array]:
+        """Return each command's GB as (commands, links, rank), and its V."""
+        rows = self._command_rows(commands, links, dtype)
+        solved = (rows.reshape(-1, self.rank) @ (self._b if dtype == np.float64 else self._rounded)).reshape(rows.shape)
+        return solved, rows @ solved.transpose(0, 2, 1)
 
-        def direct(span: slice) -> None:
-            multiply(directions[:, span], turn, solved[:, span])
+    def losses(self, commands: list[np.ndarray], rough: bool) -> np.ndarray:
+        """Return the quality that the design would lose without each command: exactly, or in the precision of S."""
+        xp = self._runtime.xp
+        links = max(map(len, commands), default=1)
+        dtype = self._dtype if rough else np.float64
+        metric = self._metric.astype(dtype)
 
-        self._ranks.on_node(direct, spans(self.slices.rank, 128), wait=False)
-        self.slices.update(directions, np.sign(values))
-        return float(np.sign(values) @ np.einsum("ij,ij,j->i", directions, directions, self._metric))
+        def of_some(span: slice) -> Array:
+            solved, v = self._command_forms(commands[span], links, dtype)
+            u = solved * metric @ solved.transpose(0, 2, 1)
+            # Rounding may leave nothing of 1 − V for an array that nothing else could replace.
+            remainder = (1 + (1e-6 if rough else 1e-12)) * xp.eye(links) - v
+            return xp.abs(xp.trace(xp.linalg.solve(remainder, u.astype(np.float64)), axis1=1, axis2=2))
 
-    def cross_terms(self, arrays: np.ndarray, tables: np.ndarray) -> None:
-        """Write V and U between the arrays into a shared (2, arrays, arrays), on the first of the nodes alone."""
-        (rows, solved), own = self.slices.rows(*self._located(arrays)), self._ranks.node_share(self.slices.rank)
+        own = self._runtime.ranks.share(len(commands))
+        parts = in_batches(xp, of_some, own, 32 * links * self.rank, -(-_ROWS // links))
+        return self._runtime.ranks.stack(to_host(xp.concatenate([xp.empty(0), *parts])), len(commands))
 
-        def work(task: tuple[slice, slice]) -> None:
-            span, other = task
-            for table, left in zip(tables, (rows[span, own], solved[span, own] * self._metric[own]), strict=True):
-                multiply(table[task], left, solved[other, own].T)
-                if other != span:
-                    table[other, span] = table[task].T
+    def without_commands(self, commands: list[np.ndarray], links: int) -> tuple[Array, np.ndarray]:
+        """Return F as (commands, links, rank), such that B + FᵀF is B without one of them, and each one's loss.
 
-        self._ranks.on_node(work, _lower_tiles(len(arrays)))
-        self._ranks.sum_for_nodes([(0, tables)])
-
-    def losses(self, members: np.ndarray) -> np.ndarray:
-        """Return the quality that the design would lose without each of these members."""
-        rows, solved = self.slices.rows(*self._located(members))
-        return solved**2 @ self._metric / (1 - np.einsum("ij,ij->i", rows, solved)).clip(1e-12)
-
-    def without_commands(self, commands: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Return stacked rows F, such that B + FᵀF is B without a command, and each one's loss."""
+        F = (I − V)^−½ GB
+        """
+        xp = self._runtime.xp
         if not commands:
-            return np.empty((0, self.slices.rank)), np.empty(0)
-        rows, solved = self.slices.rows(*self._located(stack(commands)))
+            return xp.empty((0, links, self.rank)), np.empty(0)
+        solved, v = self._command_forms(commands[self._near.share(len(commands))], links, np.float64)
+        values, vectors = xp.linalg.eigh(xp.eye(links) - v)
+        roots = vectors / xp.sqrt(xp.abs(values))[:, None] @ vectors.transpose(0, 2, 1)
+        removed = self._near.stack(roots @ solved, len(commands))
+        return removed, to_host((removed**2).sum(axis=1) @ self._metric)
 
-        def without(own: slice) -> np.ndarray:
-            METER.computed(4 * (own.stop - own.start) * rows[own].size)
-            return woodbury_turn(rows[own] @ solved[own].T, -np.ones(own.stop - own.start))[0] @ solved[own]
+    def _design_sums(self, design: np.ndarray, signs: np.ndarray, probes: slice) -> Array:
+        """Return these probes' sums of the design's rows of G. The rows go to one probe after another."""
+        turns = -(-len(design) // (PROBES * _SUMMED))
+        numbers = np.arange(turns * PROBES * _SUMMED).reshape(-1, PROBES).T[probes].ravel()
+        present = numbers < len(design)
+        terms, weights = self._terms(design[numbers * present])
+        weights *= (signs[numbers * present] * present)[:, None]
+        sums = sum_rows(self._s, terms.reshape(-1, 4 * _SUMMED), weights.reshape(-1, 4 * _SUMMED), self._dtype)
+        return sums.reshape(length(probes), turns, self.rank).sum(axis=1)
 
-        parts = list(map(without, places_of(commands)))
-        return np.vstack(parts), np.array([(part**2 @ self._metric).sum() for part in parts])
-
-    def command_losses(self, commands: list[np.ndarray]) -> np.ndarray:
-        """Return the quality that the design would lose without each command, in the precision of S."""
-        rows, solved = self.slices.rows(*self._located(stack(commands)), self.slices.dtype)
-        sizes = np.array(list(map(len, commands)))
-        starts, metric = np.cumsum(sizes) - sizes, self._metric.astype(rows.dtype)
-
-        def work(span: slice) -> np.ndarray:
-            losses = np.empty(span.stop - span.start)
-            for size in np.unique(sizes[span]):
-                own = starts[span][sizes[span] == size, None] + np.arange(size)
-                right = solved[own].transpose(0, 2, 1)
-                v, u = rows[own] @ right, solved[own] * metric @ right
-                # Rounding may leave nothing of 1 − V for an array that nothing else could replace.
-                losses[sizes[span] == size] = np.einsum("cii->c", np.linalg.solve((1 + 1e-6) * np.eye(size) - v, u))
-            return losses
-
-        return np.abs(np.concatenate(self._ranks.map(work, spans(len(commands), max(1, _IN_TASK // sizes.max())))))
-
-    def probed(self, design: np.ndarray, removed: np.ndarray, draws: ProbeDraws, out: np.ndarray) -> None:
-        """Write SΩ and SΨ of `walks` into a shared (pairs, 2 · PROBES), for B + FᵀF with the rows F of `removed`.
+    def probe(self, design: np.ndarray, removed: Array, draws: ProbeDraws, out: np.ndarray) -> None:
+        """Write SΩ and SΨ of `walks` into a shared (pairs, 2 · PROBES), for B + FᵀF with all the rows F of `removed`.
 
         A sum of the design's rows and of the damping's, with random signs, has the covariance B⁻¹. So B times that is a
         probe Ω, and B times a plain random row is a probe Ψ. Directions of a negative metric are left out.
         """
-        codes, scales = self._located(design)
-        sums = self.slices.summed_in_turn(codes, scales * draws.signs, PROBES)
-        drawn = self._random_rows[draws.rows] / PROBES**0.5
-        for_v, for_u = sums + drawn[0] * np.sqrt(self._dampings), drawn[1] * np.sqrt(self._metric.clip(0))
-        facing = np.sign(removed @ self._random_rows[0])  # the rows of F come from eigenvectors too
-        shares = np.vstack([draws.removed_signs * facing / PROBES**0.5, for_u @ removed.T])
-        found = self.slices.along(self.slices.solved(np.vstack([for_v, for_u])) + shares @ removed)
-        self._ranks.on_node(lambda span: np.copyto(out[span], found[span]), spans(len(out), 4096))
+        xp = self._runtime.xp
+        own = self._near.share(PROBES)
+        removed = removed.reshape(-1, self.rank)
+        scales = np.sqrt([self._dampings, self._host_metric.clip(0)]) / PROBES**0.5
+        drawn = self._random_rows[to_device(xp, draws.rows[:, own].T)] * to_device(xp, scales)
+        drawn[:, 0] += self._design_sums(design, draws.signs, own)
+        probes = (drawn.reshape(-1, self.rank) @ self._b).reshape(drawn.shape)
+        probes[:, 0] += to_device(xp, draws.removed_signs[own] / PROBES**0.5) @ removed
+        probes[:, 1] += drawn[:, 1] @ removed.T @ removed
+        probes = self._near.stack(probes.astype(self._dtype), PROBES).transpose(2, 1, 0).reshape(self.rank, -1)
 
-    def described(self, a: int, b: int, scanned: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return this scenario's forms and noise of a `DipoleScan`, without the command in the products' extra rows."""
-        count, (resistances, floors, fraction) = len(scanned), self.noise
-        forms = products[:, :count, :count].astype(np.float64)
-        if count < products.shape[1]:
-            v, h = products[:, :count, count:].astype(np.float64)
-            h += v @ products[1, count:, count:] / 2
-            METER.computed(6 * count * v.size)
-            forms[0] += v @ v.T
-            forms[1] += np.hstack([v, h]) @ np.hstack([h, v]).T
-        forms[1] *= self._weight
-        relative = fraction * (resistances[a, scanned] - resistances[b, scanned])
-        return forms, np.array([relative, np.maximum(floors[scanned], max(floors[a], floors[b]))])
+        def multiply(rows: slice) -> None:
+            out[rows] = to_host(self._s[rows] @ probes)
 
+        with self._near.filling(out) as rows:
+            in_batches(xp, multiply, rows, 8 * 2 * PROBES, 512)
 
-class Scorers(NamedTuple):
-    """These are the scorers of all the scenarios, each with the team of nodes that holds its scenario."""
+    def scan(self, pairs: np.ndarray, removed: Array, replaced: np.ndarray) -> np.ndarray:
+        """Return V = D Yᵀ and U = Y M Yᵀ as (scans, 2, n, n), with D = S[A, ·] − S[B, ·] and Y = DB.
 
-    teams: Teams
-    own: dict[int, ScenarioScorer]  # this team's, by scenario
-    noise: list[RowNoise]  # by scenario
-    rank: int  # the highest
+        `pairs` holds each scan's (n, 2) rows of S. Where there are `removed` commands, each scan is without its
+        `replaced` one. Any rank alone may call this.
+        """
+        xp = self._runtime.xp
+        scans, count, _ = pairs.shape
+        metric = self._metric.astype(self._dtype)
 
-    def each(self, work: Callable[[ScenarioScorer], Value]) -> list[Value]:
-        """Return what `work` gives in each scenario. Every rank must call this."""
-        return self.teams.map(lambda number: work(self.own[number]))
+        def of_some(span: slice) -> Array:
+            d = sum_rows(self._s, pairs[span].reshape(-1, 2), np.array([1.0, -1.0]), self._dtype)
+            y = (d @ self._rounded).reshape(-1, count, self.rank)
+            d = d.reshape(y.shape)
+            if len(removed):
+                f = removed[to_device(xp, replaced[span])].astype(self._dtype)
+                y += d @ f.transpose(0, 2, 1) @ f
+            return xp.stack([d @ y.transpose(0, 2, 1), y * metric @ y.transpose(0, 2, 1)], axis=1)
 
-
-def places_of(commands: list[np.ndarray]) -> list[slice]:
-    """Return the rows of each command among them all, stacked."""
-    return [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, commands)]).tolist())]
+        parts = in_batches(xp, of_some, scans, 16 * count * self.rank, -(-_ROWS // count))
+        return to_host(xp.concatenate([xp.empty((0, 2, count, count), self._dtype), *parts])).astype(np.float64)

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpc_erto.candidates.membership import Membership, is_free
-from hpc_erto.parallel.jit import helper, kernel, subroutine
-from hpc_erto.parallel.meter import METER
-from hpc_erto.parallel.simd import load, prefetch, splat, store
+from hpc_erto.compute.kernels.jit import helper, kernel, subroutine
+from hpc_erto.compute.kernels.simd import load, prefetch, splat, store
+from hpc_erto.compute.kernels.tables import Scoring
 from hpc_erto.search.pairs.links import link_variance
-from hpc_erto.search.scoring import Scoring
 
 PROBES = 32  # for each form; four times as many raise S_r by under half a percent
 _LANES = (0,) * 16  # electrodes whose vectors are interleaved
@@ -56,7 +55,7 @@ class _Workspace(NamedTuple):
 
 
 @helper
-def _draw(odds: ElectrodeOdds, work: _Workspace, a: int, b: int, throw: float) -> int:
+def _draw(odds: ElectrodeOdds, work: _Workspace, a: int, b: int, offset: float) -> int:
     """Take a dipole's potential electrodes, or a systematic sample of too many, and return their number."""
     count, total = 0, 0.0
     for x in range(len(odds.shares)):
@@ -67,7 +66,7 @@ def _draw(odds: ElectrodeOdds, work: _Workspace, a: int, b: int, throw: float) -
             count += 1
     if count <= odds.most:
         return count
-    scale, drawn, passed = odds.most / total, 0, throw
+    scale, drawn, passed = odds.most / total, 0, offset
     for _ in range(2):  # no chance can exceed 1, so the others grow by what those would have had
         total = 0.0
         for x in range(count):
@@ -184,14 +183,14 @@ def _start(probed: Probed, members: Membership, work: _Workspace, a: int, b: int
 @kernel
 def _walk(
     probed: Probed, odds: ElectrodeOdds, members: Membership, scoring: Scoring, work: _Workspace, dipoles: np.ndarray,
-    throws: np.ndarray, links: int, again: bool, scores: np.ndarray, visited: np.ndarray,
+    draws: np.ndarray, links: int, again: bool, scores: np.ndarray, visited: np.ndarray,
 ) -> None:  # fmt: skip
     for number in range(len(dipoles)):
         a, b, path = dipoles[number, 0], dipoles[number, 1], visited[number]
-        count, length = _draw(odds, work, a, b, throws[number, 0]), 0
+        count, length = _draw(odds, work, a, b, draws[number, 0]), 0
         for x in range(count):
             work.open[x] = scoring.penalty[scoring.status[work.electrodes[x]]]
-        start = int(throws[number, 1] * count)
+        start = int(draws[number, 1] * count)
         while length < len(path) - 1 and (again or not length):
             start = _start(probed, members, work, a, b, count, start)
             if start < 0:
@@ -221,12 +220,12 @@ def _walk(
 
 def walk(
     probed: Probed, odds: ElectrodeOdds, members: Membership, scoring: Scoring, dipoles: np.ndarray,
-    throws: np.ndarray, links: int, electrodes: int = 0,
+    draws: np.ndarray, links: int, electrodes: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """Return the rough score of a chain of so many links for each of the (n, 2) dipoles, and the electrodes visited.
 
     With a number of `electrodes`, further chains are walked until so many have been visited. Those are (n, any), and
-    end in −1 where a dipole has fewer. `throws` are (n, 2) random numbers between 0 and 1.
+    end in −1 where a dipole has fewer. `draws` are (n, 2) random numbers between 0 and 1.
     """
     scenarios, count = len(probed.products), len(odds.shares)
     groups = -(-min(odds.most, count) // _WIDTH)
@@ -236,6 +235,5 @@ def walk(
         single((scenarios, 2, most)), single((scenarios, 2, most)), single(most), single(2 * PROBES),
     )  # fmt: skip
     scores, visited = np.zeros(len(dipoles)), np.full((len(dipoles), max(electrodes, links + 1)), -1)
-    _walk(probed, odds, members, scoring, work, dipoles, throws, links, electrodes > 0, scores, visited)
-    METER.computed(10.0 * scenarios * PROBES * most * visited.size)
+    _walk(probed, odds, members, scoring, work, dipoles, draws, links, electrodes > 0, scores, visited)
     return scores, visited

@@ -6,185 +6,185 @@ few arrays have changed.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_erto.candidates.shard import Shard
 from hpc_erto.candidates.stability import Stability
-from hpc_erto.linalg.lapack import inverse_cholesky, times_lower
-from hpc_erto.parallel.ranked import RANKED, best, ranked_keys
-from hpc_erto.parallel.ranks import Ranks
-from hpc_erto.resolution.constraint import by_cell
-from hpc_erto.resolution.problem import ListedProblem
-from hpc_erto.resolution.subspace import Subspace
-from hpc_erto.search.engine import Engine, Rating, RoundSizes, Timer
+from hpc_erto.compute.arrays import Array, to_host
+from hpc_erto.compute.batches import each
+from hpc_erto.compute.kernels.tables import BANNED, Scoring, best_candidates, quadratic_forms
+from hpc_erto.compute.linalg import dense
+from hpc_erto.compute.mpi.ranked import RANKED, best, ranked_keys
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.compute.threads import Value
+from hpc_erto.estimation.constraint import by_cell, too_little_damping
+from hpc_erto.estimation.problem import ListedProblem
+from hpc_erto.estimation.subspace import Subspace
+from hpc_erto.search.engine import Engine, Rating, RoundSizes
 from hpc_erto.search.goal import Budget
-from hpc_erto.search.pool import Pool, PoolTables
-from hpc_erto.search.scoring import BANNED, Scoring
-from hpc_erto.search.state import State
-from hpc_erto.search.tables.cpu import MakeTables
+from hpc_erto.search.pool import Pool
 from hpc_erto.search.tables.normals import DesignNormals
+from hpc_erto.search.tables.pair_tables import PairTables
 from hpc_erto.search.tables.rounds import table_round_sizes
-from hpc_erto.search.woodbury import update_directions
+from hpc_erto.search.woodbury import LARGEST_FACTOR, update_directions
 from hpc_erto.survey.arrays import array_keys, distinct, from_keys, stack, to_keys
 
-_MOST_UPDATES = 15  # in a row; this bounds the drift, and the tables that a resumed run retraces
+_MOST_UPDATES = 15  # in a row, which bounds the drift
 
 
-def build_flops(blocks: int, rows: float, rank: float) -> float:
-    """Return the flops of building the tables anew."""
-    return blocks * rows * rank * (2 * rows + 3 * rank)
+class _Factorised(NamedTuple):
+    """A design with each block's L⁻¹, for B = L⁻ᵀL⁻¹, and its L⁻¹ M L⁻ᵀ."""
 
-
-def update_flops(blocks: int, rows: float, rank: float, changes: int) -> float:
-    """Return the flops of updating the tables for so many arrays that join or leave."""
-    return blocks * rows * changes * (3 * rows + 4 * rank)
+    arrays: np.ndarray
+    amounts: np.ndarray  # the times that each is measured, images counted
+    factors: list[Array]
+    metrics: list[Array]
+    quality: float
 
 
 class TableEngine(Engine):
-    """This engine scores every listed candidate from a few entries of the pair tables."""
+    """The engine that scores every listed candidate from a few entries of the pair tables."""
 
+    name = "tables"
     problem: ListedProblem
+    _design: _Factorised
 
-    def __init__(
-        self, ranks: Ranks, problem: ListedProblem, subspace: Subspace, make_tables: MakeTables, timer: Timer
-    ) -> None:
-        super().__init__(ranks, problem, timer)
-        self.subspace, self._all_candidates = subspace, problem.shard
+    def __init__(self, problem: ListedProblem, subspace: Subspace, runtime: Runtime) -> None:
+        super().__init__(problem, runtime)
+        self.xp = runtime.xp
+        self.subspace = subspace
         self.sensitivities = subspace.sensitivities
-        self.tables = make_tables(ranks, self.sensitivities.blocks, self.sensitivities.index, self.sensitivities.noise)
+        self.tables = PairTables(self.sensitivities, runtime)
         self.rank = self.sensitivities.blocks.shape[2]
         self.rows = len(self.sensitivities.index.row_start)
-        self._squares = [ranks.shared((self.blocks, self.rank, self.rank)) for _ in range(5)]
-        self.objective, self._factors, self._metrics, self._tabled_factors, self._tabled_metrics = self._squares
-        self._each_block(self.objective, lambda block: subspace.metric(block, problem.weights))
+        self.objective = self.each_block(lambda block: subspace.metric(block, problem.weights))
+        self._whole = sum(float(self.xp.trace(metric)) for metric in self.objective)
+        self._all_candidates = problem.shard
         self._normals = DesignNormals(self.sensitivities)
-        self._factorised: tuple[bytes, float] | None = None
-        self._design: np.ndarray | None = None  # the factorised one, unless it has shares
-        self.trail: list[np.ndarray] = []  # the design that the tables were built for, then those they were updated to
+        self._tabled: _Factorised | None = None  # the design of the tables, if they can be updated from it
+        self._updates = 0
+
+    def each_block(self, work: Callable[[int], Value]) -> list[Value]:
+        """Deal out the symmetry blocks, and give every rank all the values."""
+        return self.ranks.map(work, range(self.blocks), self.xp)
 
     def keep_to(self, stability: Stability) -> None:
         super().keep_to(stability)
-        self.problem = replace(self.problem, shard=stability.part_of(self._all_candidates, self.ranks.threads))
+        self.problem = replace(self.problem, shard=stability.part_of(self._all_candidates))
 
     def round_sizes(self, budget: Budget) -> RoundSizes:
         return table_round_sizes(self.blocks, self.rows, self.rank, self.problem.candidates, budget)
 
     def _rate(self, arrays: np.ndarray, repeats: float) -> Rating:
-        leaders, damping = distinct(self.symmetry.lead(arrays)), self.problem.constraint.damping
+        leaders = distinct(self.symmetry.lead(arrays))
         amounts = repeats * self.symmetry.images(leaders)
+        damping = self.problem.constraint.damping
 
-        def resolved(block: int) -> list[float]:
+        def unresolved(block: int) -> np.ndarray:
             factor = self.inverse_factor(DesignNormals(self.sensitivities).of(leaders, amounts, block))
-            metric = self.objective[block]
-            unresolved = np.vdot(factor, times_lower(metric, factor, transposed=True).T), np.vdot(factor, factor)
-            return [np.trace(metric) - damping * unresolved[0], self.rank - damping * unresolved[1]]
+            weighted = dense.lower_times(factor, self.objective[block])
+            return damping * to_host(self.xp.stack([(factor * weighted).sum(), (factor * factor).sum()]))
 
-        quality, trace = np.sum(self.ranks.map(resolved, range(self.blocks)), axis=0).tolist()
-        return Rating(quality, trace / self.symmetry.cells.shape[1])
+        of_quality, of_trace = np.sum(self.each_block(unresolved), axis=0).tolist()
+        return Rating(self._whole - of_quality, (self.blocks * self.rank - of_trace) / self.symmetry.cells.shape[1])
 
     def prepare_scoring(self) -> None:
         self.build_tables()
 
-    def pooled(self, arrays: np.ndarray) -> list[PoolTables]:
+    def pooled(self, arrays: np.ndarray) -> Pool:
         rows = self.sensitivities
-        variances = rows.noise.deviations(arrays) ** 2
-        return [
-            PoolTables(arrays, self.symmetry.images(arrays), variances, rows.codes(arrays), rows.index, self.tables)
-        ]
+        variances = rows.noise.deviations(arrays)[None] ** 2
+        return Pool(arrays, self.symmetry, self.tables.packed[None], rows.index, rows.codes(arrays), variances)
 
     def losses(self, members: np.ndarray) -> np.ndarray:
-        pooled = self.pooled(members)
-        return self.ranks.on_root(lambda: -Pool(pooled, len(members), 0, self.work).changes)
+        return self.ranks.on_root(self.pooled(members).losses)
+
+    def slopes(self, arrays: np.ndarray) -> np.ndarray:
+        """Return cᵀUc / σ² of some arrays, which is the derivative of S_r by the share with which each is measured."""
+        forms = quadratic_forms(self.tables.packed, self.sensitivities.index, self.sensitivities.codes(arrays))
+        return to_host(forms[:, 1].sum(axis=1)) / self.sensitivities.noise.deviations(arrays) ** 2
 
     def droppable(self, members: np.ndarray) -> np.ndarray:
         return np.ones(len(members), bool)
 
-    def remembered(self, state: State) -> State:
-        return state.with_trail(self.trail)
+    def inverse_factor(self, normal: Array) -> Array:
+        """Return L⁻¹ for LLᵀ = normal + λI. This overwrites `normal`."""
+        damping = self.problem.constraint.damping
+        try:
+            return dense.invert_lower(dense.cholesky(dense.plus_diagonal(normal, damping)))
+        except np.linalg.LinAlgError:
+            raise too_little_damping(damping) from None
 
-    def _each_block(self, shared: np.ndarray, work: Callable[[int], np.ndarray]) -> None:
-        self.ranks.fill(lambda block: np.copyto(shared[block], work(block)), range(self.blocks), shared.__getitem__)
-
-    def inverse_factor(self, normal: np.ndarray) -> np.ndarray:
-        """Return L⁻¹ for LLᵀ = normal + λI, in the place of `normal`."""
-        normal[np.diag_indices(self.rank)] += self.problem.constraint.damping
-        return inverse_cholesky(normal)
-
-    def whiten(self, factor: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    def whiten(self, factor: Array, metric: Array) -> Array:
         """Return λ L⁻¹ W̃ L⁻ᵀ for the `factor` L⁻¹ and the `metric` W̃."""
-        half = times_lower(metric, factor, transposed=True)
-        return self.problem.constraint.damping * times_lower(half.T, factor, transposed=True)
+        return self.problem.constraint.damping * dense.lower_times(factor, dense.lower_times(factor, metric).T)
 
     def factorise(self, arrays: np.ndarray, shares: np.ndarray | None = None) -> float:
         """Factorise a design, whose arrays may be present only in `shares` from 0 to 1, and return its S_r."""
         amounts = self.symmetry.images(arrays) * (1.0 if shares is None else shares)
-        design = arrays.tobytes() + amounts.tobytes()
-        self._design = arrays if shares is None else None
-        if self._factorised is None or self._factorised[0] != design:
-            with self.timer("factorisation"):
-                normal = partial(self._normals.of, arrays, amounts)
-                self._each_block(self._factors, lambda block: self.inverse_factor(normal(block)))
-                self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], self.objective[block]))
-                self._factorised = design, float(np.einsum("bii->", self.objective) - np.einsum("bii->", self._metrics))
-        return self._factorised[1]
+        last = getattr(self, "_design", None)
+        if last and np.array_equal(last.arrays, arrays) and np.array_equal(last.amounts, amounts):
+            return last.quality
+
+        def in_block(block: int) -> tuple[Array, Array]:
+            factor = self.inverse_factor(self._normals.of(arrays, amounts, block))
+            return factor, self.whiten(factor, self.objective[block])
+
+        with self.timer("factorisation"):
+            factors, metrics = map(list, zip(*self.each_block(in_block), strict=True))
+            quality = self._whole - float(sum(map(self.xp.trace, metrics)))
+        self._design = _Factorised(arrays.copy(), amounts, factors, metrics, quality)
+        return quality
 
     def resolution(self) -> np.ndarray:
         """Return R_jj of the factorised design for each cell, as far as the subspace sees it."""
-        damping, right, left = self.problem.constraint.damping, self.subspace.right, self.subspace.left
 
-        def diagonal(block: int) -> np.ndarray:
-            factor = self._factors[block]
-            resolved = np.eye(self.rank) - damping * factor.T @ factor
-            return np.einsum("ji,ji->j", right[block] @ resolved, left[block])
+        def diagonal(block: int) -> Array:
+            factor = self._design.factors[block]
+            resolved = dense.plus_diagonal(-self.problem.constraint.damping * factor.T @ factor, 1.0)
+            return (self.subspace.right[block] @ resolved * self.subspace.left[block]).sum(axis=1)
 
-        return by_cell(self.symmetry, np.array(self.ranks.map(diagonal, range(self.blocks))))
+        return by_cell(self.symmetry, to_host(self.xp.stack(self.each_block(diagonal))))
 
     def build_tables(self, weights: np.ndarray | None = None) -> None:
         """Bring the tables to the factorised design, with the problem's weights by cell or with others."""
+        design = self._design
+        plain = weights is None and np.array_equal(design.amounts, self.symmetry.images(design.arrays))
         with self.timer("tables"):
             if weights is not None:
-                self._factorised = self._design = None
-                metric = self.subspace.metric
-                self._each_block(self._metrics, lambda block: self.whiten(self._factors[block], metric(block, weights)))
-            if self._design is None or not self._update_tables(self._design):
-                self.tables.build(self._factors, self._metrics)
-                self.trail = []
-                self.work["table_flops"] += build_flops(self.blocks, self.rows, self.rank)
-            if self._design is not None:
-                self.trail.append(self._design)
-                self._each_block(self._tabled_factors, self._factors.__getitem__)
-                self._each_block(self._tabled_metrics, self._metrics.__getitem__)
+                metrics = self.each_block(lambda n: self.whiten(design.factors[n], self.subspace.metric(n, weights)))
+                design = design._replace(metrics=metrics)
+            if not (plain and self._update_tables(design.arrays)):
+                self.tables.build(design.factors, design.metrics)
+                self._updates = 0
+        self._tabled = design if plain else None
 
     def _update_tables(self, design: np.ndarray) -> bool:
         """Update the tables to the design, unless new ones are cheaper or much more accurate."""
-        if not 0 < len(self.trail) <= _MOST_UPDATES:
+        tabled = self._tabled
+        if tabled is None or self._updates >= _MOST_UPDATES:
             return False
-        before, after = array_keys(self.trail[-1]), array_keys(design)
-        left, joined = self.trail[-1][~np.isin(before, after)], design[~np.isin(after, before)]
-        arrays, signs = stack([left, joined]), np.repeat([-1.0, 1.0], [len(left), len(joined)])
+        before = array_keys(tabled.arrays)
+        after = array_keys(design)
+        left = tabled.arrays[~np.isin(before, after)]
+        joined = design[~np.isin(after, before)]
+        arrays = stack([left, joined])
+        signs = np.repeat([-1.0, 1.0], [len(left), len(joined)])
         if not 0 < 2 * len(arrays) <= self.rank:
             return not len(arrays)
 
-        def work(block: int) -> np.ndarray:
+        def in_block(block: int) -> tuple[Array, Array]:
             rows = self.sensitivities.rows(arrays, block, self.symmetry.images(arrays))
-            return update_directions(rows, signs, self._tabled_factors[block], self._tabled_metrics[block])
+            return update_directions(rows, signs, tabled.factors[block], tabled.metrics[block])
 
-        directions = self.ranks.shared((self.blocks, self.rank, 2 * len(arrays)))
-        self._each_block(directions, work)
-        if accurate := not np.isnan(directions[:, 0, 0]).any():
-            self.tables.update(directions, signs)
-            self.work["table_flops"] += update_flops(self.blocks, self.rows, self.rank, len(arrays))
-        self.ranks.release(directions)
+        directions, by_block = zip(*self.each_block(in_block), strict=True)
+        factors = to_host(self.xp.stack(by_block))
+        if accurate := bool(factors.min() >= 1 / LARGEST_FACTOR and factors.max() <= LARGEST_FACTOR):
+            self.tables.update(list(directions), signs)
+            self._updates += 1
         return accurate
-
-    def resume(self, state: State, scoring: Scoring) -> None:
-        for step, design in enumerate(state.trail_designs()):
-            self.factorise(design)
-            self.build_tables()
-            if not step:
-                self.top(scoring, 256, design)  # a GPU checks its first scores from new tables
 
     def top(
         self, scoring: Scoring, count: int, taken: np.ndarray, shard: Shard | None = None
@@ -192,7 +192,9 @@ class TableEngine(Engine):
         """Return the best candidates of all ranks that are not `taken`, best first, and their scores."""
         with self.timer("scoring"):
             self.work["scoring_passes"] += 1
-            ranked = self.tables.top(shard or self.problem.shard, scoring, count + len(taken))
+            shard = shard or self.problem.shard
+            tables = self.tables.packed, self.sensitivities.index, self.sensitivities.noise
+            ranked = best_candidates(*tables, scoring, shard.heads, shard.masks, count + len(taken))
             return self._merge(ranked, count, taken)
 
     def top_by(
@@ -206,7 +208,7 @@ class TableEngine(Engine):
             return best(ranked_keys(scores, to_keys(arrays))[~np.isnan(scores)], count + len(taken))
 
         with self.timer("scoring"):
-            parts = self.ranks.threads.map(rank, self.problem.shard.parts(512))
+            parts = each(self.xp, rank, self.problem.shard.parts(512))
             return self._merge(best(np.concatenate([np.empty(0, RANKED), *parts]), count + len(taken)), count, taken)[0]
 
     def _merge(self, ranked: np.ndarray, count: int, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -214,11 +216,3 @@ class TableEngine(Engine):
         ranked = self.ranks.best(ranked, count + len(taken))
         ranked = ranked[~np.isin(ranked["key"], array_keys(taken))][:count]
         return from_keys(ranked["key"]), ranked["score"]
-
-    def release(self) -> None:
-        """Free the tables; the subspace stays its maker's."""
-        self.tables.release()
-        for array in self._squares:
-            self.ranks.release(array)
-        del self._normals
-        del self._squares, self.objective, self._factors, self._metrics, self._tabled_factors, self._tabled_metrics

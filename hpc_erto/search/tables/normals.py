@@ -4,17 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.parallel.meter import METER
-from hpc_erto.parallel.threads import spans
-from hpc_erto.resolution.sensitivities import Sensitivities
+from hpc_erto.compute.arrays import Array
+from hpc_erto.compute.batches import spans
+from hpc_erto.compute.linalg import dense
+from hpc_erto.estimation.sensitivities import Sensitivities
 
 _PART = 512  # arrays in one product
-
-
-def normal_matrix(rows: np.ndarray) -> np.ndarray:
-    """Return GᵀG for some rows of G."""
-    METER.computed(rows.size * rows.shape[1])
-    return rows.T @ rows
 
 
 class _Start(NamedTuple):
@@ -22,7 +17,7 @@ class _Start(NamedTuple):
 
     arrays: np.ndarray
     amounts: np.ndarray
-    normal: np.ndarray
+    normal: Array
 
     def begins(self, arrays: np.ndarray, amounts: np.ndarray) -> bool:
         """Return whether another design starts in the same way."""
@@ -31,25 +26,26 @@ class _Start(NamedTuple):
 
 
 class DesignNormals:
-    """This sums designs in parts of a fixed length, so their digits do not depend on the designs before them."""
+    """The sums of one design after another, in parts of a fixed length."""
 
     def __init__(self, sensitivities: Sensitivities) -> None:
         self._sensitivities = sensitivities
         self._starts: dict[int, _Start] = {}  # by block
 
-    def _gram(self, arrays: np.ndarray, amounts: np.ndarray, block: int) -> np.ndarray:
-        return normal_matrix(self._sensitivities.rows(arrays, block, amounts))
+    def _rows(self, arrays: np.ndarray, amounts: np.ndarray, span: slice, block: int) -> Array:
+        return self._sensitivities.rows(arrays[span], block, amounts[span])
 
-    def of(self, arrays: np.ndarray, amounts: np.ndarray, block: int) -> np.ndarray:
+    def of(self, arrays: np.ndarray, amounts: np.ndarray, block: int) -> Array:
         """Return one block of A, for (n, 4) arrays that are each measured `amounts` times, images counted."""
         whole = len(arrays) // _PART * _PART
-        last = self._gram(arrays[whole:], amounts[whole:], block)
+        normal = dense.gram(self._rows(arrays, amounts, slice(whole, None), block))
         if not whole:
-            return last
+            return normal
         start = self._starts.get(block)
         if start is None or not start.begins(arrays, amounts):
-            start = _Start(arrays[:0], amounts[:0], np.zeros_like(last))
-        for span in spans(whole, _PART)[len(start.arrays) // _PART :]:
-            np.add(start.normal, self._gram(arrays[span], amounts[span], block), out=start.normal)
+            start = _Start(arrays[:0], amounts[:0], 0 * normal)
+        for span in spans(slice(len(start.arrays), whole), _PART):
+            dense.add_gram(start.normal, self._rows(arrays, amounts, span, block))
         self._starts[block] = _Start(arrays[:whole].copy(), amounts[:whole].copy(), start.normal)
-        return np.add(start.normal, last, out=last)
+        normal += start.normal
+        return normal

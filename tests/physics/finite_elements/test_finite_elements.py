@@ -3,18 +3,17 @@ import numpy as np
 import pytest
 import skfem
 from exact_grounds import FAR_REMOTES, finite, pole_arrays, two_layers
-from support import four_terms, from_file, grid, ground_of, jacobian, line, merged, response_of, site_of
+from support import four_terms, from_file, grid, ground_of, jacobian, line, merged, response_of, running, site_of
 
 from hpc_erto import InputError
 from hpc_erto.candidates.families import shard_tasks
-from hpc_erto.linalg.solvers import Solver
-from hpc_erto.parallel.ranks import Ranks
+from hpc_erto.compute.stage_store import StageStore
 from hpc_erto.physics import halfspace
 from hpc_erto.physics.finite_elements import meshing
 from hpc_erto.physics.finite_elements.boundary import skfem_mesh
 from hpc_erto.physics.finite_elements.integration import Integrator
-from hpc_erto.physics.finite_elements.potentials import Space, solve_potentials
-from hpc_erto.runtime.stage_store import StageStore
+from hpc_erto.physics.finite_elements.potentials import solve_potentials
+from hpc_erto.physics.finite_elements.space import Space
 
 FORCED = {"ground": {"physics": "finite-element"}}
 HOLES = {"boreholes": [{"x": 0.0, "count": 5}, {"x": 4.0, "count": 5}]}
@@ -123,11 +122,9 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
     rows, space = jacobian(ground_of(site).cells, response, arrays), Space(mesh, np.full(len(mesh.sources), np.nan))
     changes = np.random.default_rng(0).choice([-1e-3, 1e-3], mesh.cells.max() + 2)
     changes[ground_of(site).cells.count :] = 0.0  # outside the model
-    with Ranks().working() as ranks:
+    with running() as runtime:
         solved = [
-            solve_potentials(
-                ranks, Solver(ranks), space, np.exp(-sign * changes[mesh.cells]) / mesh.resistivities, StageStore()
-            )
+            solve_potentials(space, np.exp(-sign * changes[mesh.cells]) / mesh.resistivities, runtime, StageStore())
             for sign in (1, -1, 0)
         ]
     up, down = (four_terms(potentials.resistances, arrays) for potentials in solved[:2])
@@ -136,8 +133,9 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
         np.abs(np.log(up / down) / 2 - rows @ changes[: ground_of(site).cells.count])
         < 0.02e-3 * np.linalg.norm(rows, axis=1) * 3
     ).all()
-    whole = Integrator(space, 1 / mesh.resistivities, solved[2].secondary).table(np.arange(len(mesh.elements)))
-    assert four_terms(whole, arrays) / four_terms(response.resistances, arrays) == pytest.approx(1, abs=0.02)
+    whole = np.zeros((1, *response.resistances.shape))
+    Integrator(space, 1 / mesh.resistivities, solved[2].secondary, np).tables([np.arange(len(mesh.elements))], whole)
+    assert four_terms(whole[0], arrays) / four_terms(response.resistances, arrays) == pytest.approx(1, abs=0.02)
     assert jacobian(ground_of(site).cells, response, arrays[:, [2, 3, 0, 1]]) == pytest.approx(rows, abs=1e-9)
 
 

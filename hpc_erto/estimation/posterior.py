@@ -1,0 +1,223 @@
+"""The posterior of linear theory, by the readings or by the unknowns, whichever is the cheaper.
+
+With the Jacobian G, the unknowns' covariance C and the readings' noise N, the data have the covariance
+
+    K = G C Gᵀ + N
+
+and data y give the estimate C Gᵀ K⁻¹ y, whose covariance is P = C − C Gᵀ K⁻¹ G C = (Gᵀ N⁻¹ G + C⁻¹)⁻¹ (Tarantola 2005,
+chapter 3). Every rank must call each method. Vectors are on the host, and matrices on the device.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpc_erto.compute.arrays import Array, to_device, to_host
+from hpc_erto.compute.batches import batch_size, in_batches, spans
+from hpc_erto.compute.kernels.gathering import sparse_times
+from hpc_erto.compute.linalg import dense
+from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.prior import Covariance
+
+DRAWS = 24  # that estimate a trace; they add a fifth to the error that the data leave in a noise or a prior
+MANY_READINGS = 1.5  # for each unknown; from here on the space of the unknowns is the cheaper
+_ROWS = 2048  # the fewest of G that are formed at a time
+
+
+def normal_matrix(rows_of: Callable[[slice], Array], shape: tuple[int, int], dtype: type, runtime: Runtime) -> Array:
+    """Return GᵀG for a G of this shape, whose rows are formed a span at a time. Each rank sums its share of them."""
+    readings, unknowns = shape
+    normal = runtime.xp.zeros((unknowns, unknowns), dtype)
+    for span in spans(runtime.ranks.share(readings), batch_size(runtime.xp, 8 * unknowns, _ROWS)):
+        dense.add_gram(normal, rows_of(span))
+    return runtime.ranks.sum(normal)
+
+
+class Posterior(ABC):
+    """G and C. The other methods are for the noise that `weigh` was last given."""
+
+    def __init__(self, jacobian: Array, covariance: Covariance, runtime: Runtime) -> None:
+        """`jacobian` is Gᵀ, as (unknowns, readings)."""
+        self.jacobian = jacobian
+        self.covariance = covariance
+        self.runtime = runtime
+        self.precisions = np.empty(0)  # the diagonal of K⁻¹
+        self._factor: Array = None  # L⁻¹, for the system's LLᵀ
+
+    @abstractmethod
+    def weigh(self, variances: np.ndarray) -> None:
+        """Factorise the system for these variances of the readings."""
+
+    @abstractmethod
+    def _solve(self, data: Array) -> Array: ...
+
+    @abstractmethod
+    def draws(self) -> np.ndarray:
+        """Return (readings, DRAWS) seeded normal draws whose covariance is K⁻¹."""
+
+    @abstractmethod
+    def variances(self, averaging: Any) -> np.ndarray:
+        """Return the diagonal of A P Aᵀ, for a sparse A each of whose rows takes the mean of a run of unknowns."""
+
+    def _put(self, values: np.ndarray) -> Array:
+        return to_device(self.runtime.xp, values)
+
+    def _product(self, left: Array, right: Array) -> Array:
+        """Return left · right, of which each rank finds some rows."""
+        return self.runtime.ranks.stack(left[self.runtime.ranks.share(len(left))] @ right, len(left))
+
+    def _times_inverse(self, columns: Array) -> Array:
+        if columns.shape[1] == 1:
+            return self._factor.T @ (self._factor @ columns)
+        return dense.lower_times(self._factor, dense.lower_times(self._factor, columns), transposed=True)
+
+    def solve(self, data: np.ndarray) -> np.ndarray:
+        """Return K⁻¹ · data, for (readings, any) data."""
+        return to_host(self._solve(self._put(data)))
+
+    def response(self, change: np.ndarray) -> np.ndarray:
+        """Return G · change, by reading."""
+        return to_host(self._put(change) @ self.jacobian)
+
+    def estimate(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the unknowns' estimate C Gᵀ K⁻¹ y from the data y, and C⁻¹ times it."""
+        gradient = self.jacobian @ self._solve(self._put(data[:, None]))
+        return to_host(self.covariance.times(gradient, self.runtime))[:, 0], to_host(gradient)[:, 0]
+
+    def misses(self, data: np.ndarray) -> np.ndarray:
+        """Return how far each reading of the data y is from what all the others predict.
+
+        miss_i = (K⁻¹ y)_i / (K⁻¹)_ii      with the variance 1 / (K⁻¹)_ii
+        """
+        return self.solve(data[:, None])[:, 0] / self.precisions
+
+    def within(self, basis: Array) -> Array:
+        """Return TᵀPT for an (unknowns, any) basis T."""
+        spread = self.covariance.times(basis, self.runtime)
+        common = self._product(self.jacobian.T, spread)
+        return self._product(basis.T, spread) - self._product(common.T, self._solve(common))
+
+    def signal_slopes(self, data: np.ndarray, last: int) -> np.ndarray:
+        """Return ∂(G C Gᵀ) / ∂ ln size · data as (4, readings, any).
+
+        The sizes are those of `Covariance.slopes_times`, and then the deviation of so many `last` unknowns.
+        """
+        gradients = self._product(self.jacobian, self._put(data))
+        placed = len(self.covariance.places)
+        slopes = self.covariance.slopes_times(gradients, self.runtime).reshape(placed, -1)
+        of_ground = to_host(self._product(self.jacobian[:placed].T, slopes)).reshape(len(data), 3, -1)
+        rest = slice(len(gradients) - last, len(gradients))
+        of_last = self.jacobian[rest].T @ (self._put(2 * self.covariance.variances[rest, None]) * gradients[rest])
+        return np.concatenate([of_ground.transpose(1, 0, 2), to_host(of_last)[None]])
+
+
+class ByReadings(Posterior):
+    """The posterior from a factor of K itself."""
+
+    def __init__(self, jacobian: Array, covariance: Covariance, runtime: Runtime) -> None:
+        super().__init__(jacobian, covariance, runtime)
+        self._signal = covariance.form(jacobian, runtime)
+
+    def weigh(self, variances: np.ndarray) -> None:
+        self._factor = None
+        self._factor = dense.invert_lower(
+            self.runtime.solver.cholesky(dense.plus_diagonal(self._signal.copy(), variances))
+        )
+        self.precisions = to_host(dense.squared_norms(self._factor))
+
+    def _solve(self, data: Array) -> Array:
+        return self._times_inverse(data)
+
+    def draws(self) -> np.ndarray:
+        return to_host(self._factor.T @ self._put(np.random.default_rng(0).standard_normal((len(self._factor), DRAWS))))
+
+    def variances(self, averaging: Any) -> np.ndarray:
+        xp = self.runtime.xp
+        placed = len(self.covariance.places)
+
+        def left(rows: slice) -> np.ndarray:
+            run = slice(averaging[rows].indices.min(), averaging[rows].indices.max() + 1)
+            means = averaging[rows, run]
+            spread = sparse_times(means, self.covariance.between(xp, run, slice(None)))
+            before = (spread[:, run] * self._put(means.toarray())).sum(axis=1)
+            return to_host(
+                before - dense.squared_norms(dense.lower_times(self._factor, (spread @ self.jacobian[:placed]).T))
+            )
+
+        count = averaging.shape[0]
+        own = in_batches(xp, left, self.runtime.ranks.share(count), 64 * placed, 128)
+        return self.runtime.ranks.stack(np.concatenate([[], *own]), count).clip(0)
+
+    def variances_without(self, losses: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the diagonal of P without each set of readings in `losses`, which are masks by reading.
+
+        Losing the readings L adds X_Lᵀ (K⁻¹)_LL⁻¹ X_L to P, with X = K⁻¹ G C. So one inverse serves all the losses.
+        """
+        spread = self.covariance.times(self.jacobian, self.runtime).T
+        inverse = dense.mirrored(dense.gram(self._factor))
+        solved = inverse @ spread
+        variances = self.covariance.variances - to_host((solved * spread).sum(axis=0))
+
+        def without(lost: np.ndarray) -> np.ndarray:
+            rows = self._put(np.flatnonzero(lost))
+            if not len(rows):
+                return variances
+            factor = dense.cholesky(inverse[rows[:, None], rows])
+            return variances + to_host(dense.squared_norms(dense.solve_lower(factor, solved[rows])))
+
+        return self.runtime.ranks.map(without, losses, self.runtime.xp)
+
+
+class ByUnknowns(Posterior):
+    """The posterior from a factor of P⁻¹, with K⁻¹ = N⁻¹ − N⁻¹ G P Gᵀ N⁻¹."""
+
+    def __init__(self, jacobian: Array, covariance: Covariance, runtime: Runtime) -> None:
+        super().__init__(jacobian, covariance, runtime)
+        factor = runtime.solver.cholesky(covariance.dense(runtime.xp))
+        drawn = self._put(np.random.default_rng(1).standard_normal((len(jacobian), DRAWS)))
+        self._drawn = dense.solve_lower(factor, drawn, transposed=True)  # of covariance C⁻¹
+        self._precision = dense.inverse_of(factor)
+        self._weights: Array = None
+
+    def weigh(self, variances: np.ndarray) -> None:
+        xp = self.runtime.xp
+        ranks = self.runtime.ranks
+        self._factor = None
+        self._weights = self._put(1 / variances[:, None])
+        roots = xp.sqrt(self._weights)
+        system = normal_matrix(
+            lambda rows: roots[rows] * self.jacobian.T[rows], self.jacobian.T.shape, np.float64, self.runtime
+        )
+        system += self._precision
+        self._factor = dense.invert_lower(self.runtime.solver.cholesky(system))
+        parts = spans(ranks.share(len(variances)), batch_size(xp, 8 * len(system), _ROWS))
+        own = [to_host(dense.squared_norms(dense.lower_times(self._factor, self.jacobian[:, part]))) for part in parts]
+        explained = ranks.stack(np.concatenate([[], *own]), len(variances))
+        self.precisions = (1 - explained / variances).clip(1e-9) / variances
+
+    def _explained(self, gradients: Array) -> Array:
+        return self._weights * self._product(self.jacobian.T, self._times_inverse(gradients))
+
+    def _solve(self, data: Array) -> Array:
+        return self._weights * data - self._explained(self._product(self.jacobian, self._weights * data))
+
+    def draws(self) -> np.ndarray:
+        drawn = self._weights**0.5 * self._put(np.random.default_rng(0).standard_normal((len(self._weights), DRAWS)))
+        return to_host(drawn - self._explained(self._product(self.jacobian, drawn) + self._drawn))
+
+    def variances(self, averaging: Any) -> np.ndarray:
+        def left(rows: slice) -> np.ndarray:
+            return to_host(dense.squared_norms(sparse_times(averaging, self._factor[rows, : averaging.shape[1]].T).T))
+
+        own = in_batches(
+            self.runtime.xp, left, self.runtime.ranks.share(len(self._factor)), 16 * len(self._factor), 256
+        )
+        return self.runtime.ranks.sum(sum(own, np.zeros(averaging.shape[0])))
+
+
+def posterior_of(jacobian: Array, covariance: Covariance, runtime: Runtime) -> Posterior:
+    """Return the posterior for an (unknowns, readings) Gᵀ, in the cheaper of its two forms."""
+    unknowns, readings = jacobian.shape
+    return (ByUnknowns if readings > MANY_READINGS * unknowns else ByReadings)(jacobian, covariance, runtime)
