@@ -46,8 +46,9 @@ def _outclassed(rivals: Rivals, study: Study, engine: Engine) -> dict[str, Ratin
         return {}
     least = engine.quality(rivals.best.survey.arrays) - _CLOSE_RIVAL
     surveys = {kind: rival.survey.arrays for kind, rival in rivals.by_kind.items()}
-    ratings = {kind: engine.rating(arrays) for kind, arrays in surveys.items() if engine.symmetry.keeps(arrays)}
-    return {kind: rating for kind, rating in ratings.items() if rating.quality < least}
+    surveys = {kind: arrays for kind, arrays in surveys.items() if engine.symmetry.keeps(arrays)}
+    ratings = zip(surveys, engine.ratings(list(surveys.values())), strict=True)
+    return {kind: rating for kind, rating in ratings if rating.quality < least}
 
 
 def compare(

@@ -64,11 +64,13 @@ def exact_rivals(recipes: Recipes, size: int, studies: list[Study], runtime: Run
 def _standing(selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime) -> tuple[Rivals, bool]:
     """Return a design's rivals, and whether it loses to the best. A close contest is settled by the exact figures."""
     engine = selection.search.engine
-    rivals = find_rivals(recipes, selection.budget, lambda surveys: [engine.quality(one.arrays) for one in surveys])
-    if (
-        not rivals.best
-        or engine.quality(selection.sequence.arrays) > engine.quality(rivals.best.survey.arrays) + _CLOSE
-    ):
+    designed = selection.sequence.arrays
+
+    def beside_design(surveys: list[Sequence]) -> list[float]:
+        return engine.qualities([designed, *(survey.arrays for survey in surveys)])[1:]
+
+    rivals = find_rivals(recipes, selection.budget, beside_design)
+    if not rivals.best or engine.quality(designed) > engine.quality(rivals.best.survey.arrays) + _CLOSE:
         return rivals, False
     exactly = partial(merits, studies, recipes.goal.objective, runtime)
     rivals = find_rivals(recipes, selection.budget, exactly)
@@ -169,7 +171,7 @@ def parity(rivals: Rivals, design: Sequence, engine: Engine) -> Parity | None:
         return min(filter(None, (_by_repeats(recipes, recipe, wanted, engine) for recipe in tried)), default=None)
     shortest = min(size for _, size in sizes)
     others = [recipe for recipe in recipes.all if not recipe.fullest and recipe is not best]
-    qualities = [engine.quality(recipes.survey(recipe, shortest).arrays) for recipe in others]
+    qualities = engine.qualities([recipes.survey(recipe, shortest).arrays for recipe in others])
     if max(qualities, default=-np.inf) > wanted:
         other = others[int(np.argmax(qualities))]
         sizes.append((other, level(other, most=shortest) or shortest))

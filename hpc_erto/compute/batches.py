@@ -1,6 +1,7 @@
 """Work in batches: small ones that stay in a core's cache on the host's threads, and large ones in turn on a GPU."""
 
 from collections.abc import Callable, Iterable
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -15,6 +16,11 @@ def spans(items: int | slice, size: int) -> list[slice]:
     """Return consecutive slices of at most `size` that cover so many items, or a slice of them."""
     items = items if isinstance(items, slice) else slice(0, items)
     return [slice(start, min(start + size, items.stop)) for start in range(items.start, items.stop, size)]
+
+
+def spans_of(sizes: Iterable[int]) -> list[slice]:
+    """Return the rows that parts of these sizes take when they are stacked."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def length(span: slice) -> int:

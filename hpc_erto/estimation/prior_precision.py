@@ -50,6 +50,21 @@ def _inverted(prior: Prior, symmetry: Symmetry, dtype: type, block: int, runtime
     return inverse
 
 
+def _inverted_blocks(prior: Prior, mirrors: Symmetry, dtype: type, runtime: Runtime) -> list[Array]:
+    """Return `_inverted` whole for every block. Each is a factorisation of its own, so they go to different ranks."""
+
+    def in_block(block: int, team: Runtime) -> Array | None:
+        try:
+            return dense.mirrored(_inverted(prior, mirrors, dtype, block, team))
+        except np.linalg.LinAlgError:
+            return None
+
+    blocks = runtime.on_teams(in_block, list(range(mirrors.order)))
+    if any(block is None for block in blocks):
+        raise np.linalg.LinAlgError("the prior is too ill-conditioned for float32")
+    return blocks
+
+
 class PriorPrecision:
     """PRIOR_DAMPING · C₀⁻¹ in one block of the prior's symmetry. A block of all the cells is held by its mirrors."""
 
@@ -59,9 +74,7 @@ class PriorPrecision:
             self._whole = _inverted(prior, prior.symmetry, dtype, block, runtime)
             return
         xp = runtime.xp
-        blocks = [
-            dense.mirrored(_inverted(prior, self._mirrors, dtype, n, runtime)) for n in range(self._mirrors.order)
-        ]
+        blocks = _inverted_blocks(prior, self._mirrors, dtype, runtime)
         # The entry between the images g and h of two first cells depends only on g XOR h.
         signs = to_device(xp, self._mirrors.characters / self._mirrors.order, dtype)
         by_mirror = xp.tensordot(signs, xp.stack(blocks), 1)

@@ -64,19 +64,23 @@ class Engine(ABC):
     def factorise(self, arrays: np.ndarray) -> float:
         """Make these arrays the design, and return its S_r."""
 
-    def rating(self, arrays: np.ndarray, repeats: float = 1.0) -> Rating:
-        """Return the rating of any distinct arrays that are each measured so many times. The design stays as it is."""
-        key = hashlib.sha256(arrays.astype(np.int32).tobytes()).digest(), repeats
-        if key not in self._ratings:
-            self._ratings[key] = self._rate(arrays, repeats)
-        return self._ratings[key]
+    def ratings(self, surveys: list[np.ndarray], repeats: float = 1.0) -> list[Rating]:
+        """Return the rating of each survey's distinct arrays, measured so many times. The design stays as it is."""
+        keys = [(hashlib.sha256(arrays.astype(np.int32).tobytes()).digest(), repeats) for arrays in surveys]
+        if new := {key: arrays for key, arrays in zip(keys, surveys, strict=True) if key not in self._ratings}:
+            self._ratings.update(zip(new, self._rate(list(new.values()), repeats), strict=True))
+        return [self._ratings[key] for key in keys]
+
+    def qualities(self, surveys: list[np.ndarray]) -> list[float]:
+        """Return the qualities of `ratings`. Ranks find several sooner at once than in turn."""
+        return [rating.quality for rating in self.ratings(surveys)]
 
     def quality(self, arrays: np.ndarray, repeats: float = 1.0) -> float:
-        """Return the quality of `rating`."""
-        return self.rating(arrays, repeats).quality
+        """Return the quality of one survey."""
+        return self.ratings([arrays], repeats)[0].quality
 
     @abstractmethod
-    def _rate(self, arrays: np.ndarray, repeats: float) -> Rating: ...
+    def _rate(self, surveys: list[np.ndarray], repeats: float) -> list[Rating]: ...
 
     def can_score(self, arrays: np.ndarray) -> np.ndarray:
         """Return a flag for each candidate whose pairs of electrodes the engine holds."""

@@ -1,4 +1,4 @@
-"""The change in B, and in the pair tables, when a few arrays join or leave a design."""
+"""The change in the pair tables when a few arrays join or leave a design."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from hpc_erto.compute.linalg import dense
 LARGEST_FACTOR = 1e3
 
 
-def woodbury_turn(overlaps: Array, signs: np.ndarray) -> tuple[Array, Array]:
+def _turn(overlaps: Array, signs: np.ndarray) -> tuple[Array, Array]:
     """Return T and the eigenvalues e, such that B − Fᵀ sign(e) F with F = TGB is B once some arrays have changed.
 
         (B⁻¹ + Gᵀ D G)⁻¹ = B − B Gᵀ (D + G B Gᵀ)⁻¹ G B
@@ -33,7 +33,7 @@ def update_directions(rows: Array, signs: np.ndarray, factor: Array, metric: Arr
     xp = namespace(rows)
     whitened = dense.lower_times(factor, rows.T).T
     # Both designs are positive definite, so the eigenvalues, in rising order, have those same signs.
-    turn, values = woodbury_turn(whitened @ whitened.T, signs)
+    turn, values = _turn(whitened @ whitened.T, signs)
     turned = turn @ whitened
     weighted = turned @ metric
     weighted -= (weighted @ turned.T * beside(rows, signs / 2)) @ turned

@@ -101,12 +101,14 @@ class MpiRanks(Ranks):
     def sum(self, array: Array) -> Array:
         values = np.ascontiguousarray(to_host(array))
         flat = values.reshape(-1)
-        for span in spans(flat.size, self.message_bytes // flat.itemsize):
-            message = np.concatenate([np.zeros(self.size, flat.dtype), flat[span]])
-            message[self.rank] = CLOCK.microseconds()
-            _call(self.communicator.Iallreduce, MPI.IN_PLACE, message, MPI.SUM)
-            CLOCK.move_on(message[: self.size].max())
-            flat[span] = message[self.size :]
+        head = min(flat.size, self.message_bytes // 8 // flat.itemsize)  # which is copied, to travel with the clocks
+        message = np.concatenate([np.zeros(self.size, flat.dtype), flat[:head]])
+        message[self.rank] = CLOCK.microseconds()
+        _call(self.communicator.Iallreduce, MPI.IN_PLACE, message, MPI.SUM)
+        CLOCK.move_on(message[: self.size].max())
+        flat[:head] = message[self.size :]
+        for span in spans(slice(head, flat.size), self.message_bytes // flat.itemsize):
+            _call(self.communicator.Iallreduce, MPI.IN_PLACE, flat[span], MPI.SUM)
         return beside(array, values)
 
     def sum_shared(self, array: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_erto.compute.batches import spans_of
 from hpc_erto.compute.kernels.tables import Scoring
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods import field_time
@@ -18,7 +19,7 @@ from hpc_erto.search.pairs.engine import PairEngine
 from hpc_erto.search.pairs.scans import Breadth, CommandProposal, Lot, LotResult, Scans
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import DONE, State
-from hpc_erto.survey.arrays import array_keys, rows_of, stack
+from hpc_erto.survey.arrays import array_keys, stack
 
 _WALKS, _SCANS = 48, 2  # for each command; time grows with them, and S_r by tenths of a percent
 _ELECTRODES = 48  # in a scan, whose cost grows with them
@@ -162,7 +163,7 @@ def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np
 
 def _best_together(proposals: list[CommandProposal], cross_terms: CrossTerms, count: int) -> list[int]:
     """Return the numbers of so many proposals, each the best beside those before it."""
-    places = rows_of(len(proposal.arrays) for proposal in proposals)
+    places = spans_of(len(proposal.arrays) for proposal in proposals)
     gains = {number: proposal.scores.sum() for number, proposal in enumerate(proposals)}
     picks: list[int] = []
     taken: set[int] = set()
@@ -170,7 +171,7 @@ def _best_together(proposals: list[CommandProposal], cross_terms: CrossTerms, co
     while gains and len(picks) < count:
         best = max(gains, key=gains.__getitem__)
         proposal = proposals[best]
-        joining = np.ones(len(places[best]))
+        joining = np.ones(len(proposal.arrays))
         gains[best] = cross_terms.change(places[best], joining) * proposal.scores.sum() / (proposal.gains.sum() or 1.0)
         if gains[best] >= max(gains.values()):
             del gains[best]
@@ -209,7 +210,7 @@ def _gaining_together(swaps: list[_Swap], cross_terms: CrossTerms) -> list[int]:
     """Return the places in the list of those swaps that still gain beside the ones before."""
     picks = []
     taken: set[int] = set()
-    all_places = rows_of(len(swap.old) + len(swap.new) for swap in swaps)
+    all_places = spans_of(len(swap.old) + len(swap.new) for swap in swaps)
     for number, (swap, places) in enumerate(zip(swaps, all_places, strict=True)):
         signs = np.repeat([-1.0, 1.0], [len(swap.old), len(swap.new)])
         keys = array_keys(swap.new).tolist()

@@ -11,7 +11,7 @@ from hpc_erto.survey.symmetry import Symmetry
 
 
 class CrossTerms:
-    """This holds V and U between some arrays in each scenario, so that whole commands can be compared exactly."""
+    """V and U between some arrays in each scenario, so that whole commands can be compared exactly."""
 
     def __init__(self, tables: np.ndarray) -> None:
         """`tables` are (scenarios, 2, arrays, arrays), of which the lower triangles are given."""
@@ -37,20 +37,22 @@ class CrossTerms:
         index = PairIndex(codes, (count + 1) * np.arange(count + 1), np.ones((1, 1)), (0,))
         return Pool(arrays, symmetry, tables.reshape(len(tables), -1), index, codes, np.ones((len(tables), count)))
 
-    def _now(self, rows: np.ndarray, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+    def _now(self, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return some entries of V and of U, as (scenarios, rows, columns), after the flips so far."""
-        steps, forms = self._steps[:, :, : self._flipped], self._tables[:, :, rows][..., columns]
-        (a, s, h), right = steps[..., rows].swapaxes(2, 3), steps[..., columns]
+        steps = self._steps[:, :, : self._flipped]
+        forms = self._tables[:, :, rows, columns]
+        a, s, h = steps[..., rows].swapaxes(2, 3)
+        right = steps[..., columns]
         return forms[:, 0] - a @ right[1], forms[:, 1] - s @ right[2] - h @ right[1]
 
-    def change(self, rows: np.ndarray, signs: np.ndarray) -> float:
+    def change(self, rows: slice, signs: np.ndarray) -> float:
         """Return the change in quality, tr (D + V)⁻¹U, if the arrays at these rows join (sign 1) or leave (−1)."""
         v, u = self._now(rows, rows)
         return float(np.einsum("gii->", np.linalg.solve(v + np.diag(signs), u)))
 
-    def flip(self, rows: np.ndarray, signs: np.ndarray) -> None:
+    def flip(self, rows: slice, signs: np.ndarray) -> None:
         """Let the arrays at these rows join or leave, which each may do once. `pooled` does not see that."""
         v, u = self._now(rows, slice(None))
         shares = np.linalg.inv(v[..., rows] + np.diag(signs)) @ v
-        self._steps[:, :, self._flipped : self._flipped + len(rows)] = v, shares, u - u[..., rows] @ shares / 2
-        self._flipped += len(rows)
+        self._steps[:, :, self._flipped : self._flipped + len(signs)] = v, shares, u - u[..., rows] @ shares / 2
+        self._flipped += len(signs)

@@ -1,5 +1,6 @@
 """Scoring by scans of single current dipoles, with S and B in place of the pair tables."""
 
+from collections.abc import Callable
 from operator import methodcaller
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from hpc_erto.candidates.membership import Membership
 from hpc_erto.compute.kernels.tables import BANNED, Scoring
 from hpc_erto.compute.runtime import Runtime
+from hpc_erto.estimation.constraint import too_little_damping
 from hpc_erto.estimation.problem import Problem
 from hpc_erto.search.engine import Engine, Rating, RoundSizes
 from hpc_erto.search.goal import Budget
@@ -15,7 +17,7 @@ from hpc_erto.search.pairs.cross_terms import CrossTerms
 from hpc_erto.search.pairs.dipoles import DipoleSampler
 from hpc_erto.search.pairs.scans import Breadth, CommandProposal, Removal, Scans, lots_of
 from hpc_erto.search.pairs.scenarios import Scorers
-from hpc_erto.search.pairs.scorer import ProbeDraws
+from hpc_erto.search.pairs.scorer import ProbeDraws, ScenarioScorer
 from hpc_erto.search.pairs.walks import PROBES, Probed
 from hpc_erto.search.pool import Pool
 from hpc_erto.search.state import State
@@ -69,6 +71,12 @@ class PairEngine(Engine):
     def round_sizes(self, budget: Budget) -> RoundSizes:
         return pair_round_sizes(budget.fewest_readings or 20 * len(self._codes))
 
+    def _total(self, work: Callable[[ScenarioScorer], np.ndarray | float]) -> np.ndarray:
+        total = self.scorers.total(work)
+        if np.isnan(total).any():
+            raise too_little_damping(self.problem.constraint.damping)
+        return total
+
     def factorise(self, arrays: np.ndarray) -> float:
         if self._as_given is not None and np.array_equal(arrays, self._as_given):
             return self._quality
@@ -83,16 +91,16 @@ class PairEngine(Engine):
         self._changes += len(changed)
         with self.timer("updates"):
             if self._changes > _REBUILD_AFTER * self.rank:
-                self._quality = float(self.scorers.total(lambda scorer: scorer.adopt(self._design)))
+                self._quality = self._total(methodcaller("adopt", self._design)).item()
                 self._changes = 0
             elif len(changed):
                 for part in np.array_split(np.arange(len(changed)), -(-len(changed) // _UPDATE)):
-                    self._quality += float(self.scorers.total(methodcaller("update", changed[part], signs[part])))
+                    self._quality += self._total(methodcaller("update", changed[part], signs[part])).item()
         return self._quality
 
-    def _rate(self, arrays: np.ndarray, repeats: float) -> Rating:
-        quality, trace = self.scorers.total(lambda scorer: scorer.figures(arrays, repeats)).tolist()
-        return Rating(quality, trace / len(self.problem.comprehensive))
+    def _rate(self, surveys: list[np.ndarray], repeats: float) -> list[Rating]:
+        figures = self._total(methodcaller("figures", surveys, repeats))
+        return [Rating(quality, trace / len(self.problem.comprehensive)) for quality, trace in figures.tolist()]
 
     def can_score(self, arrays: np.ndarray) -> np.ndarray:
         return four_pairs(self._codes, arrays).min(axis=1) >= 0

@@ -20,9 +20,8 @@ class Scorers(NamedTuple):
     rank: int  # the highest
 
     def total(self, work: Callable[[ScenarioScorer], np.ndarray | float]) -> np.ndarray:
-        """Return the sum over the scenarios of a few numbers, with the same digits on every rank."""
-        by_scenario = self.teams.map(lambda number: work(self.own[self.teams.own.index(number)]))
-        return self.teams.everyone.broadcast(np.array(by_scenario).sum(axis=0))
+        """Return the sum of a few numbers over the scenarios and the ranks, each of which gives its part."""
+        return self.teams.everyone.sum(np.atleast_1d(np.sum(list(map(work, self.own)), axis=0)))
 
     def each(self, work: Callable[[ScenarioScorer], np.ndarray]) -> np.ndarray:
         """Return what `work` gives in each scenario, as (scenarios, any)."""

@@ -14,12 +14,10 @@ from hpc_erto.compute.kernels.gathering import sum_rows
 from hpc_erto.compute.linalg import dense
 from hpc_erto.compute.linalg.precision import in_fewest_digits
 from hpc_erto.compute.runtime import Runtime
-from hpc_erto.estimation.constraint import too_little_damping
 from hpc_erto.estimation.posterior import normal_matrix
 from hpc_erto.estimation.problem import Problem
 from hpc_erto.search.pairs.basis import RANDOM_ROWS, Basis
 from hpc_erto.search.pairs.walks import PROBES
-from hpc_erto.search.woodbury import woodbury_turn
 from hpc_erto.survey.arrays import PAIR_SIGNS, four_pairs, stack
 
 _ROWS = 768  # the fewest that are multiplied by B at a time
@@ -45,7 +43,8 @@ class ProbeDraws(NamedTuple):
 class ScenarioScorer:
     """A scorer gives qualities, gains and U times its scenario's weight. Its ranks all call it, but for `scan`.
 
-    The ranks of a node share S and B and divide the work on them, while each GPU has its own.
+    The ranks of a node share S and B and divide the work on them, while each GPU has its own. Of a quality, each rank
+    returns a part for `Scorers.total`, which is NaN where the damping is too small.
     """
 
     def __init__(
@@ -58,7 +57,6 @@ class ScenarioScorer:
         self._codes = codes
         self._noise = problem.noise
         self._weight = weight
-        self._damping = problem.constraint.damping
         self._dampings = basis.damping
         self._host_metric = weight * basis.signs
         self._metric = to_device(xp, self._host_metric)
@@ -89,32 +87,40 @@ class ScenarioScorer:
         terms[filled.ravel()], weights[filled.ravel()] = self._terms(stack(commands))
         return sum_rows(self._s, terms, weights, dtype).reshape(len(commands), links, self.rank)
 
-    def _normal(self, arrays: np.ndarray, dtype: type) -> Array:
-        return normal_matrix(
-            lambda rows: self._rows(arrays[rows], dtype), (len(arrays), self.rank), dtype, self._runtime
-        )
+    def _normal(self, arrays: np.ndarray, dtype: type, runtime: Runtime) -> Array:
+        return normal_matrix(lambda rows: self._rows(arrays[rows], dtype), (len(arrays), self.rank), dtype, runtime)
 
     def _quality(self, variances: np.ndarray) -> float:
         return float(self._host_metric @ (1 / self._dampings - variances))
 
-    def figures(self, arrays: np.ndarray, repeats: float) -> np.ndarray:
-        """Return the quality and the trace of R of arrays that are each measured so many times.
+    def _kept_normal(self, arrays: np.ndarray, dtype: type) -> Array:
+        """Return GᵀG. A survey is often asked about again with other repeats, so the last is kept."""
+        key = arrays.tobytes() + dtype.__name__.encode()
+        if self._last_normal is None or self._last_normal[0] != key:
+            self._last_normal = key, self._normal(arrays, dtype, self._runtime)
+        return self._last_normal[1].copy()
 
-        A survey is often asked about again with other repeats, so its GᵀG is kept until the next.
-        """
-
+    def _variances(self, arrays: np.ndarray, repeats: float, team: Runtime) -> np.ndarray:
         def compute(dtype: type) -> np.ndarray:
-            key = arrays.tobytes() + dtype.__name__.encode()
-            if self._last_normal is None or self._last_normal[0] != key:
-                self._last_normal = key, self._normal(arrays, dtype)
-            system = dense.plus_diagonal(self._last_normal[1].copy(), self._dampings / repeats)
-            return self._runtime.solver.variances(system) / repeats
+            normal = self._kept_normal(arrays, dtype) if team is self._runtime else self._normal(arrays, dtype, team)
+            return team.solver.variances(dense.plus_diagonal(normal, self._dampings / repeats)) / repeats
 
         try:
-            variances = compute(np.float64) if self._dtype == np.float64 else in_fewest_digits(self.rank, compute)
+            return compute(np.float64) if self._dtype == np.float64 else in_fewest_digits(self.rank, compute)
         except np.linalg.LinAlgError:
-            raise too_little_damping(self._damping) from None
-        return np.array([self._quality(variances), self._weight * (1 - self._dampings * variances).sum()])
+            return np.full(self.rank, np.nan)
+
+    def figures(self, surveys: list[np.ndarray], repeats: float) -> np.ndarray:
+        """Return the quality and the trace of R of each survey's arrays, which are measured so many times.
+
+        Each is a factorisation of its own, so they go to different ranks.
+        """
+        teams, team = self._runtime.in_teams(len(surveys))
+        figures = np.zeros((len(surveys), 2))
+        for number in teams.own:
+            variances = self._variances(surveys[number], repeats, team)
+            figures[number] = self._quality(variances), self._weight * (1 - self._dampings * variances).sum()
+        return figures * (team.ranks.rank == 0)
 
     def _round(self, rows: slice) -> None:
         if self._rounded is not self._b:
@@ -122,31 +128,35 @@ class ScenarioScorer:
 
     def adopt(self, arrays: np.ndarray) -> float:
         """Build B anew for these arrays, and return their quality. The ranks must meet before any reads B."""
+        system = dense.plus_diagonal(self._normal(arrays, np.float64, self._runtime), self._dampings)
         try:
-            factor = self._runtime.solver.cholesky(
-                dense.plus_diagonal(self._normal(arrays, np.float64), self._dampings)
-            )
+            factor = self._runtime.solver.cholesky(system)
         except np.linalg.LinAlgError:
-            raise too_little_damping(self._damping) from None
+            return np.nan
         inverse = dense.mirrored(dense.inverse_of(factor))
         own = self._near.share(self.rank)
         self._b[own] = inverse[own]
         self._round(own)
-        return self._quality(to_host(self._runtime.xp.diagonal(inverse).copy()))
+        return self._quality(to_host(self._runtime.xp.diagonal(inverse).copy())) * (self._runtime.ranks.rank == 0)
 
     def update(self, arrays: np.ndarray, signs: np.ndarray) -> float:
-        """Let the arrays join (sign 1) or leave (−1), and return the change in quality, as `adopt` would."""
+        """Let the arrays join (sign 1) or leave (−1), and return the change in quality, as `adopt` would.
+
+            B ← B − BGᵀ (D + GBGᵀ)⁻¹ GB      D = diag(signs)
+
+        This is the Woodbury identity; for one array it is the update of Loke et al. 2010, equation 4.
+        """
         xp = self._runtime.xp
         rows = self._rows(arrays)
         solved = rows[self._near.share(len(rows))] @ self._b
         both = self._near.stack(xp.concatenate([solved, solved @ rows.T], axis=1), len(rows))
-        turn, values = woodbury_turn(both[:, self.rank :].copy(), signs)
-        directions = turn @ both[:, : self.rank]
-        signed = xp.sign(values)[:, None] * directions
+        solved = both[:, : self.rank]
         own = self._near.share(self.rank)
-        dense.add_product(self._b[own], signed[:, own].T, directions, -1.0)
+        shares = xp.linalg.solve(dense.plus_diagonal(both[:, self.rank :].copy(), signs), solved[:, own])
+        dense.add_product(self._b[own], shares.T, solved, -1.0)
         self._round(own)
-        return float((signed * directions).sum(axis=0) @ self._metric)
+        in_first_memory = self._near.rank == self._runtime.ranks.rank
+        return float((shares * solved[:, own]).sum(axis=0) @ self._metric[own]) * in_first_memory
 
     def cross_terms(self, arrays: np.ndarray) -> np.ndarray:
         """Return V and U between the arrays, as two lower triangles. Each rank adds its columns of GB."""

@@ -77,7 +77,10 @@ class TableEngine(Engine):
     def round_sizes(self, budget: Budget) -> RoundSizes:
         return table_round_sizes(self.blocks, self.rows, self.rank, self.problem.candidates, budget)
 
-    def _rate(self, arrays: np.ndarray, repeats: float) -> Rating:
+    def _rate(self, surveys: list[np.ndarray], repeats: float) -> list[Rating]:
+        return [self._rating(arrays, repeats) for arrays in surveys]
+
+    def _rating(self, arrays: np.ndarray, repeats: float) -> Rating:
         leaders = distinct(self.symmetry.lead(arrays))
         amounts = repeats * self.symmetry.images(leaders)
         damping = self.problem.constraint.damping
