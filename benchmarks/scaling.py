@@ -1,7 +1,7 @@
 """Strong and weak scaling, as scaling.csv, scaling.md and scaling.png. slurm/scaling.sbatch runs it on a cluster.
 
 Strong scaling designs one job on ever more ranks. Weak scaling lengthens a line with them, and its efficiency is by
-counted flops, since the work cannot grow in exact proportion. With more ranks than cores, only the critical path tells.
+candidates, since the work cannot grow in exact proportion. With more ranks than cores, only the critical path tells.
 """
 
 import argparse
@@ -20,7 +20,7 @@ import hpc_erto
 
 Row = dict[str, Any]
 SHOWN = {
-    "ranks": "d", "nodes": "d", "electrodes": "d", "S_r": ".4f", "TFLOP": ".3g", "GB sent by a node": ".3g",
+    "ranks": "d", "nodes": "d", "electrodes": "d", "S_r": ".4f", "collective calls": "d",
     "seconds": ".1f", "speed-up": ".2f", "efficiency": ".2f", "critical path": ".1f", "its speed-up": ".2f",
 }  # fmt: skip
 LEAST_SHARE = 0.03  # of some run's time, for a stage to be shown by name
@@ -28,14 +28,13 @@ LEAST_SHARE = 0.03  # of some run's time, for a stage to be shown by name
 
 def row_of(run: Row, first: Row) -> Row:
     """A run's figures beside those of the first, which had one rank. A larger job's speed-up allows for its size."""
-    flops = [sum(own["flops"] for own in each["by_rank"]) for each in (run, first)]
-    size = flops[0] / flops[1] if run["electrodes"] != first["electrodes"] else 1.0
-    path, speed_up = critical_path(run, first), size * first["wall"] / run["wall"]
+    size = run["candidates"] / first["candidates"]
+    path = critical_path(run, first)
+    speed_up = size * first["wall"] / run["wall"]
     return {
         **{key: run[key] for key in ("ranks", "nodes", "threads", "electrodes", "cells", "candidates")},
         "S_r": run["relative_resolution"],
-        "TFLOP": flops[0] / 1e12,
-        "GB sent by a node": sum(own["bytes_sent"] for own in run["by_rank"]) / run["nodes"] / 1e9,
+        "collective calls": run["by_rank"][0]["collective_calls"],
         "seconds": run["wall"],
         "speed-up": speed_up,
         "efficiency": speed_up / run["ranks"],
@@ -106,7 +105,11 @@ def write(folder: Path, studies: dict[str, list[Row]], heading: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ranks", type=int, default=2, help="the most ranks; the study doubles from 1")
-    parser.add_argument("--launcher", help="the command that a number of ranks is appended to; default: mpiexec -n")
+    parser.add_argument("--nodes", type=int, default=1, help="that the most ranks fill")
+    parser.add_argument(
+        "--launcher",
+        help="the command that a number of ranks is appended to, with any {nodes} for those that they fill",
+    )
     parser.add_argument("--job", type=Path, default=job("grid21x8_syscal"), help="for strong scaling")
     parser.add_argument("--weak-line", type=int, default=96, help="electrodes of the weak-scaling line on one rank")
     parser.add_argument("--output", type=Path, default=Path("results/scaling"))
@@ -114,9 +117,11 @@ def main() -> None:
     counts = sorted({min(2**power, options.ranks) for power in range(options.ranks.bit_length() + 1)})
 
     def run(ranks: int, path: Path, *settings: str) -> Row:
-        launcher = [*shlex.split(options.launcher), str(ranks)] if options.launcher else mpiexec(ranks)
-        threads = [] if options.launcher else ["compute.threads=1"]
-        return design(path, "compute.cache=false", *settings, *threads, launcher=launcher)
+        if not options.launcher:
+            return design(path, "compute.cache=false", *settings, "compute.threads=1", launcher=mpiexec(ranks))
+        nodes = -(-ranks * options.nodes // options.ranks)
+        launcher = [*shlex.split(options.launcher.replace("{nodes}", str(nodes))), str(ranks)]
+        return design(path, "compute.cache=false", *settings, launcher=launcher)
 
     def strong(ranks: int) -> Row:
         return run(ranks, options.job)

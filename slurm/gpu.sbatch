@@ -17,6 +17,6 @@ set -u
 srun ${HPC_ERTO_MPI:+--mpi="$HPC_ERTO_MPI"} --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=120 \
     hpc-erto design "$1" -o "$2" --resume --set compute.device=gpu "${@:3}"
 status=$?
-# 75: the signal before the time limit arrived, and a checkpoint was written.
-[ "$status" -ne 75 ] || exec scontrol requeue "$SLURM_JOB_ID"
+# The signal before the time limit has come: 75 after a checkpoint, and 138 before Python could listen for it.
+case "$status" in 75 | 138) exec scontrol requeue "$SLURM_JOB_ID" ;; esac
 exit "$status"

@@ -7,5 +7,7 @@
 #SBATCH --time=04:00:00
 set -eu
 
-python benchmarks/scaling.py --ranks "${SLURM_NTASKS:?give --ntasks}" --output "$1" "${@:2}" --launcher \
-    "srun ${HPC_ERTO_MPI:+--mpi=$HPC_ERTO_MPI} --cpus-per-task=${SLURM_CPUS_PER_TASK:-1} --distribution=block,pack --ntasks"
+# A step would otherwise take all the job's nodes, and put a single task on each of the later ones.
+step="srun ${HPC_ERTO_MPI:+--mpi=$HPC_ERTO_MPI} --cpus-per-task=${SLURM_CPUS_PER_TASK:-1} --nodes={nodes} --ntasks"
+python benchmarks/scaling.py --ranks "${SLURM_NTASKS:?give --ntasks}" --nodes "$SLURM_JOB_NUM_NODES" --output "$1" \
+    "${@:2}" --launcher "$step"

@@ -17,5 +17,6 @@ srun ${HPC_ERTO_MPI:+--mpi="$HPC_ERTO_MPI"} --cpus-per-task="${SLURM_CPUS_PER_TA
     hpc-erto design "$1" -o "$2/$SLURM_ARRAY_TASK_ID" --resume \
     --set "$3=${values[$SLURM_ARRAY_TASK_ID]?the array has more members than there are values}"
 status=$?
-[ "$status" -ne 75 ] || exec scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+# The signal before the time limit has come: 75 after a checkpoint, and 138 before Python could listen for it.
+case "$status" in 75 | 138) exec scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" ;; esac
 exit "$status"

@@ -14,7 +14,7 @@ from hpc_erto.compute.mpi.ranks import ALONE, Ranks
 from hpc_erto.compute.mpi.teams import Teams
 from hpc_erto.compute.progress import Progress
 from hpc_erto.compute.stage_store import StageStore
-from hpc_erto.compute.threads import Task, Value
+from hpc_erto.compute.threads import Task, Value, thread_count
 from hpc_erto.errors import InputError
 
 
@@ -75,6 +75,10 @@ class Runtime:
     def stage(self, name: str) -> AbstractContextManager[None]:
         """Return a context whose time counts for the stage of that name."""
         return self.progress.stage(name)
+
+    def critical_path(self) -> dict[str, float] | None:
+        """Return the seconds of the critical path so far, by stage, where a rank's CPU time tells them."""
+        return self.progress.critical_path if self.ranks.largest(thread_count())[0] == 1 and self.xp is np else None
 
     def on(self, team: Ranks) -> "Runtime":
         """Return the runtime of some of the ranks."""

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_erto.compute.arrays import Array
 from hpc_erto.compute.linalg.precision import in_fewest_digits
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
 from hpc_erto.estimation.constraint import by_cell
-from hpc_erto.estimation.posterior import normal_matrix
+from hpc_erto.estimation.posterior import normal_matrix, normal_times
 from hpc_erto.estimation.prior import PRIOR_DAMPING, Prior
 from hpc_erto.estimation.prior_precision import PriorPrecision
 from hpc_erto.estimation.problem import Problem
@@ -46,14 +47,16 @@ class CellErrors:
 
         def in_block(block: int, dtype: type) -> np.ndarray:
             precision = self._precision(prior, block, dtype)
-            system = normal_matrix(
-                lambda rows: self._problem.whole_rows(arrays[rows], block if split else None, dtype),
-                (len(arrays), size),
-                dtype,
-                self._runtime,
-            )
+
+            def rows(readings: slice) -> Array:
+                return self._problem.whole_rows(arrays[readings], block if split else None, dtype)
+
+            def times(columns: Array) -> Array:
+                return normal_times(rows, len(arrays), columns, self._runtime) + precision.times(columns)
+
+            system = normal_matrix(rows, (len(arrays), size), dtype, self._runtime)
             precision.add_to(system)
-            return PRIOR_DAMPING * self._runtime.solver.variances(system)
+            return PRIOR_DAMPING * self._runtime.solver.variances(system, times=times)
 
         try:  # the blocks are much alike, so they keep to one precision
             variances = in_fewest_digits(size, lambda dtype: [in_block(n, dtype) for n in range(prior.symmetry.order)])

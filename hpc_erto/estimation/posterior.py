@@ -35,6 +35,15 @@ def normal_matrix(rows_of: Callable[[slice], Array], shape: tuple[int, int], dty
     return runtime.ranks.sum(normal)
 
 
+def normal_times(rows_of: Callable[[slice], Array], readings: int, columns: Array, runtime: Runtime) -> Array:
+    """Return Gᵀ(G · columns), for the G of `normal_matrix`."""
+    product = runtime.xp.zeros(columns.shape, columns.dtype)
+    for span in spans(runtime.ranks.share(readings), batch_size(runtime.xp, 8 * len(columns), _ROWS)):
+        rows = rows_of(span)
+        product += rows.T @ (rows @ columns)
+    return runtime.ranks.sum(product)
+
+
 class Posterior(ABC):
     """G and C. The other methods are for the noise that `weigh` was last given."""
 

@@ -86,6 +86,12 @@ class PriorPrecision:
         by_mirror *= scales[:, None]
         self._by_mirror = by_mirror
 
+    def times(self, columns: Array) -> Array:
+        """Return the precision times some columns."""
+        whole = namespace(columns).zeros((len(columns), len(columns)), columns.dtype)
+        self.add_to(whole)
+        return dense.mirrored(whole) @ columns
+
     def add_to(self, matrix: Array) -> None:
         """Add the precision to a symmetric matrix."""
         if self._mirrors.order == 1:

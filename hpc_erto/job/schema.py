@@ -579,10 +579,9 @@ class ComputeKeys(Section):
     """These keys say how a job is computed. A checkpoint may be resumed with other values."""
 
     device: Annotated[Literal["auto", "cpu", "gpu"], ANY_CASE] = "auto"
-    """Candidates are scored on this device. With `"auto"`, that is a [GPU](clusters.md#gpu) where every rank has one.
-    """
+    """This device does the dense work. With `"auto"`, that is a [GPU](clusters.md#gpu) where every rank has one."""
     solver: Annotated[Literal["auto", "scipy", "petsc"], ANY_CASE] = "auto"
-    """This library factorises. With `"auto"`, that is [PETSc](clusters.md#petsc) where it is installed."""
+    """This library factorises. With `"auto"`, that is [PETSc](clusters.md#petsc) where it proves the faster."""
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     """Each rank runs this many threads.
 

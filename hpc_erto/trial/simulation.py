@@ -173,10 +173,13 @@ def run_trial(job: Job, folder: Path, runtime: Runtime) -> dict[str, Any]:
     if theirs["measurements"] and not costs_as_much(ours):
         message = "only %d conventional arrays exist within the limits, against the design's %d"
         NOTES.warning(message, theirs["measurements"], ours["measurements"])
-    trial = image_trial(job, job.trial, result, runtime)
+    with runtime.stage("trial"):
+        trial = image_trial(job, job.trial, result, runtime)
 
     def write() -> str:
         trial.write(folder)
         return str(write_report(folder, result))
 
-    return trial.figures | {"report": runtime.ranks.on_root(write)}
+    with runtime.stage("output"):
+        figures = trial.figures | {"report": runtime.ranks.on_root(write)}
+    return figures | ({"critical_path": path} if (path := runtime.critical_path()) else {})

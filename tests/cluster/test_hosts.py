@@ -33,7 +33,7 @@ def test_hosts_share_the_work_and_agree(design, as_if_large, tmp_path, name, hos
     assert summary["ranks"] == ranks
     assert summary["mean_resolution_comprehensive"] == pytest.approx(alone["mean_resolution_comprehensive"], abs=1e-4)
     assert summary["relative_resolution"] == pytest.approx(alone["relative_resolution"], abs=0.003)
-    assert sum(own["bytes_sent"] > 0 for own in summary["by_rank"]) == hosts
+    assert len({own["node"] for own in summary["by_rank"]}) == hosts
 
 
 @pytest.mark.parametrize("job", [line(20), grid(5, 4)], ids=["line", "grid"])

@@ -88,3 +88,29 @@ def test_a_large_system_takes_float32_only_where_that_keeps_its_digits(monkeypat
     )
     assert dtype == expected
     assert diagonal == pytest.approx(np.diag(np.linalg.inv(matrix)), rel=1e-4)
+
+
+def nearly_alike(pairs, closeness):
+    """G for 400 unknowns, some pairs of which the readings hardly tell apart."""
+    rows = np.random.default_rng(0).standard_normal((900, 400))
+    rows[:, :pairs] = rows[:, pairs : 2 * pairs] + closeness * rows[:, :pairs]
+    rows[:, 2 * pairs :] += 0.2 * rows[:, :1]
+    return rows.astype(np.float32)
+
+
+def variances_in_single(xp, rows):
+    rows = to_device(xp, rows)
+    return Solver(ALONE).variances(dense.gram(rows), times=lambda columns: rows.T @ (rows @ columns))
+
+
+def test_the_digits_that_a_few_unknowns_cost_float32_are_restored(xp):
+    rows = nearly_alike(10, 1.2e-2)
+    exact = np.diag(np.linalg.inv(rows.T.astype(float) @ rows))
+    assert np.abs(Solver(ALONE).inverse_diagonal(dense.cholesky(dense.gram(rows))) / exact - 1).max() > 1e-3
+    assert variances_in_single(xp, rows) == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize(("pairs", "closeness"), [(100, 1.2e-2), (10, 8e-3)], ids=["too many", "too alike"])
+def test_digits_that_cannot_be_restored_are_refused(xp, pairs, closeness):
+    with pytest.raises(np.linalg.LinAlgError):
+        variances_in_single(xp, nearly_alike(pairs, closeness))

@@ -56,8 +56,8 @@ class _CarefulCache(FunctionCache):
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba's own method first loads all that compiling needs, which takes a quarter of a second. Compiled code
-        # needs only its runtime.
+        # These names are private, so setup.cfg bounds Numba's version. Its own method first loads all that compiling
+        # needs, which takes a quarter of a second. Compiled code needs only its runtime.
         rtsys.initialize(context)
         try:
             return self._load_overload(signature, context)

@@ -6,11 +6,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from hpc_erto.compute.arrays import Array, beside, namespace, to_host
+from hpc_erto.compute.linalg import dense
+
 Value = TypeVar("Value")
 
 SINGLE_FROM = 1200  # unknowns; a smaller system takes no time that matters
 # The most that a diagonal entry times that of the inverse may be in float32. Figures then keep about four digits.
 _WORST_IN_SINGLE = 2e3
+_WORST_TO_REFINE = 2e4  # one step of refinement then leaves as many digits
+_MOST_REFINED = 1 / 8  # of the unknowns; beyond that, float64 is as quick
 
 
 def is_worth_single(size: int) -> bool:
@@ -18,10 +23,41 @@ def is_worth_single(size: int) -> bool:
     return size >= SINGLE_FROM
 
 
+def has_digits(diagonal: np.ndarray, of_inverse: np.ndarray) -> bool:
+    """Return whether a matrix with this diagonal, and that of its inverse, is far enough from singular for float32."""
+    return bool((diagonal * of_inverse <= _WORST_IN_SINGLE).all())
+
+
 def require_digits(diagonal: np.ndarray, of_inverse: np.ndarray) -> None:
-    """Raise LinAlgError if a matrix with this diagonal, and that of its inverse, is too near singular for float32."""
-    if not (diagonal * of_inverse <= _WORST_IN_SINGLE).all():
+    """Raise LinAlgError unless the matrix `has_digits`."""
+    if not has_digits(diagonal, of_inverse):
         raise np.linalg.LinAlgError("the matrix is too ill-conditioned for float32")
+
+
+def refined(factor: Array, diagonal: np.ndarray, variances: np.ndarray, times: Callable[[Array], Array]) -> np.ndarray:
+    """Return the diagonal of P = (LLᵀ)⁻¹ with the digits that a few unknowns H have cost it, or raise LinAlgError.
+
+        P_jj = (the variance of j, were H known) + P_jH P_HH⁻¹ P_Hj
+
+    The first term does not depend on the entries of H, and the second is found again from refined columns of P.
+    `times` multiplies by the matrix without having formed it, which keeps the digits.
+    """
+    xp = namespace(factor)
+    losses = diagonal * variances
+    worst = np.flatnonzero(losses > _WORST_IN_SINGLE / 4)
+    if not (losses <= _WORST_TO_REFINE).all() or len(worst) > _MOST_REFINED * len(losses):
+        raise np.linalg.LinAlgError("the matrix is too ill-conditioned for float32")
+
+    def solved(columns: Array) -> Array:
+        return dense.solve_lower(factor, dense.solve_lower(factor, columns.copy()), transposed=True)
+
+    def through_worst(columns: Array) -> np.ndarray:
+        rows = columns.T.astype(np.float64)
+        return to_host((rows * xp.linalg.solve(rows[:, beside(factor, worst)], rows)).sum(axis=0))
+
+    units = beside(factor, np.arange(len(factor))[:, None] == worst, factor.dtype)
+    rough = solved(units)
+    return variances - through_worst(rough) + through_worst(rough + solved(units - times(rough)))
 
 
 def in_fewest_digits(size: int, compute: Callable[[type], Value]) -> Value:

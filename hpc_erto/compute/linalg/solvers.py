@@ -1,5 +1,6 @@
 """Factorisations that all the ranks need. SciPy or CuPy makes them on each rank, and PETSc across the ranks."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
@@ -9,7 +10,7 @@ import numpy as np
 
 from hpc_erto.compute.arrays import Array, namespace, on_host, to_host
 from hpc_erto.compute.linalg import dense
-from hpc_erto.compute.linalg.precision import require_digits
+from hpc_erto.compute.linalg.precision import has_digits, refined, require_digits
 from hpc_erto.compute.linalg.sparse_factor import SparseFactor
 from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.errors import InputError
@@ -68,25 +69,42 @@ class Solver:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return factor
 
+    def _own_columns(self, size: int) -> tuple[slice, np.ndarray]:
+        """Return this rank's columns of a triangle's inverse, and the cuts between all the ranks'."""
+        cuts = self._ranks.cuts(size, np.arange(size, 0, -1.0) ** 2)
+        return slice(*cuts[self._ranks.rank :][:2].tolist()), cuts
+
     def inverse_diagonal(self, factor: Array) -> np.ndarray:
-        """Return the diagonal of (LLᵀ)⁻¹, for which each rank finds some columns of L⁻¹. This overwrites L."""
-        cuts = self._ranks.cuts(len(factor), np.arange(len(factor), 0, -1.0) ** 2)
-        own = slice(*cuts[self._ranks.rank :][:2].tolist())
+        """Return the diagonal of (LLᵀ)⁻¹, for which each rank finds some columns of L⁻¹.
+
+        On the host, this leaves the diagonal block of those columns inverted.
+        """
+        own, cuts = self._own_columns(len(factor))
         below = slice(own.stop, len(factor))
         corner = dense.invert_lower(factor[own, own])
         rest = dense.solve_lower(factor[below, below], dense.lower_times(corner, factor[below, own].T, True).T)
         return self._ranks.stack(to_host(dense.squared_norms(corner) + dense.squared_norms(rest)), cuts)
 
-    def variances(self, precision: Array, rounded: bool = False) -> np.ndarray:
+    def variances(
+        self, precision: Array, rounded: bool = False, times: Callable[[Array], Array] | None = None
+    ) -> np.ndarray:
         """Return the diagonal of a definite matrix's inverse, or raise LinAlgError. This overwrites the matrix.
 
-        One that is in float32, or has been `rounded` to that, is refused if too few digits would be left.
+        One that is in float32, or has been `rounded` to that, is refused if too few digits would be left, unless
+        `refined` can restore them with `times`.
         """
         diagonal = to_host(namespace(precision).diagonal(precision).copy())
-        variances = self.inverse_diagonal(self.cholesky(precision))
-        if rounded or precision.dtype == np.float32:
+        factor = self.cholesky(precision)
+        variances = self.inverse_diagonal(factor)
+        if not (rounded or factor.dtype == np.float32):
+            return variances
+        if times is None or has_digits(diagonal, variances):
             require_digits(diagonal, variances)
-        return variances
+            return variances
+        if on_host(factor):
+            own = self._own_columns(len(factor))[0]
+            dense.invert_lower(factor[own, own])
+        return self._ranks.broadcast(refined(factor, diagonal, variances, times))
 
     def factorise_sparse(self, matrix: Any, points: np.ndarray) -> SparseFactor:
         """Return the factor of a sparse definite matrix on the host, whose unknowns lie at these points."""
