@@ -54,7 +54,7 @@ figures: $(VENV)/.run
 	$(BIN)/python docs/tools/figures.py
 
 benchmark: $(VENV)/.run
-	$(BIN)/python benchmarks/real.py
+	$(BIN)/python benchmarks/released.py
 	$(BIN)/python benchmarks/speed.py
 
 $(VENV)/.run: setup.cfg

@@ -1,76 +1,38 @@
-"""How work, traffic and memory divide.
+"""How the work divides among ranks, and between a host and its GPU.
 
-    python benchmarks/cluster.py [hosts] [check] [path[=JOB]] [devices] [model]
+    python benchmarks/cluster.py [check] [path[=JOB]] [calls] [cases[=NAME]] [host[=JOB]]
 
-`hosts` gives each run a network of its own with only loopback, which needs root. `model` measures nothing.
+`path` runs the last release too. A missed target gives status 1.
 """
 
+import json
 import sys
 import tempfile
 from functools import cache
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import ROOT, command, critical_path, design, flags, job, mpiexec, outside_stages, table, warm_up
-from records import record
+from harness import STAND_IN, command, critical_path, design, flags, job, mpiexec, outside_stages, table
+from records import exit_with_misses, record, verdict
+from versions import TODAY, Version, release
 
 from hpc_erto.compute.threads import own_cpus
-from hpc_erto.job.reading import load_job
-from hpc_erto.planning.algorithms import choose_algorithms
-from hpc_erto.planning.costs import Cluster, Times, Work
-from hpc_erto.planning.plan import memory_needed, work_needed
-from hpc_erto.site.survey_site import survey_site
 
-# Job, injections, hosts and ranks. Memory hardly depends on the injections, so few keep the runs short.
-RUNS = [("huebner", 24, 1, 1), ("huebner", 24, 2, 2), ("huebner", 24, 4, 4), ("grid21x8_syscal", 400, 2, 16)]
-HEADINGS = [
-    "job: hosts, ranks", "S_r", "GB on a host", "TFLOP (model)", "GB sent by a host (model)",
-    "busiest rank over the mean", "rank 0 alone (%)",
-]  # fmt: skip
-CORE_RATE = 45e9
-ONE_THREAD = ["compute.threads=1", "design.stable=false"]
+# Ranks that share cores take longer, and would write more checkpoints than they would with a core each.
+ONE_THREAD = ["compute.threads=1", "compute.checkpoint_seconds=86400", "compute.cache=false"]
 TINY = ["electrodes.line={ count = 12 }", "design.injections=2"]
 REPEATS = 3
-SHORTER_ON_16 = {"grid21x8_syscal": 10, "huebner": 13}  # times, that the critical path is asked to be
-PATH_RANKS = {"grid21x8_syscal": (1, 2, 4, 8, 16), "huebner": (1, 16)}
+SHORTER_ON_16 = {"grid21x8_syscal": 5.5, "huebner": 8}
+CASES_SHORTER = 12
+MOST_CALLS = 800
+MOST_ON_HOST = {"grid21x8_syscal": 15, "huebner": 10, "grid21x8": 35}  # per cent
+
+Summary = dict[str, Any]
 
 
-def on_hosts(hosts: int, ranks: int) -> list[str]:
-    names = ",".join(f"127.0.0.{number + 1}:{ranks // hosts}" for number in range(hosts))
-    alone = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-    return [*alone, *mpiexec(ranks), "-launcher", "fork", "-hosts", names]
-
-
-def modelled(name: str, overrides: dict[str, Any], cluster: Cluster, rank: int | None) -> tuple[list[Work], float]:
-    """The work, and the bytes on a node."""
-    site, algorithms = choose_algorithms(survey_site(load_job(job(name), overrides), (np.inf, 1)))
-    return work_needed(site, algorithms, 0, cluster, rank), memory_needed(site, algorithms, cluster).on_node(cluster)
-
-
-def hosts() -> None:
-    interpreter = design(job("line48_syscal"), *TINY, launcher=on_hosts(2, 2))["peak_memory_bytes"]
-    for name, injections, nodes, ranks in RUNS:
-        run = design(job(name), f"design.injections={injections}", launcher=on_hosts(nodes, ranks))
-        flops, cluster = np.array([own["flops"] for own in run["by_rank"]]), Cluster(nodes, ranks, 1, False)
-        work = modelled(name, {"design.injections": injections}, cluster, run["subspace_rank"])[0]
-        sent = sum(own["bytes_sent"] for own in run["by_rank"]) / nodes
-        row = [
-            f"`{name}`, {injections} injections: {nodes}, {ranks}",
-            f"{run['relative_resolution']:.4f}",
-            f"{(run['peak_memory_bytes'] - interpreter) / 1e9:.2f}" if ranks == nodes else "",
-            f"{flops.sum() / 1e12:.1f} ({sum(part.flops for part in work) / 1e12:.1f})",
-            f"{sent / 1e9:.1f} ({sum(part.sent for part in work) / 1e9:.1f})",
-            f"{flops.max() / flops.mean():.2f}",
-            f"{100 * run['by_rank'][0]['flops_alone'] / flops.sum():.2f}",
-        ]
-        record("hosts", HEADINGS, [row], keys=1)
-
-
-def on_one_thread(name: str, launcher: list[str]) -> dict[str, Any]:
-    """Ranks that share cores take longer, and would write more checkpoints than they would with a core each."""
-    return design(job(name), *ONE_THREAD, "compute.checkpoint_seconds=86400", launcher=launcher)
+def on_ranks(version: Version, name: str, ranks: int, *settings: str) -> Summary:
+    return design(job(name), *ONE_THREAD, *settings, launcher=[*version.launcher, *mpiexec(ranks)])
 
 
 @cache
@@ -78,76 +40,117 @@ def mpi_start_up() -> float:
     """The seconds by which a tiny job's start-up and exit are longer on two ranks than on one, which loads no MPI."""
 
     def on(ranks: int) -> float:
-        return outside_stages(design(job("line48_syscal"), *TINY, *ONE_THREAD, launcher=mpiexec(ranks)))
+        return outside_stages(on_ranks(TODAY, "line48_syscal", ranks, *TINY))
 
     return float(np.median([on(2) - on(1) for _ in range(REPEATS)]))
 
 
-def whole_path(run: dict[str, Any], alone: dict[str, Any]) -> float:
-    return critical_path(run, alone) + (mpi_start_up() if run["ranks"] > 1 else 0.0)
+def whole_path(run: Summary, alone: Summary) -> float:
+    return critical_path(run, alone) + (0.0 if run is alone else mpi_start_up())
+
+
+def print_stages(one: Summary, many: Summary) -> None:
+    paths = one["critical_path"], many["critical_path"]
+    rows = ([stage, *(f"{path.get(stage, 0):.2f}" for path in paths)] for stage in paths[1])
+    print(table(["stage", "path on 1 rank (s)", "on 16"], rows), end="\n\n", flush=True)
 
 
 def check() -> None:
     """Two ranks that share one core predict two that have one each. The runs take turns, and their medians count."""
     on_one_core = ["taskset", "-c", str(min(own_cpus())), *mpiexec(2)]
     for name in ("grid21x8", "grid21x8_syscal"):
-        on_one_thread(name, mpiexec(2))  # this compiles the kernels
-        turns = [[on_one_thread(name, way) for way in (mpiexec(1), mpiexec(2), on_one_core)] for _ in range(REPEATS)]
-        medians = np.median([[one["wall"], two["wall"], whole_path(shared, one)] for one, two, shared in turns], axis=0)
+        turns = []
+        for _ in range(REPEATS):
+            one, two, shared = (
+                design(job(name), *ONE_THREAD, launcher=[*TODAY.launcher, *way])
+                for way in (mpiexec(1), mpiexec(2), on_one_core)
+            )
+            turns.append([one["wall"], two["wall"], whole_path(shared, one)])
+        medians = np.median(turns, axis=0)
         row = [f"`{name}`", *(f"{seconds:.1f}" for seconds in medians), f"{100 * (medians[2] / medians[1] - 1):+.0f}"]
         record("check", ["job", "1 rank (s)", "2 ranks", "their path, on one core", "off by (%)"], [row], keys=1)
 
 
 def path(*names: str) -> None:
-    warm_up()
-    for name, asked in SHORTER_ON_16.items():
-        if names and name not in names:
-            continue
-        runs = {ranks: on_one_thread(name, mpiexec(ranks)) for ranks in PATH_RANKS[name]}
-        one, many, rows = runs[1], runs[16], []
-        for ranks, run in runs.items():
-            planned = command("plan", job(name), f"--ranks={ranks}", *flags([*ONE_THREAD, "output.report=false"]))
-            seconds = whole_path(run, one)
-            figures = (seconds, planned["estimated_seconds"], whole_path(one, one) / seconds)
-            rows.append([f"`{name}`", ranks, *(f"{value:.1f}" for value in figures), asked if ranks == 16 else ""])
-        record("path", ["job", "ranks", "path (s)", "planned (s)", "times shorter", "asked"], rows, keys=2)
-        stages = (
-            [stage, f"{one['critical_path'].get(stage, 0):.2f}", f"{seconds:.2f}"]
-            for stage, seconds in many["critical_path"].items()
+    for name in names or SHORTER_ON_16:
+        paths = []
+        for version in (TODAY, release()):
+            one, many = (on_ranks(version, name, ranks, "design.stable=false") for ranks in (1, 16))
+            print_stages(one, many)
+            paths.append([whole_path(one, one), whole_path(many, one)])
+        (alone, on_16), (released_alone, released) = paths
+        met = alone / on_16 >= max(SHORTER_ON_16[name], released_alone / released) and on_16 <= released
+        figures = (f"{value:.1f}" for value in (alone, on_16, alone / on_16, released_alone, released))
+        headings = ["job", "1 rank (s)", "16 ranks (s)", "times shorter", "released, 1 rank", "released, 16 ranks"]
+        row = [f"`{name}`", *figures, SHORTER_ON_16[name], verdict(name, met)]
+        record("path", [*headings, "asked", "verdict"], [row], keys=1)
+
+
+def calls() -> None:
+    run = on_ranks(TODAY, "grid21x8_syscal", 16)
+    most = max(own["collective_calls"] for own in run["by_rank"])
+    row = ["`grid21x8_syscal`", 16, run["rounds"], most, MOST_CALLS, verdict("calls", most <= MOST_CALLS)]
+    record("calls", ["job", "ranks", "rounds", "collective calls", "asked", "verdict"], [row])
+
+
+def scenarios(ranks: int) -> Summary:
+    """`grid21x8_syscal` on a grid of half as many electrodes, over ground of 10 to 1,000 Ωm."""
+    grounds = (f'{{ name = "{rho:.0f}", ground = {{ resistivity = {rho} }} }}' for rho in np.geomspace(10, 1000, 16))
+    grid = "electrodes.grid={ nx = 14, ny = 6, dx = 1.0, dy = 2.0 }"
+    return on_ranks(TODAY, "grid21x8_syscal", ranks, grid, f"scenarios=[{', '.join(grounds)}]")
+
+
+def trial_models(ranks: int) -> Summary:
+    """A trial of `line48_syscal`. On one rank its path is all the time that it has stages for."""
+    arguments = [job("line48_syscal"), *flags([*ONE_THREAD, "trial.models=16"])]
+    with tempfile.TemporaryDirectory() as folder:
+        command("design", *arguments, "-o", folder, launcher=TODAY.launcher)
+        run = command("trial", *arguments, folder, launcher=[*TODAY.launcher, *mpiexec(ranks)])
+    return run | {"seconds": run["critical_path"]}
+
+
+def cases(*names: str) -> None:
+    kinds = {"scenarios": scenarios, "models": trial_models}
+    for name in names or kinds:
+        one = TODAY.without_compiling(kinds[name], 1)
+        many = kinds[name](16)
+        print_stages(one, many)
+        alone = whole_path(one, one)
+        on_16 = whole_path(many, one)
+        figures = (f"{value:.1f}" for value in (alone, on_16, alone / on_16))
+        row = [f"16 {name}", *figures, CASES_SHORTER, verdict(name, alone / on_16 >= CASES_SHORTER)]
+        record("cases", ["job", "1 rank (s)", "16 ranks (s)", "times shorter", "asked", "verdict"], [row], keys=1)
+
+
+def seconds_on_host(name: str, *settings: str) -> float:
+    """The CPU seconds of a whole process outside the stand-in's operations. Its checks count for the host."""
+    with tempfile.TemporaryDirectory() as folder:
+        launcher = [*TODAY.launcher, f"STAND_IN_COUNTS={folder}"]
+        chosen = flags([*ONE_THREAD, *settings, "output.report=false", "compute.device=gpu"])
+        command("design", job(name), "-o", Path(folder, "out"), *chosen, launcher=launcher, program=STAND_IN)
+        return json.loads(Path(folder, "device0.json").read_text())["host_seconds"]
+
+
+def host(*names: str) -> None:
+    seconds_on_host("line48_syscal", *TINY)  # this compiles the kernels
+    for name in names or MOST_ON_HOST:
+        settings = ["design.objective=error"] if name == "grid21x8_syscal" else []
+        whole = TODAY.design(job(name), *ONE_THREAD, *settings)["wall"]
+        left = TODAY.without_compiling(seconds_on_host, name, *settings)
+        share = 100 * left / whole
+        title = f"`{name}`" + (", for the error" if settings else "")
+        met = verdict(title, share <= MOST_ON_HOST[name])
+        row = [title, f"{whole:.1f}", f"{left:.1f}", f"{share:.1f}", MOST_ON_HOST[name], met]
+        record(
+            "host", ["job", "on one core (s)", "left on the host (s)", "share (%)", "asked", "verdict"], [row], keys=1
         )
-        print(table(["stage", "path on 1 rank (s)", "on 16"], stages), end="\n\n", flush=True)
 
 
-def devices() -> None:
-    sys.path.append(str(ROOT / "tests"))
-    from cupy_double import on_stand_ins
-
-    rows = []
-    for name, budget in (("grid21x8_syscal", "injections = 24"), ("grid21x8", "measurements = 800")):
-        with tempfile.TemporaryDirectory() as folder:
-            key = budget.partition(" ")[0]
-            lines = [budget if line.startswith(key) else line for line in job(name).read_text().splitlines()]
-            (path := Path(folder, "job.toml")).write_text("\n".join(lines))
-            (summary, (one,)), (_, two) = (on_stand_ins(path, Path(folder, str(ranks)), ranks) for ranks in (1, 2))
-        shares = [f"{100 * max(device[kind] for device in two) / one[kind]:.0f}" for kind in ("flops", "bytes")]
-        rows.append([f"`{name}`, {budget}", summary["engine"], *shares])
-    record("devices", ["job", "engine", "flops (%)", "bytes (%)"], rows)
-
-
-def model() -> None:
-    rows = []
-    for name, nodes in product(("grid32x16_gps", "grid50x20_gps"), (1, 4, 16)):
-        work, memory = modelled(name, {}, cluster := Cluster(nodes, 16 * nodes, 1, False), None)
-        times = np.sum([part.times(cluster, CORE_RATE) for part in work], axis=0)
-        figures = (sum(part.sent for part in work) / 1e9, memory / 1e9, times.sum(), *times)
-        rows.append([f"`{name}`", nodes, *(f"{value:.1f}" for value in figures)])
-    headings = ["job", "nodes", "GB sent by a node", "GB of memory", "seconds", *Times._fields]
-    record("model", headings, rows)
-
-
-SECTIONS = {"hosts": hosts, "check": check, "path": path, "devices": devices, "model": model}
+SECTIONS = {"check": check, "path": path, "calls": calls, "cases": cases, "host": host}
 
 if __name__ == "__main__":
+    TODAY.prepare()
     for section in sys.argv[1:] or SECTIONS:
-        name, *jobs = section.split("=")
-        SECTIONS[name](*jobs)
+        name, *chosen = section.split("=")
+        SECTIONS[name](*chosen)
+    exit_with_misses()

@@ -161,7 +161,6 @@ def quarters(folder: Path) -> None:
                 stating = _stating_sizes(imager, offered)
                 for key, own in stated.items():
                     own.append(_miss(stating, parts[key], held))
-                stating.release()
         row = [f"{path.name}, {len(readings):,} readings"]
         for key, own in misses.items():
             row.append(f"{np.mean(own):.2f}, from {counts[key]}")

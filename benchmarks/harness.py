@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 import hpc_erto
-from hpc_erto.compute.machine import cores_of, dgemm_rate, fastest
+from hpc_erto.compute.machine import cores, dgemm_rate, fastest
 from hpc_erto.compute.mpi.ranks import Ranks
-from hpc_erto.compute.threads import Threads
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "hpc_erto"]
@@ -42,11 +41,11 @@ def flags(settings: Iterable[str]) -> list[str]:
     return [word for setting in settings for word in ("--set", setting)]
 
 
-def command(*arguments: object, launcher: Sequence[str] = ()) -> dict[str, Any]:
+def command(*arguments: object, launcher: Sequence[str] = (), program: Sequence[str] = PROGRAM) -> dict[str, Any]:
     """A command's JSON, with the whole process's time under "wall"."""
     compileall.compile_dir(Path(hpc_erto.__file__).parent, quiet=1)  # as pip does on installing
     start = time.perf_counter()
-    done = subprocess.run([*launcher, *PROGRAM, *map(str, arguments), "--json"], capture_output=True, text=True)
+    done = subprocess.run([*launcher, *program, *map(str, arguments), "--json"], capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)
     return json.loads(done.stdout) | {"wall": time.perf_counter() - start}
@@ -82,25 +81,28 @@ def mpiexec(ranks: int) -> list[str]:
 
 
 def warm_up(launcher: Sequence[str] = ()) -> None:
-    """Compile the kernels for one, two and four symmetry blocks, and for commands of several readings."""
+    """Compile the kernels for one, two and four symmetry blocks, for commands of several readings, and for meshes."""
     small = ["electrodes.grid={ nx = 5, ny = 3 }", "design.measurements=40", "model.padding=0"]
     for setting in ("design.symmetry=false", "electrodes.failed=[3]", "candidates.set=complete"):
         design(job("grid21x8"), *small, setting, launcher=launcher)
     design(job("line48_syscal"), launcher=launcher)
     coarse = ["electrodes.grid={ nx = 16, ny = 8 }", "model.cell_size=3", "design.injections=2"]
     design(job("huebner"), *coarse, launcher=launcher)
+    layered = ["ground.layers=[{ thickness = 1.0, resistivity = 10.0 }]", "design.injections=2", "compute.cache=false"]
+    design(job("line48_syscal"), "electrodes.line={ count = 12 }", *layered, launcher=launcher)
+    design(job("grid21x8_syscal"), "electrodes.grid={ nx = 5, ny = 3 }", *layered, launcher=launcher)
 
 
-def memory_bandwidth(threads: Threads) -> float:
+def memory_bandwidth() -> float:
     """Bytes read per second over all the threads."""
-    data = np.ones((cores_of(threads), 2**25))
-    return data.nbytes / fastest(threads, lambda i: data[i] @ data[i], 3)
+    data = np.ones((cores(), 2**25))
+    return data.nbytes / fastest(lambda i: data[i] @ data[i], 3)
 
 
 def machine() -> tuple[float, float]:
     """The dgemm rate and the memory bandwidth, per second."""
-    with Ranks().working() as ranks:
-        return dgemm_rate(ranks.threads, 1200, 5), memory_bandwidth(ranks.threads)
+    with Ranks().working():
+        return dgemm_rate(1200, 5), memory_bandwidth()
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -8,6 +8,7 @@ import datetime
 import platform
 import re
 import subprocess
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -17,6 +18,18 @@ from hpc_erto.compute.threads import own_cpus
 
 FOLDER = ROOT / "benchmarks/results"
 _GROUPED_NUMBER = re.compile(r"\d{1,3}(,\d{3})+(\.\d+)?")
+_MISSES: list[str] = []
+
+
+def verdict(name: str, met: bool) -> str:
+    """Return the word for a target, and remember a miss."""
+    if not met:
+        _MISSES.append(name)
+    return "met" if met else "missed"
+
+
+def exit_with_misses() -> None:
+    sys.exit(f"missed: {', '.join(_MISSES)}" if _MISSES else 0)
 
 
 def _git(*arguments: str) -> str:

@@ -11,18 +11,14 @@ from unittest import mock
 
 import numpy as np
 from baseline import dense_seconds
-from harness import PROGRAM, REFERENCE_RATE, command, design, flags, job, machine, mpiexec, outside_stages, warm_up
-from records import record
+from harness import PROGRAM, REFERENCE_RATE, command, design, flags, job, machine, mpiexec, warm_up
+from records import exit_with_misses, record, verdict
 
 from hpc_erto.compute.machine import dgemm_rate
 from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.field.instruments import ChannelRules
 from hpc_erto.field.ordering import order_commands
 from hpc_erto.field.packing import pack
-from hpc_erto.job.reading import load_job
-from hpc_erto.planning.costs import PROCESS_BYTES
-from hpc_erto.planning.table_costs import TableSizes
-from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.sequence import Sequence
 
 # Name, job, settings, seconds, least S_r, GB, and the size of the papers' base set where there is a baseline.
@@ -40,13 +36,6 @@ LARGE_CASES = [
     ("21 × 8, complete set, 3,152", "grid21x8_complete", [], 240, None, 8, None),
     ("32 × 16 grid, 20,000", "grid32x16", [], 900, None, 12, None),
 ]
-MISSES: list[str] = []
-
-
-def verdict(name: str, met: bool) -> str:
-    if not met:
-        MISSES.append(name)
-    return "met" if met else "missed"
 
 
 def whole_runs(section: str, cases: list[Any]) -> list[dict[str, Any]]:
@@ -73,54 +62,22 @@ def scoring_nanoseconds(run: dict[str, Any]) -> float:
     return 1e9 * run["seconds"]["scoring"] / run["work"]["scoring_passes"] / run["candidates"]
 
 
-def record_stages(section: str, name: str, run: dict[str, Any]) -> None:
-    """Each stage's time, and its useful work as a share of what the machine can do in that time."""
-    site, work, readings = survey_site(load_job(job(name)), (np.inf, 1)), run["work"], run["measurements"]
-    sizes = TableSizes.of(site.space, site.scenarios[0].model, site.goal)
-    blocks, rows, columns, rank = sizes.blocks, sizes.rows, sizes.columns, run["subspace_rank"]
-    machine_rates = {"dgemm": run["rate"], "bandwidth": machine()[1]}
-    stages = {
-        "start-up and exit": ("bandwidth", PROCESS_BYTES),
-        "sensitivities": ("bandwidth", 8 * blocks * rows * columns),
-        "candidates": ("bandwidth", 32 * run["candidates"] / blocks),  # four resistances each
-        "comprehensive": ("dgemm", blocks * (rows**2 * columns + 2 * rows * columns**2 + 2 / 3 * columns**3)),
-        "subspace": ("dgemm", blocks * columns * rank * (2 * rows + columns)),
-        "factorisation": ("dgemm", run["rounds"] * rank**2 * (readings / 2 + 8 / 3 * blocks * rank)),
-        "tables": ("dgemm", work["table_flops"]),
-        "scoring": ("bandwidth", work["scoring_passes"] * 8 * blocks * rows**2),  # every table entry once
-        "selection": ("bandwidth", work["selection_bytes"]),
-        "ordering": ("bandwidth", 32 * readings),
-        "output": ("bandwidth", 40 * readings + 24 * run["cells"]),
-    }
-    seconds = {"start-up and exit": outside_stages(run)} | run["seconds"]
-    shares = {}
-    for stage, (limit, amount) in stages.items():
-        percent = 100 * amount / seconds[stage] / machine_rates[limit]
-        shares[stage] = f"{percent:.0f} % of {limit}" if percent >= 1 else f"under 1 % of {limit}"
-    shares["scoring"] += f"; {scoring_nanoseconds(run):.1f} ns a candidate"
-    lines = [[stage, f"{seconds[stage]:.2f}", share] for stage, share in shares.items()]
-    rest = ["evaluation and the rest", f"{run['wall'] - sum(seconds[stage] for stage in stages):.2f}", ""]
-    record(section, ["stage", "time (s)", "share of the machine"], [*lines, rest])
-
-
 def published_cases() -> None:
-    record_stages("stages", "grid21x8", whole_runs("papers", CASES)[3])
+    whole_runs("papers", CASES)
 
 
 def large() -> None:
     run = whole_runs("large", LARGE_CASES)[0]
     nanoseconds = scoring_nanoseconds(run) * run["rate"] / REFERENCE_RATE
-    met = verdict("scoring pass", nanoseconds <= 5)
-    record("scoring", ["scaled ns for a candidate", "target", "verdict"], [[f"{nanoseconds:.1f}", 5, met]])
-    record_stages("large-stages", "grid21x8_complete", run)
+    print(f"Scoring takes {nanoseconds:.1f} ns a candidate, scaled: {verdict('scoring pass', nanoseconds <= 5)}.")
 
 
 def dgemm_gain() -> float:
     """Two cores' rate over one's. Each is the best of several taken in turn, as a busy host can halve a single one."""
     rates: dict[int, list[float]] = {1: [], 2: []}
     for threads in 5 * [1, 2]:
-        with Ranks().working(threads) as ranks:
-            rates[threads].append(dgemm_rate(ranks.threads, 1200, 5))
+        with Ranks().working(threads):
+            rates[threads].append(dgemm_rate(1200, 5))
     return max(rates[2]) / max(rates[1])
 
 
@@ -210,4 +167,4 @@ if __name__ == "__main__":
     warm_up()
     for section in sys.argv[1:] or SECTIONS:
         SECTIONS[section]()
-    sys.exit(f"missed: {', '.join(MISSES)}" if MISSES else 0)
+    exit_with_misses()

@@ -36,8 +36,8 @@ def within_spread(job: dict[str, Any], runtime: Runtime) -> AbstractContextManag
     site = survey_site(load_job(job), (np.inf, 1)).without_symmetry()
     study = pipeline.study(site, site.scenarios[0], runtime)
     prior, arrays = study.problem.prior, study.problem.shard.arrays()[0]
-    pairs = np.array([study.response.sensitivities(cell) for cell in range(len(prior.places))])
-    values, vectors = np.linalg.eigh(prior.covariance(0, slice(None), slice(None)))
+    pairs = study.response.sensitivities(np.arange(len(prior.places)))
+    values, vectors = np.linalg.eigh(prior.covariance.dense(np))
     whitened = np.tensordot(pairs, vectors * np.sqrt(values), (0, 0)).astype(np.float32)
     spreads = np.concatenate(
         [np.linalg.norm(superpose(whitened, part), axis=1) for part in np.array_split(arrays, 2000)]

@@ -54,10 +54,10 @@ class Progress:
             book[stage] = book.get(stage, 0.0) + now - then
 
     @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def stage(self, name: str, shown: bool = True) -> Iterator[None]:
         """Time a stage. Time within an inner stage counts for that one alone."""
         self._book()
-        if name not in self.seconds and len(self._stages) == 1:
+        if shown and name not in self.seconds and len(self._stages) == 1:
             self.say(name)
         self._stages.append(name)
         try:

@@ -50,7 +50,7 @@ class Runtime:
     @classmethod
     def start(cls, ranks: Ranks, device: str, solver: str, progress: Progress) -> "Runtime":
         """Return a runtime with the device and solver that a job names, or raise InputError if they are missing."""
-        with progress.stage("devices"):
+        with progress.stage("devices", shown=False):
             return cls(ranks, Solver(ranks, solver), Devices(device, ranks), progress)
 
     @property

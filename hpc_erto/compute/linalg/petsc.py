@@ -82,7 +82,8 @@ def cholesky(matrix: Array, ranks: Ranks) -> Array:
         operator = _dense(rows, padded, communicator)
         if ranks.size > 1:
             operator = _converted(operator, "scalapack")
-        operator.setOption(PETSc.Mat.Option.SPD, True)  # or else it pivots, and takes any matrix without a word
+        else:  # it would pivot, and take any matrix without a word
+            operator.setOption(PETSc.Mat.Option.SPD, True)
         try:
             operator.factorCholesky(PETSc.IS().createStride(padded, comm=PETSc.COMM_SELF))
         except PETSc.Error as error:
