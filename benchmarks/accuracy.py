@@ -19,7 +19,8 @@ TESTS = [
 def record_errors(report: Path) -> None:
     worst: dict[str, list[float]] = {}
     for entry in ElementTree.parse(report).iter("property"):
-        name, values = entry.attrib["name"], [float(word) for word in entry.attrib["value"].split()]
+        name = entry.attrib["name"]
+        values = [float(word) for word in entry.attrib["value"].split()]
         worst[name] = max(values, worst.get(name, values))
     rows = [[name, f"{100 * error:.2f}", f"{100 * limit:g}"] for name, (error, limit) in sorted(worst.items())]
     record("accuracy", ["", "largest error (%)", "the tests' limit"], rows)

@@ -10,8 +10,10 @@ def dense_seconds(cells: int, candidates: int, base: int, budget: int, step: flo
 
     Only the scoring is counted: not the sensitivities, the factorisations or the selection.
     """
-    random, sample = np.random.default_rng(0), min(candidates, int(4e10 / cells**2))
-    rows, weights = random.random((sample, cells)), random.random(cells)
+    random = np.random.default_rng(0)
+    sample = min(candidates, int(4e10 / cells**2))
+    rows = random.random((sample, cells))
+    weights = random.random(cells)
     inverse, normal = random.random((2, cells, cells))
     times = []
     for _ in range(2):

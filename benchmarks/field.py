@@ -30,7 +30,9 @@ from hpc_erto.inversion.readings import usable_readings
 from hpc_erto.survey.arrays import array_keys, distinct, superpose
 from hpc_erto.survey.sequence import Sequence
 
-INJECTIONS, TESTED, FOLDS = 100, 3000, 5
+INJECTIONS = 100
+TESTED = 3000
+FOLDS = 5
 SHORTENED = {
     "agi/sting_2D_noIP.stg": {"model": "supersting"},
     "unified/line_topo_NWG-1M.txt": {},
@@ -39,7 +41,8 @@ SHORTENED = {
 
 
 def durations(folder: Path) -> None:
-    prime, rows = read_survey(folder / "other/prime.dat"), []
+    prime = read_survey(folder / "other/prime.dat")
+    rows = []
     halves = [prime.readings(rows) for rows in np.array_split(np.arange(len(prime.numbers)), 2)]
     repeats = [read_survey(folder / f"field/11190{number}.stg") for number in (1, 2)]
     for name, model, (first, second) in (
@@ -48,7 +51,8 @@ def durations(folder: Path) -> None:
     ):
         rules = rules_for({"model": model})
         procedure = Procedure(rules, 0.0, 0, *timing_in(first, rules.channels))
-        predicted, took = procedure.seconds(second.sequence()) / 60, np.ptp(second.values["time"]) / 60
+        predicted = procedure.seconds(second.sequence()) / 60
+        took = np.ptp(second.values["time"]) / 60
         rows.append([name, f"{predicted:.1f}", f"{took:.1f}", f"{100 * (predicted / took - 1):+.1f}"])
     record("durations", ["", "predicted (min)", "took (min)", "difference (%)"], rows)
 
@@ -70,7 +74,8 @@ def prediction(folder: Path, without_suspects: bool) -> list[list[str]]:
         "design": {"injections": INJECTIONS, "objective": "error"},
         "output": {"report": False},
     }
-    result, rows = designed(job), []
+    result = designed(job)
+    rows = []
     surveys = {"designed": result.sequence.arrays, "conventional": result.conventional.arrays}
     with imaging({key: job[key] for key in ("electrodes", "ground")}, estimating=True) as (imager, _):
         uniform = imager.site.closed_form
@@ -136,9 +141,12 @@ def _stating_sizes(imager: Imager, offered: Sequence) -> Imager:
 
 def quarters(folder: Path) -> None:
     """Hold out each fifth of a survey's commands in turn, and predict it from a quarter of the survey's time."""
-    rows, stated_rows = [], []
+    rows = []
+    stated_rows = []
     for name, instrument in SHORTENED.items():
-        path, misses, counts = folder / name, {"thinned": [], "designed": [], "informed": []}, {}
+        path = folder / name
+        misses = {"thinned": [], "designed": [], "informed": []}
+        counts = {}
         stated = {"thinned": [], "designed": []}
         with imaging({"electrodes": {"file": str(path)}}, estimating=True) as (imager, _):
             survey = read_survey(path)
@@ -146,7 +154,8 @@ def quarters(folder: Path) -> None:
             readings = replace(
                 readings, commands=survey.commands if instrument else readings.commands
             ).without_repeats()
-            folds, quarter = np.random.default_rng(0).permutation(readings.injections) % FOLDS, readings.injections // 4
+            folds = np.random.default_rng(0).permutation(readings.injections) % FOLDS
+            quarter = readings.injections // 4
             for fold in range(FOLDS):
                 held, offered = (readings.taking((folds[readings.commands] == fold) == side) for side in (True, False))
                 evenly = np.linspace(0, offered.injections - 1, quarter).round().astype(int)

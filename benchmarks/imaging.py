@@ -29,8 +29,13 @@ sys.path.append(str(ROOT / "tests"))
 from exact_grounds import negative_shares
 from support import write_job
 
-LONGER, DRAWN, TIMED = 3, 20, 6
-DESIGN, USUAL, LONG_DESIGN, LONG_USUAL = "design", "conventional", "design × 3", "conventional × 3"
+LONGER = 3
+DRAWN = 20
+TIMED = 6
+DESIGN = "design"
+USUAL = "conventional"
+LONG_DESIGN = "design × 3"
+LONG_USUAL = "conventional × 3"
 
 
 def negative() -> None:
@@ -47,7 +52,8 @@ def negative() -> None:
 
 def surveys_of(name: str) -> tuple[dict[str, Sequence], dict[str, float]]:
     """The four surveys, and the expected errors of those that measure each array once."""
-    short, long = designed(job_of(name)), designed(job_of(name, LONGER))
+    short = designed(job_of(name))
+    long = designed(job_of(name, LONGER))
     surveys = {
         DESIGN: short.sequence,
         USUAL: conventional(short),
@@ -63,15 +69,15 @@ def noisy(sequence: Sequence, resistances: np.ndarray, number: int) -> Sequence:
 
 
 def images(name: str) -> None:
-    job, (surveys, _), count = job_of(name), surveys_of(name), SITES[name][2]
+    job = job_of(name)
+    (surveys, _) = surveys_of(name)
+    count = SITES[name][2]
     errors = {key: [] for key in surveys}
     with imaging(job) as (imager, runtime):
         for number in range(count):
             geology = model(imager.site, FOR_REPORTING, number)
-            resistances, true = (
-                simulated_resistances(load_job(job), geology, runtime),
-                true_image(geology, imager.site.ground),
-            )
+            resistances = simulated_resistances(load_job(job), geology, runtime)
+            true = true_image(geology, imager.site.ground)
             for key, sequence in surveys.items():
                 image = imager.invert(noisy(sequence, resistances, number)).image
                 errors[key].append(log_error(true, image.resistivities, imager.site.shares))
@@ -91,13 +97,14 @@ def from_the_prior() -> None:
     """Grounds drawn from the prior, cell by cell and box by box, on the design's own fine mesh."""
     rows = []
     for name in ("line", "cross-hole"):
-        job, (surveys, expected) = job_of(name), surveys_of(name)
+        job = job_of(name)
+        (surveys, expected) = surveys_of(name)
         scenario = survey_site(load_job(job, {"ground.physics": "finite-element"}), (np.inf, 1)).scenarios[0]
-        prior, mesh, errors = scenario.model.prior, scenario.ground.mesh, {key: [] for key in expected}
-        factor, stated = (
-            np.linalg.cholesky(prior.covariance(0, slice(None), slice(None))),
-            {key: [] for key in expected},
-        )
+        prior = scenario.model.prior
+        mesh = scenario.ground.mesh
+        errors = {key: [] for key in expected}
+        factor = np.linalg.cholesky(prior.covariance.dense(np))
+        stated = {key: [] for key in expected}
         with imaging(job) as (imager, runtime):
             shares = imager.site.shares
             for number in range(DRAWN):
@@ -111,7 +118,8 @@ def from_the_prior() -> None:
                     errors[key].append(log_error(true, image.resistivities, shares))
                     stated[key].append(shares @ image.errors[: len(shares)] ** 2)
         for key, own in errors.items():
-            real, against = np.sqrt(np.mean(np.square(own))), difference(own, errors[DESIGN]) if key != DESIGN else ""
+            real = np.sqrt(np.mean(np.square(own)))
+            against = difference(own, errors[DESIGN]) if key != DESIGN else ""
             figures = f"{real:.3f}", f"{expected[key]:.3f}", f"{100 * (expected[key] / real - 1):+.1f}"
             rows.append([f"{name}, {key}", *figures, f"{np.sqrt(np.mean(stated[key])):.3f}", against])
     headings = ["real error", "the design's expected error", "which is off by (%)", "`invert`'s", "less the design's"]
@@ -123,16 +131,15 @@ def second_image(site: ImagingSite, readings: Sequence) -> tuple[np.ndarray, Any
     import second_opinion
 
     opinion = second_opinion.invert(site.layout.positions, readings, NOISE.relative(readings.values["r"]))
-    (low, high), shares = (
-        np.moveaxis(site.ground.cells.bounds[:, :, ::2], 1, 0),
-        (np.indices((4, 4)).reshape(2, -1).T + 0.5) / 4,
-    )
+    (low, high) = np.moveaxis(site.ground.cells.bounds[:, :, ::2], 1, 0)
+    shares = (np.indices((4, 4)).reshape(2, -1).T + 0.5) / 4
     samples = [opinion.at(np.insert((low + share * (high - low)) * [1, -1], 1, 0.0, axis=1)) for share in shares]
     return np.exp(np.log(samples).mean(axis=0)), opinion
 
 
 def in_pygimli() -> None:
-    job, surveys = job_of("line"), surveys_of("line")[0]
+    job = job_of("line")
+    surveys = surveys_of("line")[0]
     errors, fits = ({key: [] for key in (DESIGN, USUAL)} for _ in range(2))
     with imaging(job) as (imager, runtime):
         for number in range(SITES["line"][2]):
@@ -149,25 +156,31 @@ def in_pygimli() -> None:
 
 def speed() -> None:
     """Ours estimates the prior. pyGIMLi's time has neither start-up nor pictures, so ours is also given without."""
-    job, rate = job_of("line") | {"output": {}}, machine()[0]
-    sequence, runs = designed(job).sequence, {"`invert`, whole": [], "without start-up and report": [], "pyGIMLi": []}
+    job = job_of("line") | {"output": {}}
+    rate = machine()[0]
+    sequence = designed(job).sequence
+    runs = {"`invert`, whole": [], "without start-up and report": [], "pyGIMLi": []}
     whole, bare, theirs = runs.values()
     with imaging(job) as (imager, runtime):
-        site, geologies = imager.site, [model(imager.site, FOR_REPORTING, number) for number in range(TIMED)]
+        site = imager.site
+        geologies = [model(imager.site, FOR_REPORTING, number) for number in range(TIMED)]
         tables = [simulated_resistances(load_job(job), geology, runtime) for geology in geologies]
     for number, (geology, resistances) in enumerate(zip(geologies, tables, strict=True)):
-        readings, true = noisy(sequence, resistances, number), true_image(geology, site.ground)
+        readings = noisy(sequence, resistances, number)
+        true = true_image(geology, site.ground)
         with tempfile.TemporaryDirectory() as scratch:
             data = written(Path(scratch, "data.csv"), readings.numbers, readings.values["r"])
             files = write_job(Path(scratch, "job.toml"), job), data
             summary = command("invert", *files, "-o", Path(scratch, "image"))
             image = np.loadtxt(Path(scratch, "image/model.csv"), delimiter=",", skiprows=1)[:, 3]
-        error, stages = log_error(true, image, site.shares), summary["seconds"]
+        error = log_error(true, image, site.shares)
+        stages = summary["seconds"]
         whole.append([summary["wall"], error])
         bare.append([sum(stages.values()) - stages["report"], error])
         image, opinion = second_image(site, readings)
         theirs.append([opinion.seconds, log_error(true, image, site.shares)])
-    rows, (their_seconds, their_errors) = [], np.transpose(theirs)
+    rows = []
+    (their_seconds, their_errors) = np.transpose(theirs)
     for name, own in runs.items():
         seconds, errors = np.transpose(own)
         scaled = seconds * rate / REFERENCE_RATE

@@ -41,11 +41,19 @@ SITES = {
         (3.0, 10.0),
     ),
 }
-CYCLES, SECOND_FROM, SEEDS, DRAWS = 8, 5, range(10), 3
-INJECTIONS, BASELINE_TIMES, RADIUS, CONTRAST = 16, 4.0, 1.1, 0.5
+CYCLES = 8
+SECOND_FROM = 5
+SEEDS = range(10)
+DRAWS = 3
+INJECTIONS = 16
+BASELINE_TIMES = 4.0
+RADIUS = 1.1
+CONTRAST = 0.5
 CORE = 0.07  # one command; aiming gains less with a larger core
-KEPT, FOR_ANY_CHANGE = "fixed: the job's design", "fixed: designed once for a change anywhere"
-AIMED, FORESEEN = "aimed", "aimed, knowing the next cycle's plumes"
+KEPT = "fixed: the job's design"
+FOR_ANY_CHANGE = "fixed: designed once for a change anywhere"
+AIMED = "aimed"
+FORESEEN = "aimed, knowing the next cycle's plumes"
 WAYS = KEPT, FOR_ANY_CHANGE, AIMED, FORESEEN
 
 
@@ -105,7 +113,9 @@ class Plumes:
     """One site, with its first design, that design's baseline, and the ground in each cycle."""
 
     def __init__(self, name: str, folder: Path, job: dict[str, Any]) -> None:
-        self.name, self.folder, self.job = name, folder, job
+        self.name = name
+        self.folder = folder
+        self.job = job
         hpc_erto.design(job, folder / "first", overrides={"monitoring.baseline": BASELINE_TIMES})
         self.tables = [resistances_over(job, {"circles": plumes(name, cycle)}) for cycle in range(CYCLES + 1)]
         self.model = survey_site(load_job(job), (1e11, 1)).scenarios[0].model
@@ -125,11 +135,14 @@ class Plumes:
 
     def follow(self, seed: int, way: str) -> tuple[float, float]:
         """The mean error of the imaged change, and the cycles until the second plume shows."""
-        own, cells = shutil.copytree(self.folder / "first", self.folder / f"{seed}-{way}"), self.model.cells
+        own = shutil.copytree(self.folder / "first", self.folder / f"{seed}-{way}")
+        cells = self.model.cells
         for inverted in list(self.folder.glob(f"{seed}-*/season/baseline.h5"))[:1]:
             (own / "season").mkdir()
             shutil.copy(inverted, own / "season")
-        baseline, errors, seen = measure(own / "baseline.csv", self.tables[0], own / "baseline", [seed, 0]), [], []
+        baseline = measure(own / "baseline.csv", self.tables[0], own / "baseline", [seed, 0])
+        errors = []
+        seen = []
         for cycle in range(1, CYCLES + 1):
             latest = measure(own / "latest.csv", self.tables[cycle], own, [seed, cycle])
             aim, belief = self.steering(way, cycle)
@@ -149,7 +162,8 @@ def aiming(name: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         site = Plumes(name, Path(scratch), job_at(SITES[name][0]))
         found = {way: np.transpose([site.follow(seed, way) for seed in SEEDS]) for way in WAYS}
-    best, rows = min((found[way][0] for way in (KEPT, FOR_ANY_CHANGE)), key=np.mean), []
+    best = min((found[way][0] for way in (KEPT, FOR_ANY_CHANGE)), key=np.mean)
+    rows = []
     for way, (errors, delays) in found.items():
         percent = {key: 100 * value / best.mean() for key, value in interval(errors - best).items()}
         against = "" if errors.mean() == best.mean() else "{mean:+.1f} ({low:+.1f} to {high:+.1f})".format(**percent)
@@ -176,15 +190,17 @@ def baselines() -> None:
         {"x": [5.0, 9.0], "depth": [0.5, 2.5], "resistivity": 30.0},
         {"x": [14.0, 19.0], "depth": [0.0, 1.5], "resistivity": 400.0},
     ]
-    ground, rows, lengths = {"layers": [{"thickness": 1.0, "resistivity": 200.0}], "blocks": blocks}, [], (1, 2, 4, 8)
+    ground = {"layers": [{"thickness": 1.0, "resistivity": 200.0}], "blocks": blocks}
+    rows = []
+    lengths = (1, 2, 4, 8)
     for count in (24, 48):
-        job, row = job_at({"line": {"count": count, "spacing": 1.0}}), [f"{count} electrodes"]
-        resistances, repaired = (
-            resistances_over(job, ground),
-            job | {"electrodes": job["electrodes"] | {"failed": [count // 2]}},
-        )
+        job = job_at({"line": {"count": count, "spacing": 1.0}})
+        row = [f"{count} electrodes"]
+        resistances = resistances_over(job, ground)
+        repaired = job | {"electrodes": job["electrodes"] | {"failed": [count // 2]}}
         with tempfile.TemporaryDirectory() as scratch:
-            later, firsts = Path(scratch, "later"), []
+            later = Path(scratch, "later")
+            firsts = []
             hpc_erto.design(repaired, later)
             for times in lengths:
                 own = Path(scratch, str(times))
@@ -194,7 +210,8 @@ def baselines() -> None:
             for first in firsts:
                 stated = np.vstack([_references(repaired, later, first, resistances, seed) for seed in range(DRAWS)])
                 arrays = stated[:, :4].astype(int) - 1
-                new, true = ~np.isin(array_keys(arrays), held), superpose(resistances, arrays)
+                new = ~np.isin(array_keys(arrays), held)
+                true = superpose(resistances, arrays)
                 misses = (np.abs(stated[:, 4] - true) / (0.001 + 0.01 * np.abs(true)))[new]
                 row.append(f"{np.median(misses):.2f}; {np.quantile(misses, 0.95):.2f}")
         rows.append(row)

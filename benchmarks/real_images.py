@@ -54,13 +54,17 @@ def _trunk(positions: np.ndarray) -> tuple[Any, Any]:
 
 def _boxes(positions: np.ndarray, size: float, depth: float) -> tuple[Any, Any]:
     """Boxes of this size round the electrodes, within ever larger ones that are background."""
-    low, high = positions.min(axis=0) - 2 * size, positions.max(axis=0) + 2 * size
-    low[2], high[2], outer = -depth, 0.0, size * np.cumsum(2.5 ** np.arange(1, 6))
+    low = positions.min(axis=0) - 2 * size
+    high = positions.max(axis=0) + 2 * size
+    low[2] = -depth
+    high[2] = 0.0
+    outer = size * np.cumsum(2.5 ** np.arange(1, 6))
     axes = []
     for axis in (0, 1, 2) if positions[:, 1].any() else (0, 2):
         inner = np.linspace(low[axis], high[axis], round((high[axis] - low[axis]) / size) + 1)
         axes.append(np.concatenate([inner[0] - outer[::-1], inner, inner[-1] + outer if axis < 2 else []]))
-    mesh, used = pygimli.createGrid(*axes, worldBoundaryMarker=True), [0, 1, 2] if len(axes) == 3 else [0, 2]
+    mesh = pygimli.createGrid(*axes, worldBoundaryMarker=True)
+    used = [0, 1, 2] if len(axes) == 3 else [0, 2]
     centres = np.array(mesh.cellCenters())[:, : len(axes)]
     mesh.setCellMarkers(1 + ((centres > low[used]) & (centres < high[used])).all(axis=1))
     return mesh, None
@@ -79,8 +83,10 @@ def _upright(points: np.ndarray, ground: dict[str, Any]) -> np.ndarray:
 
 
 def theirs(folder: Path, name: str) -> second_opinion.Opinion:
-    survey, (ground, meshed) = read_survey(folder / name), SURVEYS[name]
-    positions, values = _upright(survey.positions, ground), {"r": resistances(survey, folder / name)}
+    survey = read_survey(folder / name)
+    (ground, meshed) = SURVEYS[name]
+    positions = _upright(survey.positions, ground)
+    values = {"r": resistances(survey, folder / name)}
     if not ground:
         values["k"] = flat_factors(positions, survey.sequence().arrays, positions[:, 2] < 0)
     readings = replace(survey.sequence(), values=values)
@@ -100,7 +106,8 @@ def draw(figure: Figure, pair: Any, name: str, centres: np.ndarray, images: list
     """Draw the cells nearest to the middle of y, whose (n, 3) centres have z up."""
     middle = np.unique(centres[:, 1])[len(np.unique(centres[:, 1])) // 2]
     cut = np.abs(centres[:, 1] - middle) < 1e-6
-    points, tree = centres[cut][:, ::2], cKDTree(centres[cut][:, ::2])
+    points = centres[cut][:, ::2]
+    tree = cKDTree(centres[cut][:, ::2])
     pixels = np.stack(np.meshgrid(*np.linspace(points.min(axis=0), points.max(axis=0), 240).T), axis=-1)
     distances, nearest = tree.query(pixels)
     outside = distances > 0.8 * tree.query(points, 5)[0][:, -1][nearest]
@@ -113,11 +120,14 @@ def draw(figure: Figure, pair: Any, name: str, centres: np.ndarray, images: list
 
 
 def main(folder: Path) -> None:
-    figure, rows = Figure(figsize=(10, 8), layout="constrained"), []
+    figure = Figure(figsize=(10, 8), layout="constrained")
+    rows = []
     for name, pair in zip(SURVEYS, figure.subplots(len(SURVEYS), 2), strict=True):
         rate = machine()[0]
         summary, cells = ours(folder, name)
-        centres, images, other = _upright(cells[:, :3], SURVEYS[name][0]), [cells[:, 3]], ["did not finish", "", ""]
+        centres = _upright(cells[:, :3], SURVEYS[name][0])
+        images = [cells[:, 3]]
+        other = ["did not finish", "", ""]
         with multiprocessing.get_context("spawn").Pool(1) as pool, contextlib.suppress(multiprocessing.TimeoutError):
             opinion = pool.apply_async(theirs, (folder, name)).get(PATIENCE)
             images.append(opinion.at(centres))

@@ -41,15 +41,15 @@ b = 0.02
 def references(path: Path, first: Path, _: Path) -> None:
     """The baseline lacks a tenth of the first cycle's arrays, with any repeats and reciprocals of them."""
     survey = read_survey(first)
-    numbers, values, keys = survey.numbers, resistances(survey, first), array_keys(survey.numbers - 1)
+    numbers = survey.numbers
+    values = resistances(survey, first)
+    keys = array_keys(survey.numbers - 1)
     distinct = np.unique(keys)
     held = np.isin(keys, np.random.default_rng(0).permutation(distinct)[: len(distinct) // 10])
     rest = written(path.with_name("rest.csv"), numbers[~held], values[~held])
     with running(path, None, True) as (ranks, job, progress):
-        runtime, folder = (
-            Runtime.start(ranks, "cpu", "auto", progress),
-            RunFolder(ranks, path.with_name("held"), {}, 1e9),
-        )
+        runtime = Runtime.start(ranks, "cpu", "auto", progress)
+        folder = RunFolder(ranks, path.with_name("held"), {}, 1e9)
         with folder.held():
             installation = read_installation(job, rest, rest, folder.path, (np.inf, 1))
             baseline = open_baseline(job, installation, folder, runtime)
@@ -73,7 +73,8 @@ def speed(job: Path, first: Path, later: Path) -> None:
     record("added", ["readings", "with a predicted reference", "their median stated error (%)"], [row])
     before = machine()[0]
     summary = command("adapt", job, first, later, "-o", folder)
-    found, rate = summary["adaptation"], (before + machine()[0]) / 2
+    found = summary["adaptation"]
+    rate = (before + machine()[0]) / 2
     print(summary["seconds"], {key: value for key, value in found.items() if not key.startswith("loss")})
     figures = {
         f"s, at {rate / 1e9:.0f} GFLOP/s": f"{summary['wall']:.0f}",

@@ -57,9 +57,12 @@ def record(name: str, headings: Sequence[str], rows: Iterable[Sequence[object]],
 
     With `keys`, a row replaces only the stored one whose first so many cells are the same.
     """
-    rows, path, origin = list(rows), FOLDER / f"{name}.csv", _origin()
+    rows = list(rows)
+    path = FOLDER / f"{name}.csv"
+    origin = _origin()
     print(table(headings, rows), end="\n\n", flush=True)
-    columns, stored = [*headings, *origin], [[*map(_plain, row), *origin.values()] for row in rows]
+    columns = [*headings, *origin]
+    stored = [[*map(_plain, row), *origin.values()] for row in rows]
     if keys and path.exists():
         with path.open(newline="", encoding="utf-8") as file:
             earlier_columns, *earlier = csv.reader(file)

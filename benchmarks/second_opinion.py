@@ -35,7 +35,9 @@ def invert(
 
     Electrodes whose y is 0 are a section. On a mesh of one's own, geometric factors are that mesh's.
     """
-    start, data, planar = time.perf_counter(), pygimli.DataContainerERT(), not positions[:, 1].any()
+    start = time.perf_counter()
+    data = pygimli.DataContainerERT()
+    planar = not positions[:, 1].any()
     order = [0, 2, 1] if planar else [0, 1, 2]  # pyGIMLi's sections lie in x and y
     for point in positions[:, order]:
         data.createSensor(pygimli.Pos(*point))

@@ -39,10 +39,13 @@ LARGE_CASES = [
 
 
 def whole_runs(section: str, cases: list[Any]) -> list[dict[str, Any]]:
-    rows, runs = [], []
+    rows = []
+    runs = []
     for name, file, settings, seconds, quality, gigabytes, base in cases:
-        before, run = machine()[0], design(job(file), *settings)
-        rate, peak = (before + machine()[0]) / 2, run["peak_memory_bytes"] / 1e9
+        before = machine()[0]
+        run = design(job(file), *settings)
+        rate = (before + machine()[0]) / 2
+        peak = run["peak_memory_bytes"] / 1e9
         scaled = run["wall"] * rate / REFERENCE_RATE
         planned = command("plan", job(file), *flags(["output.report=false", *settings]))
         dense = base and dense_seconds(run["cells"], run["candidates"], base, run["measurements"])
@@ -82,7 +85,8 @@ def dgemm_gain() -> float:
 
 
 def two_ranks() -> None:
-    rows, gain = [], dgemm_gain()
+    rows = []
+    gain = dgemm_gain()
     for name, target, repeats in (("grid21x8", 1.5, 3), ("grid21x8_syscal", round(0.92 * gain, 2), 1)):
         runs = [
             [design(job(name), "compute.threads=1", launcher=mpiexec(n))["wall"] for n in (1, 2)]
@@ -101,7 +105,8 @@ def timed(*arguments: object) -> float:
 
 
 def small_things() -> None:
-    scale, random = machine()[0] / REFERENCE_RATE, np.random.default_rng(0)
+    scale = machine()[0] / REFERENCE_RATE
+    random = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         usual = design(job("line30"))["wall"]
         with mock.patch.dict(os.environ, HPC_ERTO_CACHE=folder):

@@ -35,7 +35,8 @@ def within_spread(job: dict[str, Any], runtime: Runtime) -> AbstractContextManag
     """Within this context, the candidates are those that vary under the prior no more than the ground does."""
     site = survey_site(load_job(job), (np.inf, 1)).without_symmetry()
     study = pipeline.study(site, site.scenarios[0], runtime)
-    prior, arrays = study.problem.prior, study.problem.shard.arrays()[0]
+    prior = study.problem.prior
+    arrays = study.problem.shard.arrays()[0]
     pairs = study.response.sensitivities(np.arange(len(prior.places)))
     values, vectors = np.linalg.eigh(prior.covariance.dense(np))
     whitened = np.tensordot(pairs, vectors * np.sqrt(values), (0, 0)).astype(np.float32)
@@ -43,7 +44,8 @@ def within_spread(job: dict[str, Any], runtime: Runtime) -> AbstractContextManag
         [np.linalg.norm(superpose(whitened, part), axis=1) for part in np.array_split(arrays, 2000)]
     )
     kept = arrays[spreads <= prior.deviation * np.abs(superpose(study.response.resistances, arrays))]
-    keys, limits = np.sort(array_keys(kept)), CandidateSpace.limits
+    keys = np.sort(array_keys(kept))
+    limits = CandidateSpace.limits
     return mock.patch.object(CandidateSpace, "limits", lambda *arguments: limits(*arguments)._replace(listed=keys))
 
 
@@ -60,7 +62,8 @@ def remedies(name: str, runtime: Runtime) -> Iterator[tuple[str, dict[str, Any],
 
 
 def compare(name: str) -> None:
-    job, results = job_of(name), {}
+    job = job_of(name)
+    results = {}
     with imaging(job) as (imager, runtime):
         for remedy, own, context in remedies(name, runtime):
             with context:
@@ -76,7 +79,8 @@ def compare(name: str) -> None:
                 negative[remedy].append(np.mean(superpose(resistances, readings.arrays) * readings.values["k"] < 0))
     rows = []
     for remedy, result in results.items():
-        sequence, exact = result.sequence, ""
+        sequence = result.sequence
+        exact = ""
         if not result.buried.any():
             exact = f"{100 * np.mean(negative_shares(result.electrodes, sequence.arrays, sequence.values['k'])):.2f}"
         against = difference(errors[remedy], errors["none"]) if remedy != "none" else ""

@@ -25,7 +25,8 @@ from hpc_erto.trial.models import random_model
 
 NOISE = NoiseModel(0.001, 0.02)
 # The seeds of the models on which methods are chosen, and of those that are reported.
-FOR_CHOOSING, FOR_REPORTING = 1, 2
+FOR_CHOOSING = 1
+FOR_REPORTING = 2
 _HOLES = [{"x": x, "top": 1.0, "spacing": 1.0, "count": 16} for x in (0.0, 8.0)]
 SITES = {
     "line": ({"line": {"count": 48, "spacing": 1.0}}, 60, 20),
@@ -55,7 +56,8 @@ def designed(job: dict[str, Any]) -> Result:
 
 def conventional(result: Result) -> Sequence:
     """A result's conventional survey. If it has run out of arrays, it measures them again for the rest of the time."""
-    survey, summary = result.conventional, result.summary
+    survey = result.conventional
+    summary = result.summary
     readings = round(len(survey) * summary["injections"] / summary["conventional"]["injections"])
     again = np.argsort(np.arange(len(survey)) * 0.618034 % 1)
     return replace(survey.taking(np.resize(again, readings)), commands=np.arange(readings))
@@ -65,16 +67,19 @@ def conventional(result: Result) -> Sequence:
 def imaging(job: dict[str, Any], estimating: bool = False) -> Iterator[tuple[Imager, Runtime]]:
     """The job's inversion. Unless it is `estimating`, it has the prior that the design assumed."""
     with Ranks().working() as ranks:
-        runtime, site = Runtime.start(ranks, "cpu", "auto", Progress(False)), imaging_site(load_job(job), (np.inf, 1))
+        runtime = Runtime.start(ranks, "cpu", "auto", Progress(False))
+        site = imaging_site(load_job(job), (np.inf, 1))
         yield Imager(site if estimating else replace(site, open_prior=()), runtime), runtime
 
 
 def model(site: ImagingSite, seed: int, number: int) -> GeologyKeys:
     """Three to five blocks in 100 Ωm. Odd numbers have them under two layers, which differ from that by up to 10."""
-    layers, random = [], np.random.default_rng([seed, number, 1])
+    layers = []
+    random = np.random.default_rng([seed, number, 1])
     deepest = site.ground.cells.centres[site.shares > 0, 2].max()
     for _ in range(2 * (number % 2)):
-        thickness, contrast = deepest * random.uniform(0.1, 0.4), 10 ** random.uniform(-1, 1)
+        thickness = deepest * random.uniform(0.1, 0.4)
+        contrast = 10 ** random.uniform(-1, 1)
         layers.append(LayerKeys(thickness=round(float(thickness), 3), resistivity=100 * contrast))
     return random_model(GeologyKeys(layers=layers), site, [seed, number])
 

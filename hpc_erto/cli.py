@@ -17,7 +17,8 @@ from hpc_erto.compute import signals
 from hpc_erto.compute.mpi.launcher import launched_rank, launched_tasks
 from hpc_erto.errors import NOTES, InputError, Interrupted
 
-BAD_INPUT, INTERRUPTED = 2, 75
+BAD_INPUT = 2
+INTERRUPTED = 75
 _RESUMABLE = ("design", "invert", "adapt")  # these keep a signal that comes while they start
 _FOR_SLOWER_TASKS = 2.0  # seconds in which they come to the same error
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -43,7 +44,7 @@ for name in SUBCOMMANDS.split():
 
 
 class _SaidOnce(logging.Filter):
-    """This drops a note that has been given already, as when one file serves for both electrodes and data."""
+    """A filter that drops a note that has been given already, as when one file serves for both electrodes and data."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -35,9 +35,11 @@ class Dice:
 
 def _layout(dice, folder):
     """The [electrodes] table, the positions, and each electrode's cable."""
-    kind, spacing = dice.pick("line", "line", "line", "cables", "grid", "holes"), dice.pick(1.0, 2.0)
+    kind = dice.pick("line", "line", "line", "cables", "grid", "holes")
+    spacing = dice.pick(1.0, 2.0)
     if kind == "grid":
-        nx, ny = dice.between(6, 8), dice.between(2, 3)
+        nx = dice.between(6, 8)
+        ny = dice.between(2, 3)
         points = [(spacing * i, spacing * j, 0) for j in range(ny) for i in range(nx)]
         return {"grid": {"nx": nx, "ny": ny, "dx": spacing, "dy": spacing}}, points, [n // nx for n in range(nx * ny)]
     if kind == "holes":
@@ -71,8 +73,10 @@ def random_job(seed, folder):
     """A job, and the positions and cables of its electrodes."""
     dice = Dice(seed)
     electrodes, points, cables = _layout(dice, folder)
-    count, instrument = len(points), _instrument(dice)
-    spacing, numbers = float(np.linalg.norm(np.subtract(points[1], points[0]))), list(range(1, count + 1))
+    count = len(points)
+    instrument = _instrument(dice)
+    spacing = float(np.linalg.norm(np.subtract(points[1], points[0])))
+    numbers = list(range(1, count + 1))
     arrays = dice.pick(*[["four-electrode"]] * 5, ["pole-dipole"], ["pole-pole"], ["four-electrode", "pole-dipole"])
     if arrays != ["four-electrode"] and dice.chance(0.5):
         electrodes["remote_current"] = [dice.pick(-20.0, 45.5) * spacing, 0.0, 0.0]
@@ -129,8 +133,11 @@ def what_it_measures(row):
 
 class Site:
     def __init__(self, job, points, cables):
-        self.job, self.points, self.cables = job, np.array(points, float), cables
-        self.keys, instrument = job["electrodes"], job["instrument"]
+        self.job = job
+        self.points = np.array(points, float)
+        self.cables = cables
+        self.keys = job["electrodes"]
+        instrument = job["instrument"]
         channels, chaining, seconds, _ = MODELS[model := instrument.get("model")]
         self.chaining = instrument.get("chaining", chaining)
         self.channels = instrument.get("channels", channels)
@@ -140,7 +147,8 @@ class Site:
         self.remotes = [self.keys.get(f"remote_{role}") for role in ("current", "potential")]
 
     def allows(self, row):
-        current, potential = {n for n in row[:2] if n}, {n for n in row[2:] if n}
+        current = {n for n in row[:2] if n}
+        potential = {n for n in row[2:] if n}
         shared = {self.cables[n - 1] for n in current} & {self.cables[n - 1] for n in potential}
         return not (
             (current | potential) & set(self.keys.get("failed", []))
@@ -181,7 +189,8 @@ class Site:
         assert len({n for row in rows for n in row} - {0}) <= self.job["design"].get("max_electrodes", 999)
         directed = Counter((tuple(sorted(row[:2])), tuple(sorted(row[2:]))) for row in rows)
         assert max(directed.values(), default=1) == 1
-        limit, base = self.job["candidates"].get("max_geometric_factor", np.inf) * 1.0001, self.base()
+        limit = self.job["candidates"].get("max_geometric_factor", np.inf) * 1.0001
+        base = self.base()
         for row in rows:
             if what_it_measures(row) not in base:
                 assert min(map(abs, self.factors(row, points, remotes))) <= limit, row
@@ -194,16 +203,19 @@ class Site:
 
     def check(self, folder, ran_out):
         """Check a design's folder, and return its readings."""
-        summary, design = json.loads((folder / "summary.json").read_text()), self.job["design"]
+        summary = json.loads((folder / "summary.json").read_text())
+        design = self.job["design"]
         table = np.loadtxt(folder / "sequence.csv", delimiter=",", skiprows=1, ndmin=2)
         rows = table[:, :4].astype(int).tolist()
         with h5py.File(folder / "result.h5") as file:
-            commands, usual = file["commands"][()].tolist(), file["conventional"][()].tolist()
+            commands = file["commands"][()].tolist()
+            usual = file["conventional"][()].tolist()
             later = file["spread_readings"][()] if "roll_along" in self.job else None
         self.check_readings(rows, commands, self.points, self.remotes)
         for row, factor in zip(rows, table[:, 4], strict=True):
             assert factor > 0 and np.isclose(self.factors(row, self.points, self.remotes), factor).any(), row
-        measured, injections = set(map(what_it_measures, rows)), len(set(commands))
+        measured = set(map(what_it_measures, rows))
+        injections = len(set(commands))
         assert self.base() <= measured
         assert (summary["readings"], summary["measurements"]) == (len(rows), len(measured))
         assert summary["injections"] == injections
@@ -237,11 +249,14 @@ class Site:
         assert merit(summary["conventional"]) >= max(map(merit, summary["conventional_by_array"].values()))
 
     def check_positions(self, folder, table, injections):
-        rolling, made = self.job["roll_along"], set()
+        rolling = self.job["roll_along"]
+        made = set()
         step = np.abs(self.points[1] - self.points[0])[[1, 0, 2] if "grid" in self.keys else [0, 1, 2]]
         for position in range(1, rolling["positions"] + 1):
-            own, move = table[table[:, 0] == position], (position - 1) * rolling["shift"] * step
-            points, rows = self.points + move, own[:, 3:].tolist()
+            own = table[table[:, 0] == position]
+            move = (position - 1) * rolling["shift"] * step
+            points = self.points + move
+            rows = own[:, 3:].tolist()
             moving = rolling.get("remotes_move") and any(self.remotes)
             remotes = [remote and (np.add(remote, move) if moving else remote) for remote in self.remotes]
             self.check_readings(rows, own[:, 1], points, remotes)

@@ -59,7 +59,10 @@ class DeviceArray:
     def __init__(self, values, device):
         self._values = values
         self._device = device
-        self.shape, self.size, self.dtype, self.nbytes = values.shape, values.size, values.dtype, values.nbytes
+        self.shape = values.shape
+        self.size = values.size
+        self.dtype = values.dtype
+        self.nbytes = values.nbytes
         device.hold(values if values.base is None else values.base)
 
     def __array__(self, *arguments, **options):
@@ -189,10 +192,15 @@ def _argument(value, kind):
 
 class FakeCupy:
     def __init__(self, devices=1, free=10**10, edit=lambda code: code):
-        self.downloads, self.launches, self.copying = [], [], []
+        self.downloads = []
+        self.launches = []
+        self.copying = []
         self.flops = self.scored = self.peak = self.held = self.seconds = 0
         self.used = None
-        self._edit, self._free, self._owners, self._raising = edit, free, set(), False
+        self._edit = edit
+        self._free = free
+        self._owners = set()
+        self._raising = False
         own = {"argsort": partial(np.argsort, kind="stable"), "empty": _garbage, "cholesky": self._cholesky}
         for name, keywords in (FUNCTIONS | CREATORS).items():
             setattr(self, name, self.offered(own.get(name, getattr(np, name)), keywords, name in FUNCTIONS))

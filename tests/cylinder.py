@@ -5,9 +5,13 @@ import numpy as np
 
 def cylinder_resistances(points, radius, bottom, top):
     """At 1 Ωm, but for a constant. Sources are blurred over a hundredth of the radius, so that the sum converges."""
-    angles, heights, length = np.arctan2(points[:, 1], points[:, 0]), points[:, 2] - bottom, top - bottom
-    n, x = np.arange(400), np.arange(0, 400, np.pi * radius / length)
-    ratio, terms = np.zeros(len(x)), np.empty((len(n), len(x)))
+    angles = np.arctan2(points[:, 1], points[:, 0])
+    heights = points[:, 2] - bottom
+    length = top - bottom
+    n = np.arange(400)
+    x = np.arange(0, 400, np.pi * radius / length)
+    ratio = np.zeros(len(x))
+    terms = np.empty((len(n), len(x)))
     for order in range(900, -1, -1):
         ratio = x / (2 * (order + 1) + x * ratio)  # I of the next order over I of this one
         if order < len(n):

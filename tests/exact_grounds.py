@@ -21,7 +21,8 @@ def pole_arrays(count):
 
 
 def two_layers(positions, thickness, contrast):
-    distances, images = cdist(positions, positions) + np.eye(len(positions)), np.arange(1, 120)
+    distances = cdist(positions, positions) + np.eye(len(positions))
+    images = np.arange(1, 120)
     reflections = ((contrast - 1) / (contrast + 1)) ** images
     return (1 / distances + 2 * (reflections / np.hypot(distances[..., None], 2 * thickness * images)).sum(axis=2)) / (
         2 * np.pi
@@ -31,7 +32,8 @@ def two_layers(positions, thickness, contrast):
 def contact(positions, azimuth, offset, contrast):
     """Ground of 1 Ωm before the contact, and of `contrast` Ωm beyond it."""
     normal = np.array([np.cos(azimuth), np.sin(azimuth), 0.0])
-    beyond, distances = positions @ normal - offset, cdist(positions, positions) + np.eye(len(positions))
+    beyond = positions @ normal - offset
+    distances = cdist(positions, positions) + np.eye(len(positions))
     own = np.where(beyond > 0, contrast, 1.0)[:, None]
     reflection = np.where(beyond > 0, -1, 1)[:, None] * (contrast - 1) / (contrast + 1)
     with np.errstate(divide="ignore"):
@@ -45,7 +47,8 @@ def negative_shares(positions, arrays, factors):
 
     The contacts cross x, and on a grid y and a slant as well, at nine places each that no electrode stands on.
     """
-    length, (a, b, m, n) = np.ptp(positions, axis=0).max(), np.transpose(arrays)
+    length = np.ptp(positions, axis=0).max()
+    (a, b, m, n) = np.transpose(arrays)
     layers = [
         two_layers(positions, share * length, each) for share in (0.01, 0.02, 0.05, 0.1, 0.2) for each in CONTRASTS
     ]

@@ -53,7 +53,9 @@ class Station:
     """A folder with a first design, and that design's readings over dry ground as the baseline."""
 
     def __init__(self, place, job=JOB):
-        self.job, self.folder, self.latest = job, place / "sequence", place / "latest.csv"
+        self.job = job
+        self.folder = place / "sequence"
+        self.latest = place / "latest.csv"
         self.designed = hpc_erto.design(job, self.folder)
         self.first = self.sequence
         self.baseline = write_cycle(place / "baseline.csv", dry(), self.first, 0)

@@ -26,7 +26,8 @@ from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.sequence import Sequence
 
 ROOT = Path(__file__).parents[1]
-JOBS, DATA = ROOT / "jobs", ROOT / "tests/data"
+JOBS = ROOT / "jobs"
+DATA = ROOT / "tests/data"
 FAULTS = DATA / "faults"  # small inputs that once gave wrong results
 PROGRAM = [sys.executable, "-m", "hpc_erto"]
 QUIET = {"output": {"report": False}, "compute": {"solver": "scipy", "device": "cpu"}}
@@ -136,7 +137,8 @@ def engine_for(job, xp=np):
 @contextmanager
 def pair_engine_for(job, listed=True, xp=np):
     with running(xp) as runtime:
-        site, runtime = untruncated(job).without_symmetry(), replace(runtime, algorithms=Algorithms(False, listed))
+        site = untruncated(job).without_symmetry()
+        runtime = replace(runtime, algorithms=Algorithms(False, listed))
         studies = pipeline.study_all(site, runtime)
         yield studies[0], pair_engine(studies, site.goal, studies[0].candidates.base, runtime)
 
@@ -200,11 +202,13 @@ def dense_resolution(rows, damping, constraint=None):
 def sherman_morrison_gain(design, added, damping, weights):
     """Loke et al. 2014, equations 3 and 4, for the rows `added` one after another."""
     normal = design.T @ design
-    inverse, gain = np.linalg.inv(normal + damping * np.eye(len(normal))), 0.0
+    inverse = np.linalg.inv(normal + damping * np.eye(len(normal)))
+    gain = 0.0
     for g in added:
         z = inverse @ g
         gain += weights @ (z * (g - normal @ z)) / (1 + g @ z)
-        normal, inverse = normal + np.outer(g, g), inverse - np.outer(z, z) / (1 + g @ z)
+        normal = normal + np.outer(g, g)
+        inverse = inverse - np.outer(z, z) / (1 + g @ z)
     return gain
 
 

@@ -31,7 +31,8 @@ def test_peak_memory_is_not_the_launchers(tmp_path):
 
 
 def test_contract(tmp_path):
-    job, out = tmp_path / "job.toml", tmp_path / "out"
+    job = tmp_path / "job.toml"
+    out = tmp_path / "out"
     job.write_text("[electrodes]\ngrid = { nx = 6, ny = 3, dx = 1, dy = 2 }\n[design]\nmeasurements = 50\n")
     done = run("design", job, "-o", out, "--set", "design.measurements=80", "--set", "design.method=greedy")
     assert done.returncode == 0

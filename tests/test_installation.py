@@ -24,7 +24,8 @@ def call(*command, cwd, check=True, **environment):
 
 def test_wheel_sdist_and_git_url(tmp_path, monkeypatch):
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each process would compile its imports again
-    source, programs = tmp_path / "source", tmp_path / "environment/bin"
+    source = tmp_path / "source"
+    programs = tmp_path / "environment/bin"
     shutil.copytree(ROOT / "hpc_erto", source / "hpc_erto", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)

@@ -35,7 +35,8 @@ def pictures(page: Path) -> list[tuple[str, str]]:
 def run_examples(page: Path, folder: Path, programs: Path = Path(sys.executable).parent) -> dict[int, str]:
     """Run a page's blocks in the folder with these programs, and return their outputs by the blocks' places."""
     (folder / "jobs").symlink_to(ROOT / "jobs")
-    environment, outputs = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}, {}
+    environment = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
+    outputs = {}
     for block in [*blocks(DOCS / "tutorial.md"), *blocks(page)]:  # other pages may use the tutorial's files
         if name := _FILE.match(block[2]):
             (folder / name[1]).write_text(block[2], encoding="utf-8")

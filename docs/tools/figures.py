@@ -62,7 +62,8 @@ def _sites() -> list[Row]:
 
 
 def _headline_time(layout: str, budget: str, measured: Row) -> Row:
-    seconds, memory = float(measured["time (s)"]), float(measured["GB"])
+    seconds = float(measured["time (s)"])
+    memory = float(measured["GB"])
     time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
     return {"layout": layout, "budget": budget, "time to design": time, "memory": f"{memory:.1f} GB"}
 

@@ -34,9 +34,11 @@ def _rows(command: Any) -> Iterator[list[str]]:
     hints = get_type_hints(getattr(import_module(f"hpc_erto.subcommands.{command.name}"), command.name))
     for parameter in command.params:
         if parameter.param_type_name == "argument":
-            name, flag = f"`{_argument(parameter)}`", False
+            name = f"`{_argument(parameter)}`"
+            flag = False
         else:
-            flag, value = parameter.is_flag, f" {parameter.metavar}" if parameter.metavar else ""
+            flag = parameter.is_flag
+            value = f" {parameter.metavar}" if parameter.metavar else ""
             name = ", ".join(f"`{option}{value}`" for option in parameter.opts)
         default = "none" if parameter.default in (None, math.inf) else f"`{parameter.default}`"
         kind = _type(hints[parameter.name])
@@ -55,7 +57,8 @@ def command_line() -> str:
 
 def _call(name: str, function: Any) -> str:
     """Return a function's signature, with a line for each argument."""
-    lines, by_keyword = [], False
+    lines = []
+    by_keyword = False
     for parameter in inspect.signature(function).parameters.values():
         if parameter.kind is parameter.KEYWORD_ONLY and not by_keyword:
             lines.append("*")

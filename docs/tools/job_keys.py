@@ -55,7 +55,8 @@ def _choices(names: tuple[Any, ...]) -> str:
 
 def _type(hint: Any, places: dict[type[Section], str], markers: tuple[Any, ...] = ()) -> str:
     """Return a type in words. `places` has the key under which each table is described."""
-    origin, arguments = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    arguments = get_args(hint)
     if origin is Annotated:
         return _type(arguments[0], places, (*markers, *arguments[1:]))
     if origin in (Union, UnionType):
@@ -64,7 +65,8 @@ def _type(hint: Any, places: dict[type[Section], str], markers: tuple[Any, ...] 
         return _choices(arguments)
     limits = _limits(list(markers))
     if origin is list:
-        item, count = _bare(arguments[0]), limits.get("min_length")
+        item = _bare(arguments[0])
+        count = limits.get("min_length")
         if get_origin(item) is Literal:
             return f"list of {_choices(get_args(item))}"
         if sections := _sections_in(item):
@@ -100,7 +102,8 @@ def _default(field: FieldInfo) -> str:
 
 
 def _rows(section: type[Section], places: dict[type[Section], str]) -> Iterator[list[str]]:
-    hints, docstrings = get_type_hints(section, include_extras=True), _docstrings(section)
+    hints = get_type_hints(section, include_extras=True)
+    docstrings = _docstrings(section)
     for key, field in section.model_fields.items():
         if key not in docstrings:
             raise SystemExit(f"{section.__name__}.{key} needs a docstring, for the manual.")
@@ -116,14 +119,16 @@ def _tables_in(section: type[Section]) -> dict[type[Section], str]:
 
 def job_keys() -> str:
     """Return a section for each table of a job. A table that several keys take is described under the first."""
-    places, order = _tables_in(Job), []
+    places = _tables_in(Job)
+    order = []
     for section, name in list(places.items()):
         inner = {each: f"{name}.{key}" for each, key in _tables_in(section).items() if each not in places}
         places |= inner
         order += [section, *inner]
     texts = []
     for section in order:
-        name, paragraphs = places[section], inspect.cleandoc(section.__doc__ or "")
+        name = places[section]
+        paragraphs = inspect.cleandoc(section.__doc__ or "")
         brackets = f"[[{name}]]" if name == "scenarios" else f"[{name}]"
         heading = f"### `{name}`" if "." in name else f"## `{brackets}`"
         texts += [heading, paragraphs, table(["key", "meaning", "type and unit", "default"], _rows(section, places))]

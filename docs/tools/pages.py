@@ -17,7 +17,8 @@ def filled(page: Path, parts: Mapping[str, str]) -> str:
     """Return the page's text with these parts between their comments."""
     text = page.read_text(encoding="utf-8")
     for name, part in parts.items():
-        start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+        start = f"<!-- {name} -->\n"
+        end = f"<!-- /{name} -->"
         if start not in text:
             raise SystemExit(f"{page} has no place for the part '{name}'.")
         before, _, rest = text.partition(start)

@@ -28,77 +28,85 @@ Rate = Callable[[list[Sequence]], list[float]]
 """Gives a number for each survey, which is higher for a better one."""
 
 
-class Rival(NamedTuple):
-    """A rival is one recipe's survey at a design's cost, with the base."""
+class Comparator(NamedTuple):
+    """A comparator is one recipe's survey at a design's cost, with the base."""
 
     recipe: Recipe
     survey: Sequence
 
 
-class Rivals(NamedTuple):
-    """These are the best rival, and the best of each single kind of array."""
+class Comparators(NamedTuple):
+    """The best comparator, and the best of each single kind of array."""
 
     recipes: Recipes
-    best: Rival | None  # None where no usual array fits the job
-    by_kind: dict[str, Rival]
+    best: Comparator | None  # None where no usual array fits the job
+    by_kind: dict[str, Comparator]
 
 
-def find_rivals(recipes: Recipes, size: int, rate: Rate) -> Rivals:
+def find_comparators(recipes: Recipes, size: int, rate: Rate) -> Comparators:
     """Return the best conventional surveys that cost what a design of so many injections or readings does."""
-    every = [Rival(recipe, recipes.affordable(recipe, size)) for recipe in recipes.all]
-    ratings = rate([rival.survey for rival in every])
+    every = [Comparator(recipe, recipes.affordable(recipe, size)) for recipe in recipes.all]
+    ratings = rate([comparator.survey for comparator in every])
     ranked = [every[number] for number in np.argsort(np.negative(ratings), kind="stable")]
     kinds = [recipe.kinds[0] for recipe in recipes.all if recipe.alone]
     by_kind = {kind: next(one for one in ranked if one.recipe.kinds == [kind]) for kind in kinds}
-    fitting = (rival for rival in ranked if len(rival.survey) > len(recipes.base) or len(rival.recipe.at(64)))
-    return Rivals(recipes, next(fitting, None), by_kind)
+    fitting = (
+        comparator
+        for comparator in ranked
+        if len(comparator.survey) > len(recipes.base) or len(comparator.recipe.at(64))
+    )
+    return Comparators(recipes, next(fitting, None), by_kind)
 
 
-def exact_rivals(recipes: Recipes, size: int, studies: list[Study], runtime: Runtime) -> Rivals:
-    """Return the rivals of a sequence that no engine has searched for."""
+def exact_comparators(recipes: Recipes, size: int, studies: list[Study], runtime: Runtime) -> Comparators:
+    """Return the comparators of a sequence that no engine has searched for."""
     if recipes.goal.capped:
-        return find_rivals(recipes, size, partial(merits, studies, recipes.goal.objective, runtime))
-    return find_rivals(recipes, size, lambda surveys: [0.0] * len(surveys))  # `compare` then scores each one
+        return find_comparators(recipes, size, partial(merits, studies, recipes.goal.objective, runtime))
+    return find_comparators(recipes, size, lambda surveys: [0.0] * len(surveys))  # `compare` then scores each one
 
 
-def _standing(selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime) -> tuple[Rivals, bool]:
-    """Return a design's rivals, and whether it loses to the best. A close contest is settled by the exact figures."""
+def _standing(
+    selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime
+) -> tuple[Comparators, bool]:
+    """Return a design's comparators, and whether it loses to the best. The exact figures settle a close contest."""
     engine = selection.search.engine
     designed = selection.sequence.arrays
 
     def beside_design(surveys: list[Sequence]) -> list[float]:
         return engine.qualities([designed, *(survey.arrays for survey in surveys)])[1:]
 
-    rivals = find_rivals(recipes, selection.budget, beside_design)
-    if not rivals.best or engine.quality(designed) > engine.quality(rivals.best.survey.arrays) + _CLOSE:
-        return rivals, False
+    comparators = find_comparators(recipes, selection.budget, beside_design)
+    if not comparators.best or engine.quality(designed) > engine.quality(comparators.best.survey.arrays) + _CLOSE:
+        return comparators, False
     exactly = partial(merits, studies, recipes.goal.objective, runtime)
-    rivals = find_rivals(recipes, selection.budget, exactly)
-    assert rivals.best is not None
-    own, usual = exactly([selection.sequence, rivals.best.survey])
-    return rivals, own < usual
+    comparators = find_comparators(recipes, selection.budget, exactly)
+    assert comparators.best is not None
+    own, usual = exactly([selection.sequence, comparators.best.survey])
+    return comparators, own < usual
 
 
-def contest(selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime) -> tuple[Selection, Rivals]:
-    """Return the design and its rivals. Where one of those is better, the search starts again from it.
+def contest(
+    selection: Selection, recipes: Recipes, studies: list[Study], runtime: Runtime
+) -> tuple[Selection, Comparators]:
+    """Return the design and its comparators. Where one of those is better, the search starts again from it.
 
     The published and the random methods give what they are defined to give, even where they lose, and so does a search
-    that is aimed at a change. A design that loses because it spares electrodes meets rivals with as few.
+    that is aimed at a change. A design that loses because it spares electrodes meets comparators with as few.
     """
     goal = recipes.goal
     with runtime.stage("evaluation"):
-        rivals, loses = _standing(selection, recipes, studies, runtime)
+        comparators, loses = _standing(selection, recipes, studies, runtime)
         loses &= METHODS[goal.method].by_scans and not studies[0].problem.prior.aim
         if loses and goal.electrode_penalty and not runtime.algorithms.reach:
             sparing = replace(recipes, goal=replace(goal, max_electrodes=len(selection.sequence.used)))
-            rivals, loses = _standing(selection, sparing, studies, runtime)
-    if not loses or rivals.best is None:
-        return selection, rivals
-    start = rivals.best.survey.taking(np.arange(len(recipes.base), len(rivals.best.survey)))
-    tried = started_from(selection, start, rivals.best.recipe.allowed, studies, runtime)
+            comparators, loses = _standing(selection, sparing, studies, runtime)
+    if not loses or comparators.best is None:
+        return selection, comparators
+    start = comparators.best.survey.taking(np.arange(len(recipes.base), len(comparators.best.survey)))
+    tried = started_from(selection, start, comparators.best.recipe.allowed, studies, runtime)
     with runtime.stage("evaluation"):
         found = merits(studies, goal.objective, runtime, [each.sequence for each in tried])
-    return tried[int(np.argmax(found))], rivals
+    return tried[int(np.argmax(found))], comparators
 
 
 class Parity(NamedTuple):
@@ -110,10 +118,12 @@ class Parity(NamedTuple):
 
 def _crossing(quality: Callable[[float], float], low: float, high: float, wanted: float) -> float:
     """Return the size between `low` and `high` at which a rising quality is the wanted one."""
-    below, above = (np.log(low), quality(low)), (np.log(high), quality(high))
+    below = (np.log(low), quality(low))
+    above = (np.log(high), quality(high))
     if below[1] >= wanted:
         return low
-    before, last = below, above
+    before = below
+    last = above
     for tries in range(_MOST_TRIES + 1):
         # Quality is nearly linear in the logarithm of the size, so the secant through the last two tries is close.
         place = last[0] + (wanted - last[1]) * (last[0] - before[0]) / (last[1] - before[1] or np.nan)
@@ -154,14 +164,16 @@ def _by_repeats(recipes: Recipes, recipe: Recipe, wanted: float, engine: Engine)
     return None
 
 
-def parity(rivals: Rivals, design: Sequence, engine: Engine) -> Parity | None:
+def parity(comparators: Comparators, design: Sequence, engine: Engine) -> Parity | None:
     """Return the least that a conventional survey takes to draw level with the design, or None if none does.
 
     The best and the fullest recipes are lengthened, and then whichever recipe is best at the length that they need.
     """
-    if rivals.best is None:
+    if comparators.best is None:
         return None
-    recipes, (best, survey), wanted = rivals.recipes, rivals.best, engine.quality(design.arrays)
+    recipes = comparators.recipes
+    (best, survey) = comparators.best
+    wanted = engine.quality(design.arrays)
     if engine.quality(survey.arrays) >= wanted - 1e-9:
         return Parity(recipes.cost(survey)[1])
     level = partial(_size_to_draw_level, recipes, least=max(1, survey.injections), wanted=wanted, engine=engine)

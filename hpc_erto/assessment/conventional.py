@@ -50,7 +50,7 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recipes:
-    """These are the conventional surveys that suit a site's layout, limits, roles, cables, cap and instrument."""
+    """The conventional surveys that suit a site's layout, limits, roles, cables, cap and instrument."""
 
     study: Study
     procedure: Procedure
@@ -59,7 +59,8 @@ class Recipes:
     @cached_property
     def base(self) -> Sequence:
         """Return what every survey of the job must hold. A published method's base is only where it starts."""
-        candidates, held = self.study.candidates, self.goal.budget.stated and not METHODS[self.goal.method].published
+        candidates = self.study.candidates
+        held = self.goal.budget.stated and not METHODS[self.goal.method].published
         base = candidates.space.sequence(candidates.base if held else stack([]))
         return packed_base(base, self.procedure) if self.goal.budget.by_commands else base
 
@@ -85,11 +86,14 @@ class Recipes:
 
     def _cablings(self) -> list[Cabling]:
         """Return the whole layout or, under a cap, the layout thinned evenly and its part nearest to the target."""
-        space, cap, fixed = self.study.candidates.space, self.goal.max_electrodes, self.base.used
+        space = self.study.candidates.space
+        cap = self.goal.max_electrodes
+        fixed = self.base.used
         whole = Cabling(space.layout, space.roles, space.separate, np.ones(space.layout.count, bool))
         if cap >= space.layout.count - len(space.failed):
             return [whole]
-        model, arrays = self.study.scenario.model, self._levels(whole, self._kinds()[0]).first(50 * space.layout.count)
+        model = self.study.scenario.model
+        arrays = self._levels(whole, self._kinds()[0]).first(50 * space.layout.count)
         centre = np.average(self.study.scenario.ground.terrain.place(model.cells.centres), 0, model.cell_weights)
         choices = (
             usual_electrodes.spread_out(space.layout, space.failed, fixed, cap, space.symmetry),
@@ -112,11 +116,14 @@ class Recipes:
             recipes += [self._by_chains(cabling, chains, names, across) for names in mixtures]
         fullest = len(recipes) - 1 if chained else 0
         if (given := self.study.candidates.space.given) is not None:
-            recipes, fullest = [self._by_thinning(cabling, given), *recipes], 0
+            recipes = [self._by_thinning(cabling, given), *recipes]
+            fullest = 0
         return [recipe._replace(fullest=number == fullest) for number, recipe in enumerate(recipes)]
 
     def _levels(self, cabling: Cabling, names: list[str]) -> Levels:
-        candidates, layout, tracks = self.study.candidates, cabling.layout, cabling.lengthwise()
+        candidates = self.study.candidates
+        layout = cabling.layout
+        tracks = cabling.lengthwise()
         if layout.kind == "grid" and candidates.space.options.name in ("extended", "complete"):
             tracks += cabling.crosswise()
         if cabling.restricted:
@@ -127,7 +134,9 @@ class Recipes:
 
     def _by_levels(self, cabling: Cabling, names: list[str]) -> Recipe:
         """Return the recipe of growing dipole length and n; for a budget of injections, of their fullest commands."""
-        space, rules, levels = self.study.candidates.space, self.procedure.rules, self._levels(cabling, names)
+        space = self.study.candidates.space
+        rules = self.procedure.rules
+        levels = self._levels(cabling, names)
 
         @cache
         def fullest_first(count: int) -> tuple[Sequence, np.ndarray]:
@@ -148,7 +157,8 @@ class Recipes:
         self, cabling: Cabling, chains: Callable[[str, bool], RankedCommands], names: list[str], across: bool
     ) -> Recipe:
         commands = RankedCommands.joined([chains(name, side) for name in names for side in {False, across}])
-        commands, space = commands.without_repeats(self.base.arrays), self.study.candidates.space
+        commands = commands.without_repeats(self.base.arrays)
+        space = self.study.candidates.space
         kinds = [*names, CROSS_LINE] if across else names
         return Recipe(kinds, lambda size: space.sequence(*commands.first(size)), cabling.allowed)
 
@@ -171,7 +181,8 @@ class Recipes:
 
     def arrays(self) -> np.ndarray:
         """Return (n, 4) arrays that hold the pairs of every survey that may be tried."""
-        (classic, chained), limits = self._kinds(), self.study.candidates.limits
+        (classic, chained) = self._kinds()
+        limits = self.study.candidates.limits
         parts = [from_keys(limits.listed)]
         for cabling in self._cablings():
             parts.append(self._levels(cabling, classic).first(EVERYTHING))
@@ -185,7 +196,8 @@ class Recipes:
 
     def affordable(self, recipe: Recipe, size: int) -> Sequence:
         """Return the survey that costs what a design of this size does. Under a budget of minutes, that is the time."""
-        seconds, procedure = self.goal.budget.seconds, self.procedure
+        seconds = self.goal.budget.seconds
+        procedure = self.procedure
         if not self.goal.budget.more_may_fit:
             return self.survey(recipe, size)
         longest = self.survey(recipe, int(seconds / procedure.quickest_injection))
@@ -193,7 +205,8 @@ class Recipes:
         def leading(readings: int) -> Sequence:
             return longest.taking(np.arange(readings)) if self._in_commands else self.survey(recipe, readings)
 
-        low, high = len(self.base), len(longest) + 1
+        low = len(self.base)
+        high = len(longest) + 1
         while high - low > max(1, _NEAR_ENOUGH * low):
             middle = (low + high) // 2
             low, high = (middle, high) if procedure.field_seconds(leading(middle)) <= seconds else (low, middle)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.assessment.contest import Parity, Rivals
+from hpc_erto.assessment.contest import Comparators, Parity
 from hpc_erto.assessment.conventional import EVERYTHING
 from hpc_erto.assessment.scores import EXACT_BELOW, figures_of
 from hpc_erto.compute.runtime import Runtime
@@ -26,7 +26,8 @@ MORE_SECONDS = 600.0  # that the design is lengthened by
 _MOST_ADDED = 250  # injections, or the design's own number if that is more, however quick the instrument
 _GROWTH_STEPS = (0.1, 0.25, 0.55, 1.0)  # the shares of what is added at which the design is rated
 _GROWTH_EFFORT = 0.25  # of the job's own
-_KEPT, _CUTS = 0.8, 6  # the share that each shorter design keeps of the last, and how many there are
+_KEPT = 0.8  # the share that each shorter design keeps of the last
+_CUTS = 6  # shorter designs
 _LONGEST = 4.0  # times the lengthened design's time, to which a conventional survey is followed to see it draw level
 _CONVENTIONAL_POINTS = 8
 _TIE = 1e-6  # in quality
@@ -39,7 +40,7 @@ class Outlook(NamedTuple):
     conventional: np.ndarray
 
     def through(self, own: list[float], usual: list[float], searched_seconds: float) -> "Outlook":
-        """Return the curves moved onto these rows, which are the exact figures of the design and of its rival.
+        """Return the curves moved onto these rows, which are the exact figures of the design and of its comparator.
 
         The objective's figures come from the search's subspace, which is off by much the same all along a curve. The
         design took `searched_seconds` before its schedule was made, which may join some commands.
@@ -69,7 +70,8 @@ def _point(search: Search, state: State) -> _Point:
 
 def _shorter(search: Search, state: State) -> Iterator[State]:
     """Give ever shorter designs, each without the commands or mirror groups that the last one would miss least."""
-    engine, by_commands = search.engine, search.goal.budget.by_commands
+    engine = search.engine
+    by_commands = search.goal.budget.by_commands
     for _ in range(_CUTS):
         count = len(state.command_arrays()) if by_commands else len(state.chosen)
         if (kept := int(_KEPT * count)) < 1:
@@ -89,7 +91,9 @@ def _shorter(search: Search, state: State) -> Iterator[State]:
 
 def _longer(search: Search, state: State, seconds: float, runtime: Runtime) -> Iterator[State]:
     """Give ever longer designs, grown greedily from this one of so many `seconds` on the electrodes that it may use."""
-    goal, design, finished = search.goal, search.design(state), state
+    goal = search.goal
+    design = search.design(state)
+    finished = state
     count = len(state.command_arrays()) if goal.budget.by_commands else search.size(design)
     # The base's time counts too, so the commands that are added are reckoned by their readings.
     share = len(state.chosen) / len(design) if goal.budget.by_commands else 1.0
@@ -102,7 +106,8 @@ def _longer(search: Search, state: State, seconds: float, runtime: Runtime) -> I
     quick = replace(goal, method="greedy", max_electrodes=UNLIMITED, effort=_GROWTH_EFFORT * goal.effort)
     for size in sorted({count + max(1, round(step * added)) for step in _GROWTH_STEPS}):
         budget = Budget(injections=size) if goal.budget.by_commands else Budget(measurements=size)
-        growing, before = replace(search, goal=replace(quick, budget=budget), memo={}), len(state.chosen)
+        growing = replace(search, goal=replace(quick, budget=budget), memo={})
+        before = len(state.chosen)
         with suppress(CandidatesExhausted):
             for grown in rounds(growing, state.growing_again().then(margin=0.0, swaps=0)):
                 state = grown
@@ -113,15 +118,17 @@ def _longer(search: Search, state: State, seconds: float, runtime: Runtime) -> I
             return
 
 
-def _conventional(rivals: Rivals, times: np.ndarray, engine: Engine) -> list[_Point]:
-    """Return the design's rival, and then conventional surveys that take about each of these seconds.
+def _conventional(comparators: Comparators, times: np.ndarray, engine: Engine) -> list[_Point]:
+    """Return the design's comparator, and then conventional surveys that take about each of these seconds.
 
     They are those that `parity` lengthens, and like those are measured again when they run out of arrays.
     """
-    assert rivals.best is not None
-    recipes, (best, survey) = rivals.recipes, rivals.best
+    assert comparators.best is not None
+    recipes = comparators.recipes
+    (best, survey) = comparators.best
     own = _Point(recipes.cost(survey)[1], engine.quality(survey.arrays), survey.arrays)
-    points, tried = [own], [recipe for recipe in recipes.all if recipe.fullest or recipe is best]
+    points = [own]
+    tried = [recipe for recipe in recipes.all if recipe.fullest or recipe is best]
     sizes = {max(1, round(survey.injections * seconds / own.seconds)) for seconds in times}
     for recipe, size in product(tried, sorted(sizes)):
         if not len(longer := recipes.survey(recipe, size)):
@@ -137,14 +144,16 @@ def _conventional(rivals: Rivals, times: np.ndarray, engine: Engine) -> list[_Po
 def _unbeaten(designed: list[_Point], conventional: list[_Point], own: _Point) -> list[_Point]:
     """Return the designs without the longer ones that lose to a conventional survey which has no repeats.
 
-    A job of that length would search again from its rival, so they are not what the time would buy.
+    A job of that length would search again from its comparator, so they are not what the time would buy.
     """
     once = [point for point in conventional if point.arrays is not None]
     return [
         point
         for point in designed
         if point.seconds <= own.seconds
-        or not any(rival.seconds <= point.seconds and rival.quality > point.quality - _TIE for rival in once)
+        or not any(
+            comparator.seconds <= point.seconds and comparator.quality > point.quality - _TIE for comparator in once
+        )
     ]
 
 
@@ -161,7 +170,8 @@ def _improving(points: list[_Point], own: _Point) -> list[_Point]:
 def _rows(points: list[_Point], objective: str, studies: list[Study], runtime: Runtime) -> np.ndarray:
     rows = np.array([[point.seconds, point.quality, np.nan] for point in points]).reshape(-1, 3)
     if objective == "error":
-        rows[:, 2], rows[:, 1] = list(map(studies[0].problem.prior.error_at, rows[:, 1])), np.nan
+        rows[:, 2] = list(map(studies[0].problem.prior.error_at, rows[:, 1]))
+        rows[:, 1] = np.nan
     elif points and studies[0].scenario.model.cells.count < EXACT_BELOW:
         once = {number: point.arrays for number, point in enumerate(points) if point.arrays is not None}
         surveys = [studies[0].candidates.space.sequence(arrays) for arrays in once.values()]
@@ -170,7 +180,7 @@ def _rows(points: list[_Point], objective: str, studies: list[Study], runtime: R
 
 
 def outlook(
-    search: Search, state: State, rivals: Rivals, level: Parity | None, studies: list[Study], runtime: Runtime
+    search: Search, state: State, comparators: Comparators, level: Parity | None, studies: list[Study], runtime: Runtime
 ) -> Outlook:
     """Return the figures of the finished `state`, cut down and lengthened, and of conventional surveys as long.
 
@@ -180,11 +190,12 @@ def outlook(
     designed = [own, *(_point(search, each) for each in _longer(search, state, own.seconds, runtime))]
     designed = _improving(designed + [_point(search, each) for each in _shorter(search, state)], own)
     conventional = []
-    if rivals.best is not None:
-        first, last = min(designed[0].seconds, own.seconds / 2), max(designed[-1].seconds, 1.25 * own.seconds)
+    if comparators.best is not None:
+        first = min(designed[0].seconds, own.seconds / 2)
+        last = max(designed[-1].seconds, 1.25 * own.seconds)
         if level:
             last = float(np.clip(1.1 * level.seconds, last, _LONGEST * last))
-        conventional = _conventional(rivals, np.geomspace(first, last, _CONVENTIONAL_POINTS), search.engine)
+        conventional = _conventional(comparators, np.geomspace(first, last, _CONVENTIONAL_POINTS), search.engine)
         designed = _unbeaten(designed, conventional, own)
         conventional = _improving(conventional, conventional[0])
     return Outlook(*(_rows(points, search.goal.objective, studies, runtime) for points in (designed, conventional)))

@@ -17,7 +17,7 @@ EXACT_BELOW = 1200  # cells, for which exact figures take no time that matters
 
 
 class Scored(NamedTuple):
-    """This holds the resolution that one survey gives."""
+    """The resolution that one survey gives."""
 
     sequence: Sequence  # its distinct readings, with their geometric factors
     resolution: np.ndarray  # R_jj by cell of the first scenario
@@ -26,7 +26,7 @@ class Scored(NamedTuple):
 
 
 class ExpectedErrors(NamedTuple):
-    """This holds the expected error of ln ρ after one survey."""
+    """The expected error of ln ρ after one survey."""
 
     deviations: np.ndarray  # by cell of the first scenario
     by_scenario: list[float]

@@ -9,7 +9,8 @@ TRUSTED_SHARE = 0.5  # of the prior's variance that the readings must remove, so
 
 def contour_depths(values: np.ndarray, edges: np.ndarray, level: float) -> np.ndarray:
     """Return each column's depth at which positive values last fall through the level; 0 if they are never above it."""
-    values, centres = np.log(np.nan_to_num(values).clip(1e-12)), (edges[1:] + edges[:-1]) / 2
+    values = np.log(np.nan_to_num(values).clip(1e-12))
+    centres = (edges[1:] + edges[:-1]) / 2
     above = values >= np.log(level)
     last = len(values) - 1 - above[::-1].argmax(axis=0)
     following = (last + 1).clip(max=len(values) - 1)
@@ -37,7 +38,8 @@ def trusted_depth(errors: np.ndarray, deviation: float, ground: Ground) -> float
     """
     if ground.terrain.tank is not None:
         return None
-    cells, local = ground.cells, ground.layout.local
+    cells = ground.cells
+    local = ground.layout.local
     removed = variance_removed(cells.on_grid(errors[: cells.count]), deviation)
     depths = contour_depths(removed, cells.depth, TRUSTED_SHARE)
     depths *= thinning(cells.depth, cells.corner_elevations(ground.terrain))

@@ -10,7 +10,7 @@ from hpc_erto.compute.kernels.jit import helper, kernel
 
 
 class Scope(NamedTuple):
-    """This holds what the kernels need to list the complete set of a layout."""
+    """What the kernels need to list the complete set of a layout."""
 
     points: np.ndarray  # (electrodes, 3), without the remotes
     mirrors: np.ndarray  # Symmetry.electrodes
@@ -21,10 +21,15 @@ class Scope(NamedTuple):
 @helper
 def _images(mirrors: np.ndarray, a: int, b: int, m: int, n: int) -> int:
     """Return the size of the array's mirror group, or 0 if it is not the group's first."""
-    key, same = a << 48 | b << 32 | m << 16 | n, 1
+    key = a << 48 | b << 32 | m << 16 | n
+    same = 1
     for g in range(1, len(mirrors)):
-        p, q, r, s = np.int64(mirrors[g, a]), np.int64(mirrors[g, b]), np.int64(mirrors[g, m]), np.int64(mirrors[g, n])
-        one, other = min(p, q) << 16 | max(p, q), min(r, s) << 16 | max(r, s)
+        p = np.int64(mirrors[g, a])
+        q = np.int64(mirrors[g, b])
+        r = np.int64(mirrors[g, m])
+        s = np.int64(mirrors[g, n])
+        one = min(p, q) << 16 | max(p, q)
+        other = min(r, s) << 16 | max(r, s)
         image = min(one, other) << 32 | max(one, other)
         if image < key:
             return 0
@@ -43,18 +48,24 @@ def _along(points: np.ndarray, start: int, end: int, first: int, second: int) ->
 @helper
 def interleaved(points: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
     """Return whether an array's two dipoles interleave along its longest span, which makes it a gamma array."""
-    longest, p, q = 0.0, a, b
+    longest = 0.0
+    p = a
+    q = b
     for start, end in ((a, b), (a, m), (a, n), (b, m), (b, n), (m, n)):
         length = _along(points, start, end, start, end)
         if length > longest:
-            longest, p, q = length, start, end
+            longest = length
+            p = start
+            q = end
     m_inside = _along(points, p, q, m, a) * _along(points, p, q, m, b) < 0
     return m_inside != (_along(points, p, q, n, a) * _along(points, p, q, n, b) < 0)
 
 
 @kernel
 def _dipole_words(limits: Limits, scope: Scope, a: int, b: int, heads: np.ndarray, masks: np.ndarray) -> int:
-    count, cables, words = len(scope.points), scope.cables, 0
+    count = len(scope.points)
+    cables = scope.cables
+    words = 0
     for m in range(a + 1, count):
         if m == b or not (limits.near[a, m] and limits.near[b, m]):
             continue
@@ -74,7 +85,11 @@ def _dipole_words(limits: Limits, scope: Scope, a: int, b: int, heads: np.ndarra
             while word < words and (heads[word, 3] + 64 <= n or heads[word, 4] != images):
                 word += 1
             if word == words:
-                heads[word, 0], heads[word, 1], heads[word, 2], heads[word, 3], heads[word, 4] = a, b, m, n, images
+                heads[word, 0] = a
+                heads[word, 1] = b
+                heads[word, 2] = m
+                heads[word, 3] = n
+                heads[word, 4] = images
                 masks[word] = 0
                 words += 1
             masks[word] |= 1 << (n - heads[word, 3])
@@ -97,7 +112,8 @@ def with_dipoles(limits: Limits, scope: Scope, pairs: np.ndarray) -> Shard:
     Words whose B and M are mirror images read the same table entries, so they come together, while those are cached.
     """
     room = 3 * len(scope.points) * (len(scope.points) // 64 + 1)
-    heads, masks = np.empty((room, 5), np.int16), np.empty(room, np.int64)
+    heads = np.empty((room, 5), np.int16)
+    masks = np.empty(room, np.int64)
     parts = []
     for a, b in pairs.tolist():
         words = _dipole_words(limits, scope, a, b, heads, masks)

@@ -45,7 +45,7 @@ def default_set(layout: Layout) -> str:
 
 @dataclass(frozen=True)
 class CandidateSet:
-    """This is the job's [candidates], with no key left open. A limit that does not apply is infinite."""
+    """The job's [candidates], with no key left open. A limit that does not apply is infinite."""
 
     name: str  # in FAMILIES
     arrays: tuple[str, ...]
@@ -58,7 +58,8 @@ class CandidateSet:
 
 def within_reach(layout: Layout, options: CandidateSet, failed: np.ndarray) -> np.ndarray:
     """Return a flag for each pair of electrodes, the remotes included, that may share an array."""
-    family, count = FAMILIES[options.name], layout.count
+    family = FAMILIES[options.name]
+    count = layout.count
     if family.patterns and layout.kind not in ("line", "grid"):
         found = {"boreholes": "in boreholes", "body": "on a body", "cavity": "in a cavity", "scattered": "scattered"}
         raise InputError(
@@ -98,7 +99,8 @@ def _pole_arrays(count: int, kinds: Collection[str], a: int) -> np.ndarray:
     others = np.delete(np.arange(count), a)
     m, n = others[np.array(np.triu_indices(count - 1, 1))] if "pole-dipole" in kinds else np.empty((2, 0), int)
     if "pole-pole" in kinds:
-        m, n = np.append(m, np.arange(a + 1, count)), np.append(n, np.full(count - a - 1, count + 1))
+        m = np.append(m, np.arange(a + 1, count))
+        n = np.append(n, np.full(count - a - 1, count + 1))
     return np.column_stack(np.broadcast_arrays(a, count, m, n))
 
 

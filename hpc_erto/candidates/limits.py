@@ -55,7 +55,9 @@ def within(limits: Limits, a: int, b: int, m: int, n: int) -> bool:
     that the electrodes are misplaced. The array's pairs must be allowed too, and its apparent resistivity not nearly
     null.
     """
-    u, g, pairs = limits.uniform, limits.gradients, limits.measurable
+    u = limits.uniform
+    g = limits.gradients
+    pairs = limits.measurable
     resistance = u[a, m] - u[a, n] - u[b, m] + u[b, n]
     if abs(resistance) * limits.max_factor * _TIE < 1.0:
         return False
@@ -80,8 +82,11 @@ def is_among(keys: np.ndarray, a: int, b: int, m: int, n: int) -> bool:
     """Return whether an array, in any polarity and either way round, has one of these sorted keys."""
     if not len(keys):
         return False
-    one, other = np.int64(min(a, b)) << 16 | max(a, b), np.int64(min(m, n)) << 16 | max(m, n)
-    key, low, high = min(one, other) << 32 | max(one, other), 0, len(keys) - 1
+    one = np.int64(min(a, b)) << 16 | max(a, b)
+    other = np.int64(min(m, n)) << 16 | max(m, n)
+    key = min(one, other) << 32 | max(one, other)
+    low = 0
+    high = len(keys) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if keys[middle] < key else (low, middle)

@@ -13,7 +13,8 @@ from hpc_erto.compute.kernels.jit import helper
 from hpc_erto.survey.arrays import stack
 
 Offsets = tuple[int, int, int, int]
-_ALPHA_ORDER, _BETA_ORDER = [0, 3, 1, 2], [0, 1, 2, 3]  # stations as A M N B, and as A B M N
+_ALPHA_ORDER = [0, 3, 1, 2]  # stations as A M N B
+_BETA_ORDER = [0, 1, 2, 3]  # as A B M N
 _QUADRUPLE = (0, 1, 2, 3)
 
 
@@ -53,7 +54,7 @@ def _chunk(
 
 
 class Patterns(NamedTuple):
-    """These shapes are taken to either side of each line, beside the alpha and beta arrays along it."""
+    """Shapes that are taken to either side of each line, beside the alpha and beta arrays along it."""
 
     alpha: tuple[Offsets, ...] = ()
     beta: tuple[Offsets, ...] = ()
@@ -104,7 +105,8 @@ class Stencil(NamedTuple):
 
 @helper
 def _fits_along(stencil: Stencil, along: int, a: int, b: int, m: int, n: int) -> bool:
-    at, across = stencil.places, 1 - along
+    at = stencil.places
+    across = 1 - along
     if at[a, along] == at[b, along] and at[m, along] == at[n, along]:
         height = abs(at[a, across] - at[b, across])
         level = at[a, across] + at[b, across] == at[m, across] + at[n, across]
@@ -116,13 +118,21 @@ def _fits_along(stencil: Stencil, along: int, a: int, b: int, m: int, n: int) ->
     if at[a, along] > at[m, along]:
         a, b, m, n = m, n, a, b
     if at[a, along] < at[m, along] < at[n, along] < at[b, along]:
-        kind, second, third, fourth = 0, m, n, b
+        kind = 0
+        second = m
+        third = n
+        fourth = b
     elif at[a, along] < at[b, along] < at[m, along] < at[n, along]:
-        kind, second, third, fourth = 1, b, m, n
+        kind = 1
+        second = b
+        third = m
+        fourth = n
     else:
         return False
     first = at[a, across]
-    p, q, r = at[second, across] - first, at[third, across] - first, at[fourth, across] - first
+    p = at[second, across] - first
+    q = at[third, across] - first
+    r = at[fourth, across] - first
     if p == 0 and q == 0 and r == 0:
         return True
     for shape in stencil.shapes:

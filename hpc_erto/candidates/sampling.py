@@ -17,7 +17,8 @@ from hpc_erto.survey.arrays import from_keys, stack
 
 SAMPLE = 4  # rows for each cell; the cost grows with them, and the error of Rc falls as their square root
 _FEWEST = 16_000  # rows, since small models can afford them
-_DRAWS_PER_ROW, _MOST_BATCHES = 40, 4096
+_DRAWS_PER_ROW = 40
+_MOST_BATCHES = 4096
 BATCH = 2**16  # tries
 _SLOTS = 8  # in the table of partners, for each electrode
 _EVEN_SHARE = 0.3  # of a draw, which the rest gives to near electrodes
@@ -34,7 +35,8 @@ class ArraySampler(NamedTuple):
     def of(cls, points: np.ndarray, near: np.ndarray) -> "ArraySampler":
         """Return the sampler for (electrodes + 2, 3) points, of which the `near` pairs may share an array."""
         count = len(points)
-        slots, chances = np.zeros((count, _SLOTS * count), np.int16), np.zeros((count, count))
+        slots = np.zeros((count, _SLOTS * count), np.int16)
+        chances = np.zeros((count, count))
         starts = np.flatnonzero(near.any(axis=1))
         distances = distances_between(points)
         for x in starts:
@@ -43,7 +45,8 @@ class ArraySampler(NamedTuple):
             nearness = 1 / (4.0 + np.arange(len(partners)))
             shares = _EVEN_SHARE / len(partners) + (1 - _EVEN_SHARE) * nearness / nearness.sum()
             counts = np.diff(np.round(np.cumsum(shares) * slots.shape[1]).astype(int), prepend=0)
-            slots[x], chances[x, partners] = np.repeat(partners, counts), counts / slots.shape[1]
+            slots[x] = np.repeat(partners, counts)
+            chances[x, partners] = counts / slots.shape[1]
         return cls(starts, slots, chances)
 
     def draw(self, members: Membership, batch: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,11 +59,13 @@ class ArraySampler(NamedTuple):
             arrays = arrays[members.holds(arrays)]
             return arrays.astype(np.int16), np.full(len(arrays), len(keys) / BATCH)
         a = self.starts[random.integers(len(self.starts), size=BATCH)]
-        throws = random.integers(self.slots.shape[1], size=(3, BATCH))
-        b, m = self.slots[a, throws[0]], self.slots[a, throws[1]]
-        arrays = np.column_stack([a, b, m, self.slots[m, throws[2]]])
+        draws = random.integers(self.slots.shape[1], size=(3, BATCH))
+        b = self.slots[a, draws[0]]
+        m = self.slots[a, draws[1]]
+        arrays = np.column_stack([a, b, m, self.slots[m, draws[2]]])
         arrays = arrays[members.holds(arrays)]
-        (a, b, m, n), chances = arrays.T, self.chances
+        (a, b, m, n) = arrays.T
+        chances = self.chances
 
         def as_current(a: np.ndarray, b: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
             ways = [
@@ -90,7 +95,7 @@ def sample_size(cells: int) -> int:
 
 
 class Draws:
-    """These are many weighted candidates, in batches that the ranks hold between them."""
+    """Many weighted candidates, in batches that the ranks hold between them."""
 
     def __init__(self, ranks: Ranks, sampler: ArraySampler, members: Membership, cells: int) -> None:
         self._ranks = ranks
@@ -114,7 +119,8 @@ class Draws:
         scale = size / sum(self._ranks.map(weigh, self._batches))
 
         def thin(batch: int) -> tuple[np.ndarray, np.ndarray]:
-            (arrays, weights), chances = self._own[batch], (scale * values[batch]).clip(max=1.0)
+            (arrays, weights) = self._own[batch]
+            chances = (scale * values[batch]).clip(max=1.0)
             taken = np.random.default_rng([size, batch]).random(len(chances)) < chances
             return arrays[taken], weights[taken] / chances[taken] / len(self._batches)
 

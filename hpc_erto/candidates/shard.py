@@ -23,7 +23,8 @@ class Shard:
         """Return the shard of (n, 4) canonical arrays, each with its number of mirror images."""
         keys = to_keys(arrays)
         order = np.lexsort((images, keys >> 6))
-        keys, images = keys[order], images[order]
+        keys = keys[order]
+        images = images[order]
         first = np.flatnonzero((np.diff(keys >> 6, prepend=-1) != 0) | (np.diff(images, prepend=-1) != 0))
         heads = np.column_stack([from_keys(keys[first] & ~63), images[first]]).astype(np.int16)
         return cls(heads, np.bitwise_or.reduceat(np.int64(1) << (keys & 63), first))

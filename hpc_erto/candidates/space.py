@@ -24,7 +24,7 @@ _LEAST_APPARENT = 0.1  # of the ground's lowest resistivity; a reading below it 
 
 @dataclass(frozen=True, eq=False)
 class CandidateSpace:
-    """This is what a site allows before its ground is solved. Tables are by pair of electrodes and remotes."""
+    """What a site allows before its ground is solved. Tables are by pair of electrodes and remotes."""
 
     layout: Layout
     symmetry: Symmetry
@@ -81,7 +81,9 @@ class Base:
 
     def arrays(self, space: CandidateSpace, limits: Limits) -> np.ndarray:
         """Return its (n, 4) distinct arrays, with the kept ones first."""
-        layout, symmetry, tracks = space.layout, space.symmetry, plain_tracks(space.layout)
+        layout = space.layout
+        symmetry = space.symmetry
+        tracks = plain_tracks(space.layout)
         levels = (level(tracks, layout.count, "dipole-dipole", 1, n + 1) for n in range(self.dipole_dipole))
         parts = list(map(limits.admit, levels))
         if self.electrodes:
@@ -91,7 +93,7 @@ class Base:
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """These are the candidates in one ground."""
+    """The candidates in one ground."""
 
     space: CandidateSpace
     limits: Limits
@@ -111,7 +113,9 @@ def find_candidates(
     space: CandidateSpace, base: Base, ground: Ground, response: Response, runtime: Runtime
 ) -> Candidates:
     """Return the arrays that are within the limits in this ground, which the papers call the comprehensive set."""
-    layout, symmetry, ranks = space.layout, space.symmetry, runtime.ranks
+    layout = space.layout
+    symmetry = space.symmetry
+    ranks = runtime.ranks
     with runtime.stage("candidates"):
         limits = limits_in(space, ground, response)
         arrays = base.arrays(space, limits)

@@ -24,7 +24,8 @@ _LEAST_SHARE = 0.5  # of its voltage in a whole space that an array must keep in
 def _normals(points: np.ndarray, planar: bool) -> np.ndarray:
     """Return the (n, 3) directions across the contacts, for electrodes at these x, y and depths."""
     angles = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
-    turning, buried = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]), np.ptp(points[:, 2]) > 1e-6
+    turning = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    buried = np.ptp(points[:, 2]) > 1e-6
     if planar:
         return turning[:, [0, 2, 1]] if buried else turning[:1]
     slanting = np.array([(x, y, 1) for x, y in product((-1, 0, 1), repeat=2) if buried], float).reshape(-1, 3)
@@ -32,7 +33,7 @@ def _normals(points: np.ndarray, planar: bool) -> np.ndarray:
 
 
 class Stability(NamedTuple):
-    """This holds what the test of an array needs. Tables are by pair of electrodes, the remotes included."""
+    """What the test of an array needs. Tables are by pair of electrodes, the remotes included."""
 
     contrast: float  # between the two sides of a contact; at 1 every array passes
     squares: np.ndarray  # of the distances, endless for a remote at infinity
@@ -80,8 +81,10 @@ def _keeps_sign(stability: Stability, on: int, other: int, plus: int, minus: int
 
     Only the two terms of its dipole's `other` electrode change, of which that with `plus` adds to the `whole` sum.
     """
-    resistive, conductive = (stability.contrast - 1) / 2, (1 / stability.contrast - 1) / 2
-    offsets, squares = stability.offsets, stability.squares
+    resistive = (stability.contrast - 1) / 2
+    conductive = (1 / stability.contrast - 1) / 2
+    offsets = stability.offsets
+    squares = stability.squares
     for k in range(offsets.shape[1]):
         own = offsets[other, k] - offsets[on, k]
         excess = _excess(squares[other, plus], own, offsets[plus, k] - offsets[on, k])
@@ -103,7 +106,8 @@ def is_stable(stability: Stability, a: int, b: int, m: int, n: int) -> bool:
     """
     if stability.contrast == 1:
         return True
-    squares, u = stability.squares, stability.uniform
+    squares = stability.squares
+    u = stability.uniform
     whole = 1 / np.sqrt(squares[a, m]) - 1 / np.sqrt(squares[a, n]) - 1 / np.sqrt(squares[b, m])
     whole += 1 / np.sqrt(squares[b, n])
     null = abs(whole) * np.sqrt(min(squares[a, m], squares[b, n])) < _TIE
@@ -126,7 +130,10 @@ def _test_arrays(stability: Stability, arrays: np.ndarray, found: np.ndarray) ->
 @kernel
 def _test_words(stability: Stability, heads: np.ndarray, masks: np.ndarray) -> None:
     for word in range(len(masks)):
-        a, b, m, mask = np.int64(heads[word, 0]), np.int64(heads[word, 1]), np.int64(heads[word, 2]), masks[word]
+        a = np.int64(heads[word, 0])
+        b = np.int64(heads[word, 1])
+        m = np.int64(heads[word, 2])
+        mask = masks[word]
         while mask:
             bit = lowest_bit(mask)
             mask &= mask - 1

@@ -56,7 +56,11 @@ class Levels:
         taken: np.ndarray,
     ) -> None:  # fmt: skip
         """Bipole-bipole arrays go between the `holes`. The (n, 4) `taken` arrays are left out."""
-        self._tracks, self._holes, self._limits, self._symmetry, self._names = tracks, holes, limits, symmetry, names
+        self._tracks = tracks
+        self._holes = holes
+        self._limits = limits
+        self._symmetry = symmetry
+        self._names = names
         self._seen = set(array_keys(taken).tolist())
         self._found: list[np.ndarray] = []
         self._remaining = self._levels()
@@ -69,7 +73,8 @@ class Levels:
                     yield new
 
     def _level(self, a: int, n: int) -> np.ndarray:
-        remote, symmetry = len(self._limits.near) - 2, self._symmetry
+        remote = len(self._limits.near) - 2
+        symmetry = self._symmetry
         parts = [level(self._tracks, remote, name, a, n) for name in self._names if name in SHAPES]
         parts += [_bipoles(self._holes, a, n)] if "bipole-bipole" in self._names else []
         new = distinct(self._limits.admit(stack(parts)))

@@ -10,7 +10,7 @@ from hpc_erto.survey.roles import Roles
 
 
 class Stations(NamedTuple):
-    """These are the electrodes of one role along a cable. A gap in a grid is −1."""
+    """The electrodes of one role along a cable. A gap in a grid is −1."""
 
     electrodes: np.ndarray
     places: np.ndarray  # rising, in steps of the cable's take-outs
@@ -53,12 +53,18 @@ class Track(NamedTuple):
             return np.where((rows >= 0) & (rows < count), self.current.electrodes[rows % count], -1).astype(np.int32)
         found = np.full((count, len(steps)), -1, np.int32)
         for sign, track in ((1, self), (-1, self.reversed())):
-            stations, rows, step, starts = track.current, np.arange(count)[::sign], 0, np.arange(count)
+            stations = track.current
+            rows = np.arange(count)[::sign]
+            step = 0
+            starts = np.arange(count)
             for member in np.argsort(sign * steps)[np.sort(sign * steps) >= (sign < 0)]:
                 following = track.current if carrying[member] else track.potential
                 rows = following.places.searchsorted(stations.places[rows], "right") - 1 + sign * steps[member] - step
                 within = rows < len(following.places)
-                stations, rows, step, starts = following, rows[within], sign * steps[member], starts[within]
+                stations = following
+                rows = rows[within]
+                step = sign * steps[member]
+                starts = starts[within]
                 found[starts, member] = stations.electrodes[rows]
         return found
 
@@ -101,7 +107,8 @@ class Cabling(NamedTuple):
 
     def between(self, sending: np.ndarray, receiving: np.ndarray) -> list[Track]:
         """Return the tracks with current on one of the layout's cables, and potential on another or the same."""
-        may_send, may_measure = ~self.roles.potential_only[:-2], ~self.roles.current_only[:-2]
+        may_send = ~self.roles.potential_only[:-2]
+        may_measure = ~self.roles.current_only[:-2]
         sides = [(may_send, may_measure)]
         if self.separate is not None:
             owns = [self.separate == cable for cable in np.unique(self.separate[sending[sending >= 0]])]

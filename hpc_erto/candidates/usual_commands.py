@@ -8,12 +8,15 @@ from hpc_erto.candidates.limits import Limits
 from hpc_erto.candidates.usual_cables import Cabling, Track
 from hpc_erto.survey.arrays import GOLDEN, array_keys
 
-DIPOLE_DIPOLE, GRADIENT, POLE_DIPOLE, CROSS_LINE = "dipole-dipole", "multiple gradient", "pole-dipole", "cross-line"
+DIPOLE_DIPOLE = "dipole-dipole"
+GRADIENT = "multiple gradient"
+POLE_DIPOLE = "pole-dipole"
+CROSS_LINE = "cross-line"
 WENNER_SCHLUMBERGER = "wenner-schlumberger"
 
 
 class RankedCommands(NamedTuple):
-    """These are whole commands, with the order in which a crew would add them."""
+    """Whole commands, with the order in which a crew would add them."""
 
     arrays: np.ndarray  # (commands, channels, 4)
     used: np.ndarray  # (commands, channels) bool
@@ -28,7 +31,8 @@ class RankedCommands(NamedTuple):
     def without_repeats(self, taken: np.ndarray) -> "RankedCommands":
         """Return the commands without the (n, 4) `taken` arrays, and without those that an earlier command holds."""
         keys = np.append(array_keys(taken), array_keys(self.arrays[self.used]))
-        first, fresh = np.zeros(len(keys), bool), self.used.copy()
+        first = np.zeros(len(keys), bool)
+        fresh = self.used.copy()
         first[np.unique(keys, return_index=True)[1]] = True
         fresh[self.used] = first[len(taken) :]
         used = _longest_chains(fresh)
@@ -69,7 +73,8 @@ def _commands(track: Track, remote: int, name: str, a: int, channels: int) -> np
     arrays = np.full((len(walked), channels, 4), remote, np.int32)
     arrays[:, :, : len(current)] = walked[:, None, : len(current)]
     chains = np.pad(walked[:, len(current) :], [(0, 0), (0, channels + 1 - len(chain))], constant_values=-1)
-    arrays[:, :, 2], arrays[:, :, 3] = chains[:, :-1], chains[:, 1:]
+    arrays[:, :, 2] = chains[:, :-1]
+    arrays[:, :, 3] = chains[:, 1:]
     return arrays
 
 
@@ -91,6 +96,7 @@ def commands_of(cabling: Cabling, limits: Limits, name: str, across: bool, chann
             fit = arrays.min(axis=2) >= 0
             fit[fit] = limits.fit(arrays[fit])
             used = _longest_chains(fit)
-            spread, kept = ((np.arange(len(arrays)) + 1) * GOLDEN + 0.37 * (line + a)) % 1, used.any(axis=1)
+            spread = ((np.arange(len(arrays)) + 1) * GOLDEN + 0.37 * (line + a)) % 1
+            kept = used.any(axis=1)
             parts.append(RankedCommands(arrays[kept], used[kept], spread[kept] * a * channels / used[kept].sum(axis=1)))
     return RankedCommands.joined(parts)

@@ -19,7 +19,8 @@ def _filled(groups: Iterable[np.ndarray], fixed: np.ndarray, cap: int, symmetry:
         images = np.unique(symmetry.electrodes[:, group])
         new = images[~chosen[images]]
         if len(new) <= room:
-            chosen[new], room = True, room - len(new)
+            chosen[new] = True
+            room = room - len(new)
         if room <= 0:
             break
     return chosen[:-2]
@@ -34,7 +35,8 @@ def _evenly(total: int, count: int) -> np.ndarray:
 def spread_out(layout: Layout, failed: np.ndarray, fixed: np.ndarray, cap: int, symmetry: Symmetry) -> np.ndarray:
     """Return a flag for each electrode of the whole layout thinned evenly, in its cables and along them."""
     cables = [working for cable in layout.cables if len(working := cable[~np.isin(cable, failed)])]
-    room, total = cap - len(fixed), sum(map(len, cables))
+    room = cap - len(fixed)
+    total = sum(map(len, cables))
     lines = len(cables) if layout.kind != "grid" else round(len(cables) * (room / total) ** 0.5)
     cables = [cables[number] for number in _evenly(len(cables), max(1, min(lines, room // _FEWEST_ON_CABLE)))]
     share = min(1.0, room / sum(map(len, cables)))

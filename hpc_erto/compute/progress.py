@@ -21,7 +21,8 @@ class Progress:
     def __init__(self, visible: bool) -> None:
         self.seconds: dict[str, float] = {}
         self.critical_path: dict[str, float] = {}
-        self._visible, self._booked = visible, _counters()
+        self._visible = visible
+        self._booked = _counters()
         self._started = self._logged = time.perf_counter()
         self._stages = ["other"]
         self._search: tuple[float, float] | None = None
@@ -49,7 +50,9 @@ class Progress:
             self._display.stop()
 
     def _book(self) -> None:
-        stage, before, self._booked = self._stages[-1], self._booked, _counters()
+        stage = self._stages[-1]
+        before = self._booked
+        self._booked = _counters()
         for book, then, now in zip((self.seconds, self.critical_path), before, self._booked, strict=True):
             book[stage] = book.get(stage, 0.0) + now - then
 

@@ -19,7 +19,8 @@ _DAMPINGS = 1e-8, 1e3  # the range of an automatic one
 
 def lowest_cells(cells: Cells, layout: Layout) -> np.ndarray:
     """Return a flag for each cell of the lowest layer that lies under the electrodes, not under the padding."""
-    bounds, extent = cells.bounds, np.ptp(layout.local[:, :2], axis=0)
+    bounds = cells.bounds
+    extent = np.ptp(layout.local[:, :2], axis=0)
     under = ((bounds[:, 1, :2] >= 0) & (bounds[:, 0, :2] <= extent)).all(axis=1)
     return under & (bounds[:, 1, 2] == bounds[under, 1, 2].max())
 
@@ -61,7 +62,9 @@ def _base_unresolved() -> InputError:
 def damping_by_trial(base_resolution: Callable[[float], float]) -> float:
     """Return the automatic λ where each trial costs a factorisation, by secants on logarithmic scales."""
     lowest, highest = np.log(_DAMPINGS)
-    tried, slope, earlier = np.log(USUAL_AUTOMATIC_DAMPING), -0.3, None
+    tried = np.log(USUAL_AUTOMATIC_DAMPING)
+    slope = -0.3
+    earlier = None
     for _ in range(12):
         excess = np.log(max(base_resolution(float(np.exp(tried))), 1e-12) / BASE_RESOLUTION)
         if excess < 0 and tried == lowest:
@@ -70,5 +73,6 @@ def damping_by_trial(base_resolution: Callable[[float], float]) -> float:
             break
         if earlier is not None:
             slope = min(-0.02, (excess - earlier[1]) / (tried - earlier[0]))
-        earlier, tried = (tried, excess), np.clip(tried - np.clip(excess / slope, -5, 5), lowest, highest)
+        earlier = (tried, excess)
+        tried = np.clip(tried - np.clip(excess / slope, -5, 5), lowest, highest)
     return float(f"{np.exp(tried):.3g}")

@@ -27,9 +27,11 @@ def pair_sensitivities(
 
     σ is the array's resistance |R|. With a noise model it is (a + b |R|) / 0.01, which weighs the row by its noise.
     """
-    fraction, limits = noise.model.b / REFERENCE_NOISE if noise.model else 1.0, candidates.limits
+    fraction = noise.model.b / REFERENCE_NOISE if noise.model else 1.0
+    limits = candidates.limits
     rows = RowNoise(limits.actual[0], noise.floors / REFERENCE_NOISE, fraction)
-    table, count = response.sensitivities, model.cells.count
+    table = response.sensitivities
+    count = model.cells.count
     with runtime.stage("sensitivities"):
         if not runtime.algorithms.listed:
             return FactoredSensitivities.of(table, count, len(model.prior.places) - count, rows, runtime)

@@ -27,7 +27,10 @@ def _total_weight(noise: RowNoise, heads: np.ndarray, masks: np.ndarray) -> floa
     """Return the sum of images / σ² over a shard's words."""
     total = 0.0
     for word in range(len(masks)):
-        a, b, m, mask = heads[word, 0], heads[word, 1], heads[word, 2], masks[word]
+        a = heads[word, 0]
+        b = heads[word, 1]
+        m = heads[word, 2]
+        mask = masks[word]
         while mask:
             total += heads[word, 4] / variance(noise, a, b, m, heads[word, 3] + lowest_bit(mask))
             mask &= mask - 1
@@ -45,7 +48,10 @@ def _count_pairs(
     """
     blocks = len(index.lanes)
     for word in range(len(masks)):
-        a, b, m, mask = heads[word, 0], heads[word, 1], heads[word, 2], masks[word]
+        a = heads[word, 0]
+        b = heads[word, 1]
+        m = heads[word, 2]
+        mask = masks[word]
         while mask:
             n = heads[word, 3] + lowest_bit(mask)
             mask &= mask - 1
@@ -61,7 +67,8 @@ def _count_pairs(
 @helper
 def _counted(counts: np.ndarray, index: PairIndex, block: int, first: int, second: int) -> int:
     """Return one block's entry of the counted triangle, for a row and a column from there on."""
-    blocks, value = len(index.lanes), 0
+    blocks = len(index.lanes)
+    value = 0
     for mirror in range(blocks):
         count = counts[np.uintp((index.row_start[first] + second) * blocks + mirror)]
         value += count if index.characters[mirror, block] > 0 else -count

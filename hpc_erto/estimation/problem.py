@@ -82,7 +82,8 @@ class Problem(ABC):
     def for_error(self) -> Self:
         """Return an engine's problem of lowering the expected error, with the bases of `Bases.for_error`."""
         prior = self.prior.sought
-        constraint, weights = Constraint(PRIOR_DAMPING, None, prior.symmetry), prior.shares / prior.deviation**2
+        constraint = Constraint(PRIOR_DAMPING, None, prior.symmetry)
+        weights = prior.shares / prior.deviation**2
         return replace(self._with_outer_boxes(), constraint=constraint, weights=weights)
 
     def uncertainty(self, resolution: np.ndarray) -> float | None:

@@ -43,10 +43,8 @@ class Study:
 
     def outline(self) -> "Study":
         """Return what other teams need of the study. `in_scenario` gives them back what they have already."""
-        response, candidates = (
-            replace(self.response, sensitivities=ELSEWHERE),
-            replace(self.candidates, share=ELSEWHERE),
-        )
+        response = replace(self.response, sensitivities=ELSEWHERE)
+        candidates = replace(self.candidates, share=ELSEWHERE)
         return Study(ELSEWHERE, response, candidates, self.problem.outline())
 
     def in_scenario(self, scenario: Scenario) -> "Study":
@@ -56,7 +54,8 @@ class Study:
     @cached_property
     def stability(self) -> Stability:
         """Return the test of which arrays stay well behaved over this scenario's prior."""
-        ground, points = self.scenario.ground, self.scenario.ground.layout.points.copy()
+        ground = self.scenario.ground
+        points = self.scenario.ground.layout.points.copy()
         placed = np.isfinite(points).all(axis=1)
         points[placed] = ground.terrain.unplace(points[placed]).round(9)
         return Stability.of(points, ground.cells.planar, self.candidates.limits.uniform, self.problem.prior.deviation)

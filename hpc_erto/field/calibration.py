@@ -27,12 +27,14 @@ def fit_timing(
     if not len(order):
         return None
     starts = injection_starts(arrays[order], None if commands is None else commands[order], times[order])
-    intervals, used = np.diff(times[order][starts]), np.diff(starts, append=len(order))[1:]
+    intervals = np.diff(times[order][starts])
+    used = np.diff(starts, append=len(order))[1:]
     if np.count_nonzero(intervals) < _FEWEST_INJECTIONS:
         return None
     coarse = np.mean(intervals == 0) > _SHARED_STAMPS  # only the mean of such intervals says anything
     measuring = intervals <= _PAUSE * max(np.median(intervals[intervals > 0]), 1.0)
-    intervals, used = intervals[measuring], used[measuring]
+    intervals = intervals[measuring]
+    used = used[measuring]
     slope = float(np.polyfit(used, intervals, 1)[0]) if np.ptp(used) and not coarse else 0.0
     slope = float(np.clip(slope, 0.0, 0.9 * intervals.mean() / used.mean()))
     return float(intervals.mean() + slope * (channels - used.mean())), slope
@@ -51,11 +53,13 @@ def electrode_contacts(count: int, arrays: np.ndarray, loops: np.ndarray) -> np.
         return np.full(count, np.nan)
     dipoles, same = np.unique(np.sort(arrays[known, :2], axis=1).clip(max=count), axis=0, return_inverse=True)
     sums = np.exp(np.bincount(same.ravel(), np.log(loops[known])) / np.bincount(same.ravel()))
-    usual, rows = np.median(sums) / 2, np.repeat(np.arange(len(dipoles)), 2)
+    usual = np.median(sums) / 2
+    rows = np.repeat(np.arange(len(dipoles)), 2)
     # No electrode has more than the least of its sums, so each is free to move by about that much.
     least = np.full(count + 1, np.inf)
     np.minimum.at(least, dipoles.ravel(), sums[rows])
-    used, least = np.isfinite(least), np.where(np.isfinite(least), least, usual)
+    used = np.isfinite(least)
+    least = np.where(np.isfinite(least), least, usual)
     matrix = sparse.csr_matrix(
         (least[dipoles.ravel()] / sums[rows], (rows, dipoles.ravel())), (len(dipoles), count + 1)
     )

@@ -13,11 +13,14 @@ from hpc_erto.field.noise import NoiseModel, fit_noise, reciprocal_pairs
 from hpc_erto.survey.arrays import superpose
 from hpc_erto.survey.sequence import Sequence
 
-_FAILING_CONTACT, _FAILED_CONTACT = 5.0, 20.0  # times the median
-_FAILING_SHARE, _FAILED_SHARE = 0.25, 0.6  # of an electrode's readings are bad
+_FAILING_CONTACT = 5.0  # times the median
+_FAILED_CONTACT = 20.0
+_FAILING_SHARE = 0.25  # of an electrode's readings are bad
+_FAILED_SHARE = 0.6
 _FALSE_ALARM = 1e-3  # the chance that so many bad readings fall on any one electrode by accident
 _TRIED_FOR_EXCHANGE = 8  # electrodes, of those whose readings fit worst
-_CLEARLY_BETTER, _FEWEST_BETTER = 0.1, 5  # a fall in a reading's relative misfit, and how many must show it
+_CLEARLY_BETTER = 0.1  # a fall in a reading's relative misfit
+_FEWEST_BETTER = 5  # readings that must show it
 OUTLIER = 4.0  # standard deviations
 
 
@@ -46,7 +49,8 @@ def blamed(arrays: np.ndarray, count: int, bad: np.ndarray, what: str) -> list[S
         failed = bool(spoilt[worst] >= _FAILED_SHARE * used[worst])
         suspects.append(Suspect(worst, failed, f"{spoilt[worst]} of its {used[worst]} {what}"))
         others = (arrays != worst).all(axis=1)
-        arrays, bad = arrays[others], bad[others]
+        arrays = arrays[others]
+        bad = bad[others]
     return suspects
 
 
@@ -96,12 +100,14 @@ def out_of_place(positions: np.ndarray, table: np.ndarray) -> list[Suspect]:
             if known.sum() < 12:
                 continue
             usable = known & np.isfinite(nearness)
-            x, y = np.where(usable, nearness, 0.0), np.where(usable, row, 0.0)
+            x = np.where(usable, nearness, 0.0)
+            y = np.where(usable, row, 0.0)
             x, y = ((v - v.sum(axis=1, keepdims=True) / usable.sum(axis=1, keepdims=True)) * usable for v in (x, y))
             misfits = 1 - (x * y).sum(axis=1) / np.sqrt((x * x).sum(axis=1) * (y * y).sum(axis=1) + 1e-300)
             wrong = misfits[electrode] > max(0.05, 2 * misfits.min())
             places[electrode] = misfits.argmin() if wrong else electrode
-    at, moved = list(map(tuple, positions.tolist())), np.flatnonzero(places != np.arange(len(places))).tolist()
+    at = list(map(tuple, positions.tolist()))
+    moved = np.flatnonzero(places != np.arange(len(places))).tolist()
     return [Suspect(n, True, f"it reads as if it stood at {at[places[n]]}, not at {at[n]}") for n in moved]
 
 
@@ -117,14 +123,16 @@ def exchanged(arrays: np.ndarray, resistances: np.ndarray, table: np.ndarray) ->
 
     def gain(pair: tuple[int, int]) -> float:
         rows = np.isin(arrays, pair).any(axis=1)
-        before, after = plain[rows], misfits(_with_exchanged(arrays[rows], pair), resistances[rows])
+        before = plain[rows]
+        after = misfits(_with_exchanged(arrays[rows], pair), resistances[rows])
         clear = (before - after > _CLEARLY_BETTER).sum() >= _FEWEST_BETTER and after.sum() < before.sum() / 2
         return float((before - after).sum()) if clear else 0.0
 
     count = len(table) - 2
     suspects: list[Suspect] = []
     while True:
-        plain, used = misfits(arrays, resistances), np.bincount(arrays.ravel(), minlength=count)[:count]
+        plain = misfits(arrays, resistances)
+        used = np.bincount(arrays.ravel(), minlength=count)[:count]
         means = np.bincount(arrays.ravel(), plain.repeat(4), count)[:count] / used.clip(1)
         best = max(combinations(np.argsort(-means)[:_TRIED_FOR_EXCHANGE].tolist(), 2), key=gain)
         if not gain(best):

@@ -13,7 +13,7 @@ Chaining = Literal["unbroken", "gaps", "none"]
 
 @dataclass(frozen=True)
 class ChannelRules:
-    """These rules say which potential dipoles an instrument can measure during one injection."""
+    """Which potential dipoles an instrument can measure during one injection."""
 
     channels: int
     chained: bool = True  # each potential dipole starts where the one before ends
@@ -36,7 +36,7 @@ class ChannelRules:
 
 @dataclass(frozen=True)
 class Electronics:
-    """These limits set a reading's current and noise. docs/field.md says where each model's figures come from."""
+    """The limits that set a reading's current and noise. docs/field.md says where each model's figures come from."""
 
     max_voltage: float = 400.0  # V, transmitted
     max_current: float = 1.0  # A
@@ -52,7 +52,7 @@ class Electronics:
 
 @dataclass(frozen=True)
 class InstrumentModel:
-    """This describes one make of instrument. docs/field.md names the source of each figure."""
+    """One make of instrument. docs/field.md names the source of each figure."""
 
     channels: int
     electronics: Electronics = Electronics()
@@ -90,12 +90,14 @@ def rules_for(keys: Mapping[str, Any]) -> ChannelRules:
     Without a model they are a plain chain, which every instrument can run. A stated number of `channels` lengthens a
     model's chain beyond what its switch is taken to allow.
     """
-    name, stated = keys.get("model"), keys.get("channels")
+    name = keys.get("model")
+    stated = keys.get("channels")
     model = instrument_model(name)
     if name and stated and stated > model.channels:
         raise InputError(f"{stated} channels were asked for, but a {name} has at most {model.channels}")
     chaining = keys.get("chaining") or model.chaining
-    chained, channels = chaining != "none", stated or model.channels
+    chained = chaining != "none"
+    channels = stated or model.channels
     switched = keys.get("max_potential_electrodes") or (None if stated and chained else model.switched)
     if switched:  # any further reading among so many electrodes would be a sum of the others
         channels = min(channels, switched - 1)

@@ -39,7 +39,7 @@ USUAL_NOISE = NoiseModel(0.0, 0.02)  # where a noise is needed, and neither the 
 
 
 class ElectrodeNoise(NamedTuple):
-    """This is the noise to design for. A poor contact carries less current, so a differs between electrodes."""
+    """The noise to design for. A poor contact carries less current, so a differs between electrodes."""
 
     model: NoiseModel | None  # with the usual electrode's a; None weighs all readings alike
     floors: np.ndarray  # a in ohm, by electrode and remote
@@ -53,10 +53,12 @@ def reciprocal_pairs(sequence: Sequence, resistances: np.ndarray) -> tuple[np.nd
     """
     usable = np.isfinite(resistances) & (resistances != 0)
     sequence = replace(sequence.taking(usable), placed=np.zeros(2, bool))
-    arrays, values = sequence.arrays, resistances[usable] * polarity(sequence.arrays)
+    arrays = sequence.arrays
+    values = resistances[usable] * polarity(sequence.arrays)
     one_way = arrays[:, :2].min(axis=1) < arrays[:, 2:].min(axis=1)
     _, first, second = np.intersect1d(sequence.keys[one_way], sequence.keys[~one_way], return_indices=True)
-    one, other = values[one_way][first], values[~one_way][second]
+    one = values[one_way][first]
+    other = values[~one_way][second]
     return arrays[one_way][first], np.abs(one + other) / 2, np.abs(one - other)
 
 

@@ -19,7 +19,8 @@ def _tables(sequence: Sequence) -> tuple[np.ndarray, np.ndarray]:
 
     Remotes, which are taken not to polarise, are −1, as is the padding.
     """
-    count, arrays = sequence.electrodes, np.where(sequence.arrays < sequence.electrodes, sequence.arrays, -1)
+    count = sequence.electrodes
+    arrays = np.where(sequence.arrays < sequence.electrodes, sequence.arrays, -1)
     current = arrays[np.cumsum(sequence.sizes) - sequence.sizes, :2]
     commands, electrodes = np.divmod(
         np.unique((sequence.commands[:, None] * count + arrays)[:, 2:][arrays[:, 2:] >= 0]), count
@@ -34,7 +35,8 @@ def _tables(sequence: Sequence) -> tuple[np.ndarray, np.ndarray]:
 def _greedy(current: np.ndarray, potential: np.ndarray, order: np.ndarray, last_used: np.ndarray, gap: int) -> None:
     """Fill each place with the waiting command whose potential electrodes have rested longest."""
     for place in range(len(order)):
-        choice, lowest = place, np.inf
+        choice = place
+        lowest = np.inf
         for trial in range(place, min(place + _LOOK_AHEAD, len(order))):
             cost = 0.0
             for electrode in potential[order[trial]]:
@@ -43,7 +45,8 @@ def _greedy(current: np.ndarray, potential: np.ndarray, order: np.ndarray, last_
                     cost += _BREACH if distance <= gap else 1.0 / distance
             cost += 1e-3 * (trial - place)  # without this, awkward commands would all be left to the end
             if cost < lowest:
-                choice, lowest = trial, cost
+                choice = trial
+                lowest = cost
         chosen = order[choice]
         for later in range(choice, place, -1):
             order[later] = order[later - 1]
@@ -61,7 +64,8 @@ def _as_bits(potential: np.ndarray, electrodes: int) -> np.ndarray:
 
 @helper
 def _disturbs(current: np.ndarray, measuring: np.ndarray, earlier: int, later: int) -> int:
-    a, b = current[earlier, 0], current[earlier, 1]
+    a = current[earlier, 0]
+    b = current[earlier, 1]
     return (measuring[later, a >> 3] >> (a & 7) | measuring[later, b >> 3] >> (b & 7)) & 1
 
 
@@ -113,13 +117,16 @@ def order_commands(sequence: Sequence, gap: int) -> Sequence:
     _greedy(current, potential, order, np.full(sequence.electrodes + 1, -(10**9)), gap)
     if not breaches(ordered := sequence.taking_commands(order), gap):
         return ordered
-    best, fewest, measuring = order.copy(), np.inf, _as_bits(potential, sequence.electrodes)
+    best = order.copy()
+    fewest = np.inf
+    measuring = _as_bits(potential, sequence.electrodes)
     random = np.random.default_rng(0)
     sweeps = int(np.clip(1_000_000 // len(order), 5, _ATTEMPTS))
     for heat in np.geomspace(0.3 if len(order) <= 2000 else 0.1, 0.05, sweeps):
         left = _repair(current, measuring, order, gap, random.random(2 * len(order) + 8191), heat)
         if left < fewest:
-            best, fewest = order.copy(), left
+            best = order.copy()
+            fewest = left
         if not left:
             break
     return sequence.taking_commands(best)

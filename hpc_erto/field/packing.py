@@ -35,7 +35,8 @@ def _potential_electrodes(command: _Command) -> set[int]:
 
 def _joins(command: _Command, reading: _Reading, rules: ChannelRules, remote: int) -> bool:
     """Add the reading to the command if one injection can measure them all, and return whether it could."""
-    (row, a, b, m, n), (start, end) = reading, command[-1][3:]
+    (row, a, b, m, n) = reading
+    (start, end) = command[-1][3:]
     if command[0][1:3] != (a, b) or len(command) == rules.channels:
         return False
     if max(n, end) >= remote:  # against a remote N every channel takes any electrode, but none takes another N
@@ -43,7 +44,8 @@ def _joins(command: _Command, reading: _Reading, rules: ChannelRules, remote: in
     else:
         begins_chain = len(command) == 1 or (rules.gaps and command[-2][4] != start)
         if begins_chain and start in (m, n):  # only the second link shows which way a chain runs
-            command[-1], end = (*command[-1][:3], end, start), start
+            command[-1] = (*command[-1][:3], end, start)
+            end = start
         if n == end:
             m, n = n, m
         held = _potential_electrodes(command)
@@ -103,7 +105,8 @@ def _longest_chain(links: Links, rules: ChannelRules, remote: int) -> list[tuple
         return [(row, m, n) for row, (m, n) in links.items() if n == highest][: rules.against_remote]
     if not rules.chained:
         return _loose_dipoles(links, rules)
-    neighbours, goal = links_by_electrode(links), min(rules.channels, len(links))
+    neighbours = links_by_electrode(links)
+    goal = min(rules.channels, len(links))
     starts = sorted(neighbours, key=lambda electrode: len(neighbours[electrode]))
     longest: list[tuple[int, int, int]] = []
     for path in islice((path for start in starts for path in _paths(neighbours, [], [start])), _EFFORT):
@@ -118,7 +121,8 @@ def _greedy(readings: list[_Reading], rules: ChannelRules, remote: int, reversib
     """Take the longest chain of any current dipole, again and again. The `reversible` rows may use reciprocity."""
     by_dipole: dict[tuple[int, int], Links] = defaultdict(dict)
     for row, a, b, m, n in readings:
-        current, potential = (min(a, b), max(a, b)), (min(m, n), max(m, n))
+        current = (min(a, b), max(a, b))
+        potential = (min(m, n), max(m, n))
         by_dipole[current][row] = potential
         if row in reversible:
             by_dipole[potential][row] = current
@@ -194,7 +198,8 @@ def pack(sequence: Sequence, rules: ChannelRules, reciprocity: bool = True) -> S
     """Return the same readings in as few commands as can be found, by polarity and, if allowed, by reciprocity."""
     if rules.channels == 1:
         return in_given_order(sequence, rules)
-    readings, remote = _readings(sequence), sequence.electrodes
+    readings = _readings(sequence)
+    remote = sequence.electrodes
     if not reciprocity:
         return _rearranged(sequence, _fewest(readings, rules, remote))
     # A reading and its reciprocal must stay so, and each remote has its own terminal.
@@ -228,7 +233,8 @@ def joined_at_remotes(sequence: Sequence, rules: ChannelRules) -> Sequence:
 
 def surviving(sequence: Sequence, lost: np.ndarray, rules: ChannelRules) -> Sequence:
     """Return the commands without the readings that `lost` flags. A broken chain keeps its longest piece."""
-    whole, kept = sequence.taking(~lost), []
+    whole = sequence.taking(~lost)
+    kept = []
     broken = np.isin(np.unique(sequence.commands[~lost]), sequence.commands[lost])
     for pieces, was_broken in zip(_by_command(whole, rules), broken, strict=True):
         kept += [max(pieces, key=len)] if was_broken else pieces

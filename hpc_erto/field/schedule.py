@@ -79,8 +79,10 @@ def _with_current_polarities(sequence: Sequence, rules: ChannelRules) -> Sequenc
     dipole. Another command that would read as the rest of the one before it has the other end, so that the order of
     rows shows both.
     """
-    remote, rows = sequence.arrays >= sequence.electrodes, sequence.command_rows
-    dipoles, upward = np.sort(sequence.arrays[:, :2]), np.sign(sequence.arrays[:, 1] - sequence.arrays[:, 0])
+    remote = sequence.arrays >= sequence.electrodes
+    rows = sequence.command_rows
+    dipoles = np.sort(sequence.arrays[:, :2])
+    upward = np.sign(sequence.arrays[:, 1] - sequence.arrays[:, 0])
     runs = np.cumsum(np.diff(dipoles, axis=0, prepend=-1).any(axis=1)) if rules.channels > 1 else sequence.commands
     votes = np.bincount(runs, np.sign(sequence.values["k"]) * upward * remote[:, 3])
     turned = remote[:, 3] & ~remote[:, 1] & ((votes[runs] < 0) == (upward > 0))

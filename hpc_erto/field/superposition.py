@@ -11,7 +11,7 @@ from hpc_erto.survey.sequence import Sequence
 
 @dataclass(frozen=True, eq=False)
 class PolePole:
-    """These tables are by pair of electrodes, and NaN where a pair was not measured. The remotes' rows are zero."""
+    """Tables by pair of electrodes, and NaN where a pair was not measured. The remotes' rows are zero."""
 
     resistances: np.ndarray
     deviations: np.ndarray  # ohm
@@ -22,13 +22,17 @@ class PolePole:
 
         Repeats and reciprocals are averaged. Readings that are not pole-pole, or are NaN, do not count.
         """
-        count, dipoles = sequence.electrodes, sequence.arrays.reshape(-1, 2, 2)
+        count = sequence.electrodes
+        dipoles = sequence.arrays.reshape(-1, 2, 2)
         poles = ((dipoles >= count).sum(axis=2) == 1).all(axis=1)
         if not poles.any():
             raise InputError(f"{source} holds no pole-pole readings, which have B and N remote (0)")
         poles &= np.isfinite(values)
-        values, errors, pairs = values[poles], errors[poles], tuple(dipoles[poles].min(axis=2).T)
-        signed, sums = values * polarity(sequence.arrays[poles]), np.zeros((3, count + 2, count + 2))
+        values = values[poles]
+        errors = errors[poles]
+        pairs = tuple(dipoles[poles].min(axis=2).T)
+        signed = values * polarity(sequence.arrays[poles])
+        sums = np.zeros((3, count + 2, count + 2))
         for table, terms in zip(sums, (1.0, signed, (errors * values) ** 2), strict=True):
             np.add.at(table, pairs, terms)
         repeats, total, variance = sums + sums.transpose(0, 2, 1)
@@ -44,7 +48,8 @@ class PolePole:
         "propagated" adds the four variances and divides by |R|. "sum" is the paper's sum of the four relative errors,
         which ignores that R is a small difference of large terms.
         """
-        resistances, deviations = superpose(self.resistances, arrays), four_pairs(self.deviations, arrays)
+        resistances = superpose(self.resistances, arrays)
+        deviations = four_pairs(self.deviations, arrays)
         with np.errstate(divide="ignore", invalid="ignore"):
             return {
                 "r": resistances,

@@ -44,13 +44,12 @@ def unshuffled(sequence: Sequence, rules: ChannelRules) -> Sequence:
     packed = pack(sequence, rules, reciprocity=False)
     if not rules.chained or rules.channels == 1:
         return packed
-    commands, dipoles = packed.commands.copy(), np.sort(packed.arrays[:, :2]) @ [2**16, 1]
+    commands = packed.commands.copy()
+    dipoles = np.sort(packed.arrays[:, :2]) @ [2**16, 1]
     for dipole in np.unique(dipoles):
         rows = np.flatnonzero((dipoles == dipole) & (packed.arrays[:, 2:] < packed.electrodes).all(axis=1))
-        links, own = (
-            {int(row): (int(m), int(n)) for row, (m, n) in zip(rows, packed.arrays[rows, 2:], strict=True)},
-            np.unique(commands[rows]),
-        )
+        links = {int(row): (int(m), int(n)) for row, (m, n) in zip(rows, packed.arrays[rows, 2:], strict=True)}
+        own = np.unique(commands[rows])
         for count in range(-(-len(rows) // rules.channels), len(own)):
             if chains := _chains(links, count, rules.channels, iter(range(_EFFORT))):
                 for command, chain in zip(own, chains, strict=False):

@@ -26,7 +26,8 @@ def _from_table(path: Path, labels: list[str]) -> Wiring:
         repeated[np.unique(values, return_index=True)[1]] = False
         if (bad := np.flatnonzero(repeated | (values < 1))).size:
             raise table.error(f"each {name} must be above 0 and appear once", bad[0])
-    rows, names = {str(number): row for row, number in enumerate(numbers)}, counting_labels(len(labels))
+    rows = {str(number): row for row, number in enumerate(numbers)}
+    names = counting_labels(len(labels))
     if rows.keys() != set(names) and rows.keys() >= set(labels):
         names = labels
     if missing := [name for name in names if name not in rows]:

@@ -51,8 +51,10 @@ def from_coordinates(points: np.ndarray, **rest: Any) -> SurveyFile:
         levels = np.unique(values)
         codes = codes * len(levels) + np.searchsorted(levels, values)
         codes = np.searchsorted(np.unique(codes), codes)
-    positions, numbers = np.zeros((codes.max(initial=-1) + 1, 3)), np.zeros(present.shape, np.int64)
-    positions[codes], numbers[present] = rounded + 0.0, codes + 1
+    positions = np.zeros((codes.max(initial=-1) + 1, 3))
+    numbers = np.zeros(present.shape, np.int64)
+    positions[codes] = rounded + 0.0
+    numbers[present] = codes + 1
     return SurveyFile(take_outs(positions), numbers, positions, numbered=False, **rest)
 
 

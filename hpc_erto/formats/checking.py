@@ -38,7 +38,8 @@ def examine(survey: SurveyFile, path: Path) -> tuple[list[Suspect], NoiseModel |
         values = resistances(survey, path)
     except InputError:  # a sequence has no values to judge
         return health.merged(*found), None
-    sequence, empty = survey.sequence(), ~np.isfinite(values) | (values == 0)
+    sequence = survey.sequence()
+    empty = ~np.isfinite(values) | (values == 0)
     found.append(health.blamed(sequence.arrays, sequence.electrodes, empty, "readings have no value"))
     disagreeing, noise = health.by_reciprocals(sequence, values)
     if survey.positions is not None and len(survey.labels) <= _MOST_PLACED:

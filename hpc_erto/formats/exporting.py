@@ -19,7 +19,7 @@ from hpc_erto.survey.recognise import recognise
 
 @dataclass(frozen=True)
 class ExportOptions:
-    """These are the flags of `export` that change what is written."""
+    """The flags of `export` that change what is written."""
 
     channels: int | None = None  # repack and reorder for this many
     spacing: float | None = None
@@ -72,7 +72,8 @@ def _adapted(survey: SurveyFile, name: str, options: ExportOptions, first: Surve
 
 def export_result(result: Result, name: str, path: Path, options: ExportOptions | None = None) -> dict[str, Any]:
     """Write a design in the format of that name, and return the counts and notes."""
-    options, survey = options or ExportOptions(), result.survey()
+    options = options or ExportOptions()
+    survey = result.survey()
     if name == VTK:
         from hpc_erto.formats.programs.meshes import write_resolution
 
@@ -93,7 +94,9 @@ def _with_positions(
     figures: dict[str, Any], result: Result, name: str, path: Path, options: ExportOptions, switching: Switching
 ) -> dict[str, Any]:
     """Write a file for each position of a roll-along that has readings, and return the figures with their names."""
-    files, notes, first = [], list(figures["notes"]), result.survey()
+    files = []
+    notes = list(figures["notes"])
+    first = result.survey()
     if not result.spreads:
         notes.append("this result holds only its first position; design it again for a file at each")
     for number, (offset, remotes, sequence) in enumerate(result.spreads, 1):

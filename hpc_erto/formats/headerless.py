@@ -21,7 +21,8 @@ def read(lines: Lines) -> SurveyFile:
         raise InputError(f"{lines.path} holds no numbers, and is in none of the survey formats")
     if re.search(r"\b[xyz]\b\W+[xyz]\b|\ba\W+b\b|\bm\W+n\b|\b(ft|feet|cm|mm|km|inches)\b", titles):
         raise lines.error("the header should name the columns x, y, z or a, b, m, n", lines.at - 1)
-    places, width = lines.rows(lines.at), len(lines.leading())
+    places = lines.rows(lines.at)
+    width = len(lines.leading())
     if not 2 <= width <= 7:
         raise lines.error(_UNKNOWN)
     if (longer := next((at for at in places[:10_000] if len(lines.leading(at)) > width), None)) is not None:
@@ -58,7 +59,8 @@ def _readings(lines: Lines, table: np.ndarray, places: list[int], counts: bool) 
         raise lines.error(
             "ambiguous: the first column may be A or the row's number; add a header row such as a,b,m,n,r"
         )
-    ends, rest = table[:, :4], table[:, 4:]
+    ends = table[:, :4]
+    rest = table[:, 4:]
     if not _could_be_arrays(ends):
         raise lines.error(_UNKNOWN)
     values = measured({"r": rest[:, 0]}) if rest.size else {}

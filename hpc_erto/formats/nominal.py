@@ -12,7 +12,9 @@ def nominal_steps(layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
     """Return each electrode's station and line, and the metres in each; None unless all are near such a grid."""
     if layout.lattice is None or layout.buried.any():
         return None
-    plan, stations, steps = layout.local[:, :2], np.zeros((layout.count, 2)), np.ones(2)
+    plan = layout.local[:, :2]
+    stations = np.zeros((layout.count, 2))
+    steps = np.ones(2)
     for axis, lattice in enumerate((layout.lattice, layout.lattice.T)):
         gaps = np.diff(np.where(lattice >= 0, plan[lattice, axis], np.nan), axis=1)
         if not np.isfinite(gaps).any():

@@ -26,7 +26,8 @@ def counted_from_one(survey: SurveyFile, path: Path) -> SurveyFile:
     zeros = (survey.numbers == 0).sum(axis=1)
     if not survey.numbered or not numeric(survey.labels) or not zeros.any() or zeros.all() or zeros.max() > 1:
         return survey
-    numbers, listed = np.array(["0", *survey.labels], int)[survey.numbers], survey.positions is not None
+    numbers = np.array(["0", *survey.labels], int)[survey.numbers]
+    listed = survey.positions is not None
     if listed and numbers.max() == len(survey.labels):
         return survey
     as_a = bool((numbers[:, 0] == 0).any())

@@ -20,10 +20,13 @@ def horizontal(survey: SurveyFile, purpose: str) -> np.ndarray:
 
 def without_remotes(survey: SurveyFile, current: int | None, potential: int | None) -> SurveyFile:
     """Return the survey with up to two of its electrodes, given by index, as its placed remotes."""
-    positions, remotes, kept = survey.coordinates("a remote"), survey.remotes.copy(), np.ones(len(survey.labels), bool)
+    positions = survey.coordinates("a remote")
+    remotes = survey.remotes.copy()
+    kept = np.ones(len(survey.labels), bool)
     for row, electrode in enumerate((current, potential)):
         if electrode is not None:
-            remotes[row], kept[electrode] = positions[electrode], False
+            remotes[row] = positions[electrode]
+            kept[electrode] = False
     roles = np.repeat([-1 if electrode is None else electrode + 1 for electrode in (potential, current)], 2)
     exchanged = (survey.numbers == roles).any(axis=1) if not kept.all() else survey.exchanged
     return survey.taking(np.flatnonzero(kept)).having(

@@ -19,7 +19,8 @@ EXCHANGED_REMOTES = (
 
 def with_values(survey: SurveyFile, writer: Writer, name: str) -> SurveyFile:
     """Return the survey with the values that the writer holds, and with notes on those that it cannot."""
-    values, known = dict(survey.values), factors(survey)
+    values = dict(survey.values)
+    known = factors(survey)
     if writer.holds and "rhoa" not in writer.holds and "r" not in values and "rhoa" in values:
         if known is None:
             raise InputError(

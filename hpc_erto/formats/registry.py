@@ -133,7 +133,8 @@ def _with_placed_remotes(survey: SurveyFile) -> SurveyFile:
     for electrode in far_off(survey.positions, 0.5):
         used = (survey.numbers == electrode + 1).reshape(-1, 2, 2).any(axis=2)
         if used.any(axis=0).sum() == 1 and roles[role := int(used.any(axis=0).argmax())] is None:
-            roles[role], place = electrode, tuple(survey.positions[electrode].tolist())
+            roles[role] = electrode
+            place = tuple(survey.positions[electrode].tolist())
             notes.append(f"{'BN'[role]} is always at {place}, far off, and is taken as a remote")
     if roles == [None, None]:
         return survey

@@ -6,7 +6,7 @@ MOST_REPEATS = 100  # times that a conventional survey is measured to draw level
 
 
 class SurveyFigures(TypedDict):
-    """These figures describe any survey."""
+    """The figures of any survey."""
 
     measurements: int
     electrodes_used: int
@@ -16,7 +16,7 @@ class SurveyFigures(TypedDict):
 
 
 class KindFigures(SurveyFigures):
-    """These figures describe the conventional survey of one kind of array."""
+    """The figures of the conventional survey of one kind of array."""
 
     expected_error: NotRequired[float]  # where that is the objective
     from_subspace: NotRequired[bool]  # the objective's figures are the search's estimates
@@ -25,7 +25,7 @@ class KindFigures(SurveyFigures):
 
 
 class ConventionalFigures(SurveyFigures):
-    """These figures describe the conventional survey that a sequence is compared with."""
+    """The figures of the conventional survey that a sequence is compared with."""
 
     arrays: list[str]
     expected_error: float
@@ -47,7 +47,7 @@ class ScenarioFigures(TypedDict):
 
 
 class GroundAssumed(TypedDict):
-    """This is what was taken for granted of the site. Lengths are in metres."""
+    """What was taken for granted of the site. Lengths are in metres."""
 
     surface: str
     buried: int
@@ -62,7 +62,7 @@ class GroundAssumed(TypedDict):
 
 
 class FitFigures(TypedDict):
-    """These say how well an image fits its data."""
+    """How well an image fits its data."""
 
     chi_squared: float  # without the outliers
     fitted: bool
@@ -80,7 +80,7 @@ class FitFigures(TypedDict):
 
 
 class InversionSummary(FitFigures):
-    """This is what `invert` returns, and its summary.json holds."""
+    """What `invert` returns, and its summary.json holds."""
 
     expected_error: float
     trusted_depth: float | None
@@ -101,7 +101,7 @@ class InversionSummary(FitFigures):
 
 
 class SequenceFigures(SurveyFigures):
-    """This is what `design` and `evaluate` both say of a sequence."""
+    """What `design` and `evaluate` both say of a sequence."""
 
     electrodes: int
     cells: int
@@ -154,7 +154,7 @@ class RankCounts(TypedDict):
 
 
 class Health(TypedDict):
-    """This is what `health` says of a measured cycle. Electrodes are given by their numbers."""
+    """What `health` says of a measured cycle. Electrodes are given by their numbers."""
 
     failed: dict[str, str]  # with the reason
     failing: dict[str, str]
@@ -165,7 +165,7 @@ class Health(TypedDict):
 
 
 class CycleFindings(Health):
-    """This is what `adapt` finds in a measured cycle. Readings are given by their four electrodes' numbers."""
+    """What `adapt` finds in a measured cycle. Readings are given by their four electrodes' numbers."""
 
     cycle: int  # counted from 1 in each folder
     file: str
@@ -183,7 +183,7 @@ class CycleFindings(Health):
 
 
 class Adaptation(CycleFindings):
-    """This is what `adapt` has found, and what it has done about it."""
+    """What `adapt` has found, and what it has done about it."""
 
     repeated: bool  # the file was already in the record, and the findings are the last cycle's
     sequence_changed: bool
@@ -195,7 +195,7 @@ class Adaptation(CycleFindings):
 
 
 class Summary(SequenceFigures):
-    """This is what `design` returns, and summary.json holds."""
+    """What `design` returns, and summary.json holds."""
 
     stable: bool  # the search kept to stable candidates
     expected_error_bound: float | None

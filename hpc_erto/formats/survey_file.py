@@ -73,7 +73,8 @@ class SurveyFile:
 
     def taking(self, rows: np.ndarray) -> "SurveyFile":
         """Return the file with the electrodes at these indices, in this order. The others become remotes."""
-        places, wiring = np.zeros(len(self.labels) + 1, np.int64), self.wiring
+        places = np.zeros(len(self.labels) + 1, np.int64)
+        wiring = self.wiring
         places[rows + 1] = np.arange(1, len(rows) + 1)
         by_electrode = {
             key: value[rows] for key in ("positions", "buried", "contacts") if (value := getattr(self, key)) is not None

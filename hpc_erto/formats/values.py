@@ -45,7 +45,8 @@ def on_new_coordinates(moved: SurveyFile, before: SurveyFile) -> SurveyFile:
         moved = moved.having(values={name: column for name, column in moved.values.items() if name != "k"})
         note = "the apparent resistivities stay as they are, as the file has nothing to find the resistances from"
         return moved.noting(note) if "rhoa" in derived else moved
-    old, new = factors(before), factors(moved.having(values={}))
+    old = factors(before)
+    new = factors(moved.having(values={}))
     if new is None:
         values = {name: column for name, column in moved.values.items() if name not in derived}
         return moved.having(values=values).noting("K and ρa are left out, as the new coordinates are not in metres")

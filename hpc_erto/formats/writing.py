@@ -18,7 +18,7 @@ from hpc_erto.formats.survey_file import SurveyFile, Writer, counting_labels
 
 
 class Switching(NamedTuple):
-    """This is what a job or the flags say of the commands that a file should have."""
+    """What a job or the flags say of the commands that a file should have."""
 
     instrument: Mapping[str, Any] = MappingProxyType({})  # the keys of a job's [instrument]
     one_way: tuple[int, ...] = ()  # the electrodes that cannot change between current and potential
@@ -26,7 +26,8 @@ class Switching(NamedTuple):
 
     def rules(self, writer: Writer, survey: SurveyFile) -> ChannelRules:
         """Return the job's own rules for its instrument's format, and otherwise those of the format's instrument."""
-        model, keys = writer.instrument, {}
+        model = writer.instrument
+        keys = {}
         if model and model == self.instrument.get("model"):
             keys = dict(self.instrument)
         elif model == survey.format == "abem" and not self.channels:  # it has run these commands, whatever they are
@@ -99,7 +100,8 @@ def write_survey(path: Path, name: str, survey: SurveyFile, switching: Switching
 
     The answer has counts and notes.
     """
-    writer, switching = WRITERS[name], switching or Switching()
+    writer = WRITERS[name]
+    switching = switching or Switching()
     figures: dict[str, Any] = {}
     fixed = {survey.labels[electrode] for electrode in switching.one_way}
     survey = preparing.with_values(wired(survey, None), writer, name)

@@ -28,7 +28,7 @@ _NEARLY_THERE = 2.0  # the fall for each reading below which the linearised data
 
 
 class Forward(Protocol):
-    """This is what an inversion asks of a `ForwardModel`."""
+    """What an inversion asks of a `ForwardModel`."""
 
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
         """Return the resistances of (n, 4) arrays in ohm."""
@@ -37,8 +37,8 @@ class Forward(Protocol):
         """Return their derivatives by the model, as (model, n)."""
 
 
-class Manner(NamedTuple):
-    """The manner says how an inversion goes about it. `invert` keeps to these defaults."""
+class InversionOptions(NamedTuple):
+    """How an inversion goes about it. `invert` keeps to these defaults."""
 
     iterations: int = 25  # at most
     robust: bool = True  # outliers lose their weight
@@ -50,7 +50,7 @@ class Iterate(NamedTuple):
     """An iterate is the state between two steps, which a checkpoint holds."""
 
     departure: np.ndarray  # this and the next two are those of a `Point`
-    pull: np.ndarray
+    prior_gradient: np.ndarray
     modelled: np.ndarray
     sizes: np.ndarray  # of the noise and the prior, in the order of `likelihood.NAMES`
     excess: np.ndarray  # by reading: the variance that an outlier has beyond its noise
@@ -70,7 +70,7 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GaussNewton:
-    """This holds what stays fixed while one survey is inverted. Every rank must call its methods."""
+    """What stays fixed while one survey is inverted. Every rank must call its methods."""
 
     forward: Forward
     unknowns: Unknowns
@@ -79,14 +79,15 @@ class GaussNewton:
     mean: np.ndarray  # of the prior, by unknown
     shares: np.ndarray  # by cell, of the volume whose error counts
     opened: OpenSizes
-    manner: Manner
+    options: InversionOptions
     runtime: Runtime
 
     def run(self) -> tuple[Iterate, int]:
         """Return the last iterate and the number of steps taken, going on from any that the runtime has kept."""
-        nothing, runtime = np.zeros(len(self.arrays)), self.runtime
+        nothing = np.zeros(len(self.arrays))
+        runtime = self.runtime
         now = Iterate(0 * self.mean, 0 * self.mean, nothing, self.opened.usual, nothing, nothing > 0, nothing)
-        for steps in range(self.manner.iterations + 1):
+        for steps in range(self.options.iterations + 1):
             now = Iterate(*runtime.store.keep(f"iterate-{steps}", partial(self._next, now, steps)))
             if len(now.deviations):
                 break
@@ -101,9 +102,9 @@ class GaussNewton:
         That stays within the prior's own, or else a body would feed its own growth and overshoot.
         """
         ground = now.departure[self.unknowns.in_ground]
-        if not self.manner.blocky:
+        if not self.options.blocky:
             return None
-        sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), self.manner.flat)
+        sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), self.options.flat)
         return np.sqrt(sizes / (np.sqrt(2) * split(now.sizes)[1].deviation)).clip(max=1)
 
     def _in_cells(self, values: np.ndarray) -> np.ndarray:
@@ -130,15 +131,18 @@ class GaussNewton:
         While the misfit is large, a share of it counts as noise, so that the first steps are smooth.
         """
         noise, prior, misplacement = split(now.sizes)
-        here = Point(now.departure, now.pull, self._modelled(now.departure))
+        here = Point(now.departure, now.prior_gradient, self._modelled(now.departure))
         jacobian, total_sensitivities = self._jacobian(here.departure)
         misfit = Misfit(self.measured, noise, total_sensitivities)
-        residuals, stated = misfit.residuals(here.modelled), misfit.variances(noise)
-        unexplained = np.maximum(self.manner.robust * residuals**2, usual_size(residuals) ** 2) - stated
-        variances, squared_slopes = stated + _AIM**2 * unexplained.clip(0), misfit.slopes(here.modelled) ** 2
+        residuals = misfit.residuals(here.modelled)
+        stated = misfit.variances(noise)
+        unexplained = np.maximum(self.options.robust * residuals**2, usual_size(residuals) ** 2) - stated
+        variances = stated + _AIM**2 * unexplained.clip(0)
+        squared_slopes = misfit.slopes(here.modelled) ** 2
         covariance = self.unknowns.covariance(prior, misplacement, self._scales(now))
-        linear, now = posterior_of(jacobian, covariance, self.runtime), now._replace(modelled=here.modelled)
-        if self.manner.robust:
+        linear = posterior_of(jacobian, covariance, self.runtime)
+        now = now._replace(modelled=here.modelled)
+        if self.options.robust:
             data = linear_data(here, misfit, linear, 1.0)
             excess, outliers = weigh_outliers(
                 linear, data, variances / squared_slopes, now.excess / squared_slopes, lasting
@@ -151,7 +155,8 @@ class GaussNewton:
         return now, Stepper(here, misfit, linear, variances + now.excess, self._modelled)
 
     def _likelier(self, now: Iterate, stepper: Stepper, opened: OpenSizes) -> tuple[np.ndarray, float]:
-        misfit, linear = stepper.misfit, stepper.linear
+        misfit = stepper.misfit
+        linear = stepper.linear
         data = linear_data(stepper.start, misfit, linear, 1.0)
         squared_slopes = misfit.slopes(now.modelled) ** 2
         return likelier(
@@ -165,20 +170,23 @@ class GaussNewton:
 
     def _next(self, now: Iterate, steps: int) -> list[np.ndarray]:
         """Return the iterate after one more step or, if that would change nothing, this one with its deviations."""
-        ranks, count, damping = self.runtime.ranks, len(self.arrays), float(now.damping)
+        ranks = self.runtime.ranks
+        count = len(self.arrays)
+        damping = float(now.damping)
         now, stepper = self._stepper(now, steps >= _USUAL_ITERATIONS)
         stated = np.sqrt(stepper.misfit.variances(split(now.sizes)[0]))
         undamped = stepper.proposal(0.0)
         fall = ranks.broadcast(undamped.fall / count)
         nearly_there = fall < _NEARLY_THERE
         sizes, gain = self._likelier(now, stepper, self.opened if nearly_there else self.opened.rising_noise(now.sizes))
-        step, sized = stepper.proposal(damping) if damping else undamped, nearly_there and gain < _SETTLED_LIKELIHOOD
+        step = stepper.proposal(damping) if damping else undamped
+        sized = nearly_there and gain < _SETTLED_LIKELIHOOD
         slight = sized and step.fall < _SETTLED_OBJECTIVE * count
         short = self.shares @ self._in_cells(step.change) ** 2 < _SETTLED_STEP**2
         sized, slight, settled = ranks.broadcast((sized, bool(slight), bool(slight and (short or now.slight))))
         if sized:  # the data tell only the ratio of deviation to length well, and both would drift on for many steps
             sizes = now.sizes
-        last = settled or steps == self.manner.iterations
+        last = settled or steps == self.options.iterations
         if not last and (taken := stepper.taken(step, 1 if slight else _TRIES)):
             point, damping = taken
             now = now._replace(**point._asdict(), damping=np.array(damping), sizes=sizes, slight=np.array(slight))

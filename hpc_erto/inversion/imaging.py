@@ -8,7 +8,7 @@ from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.noise import NoiseModel
-from hpc_erto.inversion.gauss_newton import GaussNewton, Manner
+from hpc_erto.inversion.gauss_newton import GaussNewton, InversionOptions
 from hpc_erto.inversion.likelihood import OpenSizes, split
 from hpc_erto.inversion.steps import LeftOut
 from hpc_erto.inversion.unknowns import Unknowns
@@ -23,12 +23,14 @@ from hpc_erto.survey.arrays import superpose
 from hpc_erto.survey.sequence import Sequence
 
 # An image beyond any of these does not fit its data.
-_WORST_CHI_SQUARED, _MOST_OUTLIERS, _WORST_NOISE = 2.0, 0.2, 0.25
+_WORST_CHI_SQUARED = 2.0
+_MOST_OUTLIERS = 0.2
+_WORST_NOISE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Inverted:
-    """This is an image, and how well it fits the readings that it was made from."""
+    """An image, and how well it fits the readings that it was made from."""
 
     image: GroundImage
     model: np.ndarray  # by unknown, for `Imager.resistances`
@@ -69,13 +71,16 @@ class Imager:
     def __init__(self, site: ImagingSite, runtime: Runtime) -> None:
         ground = site.ground
         assert ground.mesh is not None
-        self.site, self.runtime, unknowns = site, runtime, Unknowns.of(ground)
+        self.site = site
+        self.runtime = runtime
+        unknowns = Unknowns.of(ground)
         with runtime.stage("forward"):
             exact = site.closed_form
             self._exact = transfer_resistances(ground.mesh, ground.terrain, runtime) if exact is None else exact
             self.forward = ForwardModel(ground.mesh, unknowns.of_element, self._exact, runtime)
         self.unknowns = replace(unknowns, shifts=self.forward.shifts)
-        volumes, members = ground.mesh.volumes, unknowns.of_element
+        volumes = ground.mesh.volumes
+        members = unknowns.of_element
         self._start = np.bincount(members, volumes * np.log(ground.mesh.resistivities)) / np.bincount(members, volumes)
 
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
@@ -92,7 +97,8 @@ class Imager:
         The cells are the site's own, but for any that only another mesh fills. The sensitivities hold until the
         imager is given another model.
         """
-        own, (resistances, of_parts) = self.site.ground.cells, self.forward.tables(model)
+        own = self.site.ground.cells
+        (resistances, of_parts) = self.forward.tables(model)
         boxes = own.count + np.arange(len(outer_boxes(own)))
         owners = np.append(own.on_grid(np.arange(own.count), -1).ravel()[cells.active], boxes)
         starts, stops = (self.unknowns.owners.searchsorted(owners, side) for side in ("left", "right"))
@@ -102,7 +108,8 @@ class Imager:
 
     def _level(self, readings: Sequence) -> float:
         """Return the logarithm of the factor by which the readings are above those of the job's own ground."""
-        expected, measured = superpose(self._exact, readings.arrays), readings.values["r"]
+        expected = superpose(self._exact, readings.arrays)
+        measured = readings.values["r"]
         alike = expected * measured > 0
         if alike.mean() < 0.5:
             raise InputError(
@@ -111,18 +118,22 @@ class Imager:
             )
         return float(np.median(np.log(measured[alike] / expected[alike])))
 
-    def invert(self, readings: Sequence, manner: Manner = Manner()) -> Inverted:  # noqa: B008
+    def invert(self, readings: Sequence, options: InversionOptions = InversionOptions()) -> Inverted:  # noqa: B008
         """Return the image that is likeliest given the prior and the readings, which hold their resistances as "r"."""
-        site, unknowns, measured = self.site, self.unknowns, readings.values["r"]
-        opened, mean = OpenSizes.of(site, measured), self._level(readings) * unknowns.in_ground
+        site = self.site
+        unknowns = self.unknowns
+        measured = readings.values["r"]
+        opened = OpenSizes.of(site, measured)
+        mean = self._level(readings) * unknowns.in_ground
         steps = GaussNewton(
-            self.forward, unknowns, readings.arrays, measured, mean, site.shares, opened, manner, self.runtime
+            self.forward, unknowns, readings.arrays, measured, mean, site.shares, opened, options, self.runtime
         )
         return self.result_of(steps, readings)
 
     def result_of(self, steps: GaussNewton, readings: Sequence) -> Inverted:
         """Take the steps, which are for these readings, and return the image where they end."""
-        site, unknowns = self.site, self.unknowns
+        site = self.site
+        unknowns = self.unknowns
         with self.runtime.stage("inversion"):
             last, iterations = steps.run()
         model = steps.mean + last.departure

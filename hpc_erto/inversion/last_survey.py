@@ -20,7 +20,8 @@ def job_to_invert(job: Job, path: Path) -> Job:
 
     A survey that stood elsewhere than on the job's electrodes, such as a reconnaissance, is inverted on its own.
     """
-    job, survey = job.model_copy(update={"noise": None, "target": None}), read_survey(path)
+    job = job.model_copy(update={"noise": None, "target": None})
+    survey = read_survey(path)
     laid_out = lay_out(job, True)
     placed = survey.positions is not None and survey.in_metres and job.electrodes.file != path
     if not placed or by_position(survey, laid_out.placement.layout, survey.sequence().used) is not None:
@@ -28,7 +29,8 @@ def job_to_invert(job: Job, path: Path) -> Job:
     reading = {key: getattr(job.electrodes, key) for key in ("buried", "up", "remote_current", "remote_potential")}
     own = job.model_copy(update={"electrodes": ElectrodeKeys(file=path, **reading), "model": ModelKeys()})
     own = own.changed("instrument", addresses=None)
-    theirs, ours = lay_out(own, True).placement.layout, laid_out.placement.layout
+    theirs = lay_out(own, True).placement.layout
+    ours = laid_out.placement.layout
     if cKDTree(theirs.positions).query(ours.positions)[0].min() > _NEAR_ENOUGH * np.ptp(theirs.local, axis=0).max():
         raise InputError(
             f"ground.survey: the electrodes of {path} are nowhere near the job's, so it says nothing of the job's "

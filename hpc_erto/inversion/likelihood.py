@@ -28,7 +28,7 @@ def split(sizes: np.ndarray) -> tuple[NoiseModel, PriorSizes, float]:
 
 
 class OpenSizes(NamedTuple):
-    """This says which sizes of the noise and the prior are estimated, and within what. All follow NAMES."""
+    """Which sizes of the noise and the prior are estimated, and within what. All follow NAMES."""
 
     usual: np.ndarray  # the stated ones, and where the others start
     lowest: np.ndarray
@@ -43,7 +43,8 @@ class OpenSizes(NamedTuple):
         groups = [[NAMES.index(name)] for name in (*(() if site.noise else NoiseModel._fields), *site.open_prior)]
         if groups[-2:] == [[_HORIZONTAL], [_VERTICAL]]:
             groups[-2:] = [[_HORIZONTAL, _VERTICAL]] + ([] if site.layout.form == "body" else [[_VERTICAL]])
-        lengths, (least, usual, most) = np.array(site.prior[1:]), _MISPLACEMENTS * site.layout.spacing
+        lengths = np.array(site.prior[1:])
+        (least, usual, most) = _MISPLACEMENTS * site.layout.spacing
         lowest = np.array([1e-3 * first_a, MODELLING_ERROR, _DEVIATIONS[0], *lengths * _LENGTHS[0], least])
         highest = np.array([np.abs(resistances).max(), 1.0, _DEVIATIONS[1], *lengths * _LENGTHS[1], most])
         return cls(np.array([*noise, *site.prior, usual]), lowest, highest, [*groups, [_MISPLACEMENT]])
@@ -87,7 +88,8 @@ def likelier(
     nudged = [noise._replace(a=noise.a * np.exp(_NUDGE)), noise._replace(b=noise.b * np.exp(_NUDGE))]
     of_noise = [(variances(each) - variances(noise))[:, None] * vectors / _NUDGE for each in nudged]
     changes = np.tensordot(directions, [*of_noise, *linear.signal_slopes(vectors, shifts)], 1)
-    forms, slopes_of_data = np.einsum("ri,gri->gi", vectors, changes), changes[:, :, 0].T
+    forms = np.einsum("ri,gri->gi", vectors, changes)
+    slopes_of_data = changes[:, :, 0].T
     strays = np.log(np.divide(sizes, opened.usual, where=directions.any(axis=0), out=np.ones(len(sizes))))
     repeats = max(1.0, len(data) / _INDEPENDENT)
     firmness = repeats / _FREEDOM**2

@@ -21,7 +21,8 @@ class Misfit:
     def __init__(self, measured: np.ndarray, noise: NoiseModel, total_sensitivities: np.ndarray) -> None:
         """`total_sensitivities` holds each reading's Σ |∂R / ∂ ln ρ|. Both arrays are in ohm."""
         smallest = _NEAR_NULL * total_sensitivities
-        self._measured, self._sizes = measured, np.hypot(measured, smallest)
+        self._measured = measured
+        self._sizes = np.hypot(measured, smallest)
         self._floors = np.hypot(smallest, noise.a / noise.b)
 
     def residuals(self, modelled: np.ndarray) -> np.ndarray:
@@ -37,7 +38,8 @@ class Misfit:
 
         A reading that has yet to change its sign will get there in a straight line, so its slope is the secant's.
         """
-        slopes, crossing = 1 / np.hypot(modelled, self._floors), modelled * self._measured < 0
+        slopes = 1 / np.hypot(modelled, self._floors)
+        crossing = modelled * self._measured < 0
         return np.divide(self.residuals(modelled), self._measured - modelled, where=crossing, out=slopes)
 
 

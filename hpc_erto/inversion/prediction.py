@@ -33,7 +33,7 @@ class BaselineImage(NamedTuple):
 
 
 class Predicted(NamedTuple):
-    """These are the resistances that some arrays would have measured."""
+    """The resistances that some arrays would have measured."""
 
     resistances: np.ndarray  # ohm
     covariance: np.ndarray  # ohm², from what the survey leaves unknown of the ground

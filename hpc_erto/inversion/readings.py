@@ -12,7 +12,8 @@ from hpc_erto.site.imaging_site import ImagingSite
 from hpc_erto.site.sequences import on_layout, sequence_in
 from hpc_erto.survey.sequence import Sequence
 
-FEWEST_READINGS, MOST_READINGS = 10, 500_000
+FEWEST_READINGS = 10
+MOST_READINGS = 500_000
 
 
 def usable_readings(survey: SurveyFile, path: Path, site: ImagingSite) -> Sequence:
@@ -23,7 +24,8 @@ def usable_readings(survey: SurveyFile, path: Path, site: ImagingSite) -> Sequen
 
 def without_faults(sequence: Sequence, path: Path, site: ImagingSite) -> Sequence:
     """Return those readings of the file at `path` that can be inverted, each as a command of its own."""
-    values, places = sequence.values["r"], np.sort(site.layout.places[sequence.arrays], axis=1)
+    values = sequence.values["r"]
+    places = np.sort(site.layout.places[sequence.arrays], axis=1)
     at_infinity = site.layout.count + np.flatnonzero(~site.layout.placed)
     if site.ground.terrain.tank is not None and sequence.using(at_infinity).any():
         raise InputError(

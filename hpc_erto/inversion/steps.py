@@ -13,15 +13,17 @@ from hpc_erto.estimation.posterior import Posterior
 from hpc_erto.inversion.misfit import Misfit
 
 _LARGEST_STEP = 3.0  # in any ln ρ
-_ENOUGH, _GOOD = 0.25, 0.6  # shares of its predicted fall with which a step is taken, and lowers the next one's damping
-_FIRST_DAMPING, _DAMPING_FACTOR = 1.0, 4.0
+_ENOUGH = 0.25  # the share of its predicted fall with which a step is taken
+_GOOD = 0.6  # and with which it lowers the next one's damping
+_FIRST_DAMPING = 1.0
+_DAMPING_FACTOR = 4.0
 
 
 class Point(NamedTuple):
     """A point is a model with what follows from it."""
 
     departure: np.ndarray  # m − m₀, by unknown
-    pull: np.ndarray  # C⁻¹ (m − m₀); only roughly, just after the prior has changed
+    prior_gradient: np.ndarray  # C⁻¹ (m − m₀); only roughly, just after the prior has changed
     modelled: np.ndarray  # ohm by reading
 
 
@@ -30,13 +32,13 @@ class Proposal(NamedTuple):
 
     damping: float
     change: np.ndarray  # by unknown
-    pull: np.ndarray  # C⁻¹ times that
+    prior_gradient: np.ndarray  # C⁻¹ times that
     explained: np.ndarray  # what it takes from each residual
     fall: float  # in the objective
 
 
 class LeftOut(NamedTuple):
-    """This says how well each reading is predicted by all the others."""
+    """How well each reading is predicted by all the others."""
 
     misses: np.ndarray  # ohm
     expected: np.ndarray  # the misses' variances in ohm², if no reading were an outlier
@@ -73,7 +75,8 @@ class Stepper:
     def left_out(self, stated: np.ndarray) -> LeftOut:
         """Return how well the readings predict each other. `stated` are the variances of the noise alone."""
         self._weigh(0.0)
-        linear, squared_slopes = self.linear, self.misfit.slopes(self.start.modelled) ** 2
+        linear = self.linear
+        squared_slopes = self.misfit.slopes(self.start.modelled) ** 2
         misses = linear.misses(linear_data(self.start, self.misfit, linear, 1.0))
         weighed = self.variances / squared_slopes
         of_the_model = (1 / linear.precisions - weighed).clip(0)
@@ -91,38 +94,41 @@ class Stepper:
 
         Without the damping μ, this is the quasi-Newton step of Tarantola 2005, chapter 3.
         """
-        departure, pull, modelled = self.start
+        departure, prior_gradient, modelled = self.start
         share = 1 / (1 + damping)
-        found, its_pull = self._towards(linear_data(self.start, self.misfit, self.linear, share), damping)
-        change, pull = found - share * departure, its_pull - share * pull
+        found, its_gradient = self._towards(linear_data(self.start, self.misfit, self.linear, share), damping)
+        change = found - share * departure
+        prior_gradient = its_gradient - share * prior_gradient
         explained = self.misfit.slopes(modelled) * self.linear.response(change)
-        fall = (explained**2 / self.variances).sum() + (1 + 2 * damping) * max(0.0, change @ pull)
-        return Proposal(damping, change, pull, explained, float(fall))
+        fall = (explained**2 / self.variances).sum() + (1 + 2 * damping) * max(0.0, change @ prior_gradient)
+        return Proposal(damping, change, prior_gradient, explained, float(fall))
 
     def _tried(self, step: Proposal) -> tuple[Point, float]:
         """Return the point after a step, and the share of the predicted fall that it has reached.
 
         Where the readings curve away from their straight lines, a second solution takes out what they have missed by.
         """
-        start, misfit = self.start, self.misfit
+        start = self.start
+        misfit = self.misfit
         expected = misfit.residuals(start.modelled) - step.explained
-        departure, pull = start.departure + step.change, start.pull + step.pull
+        departure = start.departure + step.change
+        prior_gradient = start.prior_gradient + step.prior_gradient
 
-        def judged(bend: np.ndarray, its_pull: np.ndarray) -> tuple[Point, float]:
+        def judged(bend: np.ndarray, its_gradient: np.ndarray) -> tuple[Point, float]:
             modelled = self.forward(departure + bend)
             shortfall = ((misfit.residuals(modelled) ** 2 - expected**2) / self.variances).sum()
-            shortfall += (2 * departure + bend) @ its_pull
+            shortfall += (2 * departure + bend) @ its_gradient
             reached = self.linear.runtime.ranks.broadcast(1 - shortfall / max(step.fall, 1e-12))
-            return Point(departure + bend, pull + its_pull, modelled), reached
+            return Point(departure + bend, prior_gradient + its_gradient, modelled), reached
 
-        point, reached = judged(0 * departure, 0 * pull)
+        point, reached = judged(0 * departure, 0 * prior_gradient)
         if reached >= _ENOUGH:
             return point, reached
         missed = (misfit.residuals(point.modelled) - expected) / misfit.slopes(start.modelled)
-        bend, its_pull = self._towards(missed, step.damping)
+        bend, its_gradient = self._towards(missed, step.damping)
         if self.linear.runtime.ranks.broadcast(np.abs(bend).max() > np.abs(step.change).max()):
             return point, reached
-        return judged(bend, its_pull)
+        return judged(bend, its_gradient)
 
     def taken(self, step: Proposal, most_tries: int) -> tuple[Point, float] | None:
         """Return a better point and the damping for the step after it, or None if no damping leads to one.
@@ -132,7 +138,8 @@ class Stepper:
         tries = 0
         while True:
             if self.linear.runtime.ranks.broadcast(not np.abs(step.change).max() > _LARGEST_STEP):
-                (point, reached), tries = self._tried(step), tries + 1
+                (point, reached) = self._tried(step)
+                tries = tries + 1
                 if reached >= _GOOD:
                     return point, step.damping / _DAMPING_FACTOR if step.damping > _FIRST_DAMPING else 0.0
                 if reached >= _ENOUGH:

@@ -12,7 +12,7 @@ import numpy as np
 from hpc_erto.compute.arrays import Array
 from hpc_erto.compute.stage_store import StageStore
 from hpc_erto.field.noise import NoiseModel
-from hpc_erto.inversion.gauss_newton import GaussNewton, Manner
+from hpc_erto.inversion.gauss_newton import GaussNewton, InversionOptions
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.likelihood import NAMES, OpenSizes
 from hpc_erto.inversion.steps import LeftOut
@@ -26,7 +26,7 @@ _LEAST_NOISE = 0.003  # as a share of a reading; the errors of the model cancel,
 _LARGEST_FACTOR = 0.2  # of a correction, as a share of the reference; one near zero is corrected by a term
 _UNIT = 0.3  # the deviation of the unknowns that stand for the references' errors, so that steps limit them as ln ρ
 _DOUBTS = np.array([0.5, 1.0, 2.0])  # the least, the usual and the most factor on those errors
-MANNER = Manner(blocky=True, flat=0.02)
+MANNER = InversionOptions(blocky=True, flat=0.02)
 
 
 def change_prior(prior: PriorSizes) -> PriorSizes:
@@ -35,7 +35,7 @@ def change_prior(prior: PriorSizes) -> PriorSizes:
 
 
 class Compared(NamedTuple):
-    """These are a later survey's readings, with what they gave or would have given at the time of the image."""
+    """A later survey's readings, with what they gave or would have given at the time of the image."""
 
     readings: Sequence  # with their resistances as "r"
     references: np.ndarray  # ohm
@@ -62,7 +62,7 @@ class TimeLapse(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _WithDoubts:
-    """This forward model keeps the image's shifts of the electrodes. Its last unknowns are the references' errors."""
+    """A forward model that keeps the image's shifts of the electrodes. Its last unknowns are the references' errors."""
 
     forward: ForwardModel
     shifts: np.ndarray
@@ -109,10 +109,13 @@ def _evidence(left_out: LeftOut, trusted: np.ndarray, residuals: np.ndarray, cau
 def time_lapse(imager: Imager, model: np.ndarray, compared: Compared, noise: NoiseModel) -> TimeLapse:
     """Return the change since the image of this `model`, whose survey had that noise. Every rank must call this."""
     readings, references, doubts = compared
-    level, before = compared.level, imager.resistances(model, readings.arrays)
-    regular, measured = np.abs(before - references) < _LARGEST_FACTOR * np.abs(references), readings.values["r"]
+    level = compared.level
+    before = imager.resistances(model, readings.arrays)
+    regular = np.abs(before - references) < _LARGEST_FACTOR * np.abs(references)
+    measured = readings.values["r"]
     corrected = np.where(regular, measured * before / references, measured + np.exp(level) * (before - references))
-    runtime, parts = replace(imager.runtime, store=StageStore()), imager.unknowns.parts
+    runtime = replace(imager.runtime, store=StageStore())
+    parts = imager.unknowns.parts
     unknowns = replace(imager.unknowns, shifts=doubts.shape[1], water_deviation=_USUAL_CHANGE)
     forward = _WithDoubts(imager.forward, model[parts:], np.exp(level) * doubts.T / _UNIT)
     mean = np.append(model[:parts] + level, np.zeros(unknowns.shifts))
@@ -121,7 +124,8 @@ def time_lapse(imager: Imager, model: np.ndarray, compared: Compared, noise: Noi
         forward, unknowns, readings.arrays, corrected, mean, imager.site.shares, opened, MANNER, runtime
     )
     inverted = imager.result_of(steps, replace(readings, values={"r": corrected}))
-    later, uniform = forward.for_imager(inverted.model), np.exp(level) * before
+    later = forward.for_imager(inverted.model)
+    uniform = np.exp(level) * before
     causes = np.column_stack([uniform, inverted.misplacement * forward.slopes.T])
     evidence = runtime.ranks.on_root(
         lambda: _evidence(inverted.left_out, ~inverted.outliers, corrected - uniform, causes)

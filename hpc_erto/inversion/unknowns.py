@@ -25,9 +25,12 @@ def halved_sides(ground: Ground) -> np.ndarray:
     In 3-D the upper layers are thick, and are halved in depth too. Readings across the lines tell a thin bed from a
     thick one, and an image that could not hold it would put false structure below it.
     """
-    cells, spacing, dimensions = ground.cells, ground.layout.spacing, 2 if ground.cells.planar else 3
+    cells = ground.cells
+    spacing = ground.layout.spacing
+    dimensions = 2 if ground.cells.planar else 3
     electrodes = cKDTree(cells.in_section(ground.terrain.unplace(ground.layout.local)))
-    sides, distances = np.diff(cells.bounds, axis=1)[:, 0], electrodes.query(cells.centres)[0] / spacing
+    sides = np.diff(cells.bounds, axis=1)[:, 0]
+    distances = electrodes.query(cells.centres)[0] / spacing
     halved = (distances < _HALVED_WITHIN[dimensions])[:, None] & np.isfinite(sides) & (sides > _LONGEST_SIDE * spacing)
     shallow = FOR_INVERSION[dimensions].halved_depth
     halved[:, 2] |= (distances < shallow) & (cells.centres[:, 2] < shallow * spacing)
@@ -36,7 +39,9 @@ def halved_sides(ground: Ground) -> np.ndarray:
 
 def _halves(ground: Ground, members: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Return a number from 0 to 7 for the part of its cell that each element is in, given its x, y and depth."""
-    cells, spacing, halved = ground.cells, ground.layout.spacing, halved_sides(ground)
+    cells = ground.cells
+    spacing = ground.layout.spacing
+    halved = halved_sides(ground)
     inside = members < cells.count
     own = np.where(inside, members, 0)
     return inside * ((halved[own] & (places > cells.centres[own] + 1e-6 * spacing)) @ [1, 2, 4])
@@ -61,15 +66,21 @@ class Unknowns:
     @classmethod
     def of(cls, ground: Ground) -> "Unknowns":
         """Return the unknowns of a meshed ground, as yet without shifts. Ground beyond the boxes joins the nearest."""
-        mesh, cells, terrain = ground.mesh, ground.cells, ground.terrain
+        mesh = ground.mesh
+        cells = ground.cells
+        terrain = ground.terrain
         assert mesh is not None
-        centres, points = np.vstack([cells.centres, box_centres(outer_boxes(cells))]), mesh.centres
-        members, beyond, places = mesh.cells.copy(), mesh.cells < 0, terrain.unplace(points)
+        centres = np.vstack([cells.centres, box_centres(outer_boxes(cells))])
+        points = mesh.centres
+        members = mesh.cells.copy()
+        beyond = mesh.cells < 0
+        places = terrain.unplace(points)
         members[beyond] = cKDTree(centres).query(places[beyond])[1]
         if terrain.water is not None:
             members[beyond & (places[:, 2] < 0) & (points[:, 2] > terrain.surface(points[:, :2]))] = len(centres)
         keys, parts = np.unique(8 * members + _halves(ground, members, places), return_inverse=True)
-        owners, volumes = keys[keys < 8 * len(centres)] // 8, np.bincount(parts, mesh.volumes)
+        owners = keys[keys < 8 * len(centres)] // 8
+        volumes = np.bincount(parts, mesh.volumes)
         own = np.column_stack([np.bincount(parts, mesh.volumes * along) / volumes for along in places.T])[: len(owners)]
         _, rows, counts = np.unique(owners, return_inverse=True, return_counts=True)
         shares = volumes[: len(owners)] / np.bincount(rows, volumes[: len(owners)])[rows]

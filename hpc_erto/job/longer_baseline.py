@@ -11,7 +11,8 @@ FOLDER = "baseline"
 
 def baseline_budget(job: Job, readings: int) -> dict[str, Any]:
     """Return the key of [design] that lengthens a job to its baseline, given the readings of the job's own design."""
-    keys, times = job.design, job.monitoring.baseline
+    keys = job.design
+    times = job.monitoring.baseline
     assert times is not None
     if keys.minutes:
         return {"minutes": times * keys.minutes}

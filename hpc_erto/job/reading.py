@@ -28,9 +28,13 @@ _ALTERNATIVES = {
 def load_job(source: JobSource, overrides: Mapping[str, Any] | None = None) -> Job:
     """Return a job from a TOML file or a mapping, with overrides keyed like "design.measurements"."""
     if isinstance(source, Mapping):
-        name, folder, data = "the job", Path(), _lower_keys(source)
+        name = "the job"
+        folder = Path()
+        data = _lower_keys(source)
     else:
-        name, folder, data = str(source), Path(source).parent, _lower_keys(_read_toml(Path(source)))
+        name = str(source)
+        folder = Path(source).parent
+        data = _lower_keys(_read_toml(Path(source)))
     for key, value in (overrides or {}).items():
         _override(data, key, _lower_keys(value))
     try:

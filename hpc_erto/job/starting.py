@@ -17,7 +17,8 @@ from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.values import factors, resistances
 
 _OBJECTIVE = "error"  # docs/validation.md has the trials behind this choice
-_INJECTIONS_PER_ELECTRODE, _USUAL_COUNT = 2, 32
+_INJECTIONS_PER_ELECTRODE = 2
+_USUAL_COUNT = 32
 _FEWEST_VALUES = 20  # different ones, in a file of data rather than of placeholders
 _NOISE = "{mark}[noise]".ljust(49) + "# the error of R is a + b |R|; a follows from the current\n{mark}b = {b}"
 # The instruments that write these formats of data.
@@ -27,7 +28,8 @@ _MADE_BY |= {"abem-data": "abem", "das-1": "das-1"}
 
 def _from_file(survey: SurveyFile, source: Path, name: str) -> dict[str, str]:
     survey.coordinates(f"a job from {source}")
-    keys, measured = {"electrodes": f"file = {name}"}, False
+    keys = {"electrodes": f"file = {name}"}
+    measured = False
     if not survey.in_metres:
         raise InputError(f"{source} is in electrode spacings; run init without it, and set electrodes.file and scale")
     with suppress(InputError):  # it may hold no values
@@ -58,11 +60,13 @@ def starter(path: Path, source: Path | None, model: str | None, minutes: float |
     }
     count = _USUAL_COUNT
     if source:
-        survey, name = read_survey(source), str(source.absolute())
+        survey = read_survey(source)
+        name = str(source.absolute())
         with suppress(ValueError):  # on another drive
             name = os.path.relpath(source, path.parent)
         keys |= _from_file(survey, source, json.dumps(Path(name).as_posix(), ensure_ascii=False))
-        count, writer = len(survey.labels), WRITERS.get(survey.format)
+        count = len(survey.labels)
+        writer = WRITERS.get(survey.format)
         model = model or _MADE_BY.get(survey.format) or (writer.instrument if writer else None)
     model = (model or "syscal").lower()
     if model not in INSTRUMENTS:

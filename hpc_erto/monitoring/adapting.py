@@ -39,7 +39,9 @@ _SHOWN = 6  # cycles whose changes the report draws
 
 def open_baseline(job: Job, installation: Installation, folder: RunFolder, runtime: Runtime) -> Baseline:
     """Return the installation's baseline, from the folder if its image is there. Every rank must call this."""
-    ranks, cycle, own = runtime.ranks, installation.baseline, installation.baseline_identity
+    ranks = runtime.ranks
+    cycle = installation.baseline
+    own = installation.baseline_identity
     available = node_memory(ranks, job.compute.memory_gb)
     pole_pole = any_pole_pole(cycle.sequence.numbers) or "pole-pole" in installation.site.space.options.arrays
     with runtime.stage("site"):
@@ -57,7 +59,9 @@ def _still_serves(job: Job, own: dict[str, str], installation: Installation) -> 
     def deciding(keys: dict[str, str]) -> dict[str, str]:
         return {key: value for key, value in keys.items() if key != _CYCLES and not key.startswith("monitoring.")}
 
-    earlier, site, in_use = installation.earlier, installation.site, installation.in_use
+    earlier = installation.earlier
+    site = installation.site
+    in_use = installation.in_use
     if earlier is None or deciding(earlier.identity) != deciding(own):
         return False
     measurable = as_chains(in_use, site.procedure.rules).injections == in_use.injections
@@ -71,7 +75,9 @@ def _next_result(
 ) -> tuple[Result, bool]:
     """Return the result that holds the next cycle's sequence, and whether that has been aimed at the change."""
     assert season.last is not None
-    ranks, found, changes = runtime.ranks, season.last.findings, []
+    ranks = runtime.ranks
+    found = season.last.findings
+    changes = []
     if newly := set(map(int, found["failed"])) - set(job.electrodes.failed):
         job = job.changed("electrodes", failed=sorted({*job.electrodes.failed, *newly}))
     own = ranks.on_root(lambda: identity(job)) | {_CYCLES: str(found["cycle"])}
@@ -92,8 +98,11 @@ def _next_result(
 def _recorded(result: Result, aimed: bool, installation: Installation, baseline: Baseline, season: Season) -> Result:
     """Return the result with what has been found, and what the next cycle needs to know."""
     assert season.last is not None
-    keys, in_use, earlier = np.unique(result.sequence.keys), installation.in_use, installation.earlier
-    references, changed = baseline.references.of(keys), not np.array_equal(keys, np.sort(in_use.keys))
+    keys = np.unique(result.sequence.keys)
+    in_use = installation.in_use
+    earlier = installation.earlier
+    references = baseline.references.of(keys)
+    changed = not np.array_equal(keys, np.sort(in_use.keys))
     new = ~references.measured
     adaptation: Adaptation = {
         **season.last.findings,
@@ -125,13 +134,15 @@ def _recorded(result: Result, aimed: bool, installation: Installation, baseline:
 
 def adapt(job: Job, first: Path, latest: Path, path: Path, runtime: Runtime) -> Summary:
     """Write the next cycle's sequence into the folder at `path`, which only changes once the new files are whole."""
-    ranks, job = runtime.ranks, job.changed("output", formats=job.output.formats or formats_of(job.instrument.model))
+    ranks = runtime.ranks
+    job = job.changed("output", formats=job.output.formats or formats_of(job.instrument.model))
     folder = RunFolder(ranks, path, {}, job.compute.checkpoint_seconds, resumable=False)
     memory = node_memory(ranks, job.compute.memory_gb), ranks.local_size
     with folder.held():
         with runtime.stage("site"):
             installation = ranks.on_root(lambda: read_installation(job, first, latest, path, memory))
-        baseline, season = open_baseline(job, installation, folder, runtime), installation.season
+        baseline = open_baseline(job, installation, folder, runtime)
+        season = installation.season
         if not installation.repeated:
             baseline.complete(installation.latest.measured)
             season = season.then(examine_cycle(installation, baseline, runtime))
@@ -139,7 +150,8 @@ def adapt(job: Job, first: Path, latest: Path, path: Path, runtime: Runtime) -> 
         baseline.complete(np.append(result.sequence.keys, installation.latest.measured))
 
         def publish() -> Summary:
-            recorded, site = _recorded(result, aimed, installation, baseline, season), installation.site
+            recorded = _recorded(result, aimed, installation, baseline, season)
+            site = installation.site
             with folder.publishing(None) as staging:
                 (staging / record.FOLDER).mkdir()
                 season.write(staging)

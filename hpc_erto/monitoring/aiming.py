@@ -42,7 +42,8 @@ def aimed(prior: Prior, deviations: np.ndarray, baseline: Baseline, response: Re
     """Return the job's prior with the aim of a change of these deviations by cell. The response is the baseline's."""
     stated = baseline.imager.site.prior
     posterior = baseline.posterior
-    centres, found = prior.places * _lengths(stated), split(posterior.sizes)[1]
+    centres = prior.places * _lengths(stated)
+    found = split(posterior.sizes)[1]
     deviations = np.append(deviations, np.full(len(centres) - len(deviations), deviations.min()))
     deviation = float(np.sqrt(prior.shares @ deviations**2))
     places = centres / _lengths(change_prior(stated))

@@ -39,7 +39,8 @@ def baseline_identity(job: Job, cycle: Cycle) -> str:
 
 def _inverted(imager: Imager, cycle: Cycle) -> Inverted:
     """Return the cycle's image, without the readings of electrodes that it shows to be bad."""
-    ranks, store = imager.runtime.ranks, imager.runtime.store
+    ranks = imager.runtime.ranks
+    store = imager.runtime.store
     readings = ranks.on_root(lambda: without_faults(cycle.readings, cycle.path, imager.site))
     sound = ~health.using(readings.arrays, cycle.suspects)
     store.begin("baseline")
@@ -73,7 +74,9 @@ class Baseline:
 
     def __init__(self, imager: Imager, cycle: Cycle, noise: NoiseModel, own: str, folder: Path) -> None:
         """Take the image of identity `own` from the folder, or else invert the cycle. `noise` is its readings'."""
-        self.imager, self.identity, ranks = imager, own, imager.runtime.ranks
+        self.imager = imager
+        self.identity = own
+        ranks = imager.runtime.ranks
         stored = ranks.on_root(lambda: _stored(folder / FILE_NAME, own))
         self._unsaved = not (stored and self._fits_mesh(stored))
         if self._unsaved:
@@ -83,7 +86,9 @@ class Baseline:
             stored = ranks.broadcast(stored)
         assert stored is not None
         self.posterior = BaselineImage(*(stored[name] for name in BaselineImage._fields))
-        self._outliers, self._modelled, self._keys = stored["outliers"], stored["modelled"], stored["keys"]
+        self._outliers = stored["outliers"]
+        self._modelled = stored["modelled"]
+        self._keys = stored["keys"]
         self._predicted = Predicted(*(stored[name] for name in Predicted._fields))
         keys = array_keys(self.posterior.arrays[~self._outliers])
         values = cycle.resistances[cycle.keys.searchsorted(keys)]
@@ -111,11 +116,13 @@ class Baseline:
 
     def complete(self, keys: np.ndarray) -> None:
         """Make sure that the arrays of these keys have references. Other predicted ones may be forgotten."""
-        wanted, runtime = np.setdiff1d(keys, self._measured.keys), self.imager.runtime
+        wanted = np.setdiff1d(keys, self._measured.keys)
+        runtime = self.imager.runtime
         if not np.isin(wanted, self._keys).all():
             with runtime.stage("references"):
                 self._predicted = runtime.ranks.broadcast(predict(self.imager, self.posterior, from_keys(wanted)))
-            self._keys, self._unsaved = wanted, True
+            self._keys = wanted
+            self._unsaved = True
 
     def doubts(self, keys: np.ndarray) -> np.ndarray:
         """Return a (keys, any) F in ohm, such that FFᵀ is the covariance of the references that are predicted."""

@@ -41,7 +41,8 @@ def choose_core(in_use: Sequence, measured: np.ndarray, share: float, budget: Bu
 
 def share_spent(normals: Sequence, site: Site) -> float:
     """Return the share of the job's budget that these readings take as a base; infinite on too many electrodes."""
-    budget, procedure = site.goal.budget, site.procedure
+    budget = site.goal.budget
+    procedure = site.procedure
     if len(normals.used) > site.goal.max_electrodes:
         return np.inf
     if not (budget.by_commands and len(normals)):
@@ -54,7 +55,8 @@ def share_spent(normals: Sequence, site: Site) -> float:
 
 def _forbidden(sequence: Sequence, space: CandidateSpace, limits: Limits) -> np.ndarray:
     """Return a flag for each reading that the job does not allow."""
-    arrays, wider = sequence.arrays, {name: _SLACK * getattr(limits, name) for name in ("max_factor", "max_error")}
+    arrays = sequence.arrays
+    wider = {name: _SLACK * getattr(limits, name) for name in ("max_factor", "max_error")}
     kinds = np.take(KINDS, (arrays >= sequence.electrodes).sum(axis=1))
     allowed = limits._replace(**wider, min_resistivity=-np.inf).fit(arrays) & np.isin(kinds, space.options.arrays)
     return ~allowed | sequence.using(space.failed) | space.roles.broken(arrays) | space.sharing_cables(arrays)
@@ -66,8 +68,10 @@ def carried(site: Site, limits: Limits, in_use: Sequence, core: Sequence, share:
     With a `share`, that is the core, within so much of the budget. Otherwise it is every command that is unbroken. A
     failed electrode leaves the longest piece of a command of the core, and any other is designed anew.
     """
-    space, own = site.space, site.base.arrays(site.space, limits)
-    sequence, own_keys = Sequence.on(space.layout, in_use.arrays, in_use.commands), array_keys(own)
+    space = site.space
+    own = site.base.arrays(site.space, limits)
+    sequence = Sequence.on(space.layout, in_use.arrays, in_use.commands)
+    own_keys = array_keys(own)
 
     def lasting(sequence: Sequence) -> np.ndarray:
         return _in_commands_with(sequence, np.isin(sequence.keys, np.append(core.keys, own_keys)))
@@ -86,7 +90,8 @@ def carried(site: Site, limits: Limits, in_use: Sequence, core: Sequence, share:
         kept = sequence.taking_commands(np.sort(np.argsort(ranks)[:count]))
         return space.sequence(distinct(stack([kept.arrays, own])))
 
-    count, most = sequence.injections, share or 1.0
+    count = sequence.injections
+    most = share or 1.0
     if share_spent(with_first(count), site) > most:
         count = bisect_right(range(1, count), most, key=lambda tried: share_spent(with_first(tried), site))
     kept = with_first(count)

@@ -20,7 +20,7 @@ _ATTEMPTS = 4  # at an estimate, each without the electrode that the last one bl
 
 
 class Change(NamedTuple):
-    """This is the change of ln ρ since the baseline, and what it rests on."""
+    """The change of ln ρ since the baseline, and what it rests on."""
 
     local: np.ndarray  # by cell, beyond the uniform change; zero unless it is significant
     uniform: float
@@ -65,7 +65,8 @@ def _blamed(baseline: Baseline, compared: Compared, bad: np.ndarray, table: np.n
 
     A reading that was an outlier in the baseline too says nothing new.
     """
-    readings, what = compared.readings, "readings fit no change in the ground"
+    readings = compared.readings
+    what = "readings fit no change in the ground"
     telling = ~np.isin(readings.keys, baseline.outliers)
     swapped = health.exchanged(readings.arrays, readings.values["r"], table)
     return swapped or health.blamed(readings.arrays[telling], readings.electrodes, bad[telling], what)[:most]
@@ -81,9 +82,12 @@ def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspect
 
     The cycle's readings must have references. Every rank must call this.
     """
-    imager, model, ranks = baseline.imager, baseline.posterior.model, baseline.imager.runtime.ranks
+    imager = baseline.imager
+    model = baseline.posterior.model
+    ranks = baseline.imager.runtime.ranks
     compared = ranks.on_root(lambda: _compared(baseline, cycle, suspects))
-    table, measured = np.exp(compared.level) * imager.pole_poles(model), compared.readings.values["r"]
+    table = np.exp(compared.level) * imager.pole_poles(model)
+    measured = compared.readings.values["r"]
     found = ranks.broadcast(health.exchanged(compared.readings.arrays, measured, table))
     suspects = health.merged(suspects, found)
     blamed: list[Suspect] = []
@@ -91,7 +95,8 @@ def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspect
         compared = compared.taking(~health.using(compared.readings.arrays, suspects + blamed))
         turned = _turned(compared, noise)
         _require_enough(int((~turned).sum()), cycle)
-        lapse, bad = time_lapse(imager, model, compared.taking(~turned), noise), turned.copy()
+        lapse = time_lapse(imager, model, compared.taking(~turned), noise)
+        bad = turned.copy()
         bad[~turned] = lapse.inverted.outliers
         # Until a bad electrode is left out, its neighbours' readings may look like outliers too.
         most = 1 if remaining > 1 else compared.readings.electrodes
@@ -99,10 +104,12 @@ def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspect
         blamed += found
         if not found:
             break
-    fitted, uniform = lapse.inverted.fault is None, _median(lapse.change, imager.site.shares)
+    fitted = lapse.inverted.fault is None
+    uniform = _median(lapse.change, imager.site.shares)
     local = lapse.change - uniform
     if not (fitted and lapse.evidence > SIGNIFICANT and np.abs(local).max() > _LEAST_CHANGE):
-        local, uniform = np.zeros(len(local)), compared.level
+        local = np.zeros(len(local))
+        uniform = compared.level
     blamed = [suspect._replace(failed=suspect.failed and fitted) for suspect in blamed]  # or nothing is sure
     return ranks.broadcast(
         Change(local, uniform, lapse, health.merged(suspects, blamed), compared.readings.keys[turned])

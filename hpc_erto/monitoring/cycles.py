@@ -86,7 +86,9 @@ def check_whole(cycle: Cycle, expected: Sequence, failed: list[int]) -> list[Sus
     expected = expected.taking(~expected.using(failed))
     if (np.diff(cycle.sequence.numbers[:, 0]) >= 0).all():  # the file has been sorted
         expected = expected.taking(np.lexsort((~np.isin(expected.keys, cycle.measured), expected.numbers[:, 0])))
-    missing, arrays, count = ~np.isin(expected.keys, cycle.measured), expected.arrays, expected.electrodes
+    missing = ~np.isin(expected.keys, cycle.measured)
+    arrays = expected.arrays
+    count = expected.electrodes
     end = int(np.flatnonzero(~missing).max(initial=-1)) + 1
     absent = health.blamed(arrays[:end], count, missing[:end], "readings are missing")
     unexplained = missing & ~health.using(arrays, [*absent, *(each for each in cycle.suspects if each.failed)])
@@ -107,7 +109,8 @@ def sequence_run(cycle: Cycle, known: list[Sequence], failed: list[int]) -> tupl
     """
     shares = [np.isin(cycle.keys, sequence.keys).mean() for sequence in known]
     likely = [sequence for sequence, share in zip(known, shares, strict=True) if share >= max(shares) - _AS_LIKELY]
-    runs, refusals = [], []
+    runs = []
+    refusals = []
     for sequence in likely:
         try:
             runs.append((sequence, check_whole(cycle, sequence, failed)))

@@ -31,12 +31,18 @@ def _in_ground(prior: Prior, cells: Cells) -> Prior:
 
 def examine_cycle(installation: Installation, baseline: Baseline, runtime: Runtime) -> CycleRecord:
     """Return the record of the installation's latest cycle. Every rank must call this."""
-    site, cycle, imager = installation.site, installation.latest, baseline.imager
-    model, cells, noise = site.scenarios[0].model, imager.site.ground.cells, noise_of(cycle, site)
+    site = installation.site
+    cycle = installation.latest
+    imager = baseline.imager
+    model = site.scenarios[0].model
+    cells = imager.site.ground.cells
+    noise = noise_of(cycle, site)
     with runtime.stage("change"):
         change = estimate_change(baseline, cycle, noise, installation.suspects)
-    inverted, ground = change.lapse.inverted, imager.tables(change.lapse.model, model.cells)
-    used, prior = inverted.readings.taking(~inverted.outliers), _in_ground(model.prior, cells)
+    inverted = change.lapse.inverted
+    ground = imager.tables(change.lapse.model, model.cells)
+    used = inverted.readings.taking(~inverted.outliers)
+    prior = _in_ground(model.prior, cells)
     out = [*site.space.failed, *(suspect.electrode for suspect in change.suspects)]
     expected = installation.measured.taking(~installation.measured.using(out))
 

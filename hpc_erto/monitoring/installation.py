@@ -74,9 +74,11 @@ def _earlier_result(folder: Path, layout: Layout) -> Result | None:
 def _failed_before(season: Season, noted: dict[str, Any], baseline: Cycle, baseline_file: str) -> list[Suspect]:
     """Return the electrodes that earlier cycles have lost, but for those that a new baseline has measured again."""
     if season.entries:
-        numbers, same = season.entries[-1]["failed"], season.entries[-1]["baseline"].startswith(baseline.digest)
+        numbers = season.entries[-1]["failed"]
+        same = season.entries[-1]["baseline"].startswith(baseline.digest)
     else:  # a folder of format version 2 has no season
-        numbers, same = [] if "cycles" in noted else noted.get("failed", []), noted.get("baseline") == baseline_file
+        numbers = [] if "cycles" in noted else noted.get("failed", [])
+        same = noted.get("baseline") == baseline_file
     reasons = season.last.findings["failed"] if season.last else {}
     failed = [Suspect(n - 1, True, reasons.get(str(n), "it had failed in an earlier cycle")) for n in numbers]
     if same:
@@ -90,10 +92,12 @@ def read_installation(job: Job, first: Path, newest: Path, folder: Path, memory:
     """Read the two cycles and the folder, and refuse a latest cycle that is not a whole run of a known sequence."""
     site = survey_site(job.changed("design", symmetry=False), memory, 0, data_given=True)
     cut = not read_text(newest).endswith("\n") and read_text(first).endswith("\n")  # first, since the file may grow
-    baseline, latest = read_cycle(first, site), read_cycle(newest, site)._replace(ends_within_a_line=cut)
+    baseline = read_cycle(first, site)
+    latest = read_cycle(newest, site)._replace(ends_within_a_line=cut)
     earlier = _earlier_result(folder, site.layout)
     noted = (earlier.monitoring if earlier else None) or {}
-    own, digest = baseline_identity(to_invert(job), baseline), hashlib.sha256(first.read_bytes()).hexdigest()[:16]
+    own = baseline_identity(to_invert(job), baseline)
+    digest = hashlib.sha256(first.read_bytes()).hexdigest()[:16]
     season = Season.read(folder, noted.get("cycles", []))
     if not (repeated := season.has(latest, own)) and season.last and season.last.completed_by(latest):
         season = season.without_last()

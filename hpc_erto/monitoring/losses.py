@@ -56,7 +56,8 @@ def health_of(
 
     The `ground` is given by its pole-pole resistances and their sensitivities.
     """
-    cables, deviations = _cable_names(site), noise.deviations(superpose(ground[0], arrays))
+    cables = _cable_names(site)
+    deviations = noise.deviations(superpose(ground[0], arrays))
     groups = {("electrodes", str(index + 1)): [index] for index in np.unique(arrays[arrays < len(cables)]).tolist()}
     groups |= {("cables", name): np.flatnonzero(cables == name).tolist() for name in dict.fromkeys(cables.tolist())}
     lost = [np.isin(arrays, members).sum(axis=1) > 0 for members in ([], *groups.values())]
@@ -77,7 +78,8 @@ def health_of(
 
 def check_health(job: Job, data: Path, sequence: Path | None, runtime: Runtime) -> Health:
     """Return the health of a measured cycle. `sequence` is what should have been measured, if that is known."""
-    ranks, lopsided = runtime.ranks, job.changed("design", symmetry=False)
+    ranks = runtime.ranks
+    lopsided = job.changed("design", symmetry=False)
     memory = node_memory(ranks, job.compute.memory_gb), ranks.local_size
     site = ranks.on_root(lambda: survey_site(lopsided, memory, data_given=True))
     model = site.scenarios[0].model
@@ -85,10 +87,12 @@ def check_health(job: Job, data: Path, sequence: Path | None, runtime: Runtime) 
 
     def read() -> tuple[np.ndarray, NoiseModel, list[Suspect]]:
         cycle = read_cycle(data, site)
-        keys, suspects = cycle.keys, cycle.suspects
+        keys = cycle.keys
+        suspects = cycle.suspects
         if sequence:
             expected = read_sequence(sequence, site.electrodes, site.layout)
-            keys, suspects = np.unique(expected.keys), health.merged(suspects, check_whole(cycle, expected, []))
+            keys = np.unique(expected.keys)
+            suspects = health.merged(suspects, check_whole(cycle, expected, []))
         return from_keys(keys), noise_of(cycle, site), suspects
 
     return health_of(site, model.prior, (response.resistances, response.sensitivities), *ranks.on_root(read), runtime)

@@ -32,7 +32,9 @@ def _for_next_cycle(job: Job, installation: Installation, baseline: Baseline, ai
 
     The baseline takes the place of a ground.survey, and gives the noise and the prior as that would.
     """
-    site, in_use, method = installation.site, installation.in_use, METHODS[job.design.method]
+    site = installation.site
+    in_use = installation.in_use
+    method = METHODS[job.design.method]
     job = job.changed("design", symmetry=False)
     if job.ground.survey:
         noise, prior, _ = split(baseline.posterior.sizes)
@@ -58,7 +60,8 @@ def _without_spare_time(site: Site, kept: Sequence) -> Site:
 
 def _in_image(scenario: Scenario, baseline: Baseline) -> Scenario:
     """Return a solved scenario with the baseline's image as its ground. Its geometric factors stay the job's."""
-    ground, own = scenario.ground, scenario.ground.response
+    ground = scenario.ground
+    own = scenario.ground.response
     assert own is not None
     resistances, sensitivities = baseline.imager.tables(baseline.posterior.model, ground.cells)
     name = f"finite-element, {ground.cells.dimensions}, in the baseline's image"
@@ -85,7 +88,8 @@ def next_design(
     With any `changes`, all but the core is aimed at them. Readings are chosen in the baseline's image; where there are
     none to choose, the figures stay those of the job's own ground. Every rank must call this.
     """
-    aiming, in_use = bool(changes), installation.in_use
+    aiming = bool(changes)
+    in_use = installation.in_use
     site, runtime = prepare_design(_for_next_cycle(job, installation, baseline, aiming), folder, runtime)
     runtime = replace(runtime, store=StageStore())  # the folder's is only for what the job alone decides
     first, *others = site.scenarios
@@ -98,7 +102,8 @@ def next_design(
     if not aiming and lost.any() and not in_use.using(site.space.failed).any():
         NOTES.warning("%d readings of the sequence in use are beyond the job's limits or its budget", lost.sum())
     if not (aiming or lost.any() or installation.site.goal.budget.stated) and site.goal.budget.by_commands:
-        site, spare = _without_spare_time(site, base.kept), False
+        site = _without_spare_time(site, base.kept)
+        spare = False
     else:
         spare = runtime.ranks.on_root(lambda: share_spent(base.kept, site)) < WELL_USED
     if aiming or spare or lost.any() or job.ground.survey:

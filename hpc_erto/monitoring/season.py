@@ -18,7 +18,7 @@ _SAME_RUN = 0.9  # the share of one file's values that another has too, if both 
 
 
 class CycleRecord(NamedTuple):
-    """This is what the folder keeps of one cycle."""
+    """What the folder keeps of one cycle."""
 
     findings: CycleFindings
     baseline: str  # its identity

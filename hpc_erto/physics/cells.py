@@ -83,7 +83,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class CellSizes:
-    """This is the geometry of the job's [model] in metres, with no key left open."""
+    """The geometry of the job's [model] in metres, with no key left open."""
 
     planar: bool
     cell_size: float
@@ -96,7 +96,8 @@ class CellSizes:
 
 def build_cells(model: CellSizes, layout: Layout, tank: np.ndarray | None) -> Cells:
     """Return the cells under a layout. They start at its corner less the padding, and end at a tank's walls."""
-    size, planar = model.cell_size, model.planar
+    size = model.cell_size
+    planar = model.planar
     width = np.ptp(layout.local[:, :2], axis=0) + 2 * model.padding
     columns = np.maximum(1, np.ceil(width / size - 1e-6))
     if (count := model.layers * columns[: 1 if planar else 2].prod()) > MAX_CELLS:

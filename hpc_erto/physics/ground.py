@@ -16,7 +16,7 @@ from hpc_erto.survey.symmetry import Symmetry
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """This is the ground under a layout, with the cells whose resolution counts."""
+    """The ground under a layout, with the cells whose resolution counts."""
 
     layout: Layout
     terrain: Terrain

@@ -31,7 +31,8 @@ def transfer(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     finite = np.isfinite(points).all(axis=1)
     points = np.where(finite[:, None], points, 0.0)
     counted = np.outer(finite, finite) & (points[:, None] != points).any(axis=2)
-    resistances, gradients = np.zeros(counted.shape), np.zeros((*counted.shape, 3))
+    resistances = np.zeros(counted.shape)
+    gradients = np.zeros((*counted.shape, 3))
     for sources in (points, points * [1, 1, -1]):
         offsets = points[:, None] - sources
         inverse = np.divide(1.0, np.linalg.norm(offsets, axis=2), where=counted, out=np.zeros(counted.shape))

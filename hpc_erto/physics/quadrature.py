@@ -37,7 +37,8 @@ def _duffy() -> Quadrature:
 @cache
 def simplex_rule(dimensions: int, order: int, apex: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a collapsed Gauss rule on the reference simplex. With an `apex` from 0, it cancels 1/r² at that corner."""
-    barycentric, weights = np.ones((1, 1)), np.ones(1)
+    barycentric = np.ones((1, 1))
+    weights = np.ones(1)
     for level in range(dimensions):
         power = 0 if apex >= 0 and level == dimensions - 1 else level
         nodes, factors = special.roots_sh_jacobi(order, power + 1, power + 1)
@@ -84,7 +85,8 @@ def _boxes(
 
 @lru_cache(maxsize=512)
 def _rule(size: Point, electrodes: tuple[Point, ...], far: float, strip: Point) -> Quadrature:
-    points, weights = [], []
+    points = []
+    weights = []
     for corner, sides, (unit_points, unit_weights) in _boxes((0.0, 0.0, 0.0), size, list(electrodes), far, strip):
         points.append(np.array(corner)[:, None] + np.array(sides)[:, None] * unit_points)
         weights.append(abs(sides[0] * sides[1] * sides[2]) * unit_weights)

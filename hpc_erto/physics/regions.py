@@ -71,7 +71,8 @@ class Places:
         """Return a flag for each place that is in a polygon drawn in a `plane` such as "x-depth"."""
         from matplotlib.path import Path
 
-        points, outline = np.column_stack([self.axes[name] for name in plane.split("-")]), Path(vertices)
+        points = np.column_stack([self.axes[name] for name in plane.split("-")])
+        outline = Path(vertices)
         return outline.contains_points(points, radius=_EDGE) | outline.contains_points(points, radius=-_EDGE)
 
     def resistivities(self, geology: Geology, background: np.ndarray | None = None) -> np.ndarray:

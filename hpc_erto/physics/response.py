@@ -26,7 +26,8 @@ class Response:
 
 def widened(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Return a table among distinct places as one among electrodes. Those whose place is −1, at infinity, get 0."""
-    table, present = np.zeros((len(places), len(places), *values.shape[2:])), np.flatnonzero(places >= 0)
+    table = np.zeros((len(places), len(places), *values.shape[2:]))
+    present = np.flatnonzero(places >= 0)
     if len(present) == len(values) and (places[: len(values)] == np.arange(len(values))).all():
         table[: len(values), : len(values)] = values  # far quicker
     else:

@@ -42,9 +42,11 @@ def shifted_tables(
     whole = [steps for steps in places if steps is not None]
     if len(whole) < len(places) or sources[:, 2].any():
         return None
-    stations, columns = np.column_stack(whole[:2]), np.column_stack(whole[2:])
+    stations = np.column_stack(whole[:2])
+    columns = np.column_stack(whole[2:])
     strides = np.gcd.reduce(stations, axis=0).clip(1)
-    stations, (shifts, phases) = stations // strides, np.divmod(columns, strides)
+    stations = stations // strides
+    (shifts, phases) = np.divmod(columns, strides)
     farthest = shifts[wanted].max(axis=0)
     shape = stations.max(axis=0) + farthest + 1
     _, kinds = np.unique(np.column_stack([cells.centres[:, 2], phases]), axis=0, return_inverse=True)

@@ -7,7 +7,8 @@ import numpy as np
 from hpc_erto.physics.cells import Cells
 
 _FIRST_SHELL = {True: 1.0, False: 2.0}  # its thickness in cells, in a section and in 3-D
-_GROWTH, _TILE = 2.0, 2.5  # of each shell over the last; a box's longest side over its shell's thickness
+_GROWTH = 2.0  # of each shell over the last
+_TILE = 2.5  # a box's longest side over its shell's thickness
 _EXTENT = 1.5  # lengths of the model, beyond which the ground is taken as known
 
 
@@ -19,7 +20,8 @@ def outer_boxes(cells: Cells) -> np.ndarray:
     edges = (cells.x, cells.y, cells.depth)
     low, high = np.array([[axis[0], axis[-1]] for axis in edges]).T
     length = max(np.ptp(cells.x), cells.depth[-1], 0.0 if cells.planar else np.ptp(cells.y))
-    thickness, boxes = max(_FIRST_SHELL[cells.planar] * np.diff(cells.x).max(), length / 60), []
+    thickness = max(_FIRST_SHELL[cells.planar] * np.diff(cells.x).max(), length / 60)
+    boxes = []
     while high[2] - cells.depth[-1] < _EXTENT * length:
         pieces = []
         for axis in range(3):
@@ -34,7 +36,9 @@ def outer_boxes(cells: Cells) -> np.ndarray:
             if axis < 2:
                 pieces[-1].append((low[axis] - thickness, low[axis], True))
         boxes += [np.transpose(sides)[:2] for sides in product(*pieces) if any(outside for _, _, outside in sides)]
-        low, high, thickness = low - [thickness, thickness, 0], high + thickness, _GROWTH * thickness
+        low = low - [thickness, thickness, 0]
+        high = high + thickness
+        thickness = _GROWTH * thickness
     return np.array(boxes)
 
 

@@ -16,7 +16,8 @@ from hpc_erto.site.survey_site import Site
 
 LARGEST_LISTED = 2.5e8  # bytes of Σ ccᵀ, up to which listing the candidates costs less than sampling them
 LARGEST_TABLES = 8e9  # bytes
-_LAPTOP, _CORE_RATE = Cluster(1, 1, 2, False), 45e9  # on which the two engines are compared
+_LAPTOP = Cluster(1, 1, 2, False)  # on which the two engines are compared
+_CORE_RATE = 45e9
 _WORTH_SCANS = 1.5  # times as fast; tables score every candidate, and so end slightly higher
 
 
@@ -35,12 +36,15 @@ def algebra_work(
 
 
 def _choose(site: Site, begun: State | None) -> Algorithms:
-    goal, space, model = site.goal, site.space, site.scenarios[0].model
+    goal = site.goal
+    space = site.space
+    model = site.scenarios[0].model
     reach = (
         affordable_reach(space.layout.points, space.measurable) if goal.search_reach == "by size" else goal.search_reach
     )
     listed = bool(4.0 * (space.measurable.sum() // 2) ** 2 <= LARGEST_LISTED) or goal.bound
-    by_scans, by_tables = Algorithms(False, listed, None if reach == np.inf else reach), Algorithms()
+    by_scans = Algorithms(False, listed, None if reach == np.inf else reach)
+    by_tables = Algorithms()
     if goal.budget.by_commands or len(site.scenarios) > 1:
         return by_scans
     if goal.bound or not METHODS[goal.method].by_scans:

@@ -15,13 +15,15 @@ _WEIGHINGS = 3  # factorisations in each step, as outliers lose their weight and
 _BYTES_PER_ELEMENT = {True: 30_000, False: 3500}  # of its matrices on each rank, in a section and in 3-D
 # Seconds on one core.
 _START_UP = 3.5
-_PER_TRIANGLE, _PER_TRIANGLE_AND_SOURCE = 7e-5, 2e-6
-_PER_TETRAHEDRON, _PER_TETRAHEDRON_AND_SOURCE = 6e-5, 3e-7
+_PER_TRIANGLE = 7e-5
+_PER_TRIANGLE_AND_SOURCE = 2e-6
+_PER_TETRAHEDRON = 6e-5
+_PER_TETRAHEDRON_AND_SOURCE = 3e-7
 _PER_COVARIANCE = 4e-8  # of an entry, and of its slopes
 
 
 class InversionSizes(NamedTuple):
-    """These are the sizes that an inversion's cost follows from."""
+    """The sizes that an inversion's cost follows from."""
 
     readings: int
     unknowns: int

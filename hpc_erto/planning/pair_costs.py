@@ -67,12 +67,12 @@ class PairSizes:
         passes = min(commands.passes(goal), _USUAL_PASSES if goal.exchange_rounds == "by size" else np.inf)
         if goal.budget.by_commands:
             in_round = commands.commands_in_round(injections, channels)
-            breadth = commands.breadth_for(goal, in_round, injections)
+            in_scans = commands.scan_sizes(goal, in_round, injections)
             rounds = (1 + passes) * injections / in_round
             compared = 2 * in_round * channels
         else:
             sizes = pair_round_sizes(injections)
-            breadth = FOR_POOL
+            in_scans = FOR_POOL
             rounds = injections / sizes.steps + sizes.rounds * min(1.0, passes)
             compared = sizes.pool + sizes.steps
         sketched = sketch_rows(max(rank - SPARE_DIRECTIONS, rank / 2) / RANK_PER_DIMENSION)
@@ -87,9 +87,9 @@ class PairSizes:
             width=min(count, _FACTOR_WIDTH[model.cells.planar]),
             readings=channels * injections,
             rounds=rounds,
-            walks=breadth.walks * (breadth.links + 2) / 12,
-            scans=breadth.scans,
-            scanned=min(breadth.electrodes, searched.sum(axis=1)[:count].mean()),
+            walks=in_scans.walks * (in_scans.links + 2) / 12,
+            scans=in_scans.scans,
+            scanned=min(in_scans.electrodes, searched.sum(axis=1)[:count].mean()),
             compared=compared,
             pilot_rows=pilot_rows(cells, count, model.damping),
             sketch_rows=sketched if plain and sketched < cells else 0,
@@ -118,7 +118,9 @@ class PairSizes:
 
     def sampling_work(self) -> list[Work]:
         """Return the work of estimating Rc and the subspace from a sample."""
-        cells, rank, pilot = self.cells, self.rank, self.pilot_rows
+        cells = self.cells
+        rank = self.rank
+        pilot = self.pilot_rows
         size = self.sketch_rows or cells
         sample = sample_size(cells)
         forming = 10 * self.width * cells * (sample + self.all_pairs + self.pairs)
@@ -135,7 +137,9 @@ class PairSizes:
 
     def search_work(self) -> list[Work]:
         """Return the work of the search, and of assessing its result."""
-        cells, rank, rounds = self.cells, self.rank, self.rounds
+        cells = self.cells
+        rank = self.rank
+        rounds = self.rounds
         single = self.itemsize / 8
         conventional = min(self.readings, _CONVENTIONAL_READINGS * self.electrodes)
         scanning = 2 * single * self.scans * self.scanned * rank * (rank + 2 * self.scanned)

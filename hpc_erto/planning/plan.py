@@ -36,16 +36,21 @@ from hpc_erto.site.survey_site import Site, survey_site
 from hpc_erto.survey.arrays import any_pole_pole
 
 _COUNTED_EXACTLY = {True: 1.2e6, False: 3e7}  # mirror groups of a patterned set, and of another: about two seconds
-_MOST_COUNTED_ELECTRODES, _BATCHES = 200, 16
+_MOST_COUNTED_ELECTRODES = 200
+_BATCHES = 16
 _MOST_NODES = 1024
 _MOST_ELEMENTS = 60_000  # a larger mesh takes too long to make for a plan
 _BYTES_PER_ELEMENT = 600
-_SPARE_MEMORY, _SPARE_TIME = 1.3, 2.0  # what to ask for, over the estimate
-_LONG_JOB_SECONDS, _LONG_SAMPLE = 30.0, 60  # the sample's products take a second or two
+_SPARE_MEMORY = 1.3  # what to ask for, over the estimate
+_SPARE_TIME = 2.0
+_LONG_JOB_SECONDS = 30.0
+_LONG_SAMPLE = 60  # the sample's products take a second or two
 # Seconds on one core.
 _START_UP = 1.1  # with the loading of kernels
-_PER_CELL, _PER_CELL_AND_PAIR = 4e-4, 2e-8
-_PER_TRIANGLE_AND_SOURCE, _PER_TETRAHEDRON_AND_SOURCE = 3e-6, 0.45e-6
+_PER_CELL = 4e-4
+_PER_CELL_AND_PAIR = 2e-8
+_PER_TRIANGLE_AND_SOURCE = 3e-6
+_PER_TETRAHEDRON_AND_SOURCE = 0.45e-6
 _SERIAL_PER_ELEMENT = 2.5e-5  # to make the mesh and assemble its system
 _FACTOR_PER_TETRAHEDRON = 3e-5  # which every rank makes for itself
 
@@ -195,10 +200,12 @@ def _baseline_site(job: Job, site: Site, memory: tuple[float, int]) -> Site:
 
 def _inversion_sizes(job: Job, site: Site, data: Path | None, memory: tuple[float, int]) -> InversionSizes:
     """Return the sizes of the inversion of some data, or else of as many readings as the design will have."""
-    readings, pole_pole = _readings(site), "pole-pole" in site.space.options.arrays
+    readings = _readings(site)
+    pole_pole = "pole-pole" in site.space.options.arrays
     if data:
         numbers = read_survey(data).numbers
-        readings, pole_pole = len(numbers), any_pole_pole(numbers)
+        readings = len(numbers)
+        pole_pole = any_pole_pole(numbers)
     imaged = imaging_site(job, memory, 0, pole_pole)
     return InversionSizes.of(imaged, readings)
 
@@ -223,12 +230,15 @@ def plan_job(
     own = _cluster_of(ranks, job.compute.device == "gpu", job.compute.solver == "petsc")
     cluster = _asked_for(own, nodes, processes, gpus, job.compute.threads)
     described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), _MOST_ELEMENTS))
-    (site, algorithms), ground = choose_algorithms(described), described.scenarios[0].ground
+    (site, algorithms) = choose_algorithms(described)
+    ground = described.scenarios[0].ground
     candidates, exact = _count_candidates(ranks, described.space, ground)
     if exact:
         check_count(candidates, site.space.options, site.goal.budget, len(site.base.kept))
-    needed, work = memory_needed(site, algorithms, cluster), work_needed(site, algorithms, candidates, cluster)
-    path, longest = data or job.ground.survey, site
+    needed = memory_needed(site, algorithms, cluster)
+    work = work_needed(site, algorithms, candidates, cluster)
+    path = data or job.ground.survey
+    longest = site
     if job.monitoring.baseline:
         longest, its_own = choose_algorithms(
             ranks.on_root(lambda: _baseline_site(job, site, (available, ranks.local_size)))
@@ -238,7 +248,8 @@ def plan_job(
     inversion = ranks.on_root(lambda: _inversion_sizes(job, longest, path, (available, ranks.local_size)))
     inverting = inversion.memory(cluster)
     if job.ground.survey and not data:
-        needed, work = max(needed, inverting, key=lambda memory: memory.on_node(cluster)), inversion.work() + work
+        needed = max(needed, inverting, key=lambda memory: memory.on_node(cluster))
+        work = inversion.work() + work
     reporting = [DRAWING] if job.output.report else []
     if job.output.report and gets_trial(job, site, [_readings(site)]):
         # Its two inversions of simulated data take the steps of one real one, while the design's arrays are still held.

@@ -77,7 +77,9 @@ class TableSizes:
 
     def listing_work(self, candidates: int) -> list[Work]:
         """Return the work up to the subspace."""
-        rows, columns, rank = self.rows, self.columns, self.rank
+        rows = self.rows
+        columns = self.columns
+        rank = self.rank
         summing = rows * columns * (min(rows, 20 * candidates / self.blocks**2 / rows or rows) + 2 * columns)
         return [
             Work("candidates", core_seconds=_TO_LIST_A_CANDIDATE * candidates / self.blocks),
@@ -91,7 +93,9 @@ class TableSizes:
 
     def search_work(self, goal: Goal, electrodes: int, candidates: int) -> list[Work]:
         """Return the work of the search, and of assessing its result."""
-        blocks, rows, rank = self.blocks, self.rows, self.rank
+        blocks = self.blocks
+        rows = self.rows
+        rank = self.rank
         size = goal.budget.fewest_readings or USUAL_READINGS * electrodes
         steps = steps_per_round(rows, rank, size / blocks)
         rounds = _EXTRA_ROUNDS + size / blocks / steps

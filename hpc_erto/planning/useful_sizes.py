@@ -15,7 +15,7 @@ WorkOn = Callable[[Cluster], list[Work]]
 
 
 class UsefulSize(TypedDict):
-    """This is the size at which doubling stops paying."""
+    """The size at which doubling stops paying."""
 
     count: int
     seconds: float
@@ -27,10 +27,12 @@ def _useful(work_on: WorkOn, cluster_of: Callable[[int], Cluster], count: int, c
     def times(cluster: Cluster) -> Times:
         return Times(*np.sum([part.times(cluster, core_rate) for part in work_on(cluster)], axis=0).tolist())
 
-    now, doubled = times(cluster_of(count)), times(cluster_of(2 * count))
+    now = times(cluster_of(count))
+    doubled = times(cluster_of(2 * count))
     while sum(now) >= WORTH_DOUBLING * sum(doubled) and count < _MOST:
         count *= 2
-        now, doubled = doubled, times(cluster_of(2 * count))
+        now = doubled
+        doubled = times(cluster_of(2 * count))
     limit = max(("serial", "repeated"), key=doubled._asdict().__getitem__)
     return {"count": count, "seconds": sum(now), "seconds_if_doubled": sum(doubled), "limited_by": limit}
 

@@ -146,7 +146,8 @@ class PlotGrid:
         self, figure: Figure, sets: dict[str, np.ndarray], label: str, layers: list[int], row: int, **colours: Any
     ) -> None:
         """Draw each set of values on one colour scale: as a section, or as depth slices above a cut at one row."""
-        aspect, count = self.section_shape()[0], len(sets)
+        aspect = self.section_shape()[0]
+        count = len(sets)
         if self.planar:
             stacked = aspect < 0.45
             table = figure.subplots(*((count, 1) if stacked else (1, count)), sharex=True, sharey=True, squeeze=False)
@@ -157,7 +158,8 @@ class PlotGrid:
                 mesh = self.section(axes, values, 0, **colours)
                 axes.set_title(name)
         elif count == 1:
-            (values,), ratio = sets.values(), min(1.3, np.ptp(self.y) / np.ptp(self.x))
+            (values,) = sets.values()
+            ratio = min(1.3, np.ptp(self.y) / np.ptp(self.x))
             table = figure.subplots(len(layers) // 2 + 1, 2, squeeze=False)
             height = len(table) * (min(2.8, 4 * ratio) + 0.8)
             for axes, layer in zip(table.ravel(), layers, strict=False):

@@ -11,7 +11,8 @@ from hpc_erto.compute.progress import duration
 from hpc_erto.formats.result import Result
 from hpc_erto.report.drawing import COLOURS, Picture, picture
 
-_SIZE, _DOTS_PER_INCH = (7.0, 4.6), 150  # few inches, so that its words can be read on a phone
+_SIZE = (7.0, 4.6)  # few inches, so that its words can be read on a phone
+_DOTS_PER_INCH = 150
 _HOURS_FROM = 3 * 3600  # seconds
 
 
@@ -36,7 +37,8 @@ def _curve(outlook: np.ndarray | None, figures: Mapping[str, Any], measure: Meas
 
 def _against_time(result: Result, measure: Measure, of_objective: bool, figure: Figure) -> str:
     summary: Mapping[str, Any] = result.summary
-    usual, axes = summary["conventional"], figure.subplots()
+    usual = summary["conventional"]
+    axes = figure.subplots()
     figure.set(size_inches=_SIZE, dpi=_DOTS_PER_INCH)
     curves = {"designed": _curve(result.outlook, summary, measure)}
     if usual["measurements"] and "survey_seconds" in usual:
@@ -52,7 +54,8 @@ def _against_time(result: Result, measure: Measure, of_objective: bool, figure: 
 
     for name, curve in curves.items():
         axes.plot(curve[:, 0] / seconds_in_unit, curve[:, 1], ".-", color=COLOURS[name], linewidth=2)
-    seconds, value = summary["survey_seconds"], summary[measure.key]
+    seconds = summary["survey_seconds"]
+    value = summary[measure.key]
     mark("designed", seconds, value, f"this job, {duration(seconds)}: {value:.3f}", marker="*", markersize=17)
     if "lengthened" in summary:
         longer, better = curves["designed"][-1]

@@ -17,12 +17,15 @@ _MOST_MARKERS = 6000
 
 
 def _layout(result: Result, figure: Figure) -> str:
-    grid, target = PlotGrid.of_cells(result), target_cells(result)
+    grid = PlotGrid.of_cells(result)
+    target = target_cells(result)
     used = np.isin(np.arange(len(grid.electrodes)), result.sequence.arrays)
     shades = {"cmap": ListedColormap(["#eeeae2", "#f0c36d"]), "vmin": 0, "vmax": 1}
-    verticals, ratios = [2], [grid.section_shape()[0]]
+    verticals = [2]
+    ratios = [grid.section_shape()[0]]
     if not grid.planar:
-        verticals, ratios = [1, *verticals], [np.ptp(grid.y) / np.ptp(grid.x), *ratios]
+        verticals = [1, *verticals]
+        ratios = [np.ptp(grid.y) / np.ptp(grid.x), *ratios]
     panels = figure.subplots(1, len(ratios), squeeze=False)[0]
     figure.set_figheight(min(5.0, 9 * max(ratios) / len(ratios)) + 1.0)
     shown = np.where(np.isnan(result.cell_weights), np.nan, target.any(axis=1, keepdims=True))
@@ -56,7 +59,8 @@ def _growth(results: dict[str, Result], figure: Figure) -> str:
             values = values * np.nan  # its history is in another measure
         (line,) = quality.plot(sizes, values, "-o", markevery=[-1], label=name, color=COLOURS.get(name))
         electrodes.plot(sizes, used, "-o", markevery=[-1], color=line.get_color(), drawstyle="steps-post")
-    usual, mark = summary["conventional"], {"color": COLOURS["conventional"], "marker": "s", "linestyle": ""}
+    usual = summary["conventional"]
+    mark = {"color": COLOURS["conventional"], "marker": "s", "linestyle": ""}
     value = "expected_error" if by_error else "relative_resolution"
     if usual["measurements"]:
         quality.plot(usual["measurements"], dict(usual)[value], label="conventional", **mark)

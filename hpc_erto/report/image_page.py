@@ -21,7 +21,8 @@ _WIDEST_RESIDUAL = 6.0  # standard deviations that are drawn
 
 
 def _grid(site: ImagingSite) -> PlotGrid:
-    cells, layout = site.ground.cells, site.layout
+    cells = site.ground.cells
+    layout = site.layout
     return PlotGrid.in_frame(
         layout.frame, layout.local, cells.x, cells.y, cells.depth, cells.corner_elevations(site.ground.terrain)
     )
@@ -37,7 +38,8 @@ def _trusted_depths(site: ImagingSite, inverted: Inverted, figure: Figure) -> st
 def _cells(
     site: ImagingSite, values: np.ndarray, name: str, label: str, words: str, colours: dict[str, Any], figure: Figure
 ) -> str:
-    cells, grid = site.ground.cells, _grid(site)
+    cells = site.ground.cells
+    grid = _grid(site)
     counted = np.flatnonzero(cells.on_grid(site.shares, 0.0).any(axis=(1, 2)))
     layers = sorted({int(np.quantile(counted, share)) for share in (0.0, 0.4, 0.85)})
     grid.panels(figure, {name: cells.on_grid(values[: cells.count])}, label, layers, cells.shape[1] // 2, **colours)
@@ -46,10 +48,8 @@ def _cells(
 
 def _fit(inverted: Inverted, figure: Figure) -> str:
     by_reading, counts = figure.subplots(1, 2, sharey=True, width_ratios=[4, 1])
-    residuals, numbers = (
-        inverted.residuals.clip(-_WIDEST_RESIDUAL, _WIDEST_RESIDUAL),
-        np.arange(len(inverted.residuals)) + 1,
-    )
+    residuals = inverted.residuals.clip(-_WIDEST_RESIDUAL, _WIDEST_RESIDUAL)
+    numbers = np.arange(len(inverted.residuals)) + 1
     for flags, colour in ((~inverted.outliers, COLOURS["designed"]), (inverted.outliers, COLOURS["conventional"])):
         by_reading.plot(numbers[flags], residuals[flags], ".", markersize=3, color=colour)
     by_reading.set(xlabel="reading", ylabel="misfit over the noise")
@@ -66,7 +66,8 @@ def write_image_report(
     folder: Path, title: str, site: ImagingSite, inverted: Inverted, summary: InversionSummary
 ) -> None:
     """Write an inversion's page and its figures into the folder."""
-    image, deviation = inverted.image, inverted.prior.deviation
+    image = inverted.image
+    deviation = inverted.prior.deviation
     low, high = np.quantile(image.resistivities[: image.cells.count], [0.005, 0.995]) * [0.95, 1.05]
     on_logarithms = {"cmap": "viridis", "norm": "log", "vmin": low, "vmax": high}
     likeliest = "The likeliest ground, given the readings and the prior."

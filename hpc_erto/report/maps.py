@@ -30,7 +30,8 @@ def target_cells(result: Result) -> np.ndarray:
 
 
 def _resolutions(result: Result) -> dict[str, np.ndarray]:
-    usual, best = result.resolution_conventional, result.resolution_comprehensive
+    usual = result.resolution_conventional
+    best = result.resolution_comprehensive
     return compared(result, conventional=usual, designed=result.resolution, comprehensive=best)
 
 
@@ -47,7 +48,8 @@ def _cuts(result: Result) -> tuple[list[int], int]:
 
 
 def _gain(result: Result, gains: np.ndarray, label: str, figure: Figure) -> str:
-    grid, limit = PlotGrid.of_cells(result), max(1.0, float(np.nanquantile(np.abs(gains), 0.99)))
+    grid = PlotGrid.of_cells(result)
+    limit = max(1.0, float(np.nanquantile(np.abs(gains), 0.99)))
     grid.panels(figure, {"": gains}, label, *_cuts(result), cmap="RdBu", vmin=-limit, vmax=limit)
     return (
         "Blue is where the design is better than the conventional survey, and red where it is worse. "
@@ -80,7 +82,8 @@ def resolution(result: Result, figure: Figure) -> str:
 
 def relative_resolution(result: Result, figure: Figure) -> str:
     """Draw each survey's resolution over that of all candidates."""
-    grid, comprehensive = PlotGrid.of_cells(result), result.resolution_comprehensive.clip(1e-10)
+    grid = PlotGrid.of_cells(result)
+    comprehensive = result.resolution_comprehensive.clip(1e-10)
     ratios = {name: values / comprehensive for name, values in _resolutions(result).items() if name != "comprehensive"}
     grid.panels(figure, ratios, "R / R of all candidates", *_cuts(result), cmap="cividis", vmin=0, vmax=1)
     return (
@@ -90,7 +93,8 @@ def relative_resolution(result: Result, figure: Figure) -> str:
 
 def expected_error(result: Result, figure: Figure) -> str:
     """Draw each survey's expected error."""
-    grid, prior = PlotGrid.of_cells(result), result.summary["prior"]["deviation"]
+    grid = PlotGrid.of_cells(result)
+    prior = result.summary["prior"]["deviation"]
     grid.panels(figure, _errors(result), "error of ln ρ", *_cuts(result), cmap="magma_r", vmin=0, vmax=prior)
     return (
         f"The error that a survey is expected to leave in each cell, of {prior:.2g} before the survey. An error of "
@@ -104,7 +108,8 @@ def draw_depths(grid: PlotGrid, sets: dict[str, np.ndarray], level: float, figur
         name: thinning(grid.depth, grid.z) * contour_depths(cells, grid.depth, level) for name, cells in sets.items()
     }
     if grid.planar:
-        axes, centres = figure.subplots(), (grid.x[1:] + grid.x[:-1]) / 2
+        axes = figure.subplots()
+        centres = (grid.x[1:] + grid.x[:-1]) / 2
         for name, values in depths.items():
             colour = COLOURS.get(name, COLOURS["designed"])
             axes.plot(centres, values[0], _STYLES.get(name, "-"), color=colour, label=name, linewidth=2)

@@ -93,15 +93,19 @@ def _appendices(result: Result) -> dict[str, dict[str, str]]:
 
 
 def _table_note(summary: Mapping[str, Any]) -> str:
-    kinds, meaning = ", ".join(map(kind_name, summary["conventional"]["arrays"])), _MEANINGS[objective_key(summary)]
+    kinds = ", ".join(map(kind_name, summary["conventional"]["arrays"]))
+    meaning = _MEANINGS[objective_key(summary)]
     return f"The best conventional survey is of these arrays: {kinds}. {meaning}" if kinds else meaning
 
 
 def write_report(folder: Path, result: Result, path: Path | None = None) -> Path:
     """Write a result's page and its figures, and return the page's path."""
-    summary, path = result.summary, path or folder / FILE_NAME
-    surveys, objective = surveys_in(summary, "this design"), objective_key(summary)
-    by_time, passages = time_pictures(result), []
+    summary = result.summary
+    path = path or folder / FILE_NAME
+    surveys = surveys_in(summary, "this design")
+    objective = objective_key(summary)
+    by_time = time_pictures(result)
+    passages = []
     if findings := adaptation(summary):  # an installation's reader asks first what has changed
         passages.append(Passage(sentences=findings, boxed=True, pictures=season_pictures(result)))
     passages += [
@@ -149,7 +153,8 @@ def _write_comparison(path: Path, results: dict[str, Result]) -> Path:
         Passage(table=main_table(figures, objective), note=_MEANINGS[objective], pictures=comparison_pictures(results)),
         Passage("Details", [f"{first}: {wording.set_up(figures[first])}."], detail_table(figures, objective)),
     ]
-    title, appendices = f"{len(results)} designs compared", {"Where the jobs differ": changes}
+    title = f"{len(results)} designs compared"
+    appendices = {"Where the jobs differ": changes}
     render(path, path.with_name(f"{path.stem}_figures"), title, ", ".join(results), passages, appendices)
     return path
 

@@ -12,9 +12,11 @@ from hpc_erto.report.drawing import COLOURS, Picture, PlotGrid, picture
 
 
 def _changes(result: Result, changes: dict[str, np.ndarray], figure: Figure) -> str:
-    grid, sizes = PlotGrid.of_cells(result), np.abs(np.nan_to_num(list(changes.values()))).max(axis=0)
+    grid = PlotGrid.of_cells(result)
+    sizes = np.abs(np.nan_to_num(list(changes.values()))).max(axis=0)
     layer, row, _ = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
-    layers, limit = sorted({0, layer, min(layer + 2, len(sizes) - 1)}), max(sizes.max(), 0.01)
+    layers = sorted({0, layer, min(layer + 2, len(sizes) - 1)})
+    limit = max(sizes.max(), 0.01)
     grid.panels(figure, changes, "change in ln ρ", layers, row, cmap="RdBu_r", vmin=-limit, vmax=limit)
     return (
         "The change since the baseline, less any that all the ground shares; blue is more conductive. It is blank "
@@ -25,7 +27,8 @@ def _changes(result: Result, changes: dict[str, np.ndarray], figure: Figure) -> 
 def _over_time(cycles: list[dict[str, Any]], electrodes: int, figure: Figure) -> str:
     change, fit, readings, health = figure.subplots(4, 1, sharex=True, height_ratios=[3, 2, 2, 3])
     column = {name: np.array([cycle[name] for cycle in cycles], object) for name in cycles[-1] if "fail" not in name}
-    numbers, colours = column["cycle"].astype(int), list(COLOURS.values())
+    numbers = column["cycle"].astype(int)
+    colours = list(COLOURS.values())
     style: dict[str, Any] = {"marker": "o", "markersize": 3}
     for name, label, colour in zip(
         ("largest_change", "uniform_change"), ("largest local", "uniform"), colours, strict=False

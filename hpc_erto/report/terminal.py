@@ -11,7 +11,8 @@ from hpc_erto.report.wording import approximations, assumptions, details, for_th
 
 def describe_summary(summary: Mapping[str, Any]) -> str:
     """Return a design's or an evaluation's figures as text for the terminal."""
-    surveys, objective = surveys_in(summary, "this sequence"), objective_key(summary)
+    surveys = surveys_in(summary, "this sequence")
+    objective = objective_key(summary)
     lines = [
         *adaptation(summary),
         *for_the_crew(summary),

@@ -23,7 +23,7 @@ _MEASURES = {
 
 
 class ShownTrial(NamedTuple):
-    """This is a trial as the report shows it."""
+    """A trial as the report shows it."""
 
     table: Table
     picture: Picture
@@ -33,7 +33,8 @@ def _table(figures: dict[str, Any]) -> Table:
     table = {}
     for key, (name, style) in _MEASURES.items():
         if key in figures["designed"]:  # older trials have fewer
-            usual, own = figures["conventional"][key], figures["designed"][key]
+            usual = figures["conventional"][key]
+            own = figures["designed"][key]
             difference = format(own - usual, f"+z{style}")
             if interval := figures.get("differences", {}).get(key):
                 difference += " ({low:+.2g} to {high:+.2g})".format(**interval)
@@ -56,7 +57,8 @@ def stored_trial(folder: Path, result: Result) -> ShownTrial | None:
     if not (folder / FILE_NAME).exists():
         return None
     with reading_hdf5(folder / FILE_NAME, "run `hpc-erto trial` again") as trial:
-        grid, figures = PlotGrid.of(result, trial["x"], trial["y"], trial["depth"], trial["z"]), trial["figures"]
+        grid = PlotGrid.of(result, trial["x"], trial["y"], trial["depth"], trial["z"])
+        figures = trial["figures"]
         images = {name: trial[name] for name in ("true", "conventional", "designed")}
 
     def draw(figure: Figure) -> str:
@@ -65,7 +67,8 @@ def stored_trial(folder: Path, result: Result) -> ShownTrial | None:
         layers, rows, _ = np.nonzero(anomaly) if anomaly.any() else np.nonzero(true)
         cuts = sorted({int(np.quantile(np.unique(layers), share)) for share in (0.0, 0.4, 0.85)})
         row = int(np.median(rows[layers == layers.max()]))
-        low, high = 0.9 * true.min(), 1.1 * true.max()
+        low = 0.9 * true.min()
+        high = 1.1 * true.max()
         grid.panels(figure, images, "resistivity (Ωm)", cuts, row, cmap="viridis", norm="log", vmin=low, vmax=high)
         return (
             f"Both surveys were simulated over the true model with a noise of {figures['noise']['a']:.3g} Ω + "

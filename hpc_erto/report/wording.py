@@ -21,7 +21,8 @@ def number_ranges(numbers: list[int]) -> str:
 
 def installation(summary: Mapping[str, Any]) -> str:
     """Return a sentence that says which electrodes to install."""
-    used, offered = summary["electrodes_used"], summary["electrodes"]
+    used = summary["electrodes_used"]
+    offered = summary["electrodes"]
     if used == offered:
         return f"Install all {used:,} electrodes."
     return f"Install {used:,} of the {offered:,} electrodes: {number_ranges(summary['electrodes_to_install'])}."
@@ -29,7 +30,8 @@ def installation(summary: Mapping[str, Any]) -> str:
 
 def nearness(summary: Mapping[str, Any]) -> str:
     """Return how near the design is to the best possible, as a sentence."""
-    bound, least = summary["relative_resolution_bound"], summary.get("expected_error_bound")
+    bound = summary["relative_resolution_bound"]
+    least = summary.get("expected_error_bound")
     if least is not None:
         gap = 100 * max(0.0, 1 - least / summary["expected_error"])
         return (
@@ -47,7 +49,8 @@ def headline(summary: Mapping[str, Any]) -> list[str]:
     if "seconds_for_same_image" not in (usual := summary["conventional"]):
         return []
     measure = "expected error" if summary["objective"] == "error" else "resolution"
-    ours, theirs = duration(summary["survey_seconds"]), usual["seconds_for_same_image"]
+    ours = duration(summary["survey_seconds"])
+    theirs = usual["seconds_for_same_image"]
     ahead = summary["relative_resolution"] - usual["relative_resolution"]
     if summary["objective"] == "error":
         ahead = usual["expected_error"] - summary["expected_error"]
@@ -84,9 +87,9 @@ def expected_errors(summary: Mapping[str, Any]) -> list[str]:
     if "expected_error" not in summary:
         return []
     usual = summary["conventional"]
-    rival = f"{usual['expected_error']:.3f} for the conventional survey and " if usual["measurements"] else ""
+    beside = f"{usual['expected_error']:.3f} for the conventional survey and " if usual["measurements"] else ""
     lines = [
-        f"The expected RMS error of ln ρ is {summary['expected_error']:.3f}, against {rival}"
+        f"The expected RMS error of ln ρ is {summary['expected_error']:.3f}, against {beside}"
         f"{summary['prior']['deviation']:.3g} before any survey."
     ]
     for name, figures in summary["scenarios"].items():
@@ -112,15 +115,16 @@ def relative_resolutions(summary: Mapping[str, Any]) -> list[str]:
     )
     if not usual["measurements"]:
         return [f"{verdict}. No conventional array fits this layout and its limits."]
-    rival = f"all {usual['measurements']:,} conventional arrays within the same limits"
+    beside = f"all {usual['measurements']:,} conventional arrays within the same limits"
     if costs_as_much(summary):
-        rival = "a conventional survey of the same cost"
-    return [f"{verdict}, against {usual['relative_resolution']:.3f} for {rival}."]
+        beside = "a conventional survey of the same cost"
+    return [f"{verdict}, against {usual['relative_resolution']:.3f} for {beside}."]
 
 
 def objectives(summary: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     """Return the sentences on the job's own objective, and those on the other one."""
-    errors, resolutions = expected_errors(summary), relative_resolutions(summary)
+    errors = expected_errors(summary)
+    resolutions = relative_resolutions(summary)
     return (errors, resolutions) if objective_key(summary) == "expected_error" else (resolutions, errors)
 
 
@@ -147,8 +151,8 @@ def depth_trusted(summary: Mapping[str, Any]) -> list[str]:
     if not depth:
         return ["Under most of the layout, the image will show more of what was assumed than of what was measured."]
     usual = summary.get("conventional", {}).get("trusted_depth")
-    rival = f", and the conventional survey's to {_metres(usual)}" if usual else ""
-    return [f"The image can be trusted to a depth of about {_metres(depth)}{rival}."]
+    beside = f", and the conventional survey's to {_metres(usual)}" if usual else ""
+    return [f"The image can be trusted to a depth of about {_metres(depth)}{beside}."]
 
 
 def timing(summary: Mapping[str, Any]) -> str:
@@ -196,7 +200,9 @@ def instability(summary: Mapping[str, Any]) -> list[str]:
 
 def fit_lines(fit: Mapping[str, Any]) -> list[str]:
     """Return sentences on how well an image fits its data, and on the noise and the prior that it took."""
-    noise, prior, lengths = fit["noise"], fit["prior"], fit["prior"]["correlation"]
+    noise = fit["noise"]
+    prior = fit["prior"]
+    lengths = fit["prior"]["correlation"]
 
     def source(*keys: str) -> str:
         estimated = sum(key in fit["estimated"] for key in keys)

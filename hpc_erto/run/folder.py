@@ -25,14 +25,18 @@ _FOR_READERS = ("report.html", "figures/*.png", "trial.h5", "trial.json")
 
 
 class RunFolder:
-    """This is the output folder of one run. Only rank 0 touches its files."""
+    """The output folder of one run. Only rank 0 touches its files."""
 
     def __init__(
         self, ranks: Ranks, path: Path, identity: dict[str, str], interval: float, resumable: bool = True
     ) -> None:
         """A run that is not `resumable` keeps no checkpoint of its search, and is simply started again."""
-        self._ranks, self.path, self.identity, self._interval = ranks, path, identity, interval
-        self._resumable, self._advice = resumable, "continue with --resume" if resumable else "run the command again"
+        self._ranks = ranks
+        self.path = path
+        self.identity = identity
+        self._interval = interval
+        self._resumable = resumable
+        self._advice = "continue with --resume" if resumable else "run the command again"
         self._lock: BaseFileLock | None = None
         self._created = False
         self._saved = time.monotonic()
@@ -72,7 +76,8 @@ class RunFolder:
     def require_same(self, theirs: dict[str, str], what: str) -> None:
         """Raise InputError unless another identity is this run's own."""
         for key in sorted(self.identity.keys() | theirs.keys()):
-            before, now = theirs.get(key, "its default"), self.identity.get(key, "its default")
+            before = theirs.get(key, "its default")
+            now = self.identity.get(key, "its default")
             if before != now:
                 raise InputError(
                     f"{what} of another job: {key} was {before[:60]} and has changed to {now[:60]}; "

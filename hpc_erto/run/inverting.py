@@ -44,7 +44,8 @@ def require_room_to_invert(site: ImagingSite, readings: int, runtime: Runtime, a
 
 def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, Inverted]:
     """Return the job's site and the image of the data at `path`, unless they would not fit the nodes."""
-    ranks, available = runtime.ranks, node_memory(runtime.ranks, job.compute.memory_gb)
+    ranks = runtime.ranks
+    available = node_memory(runtime.ranks, job.compute.memory_gb)
     memory = available, ranks.local_size
     with runtime.stage("site"):
         survey = ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
@@ -75,7 +76,9 @@ def fit_figures(inverted: Inverted) -> FitFigures:
 
 
 def _summary(site: ImagingSite, inverted: Inverted, own: dict[str, str], runtime: Runtime) -> InversionSummary:
-    image, cells, ranks = inverted.image, site.ground.cells, runtime.ranks
+    image = inverted.image
+    cells = site.ground.cells
+    ranks = runtime.ranks
     counted = np.quantile(image.resistivities[: cells.count][site.shares > 1e-9 * site.shares.max()], [0, 0.5, 1])
     return {
         **fit_figures(inverted),
@@ -156,7 +159,8 @@ def _earlier(folder: RunFolder, resume: bool, overwrite: bool) -> InversionSumma
 
 def invert_job(job: Job, data: Path, path: Path, resume: bool, overwrite: bool, runtime: Runtime) -> InversionSummary:
     """Invert the data into the folder at `path`. The steps that a stopped run has kept there are not taken again."""
-    ranks, job = runtime.ranks, job.changed("ground", survey=None)  # the same data must not count twice
+    ranks = runtime.ranks
+    job = job.changed("ground", survey=None)  # the same data must not count twice
     folder = RunFolder(ranks, path, ranks.on_root(lambda: _identity(job, data)), job.compute.checkpoint_seconds)
     with folder.held():
         if earlier := ranks.on_root(lambda: _earlier(folder, resume, overwrite)):

@@ -24,7 +24,8 @@ def _first(sequence: Sequence, flags: np.ndarray, fault: str) -> list[str]:
 
 def _of_readings(sequence: Sequence, space: CandidateSpace, goal: Goal, base: np.ndarray) -> Iterator[str]:
     """Give the breaches that single readings show. The user's own (n, 4) `base` may be beyond the limits."""
-    arrays, own = sequence.arrays, ~np.isin(sequence.keys, array_keys(base))
+    arrays = sequence.arrays
+    own = ~np.isin(sequence.keys, array_keys(base))
     yield from _first(sequence, sequence.using(space.failed), "uses a failed electrode")
     on_cable = Roles(*(flags & (np.arange(len(flags)) < sequence.electrodes) for flags in space.roles))
     yield from _first(sequence, on_cable.broken(arrays), "uses an electrode against its role")
@@ -47,7 +48,8 @@ def _of_commands(sequence: Sequence, rules: ChannelRules) -> Iterator[str]:
 
 
 def _of_budget(sequence: Sequence, candidates: Candidates, goal: Goal, procedure: Procedure) -> Iterator[str]:
-    normals, budget = sequence.without_repeats(), goal.budget
+    normals = sequence.without_repeats()
+    budget = goal.budget
     if missing := int((~np.isin(array_keys(candidates.base), sequence.keys)).sum()):
         yield f"it lacks {missing:,} readings of the base"
     if len(normals) > budget.measurements:
@@ -62,8 +64,12 @@ def _of_budget(sequence: Sequence, candidates: Candidates, goal: Goal, procedure
 
 def _breaches(design: Design) -> Iterator[tuple[str, str]]:
     """Give each survey that breaks a rule, and how."""
-    site, candidates, sequence = design.site, design.studies[0].candidates, design.sequence
-    goal, procedure, usual = site.goal, site.procedure, design.assessment.usual.sequence
+    site = design.site
+    candidates = design.studies[0].candidates
+    sequence = design.sequence
+    goal = site.goal
+    procedure = site.procedure
+    usual = design.assessment.usual.sequence
     base = candidates.base[~np.isin(array_keys(candidates.base), site.base.carried)]
     for breach in _of_budget(sequence, candidates, goal, procedure):
         yield "the sequence", breach
@@ -90,8 +96,10 @@ def check_rules(design: Design) -> None:
             f"{name} breaks the job's rules, so nothing is written: {breach}. This is a fault of hpc-erto; "
             "please report it with the job"
         )
-    budget, procedure = design.site.goal.budget, design.site.procedure
-    seconds, ran_out = procedure.seconds(design.sequence), design.search.state.exhausted
+    budget = design.site.goal.budget
+    procedure = design.site.procedure
+    seconds = procedure.seconds(design.sequence)
+    ran_out = design.search.state.exhausted
     spare = budget.seconds - seconds if budget.by_seconds else 0.0
     if spare > max(procedure.seconds_per_injection, (1 - WELL_USED) * budget.seconds):
         cause = "the candidates ran out" if ran_out else "no more would fit"

@@ -37,7 +37,9 @@ def load_site(job: Job, runtime: Runtime, data_given: bool = False) -> tuple[Sit
 
     `data_given` says that a sequence is to be evaluated.
     """
-    ranks, image, fit = runtime.ranks, None, None
+    ranks = runtime.ranks
+    image = None
+    fit = None
     available = node_memory(ranks, job.compute.memory_gb)
     if job.ground.survey:
         ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), 0, data_given))  # bad keys fail first

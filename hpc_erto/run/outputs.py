@@ -35,7 +35,8 @@ from hpc_erto.trial.quick import quick_trial
 
 def check_exports(site: Site) -> None:
     """Write a reading of each kind that the design may hold in each of the job's formats, before the search."""
-    layout, (a, b, m, n) = site.layout, np.flatnonzero(~site.electrodes.unconnected)[:4]
+    layout = site.layout
+    (a, b, m, n) = np.flatnonzero(~site.electrodes.unconnected)[:4]
     far = layout.count  # the current remote
     examples = {"four-electrode": [a, b, m, n], "pole-dipole": [a, far, m, n], "pole-pole": [a, far, m, far + 1]}
     arrays = stack([np.array([examples[kind] for kind in site.space.options.arrays]), site.base.kept.arrays])
@@ -70,7 +71,9 @@ def _result(design: Design, summary: Summary, identity: dict[str, str], mpi: str
     assessment = design.assessment
     problem = design.studies[0].problem
     scenario = design.site.scenarios[0]
-    layout, cells, wiring = site.layout, scenario.model.cells, site.electrodes.wiring
+    layout = site.layout
+    cells = scenario.model.cells
+    wiring = site.electrodes.wiring
     assert wiring is not None
     return Result(
         summary=summary,
@@ -116,7 +119,9 @@ def _readings_to_try(design: Design) -> list[int]:
 
 def write(job: Job, design: Design, folder: RunFolder, runtime: Runtime) -> Summary:
     """Replace the folder's files by those of the design, all at once, and return the summary."""
-    site, ranks, trial = design.site, runtime.ranks, None
+    site = design.site
+    ranks = runtime.ranks
+    trial = None
     by_rank = counts_by_rank(ranks)
     if job.output.report and gets_trial(job, site, _readings_to_try(design)):
         trial = quick_trial(job, ranks.on_root(lambda: result_of(design, by_rank, folder.identity, runtime)), runtime)

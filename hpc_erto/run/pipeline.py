@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from hpc_erto.assessment.comparison import Searched, assess, compare, rate
-from hpc_erto.assessment.contest import contest, exact_rivals
+from hpc_erto.assessment.contest import contest, exact_comparators
 from hpc_erto.assessment.conventional import Recipes
 from hpc_erto.candidates.space import Base, find_candidates
 from hpc_erto.compute.runtime import Runtime
@@ -53,8 +53,8 @@ def search(site: Site, studies: list[Study], runtime: Runtime) -> Searched:
     """Return the readings that serve the site's goal best, rated beside the conventional surveys."""
     conventional = Recipes(studies[0], site.procedure, site.goal)
     selection = select(studies, site.goal, site.procedure, conventional.arrays, runtime)
-    selection, rivals = contest(selection, conventional, studies, runtime)
-    return rate(selection, rivals, site.deliverables.report, studies, runtime)
+    selection, comparators = contest(selection, conventional, studies, runtime)
+    return rate(selection, comparators, site.deliverables.report, studies, runtime)
 
 
 def design(site: Site, runtime: Runtime) -> Design:
@@ -75,6 +75,8 @@ def evaluate(site: Site, sequence: Sequence, runtime: Runtime) -> Evaluation:
     site = replace(site, base=Base(sequence.without_repeats()), goal=goal)
     studies = study_all(site, runtime)
     with runtime.stage("evaluation"):
-        rivals = exact_rivals(Recipes(studies[0], site.procedure, site.goal), len(site.base.kept), studies, runtime)
-        assessment = compare(sequence, rivals, {}, studies, runtime)
+        comparators = exact_comparators(
+            Recipes(studies[0], site.procedure, site.goal), len(site.base.kept), studies, runtime
+        )
+        assessment = compare(sequence, comparators, {}, studies, runtime)
     return evaluation(site, studies, assessment, sequence, runtime)

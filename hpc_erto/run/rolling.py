@@ -17,7 +17,8 @@ from hpc_erto.survey.sequence import Sequence
 
 def _factors_beside(space: CandidateSpace, remotes: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     """Return K in metres for arrays whose remotes stand at these local places, and NaN for those beyond the limits."""
-    layout, (uniform, gradients) = space.layout, transfer(np.vstack([space.layout.local, remotes]))
+    layout = space.layout
+    (uniform, gradients) = transfer(np.vstack([space.layout.local, remotes]))
     limits = replace(space, symmetry=space.symmetry.unused()).limits(uniform, gradients, uniform)
     gaps = np.linalg.norm(layout.local[:, None] - remotes, axis=2)
     on_cable = np.isin(arrays, np.flatnonzero(gaps.min(axis=1) < 0.01 * layout.spacing)).any(axis=1)
@@ -39,17 +40,21 @@ def roll(site: Site, sequence: Sequence) -> list[Spread]:
     A later position leaves out what an earlier one has measured, and what a remote that stays behind puts beyond the
     limits. Under a budget of minutes or injections, none takes longer than the first.
     """
-    options, layout, procedure = site.deliverables.roll_along, site.layout, site.procedure
+    options = site.deliverables.roll_along
+    layout = site.layout
+    procedure = site.procedure
     if options is None:
         return []
     moves = np.outer(np.arange(options.positions), stride(layout, options))
-    offsets, stated = moves @ layout.frame.rotation, site.remotes
+    offsets = moves @ layout.frame.rotation
+    stated = site.remotes
     with_remote = sequence.using(layout.count + np.flatnonzero(layout.placed))
     made: set[int] = set()
     spreads: list[Spread] = []
     beyond = overrunning = 0
     for move, offset, places in zip(moves, offsets, spread_places(layout.local, moves)[1], strict=True):
-        keys, factors = array_keys(places[sequence.arrays]), sequence.values["k"].copy()
+        keys = array_keys(places[sequence.arrays])
+        factors = sequence.values["k"].copy()
         new = np.array([key not in made for key in keys.tolist()]) | (with_remote & bool(options.remotes_move))
         if spreads and with_remote.any() and not options.remotes_move:
             factors[with_remote] = _factors_beside(site.space, layout.remotes - move, sequence.arrays[with_remote])

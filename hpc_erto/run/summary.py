@@ -46,7 +46,9 @@ def counts_by_rank(ranks: Ranks) -> list[RankCounts]:
 def _figures(
     site: Site, studies: list[Study], assessment: Assessment, sequence: Sequence, runtime: Runtime
 ) -> SequenceFigures:
-    study, problem, noise = studies[0], studies[0].problem, studies[0].scenario.noise
+    study = studies[0]
+    problem = studies[0].problem
+    noise = studies[0].scenario.noise
     scenarios: dict[str, ScenarioFigures] = {
         each.scenario.name: {
             "weight": each.scenario.weight,
@@ -129,7 +131,8 @@ def evaluation(
 def summarise(design: Design, by_rank: list[RankCounts], runtime: Runtime) -> Summary:
     """Return a design's summary, but for its final times, which `timed` adds once the files are written."""
     site, studies, search, assessment, sequence, spreads = design
-    shared, channels = _figures(site, studies, assessment, sequence, runtime), site.procedure.rules.channels
+    shared = _figures(site, studies, assessment, sequence, runtime)
+    channels = site.procedure.rules.channels
     assert assessment.certificate is not None
     summary: Summary = {
         **shared,

@@ -29,7 +29,7 @@ _ASSUMED_ERROR = 0.001
 
 @dataclass(frozen=True)
 class SuperposeOptions:
-    """These are the flags of `superpose`. Errors are fractions, and the geometric factor is in metres."""
+    """The flags of `superpose`. Errors are fractions, and the geometric factor is in metres."""
 
     format: str = "unified"
     errors: str = "propagated"  # or "sum"
@@ -48,7 +48,9 @@ def _named_sequence(name: str, layout: Layout, options: SuperposeOptions) -> np.
     if name in _CONVENTIONAL:
         plain = Symmetry.generated(layout.count + 2, 1, [])
         return Levels(plain_tracks(layout), [], limits, plain, [name], stack([])).first(options.count or 10**7)
-    count, random, arrays = options.count or 20 * layout.count, np.random.default_rng(options.seed), stack([])
+    count = options.count or 20 * layout.count
+    random = np.random.default_rng(options.seed)
+    arrays = stack([])
     for _ in range(50):
         drawn = limits.admit(random.integers(0, layout.count, (4 * count + 100, 4), np.int32))
         drawn = drawn if _RANDOM[name] is None else drawn[kinds(drawn, layout.points) == _RANDOM[name]]
@@ -95,7 +97,8 @@ def superpose_file(source: Path, sequence: str, path: Path, options: SuperposeOp
     errors = _errors(data, source, options.pole_error)
     poles = PolePole.from_readings(data.sequence(), resistances(data, source), errors, str(source))
     wanted = _sequence(sequence, data, options)
-    flat, given = flat_factors(positions, wanted.arrays, data.buried), wanted.values.get("k")
+    flat = flat_factors(positions, wanted.arrays, data.buried)
+    given = wanted.values.get("k")
     # A design's own factors know its topography or tank, but only hold if it was made at this scale.
     factors = given if given is not None and 0.8 < np.median(np.abs(given / flat)) < 1.25 else flat
     values = poles.superposed(wanted.arrays)
@@ -108,7 +111,8 @@ def superpose_file(source: Path, sequence: str, path: Path, options: SuperposeOp
         "error": values[options.errors] > options.max_error,
         "negative_resistivity": apparent <= 0,
     }
-    kept, figures = np.ones(len(wanted), bool), {"arrays": len(wanted)}
+    kept = np.ones(len(wanted), bool)
+    figures = {"arrays": len(wanted)}
     for reason, fault in faults.items():
         figures[f"lost_to_{reason}"] = int((fault & kept).sum())
         kept &= ~fault

@@ -14,7 +14,9 @@ from hpc_erto.compute.linalg import dense
 from hpc_erto.search.tables.engine import TableEngine
 from hpc_erto.survey.arrays import stack
 
-_PASSES, _NEWTON_STEPS, _CLOSE = 14, 12, 1e-3
+_PASSES = 14
+_NEWTON_STEPS = 12
+_CLOSE = 1e-3
 
 
 def _gradient_scoring(engine: TableEngine) -> Scoring:
@@ -42,7 +44,8 @@ def upper_bound(
 
 def relax(engine: TableEngine, base: np.ndarray, chosen: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
     """Return arrays and their nearly optimal shares: optimise those in hand, add the steepest others, repeat."""
-    arrays, shares = chosen, np.ones(len(chosen))
+    arrays = chosen
+    shares = np.ones(len(chosen))
     best = np.inf, arrays, shares
     for _ in range(_PASSES):
         quality, bound = upper_bound(engine, base, arrays, shares, room)
@@ -53,13 +56,15 @@ def relax(engine: TableEngine, base: np.ndarray, chosen: np.ndarray, room: int) 
         new, _ = engine.top(_gradient_scoring(engine), max(1000, 2 * len(chosen)), stack([base, arrays]))
         arrays = stack([arrays, new])
         shares = _optimise(engine, base, arrays, np.append(shares, np.zeros(len(new))), room)
-        arrays, shares = arrays[shares > 0], shares[shares > 0]
+        arrays = arrays[shares > 0]
+        shares = shares[shares > 0]
     return best[1:]
 
 
 def _optimise(engine: TableEngine, base: np.ndarray, arrays: np.ndarray, shares: np.ndarray, room: int) -> np.ndarray:
     """Return better shares, by accelerated projected ascent that is scaled by the diagonal of the Hessian."""
-    everything, fixed = stack([base, arrays]), np.ones(len(base))
+    everything = stack([base, arrays])
+    fixed = np.ones(len(base))
     images = engine.symmetry.images(everything)
     sizes = images[len(base) :]
 
@@ -80,21 +85,27 @@ def _optimise(engine: TableEngine, base: np.ndarray, arrays: np.ndarray, shares:
         return sums[0], sums[1 : 1 + len(shares)], sums[1 + len(shares) :]
 
     value, slopes, curvatures = measure(shares)
-    length, momentum = 0.1, np.zeros(len(shares))
+    length = 0.1
+    momentum = np.zeros(len(shares))
     for _ in range(_NEWTON_STEPS):
         reach = length / curvatures.clip(1e-12 * curvatures.max())
         trial = _project(shares + 0.6 * momentum + reach * slopes, reach * sizes, sizes, room)
         measured = measure(trial)
         if measured[0] > value:
-            (value, slopes, curvatures), momentum, shares, length = measured, trial - shares, trial, 1.25 * length
+            (value, slopes, curvatures) = measured
+            momentum = trial - shares
+            shares = trial
+            length = 1.25 * length
         else:
-            momentum, length = 0 * momentum, length / 2.5
+            momentum = 0 * momentum
+            length = length / 2.5
     return shares
 
 
 def _project(shares: np.ndarray, rates: np.ndarray, sizes: np.ndarray, room: int) -> np.ndarray:
     """Lower all shares at their rates until, clipped to [0, 1], they fit the room."""
-    low, high = 0.0, float((shares / rates).max())
+    low = 0.0
+    high = float((shares / rates).max())
     for _ in range(80):
         middle = (low + high) / 2
         low, high = (middle, high) if sizes @ (shares - middle * rates).clip(0, 1) > room else (low, middle)

@@ -16,7 +16,7 @@ from hpc_erto.search.state import State
 
 
 class RoundSizes(NamedTuple):
-    """These set the length of a search. They follow from the job's sizes, so no result depends on the machine."""
+    """The length of a search, which follows from the job's sizes, so that no result depends on the machine."""
 
     pool: int  # outsiders in a round
     steps: int  # arrays added or dropped in a round

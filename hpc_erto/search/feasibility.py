@@ -46,7 +46,8 @@ def _check_given(kept: Sequence, layout: Layout, limits: Limits, floors: np.ndar
 
 def check_feasible(goal: Goal, candidates: Candidates, noise: ElectrodeNoise) -> None:
     """Raise InputError unless the candidates can fill the goal's budget, and the base is sound and fits it."""
-    layout, base = candidates.space.layout, Sequence.on(candidates.space.layout, candidates.base)
+    layout = candidates.space.layout
+    base = Sequence.on(candidates.space.layout, candidates.base)
     _check_given(Sequence.on(layout, candidates.kept), layout, candidates.limits, noise.floors)
     check_count(candidates.count, candidates.space.options, goal.budget, len(candidates.kept))
     if len(base) > goal.budget.measurements:

@@ -41,8 +41,11 @@ def select(
 
     `compared` gives the (n, 4) arrays of the surveys that the engine will be asked to score afterwards.
     """
-    space, base, earlier = studies[0].candidates.space, studies[0].candidates.base, runtime.resumed
-    allowed, kept = goal.budget.injections, space.sequence(base)
+    space = studies[0].candidates.space
+    base = studies[0].candidates.base
+    earlier = runtime.resumed
+    allowed = goal.budget.injections
+    kept = space.sequence(base)
     if goal.budget.by_commands:
         kept = packed_base(kept, procedure)
         goal = replace(goal, budget=_beside_base(goal.budget, kept, procedure))
@@ -102,7 +105,8 @@ def _in_commands(space: CandidateSpace, goal: Goal, base: Sequence, state: State
 
 def _finished(selection: Selection, state: State, studies: list[Study], runtime: Runtime) -> Selection:
     """Return the selection with this state and its sequence."""
-    space, goal = studies[0].candidates.space, selection.search.goal
+    space = studies[0].candidates.space
+    goal = selection.search.goal
     with runtime.stage("ordering"):
         sequence = runtime.ranks.on_root(lambda: _in_commands(space, goal, selection.base, state))
         return selection._replace(state=state, sequence=studies[0].with_factors(sequence))
@@ -115,7 +119,8 @@ def started_from(
 
     They use only the electrodes that `allowed` flags. A run that is stopped meanwhile resumes before this step.
     """
-    search, goal = selection.search, selection.search.goal
+    search = selection.search
+    goal = selection.search.goal
     first = search.start().then(banned=np.append(~allowed, [False, False]), history=selection.state.history)
     if goal.budget.by_commands:
         first = first.then(chosen=start.arrays, commands=start.commands)
@@ -123,7 +128,8 @@ def started_from(
     else:
         first = first.then(chosen=distinct(search.engine.symmetry.lead(start.arrays)))
         goal = replace(goal, budget=Budget(measurements=selection.budget))
-    states, paused = [], replace(runtime, checkpoint=lambda _: runtime.checkpoint(selection.state))
+    states = []
+    paused = replace(runtime, checkpoint=lambda _: runtime.checkpoint(selection.state))
     for method in dict.fromkeys([goal.method, "greedy"]):
         again = replace(search, goal=replace(goal, method=method, max_electrodes=UNLIMITED))
         with runtime.stage("search"), suppress(CandidatesExhausted):
@@ -150,7 +156,9 @@ def _run_stably(search: Search, state: State, studies: list[Study], runtime: Run
 
 def _run(search: Search, state: State, studies: list[Study], runtime: Runtime) -> State:
     """Run the method to its end. A wanted S_r must hold over the cells, not just in the subspace."""
-    engine, goal, problem = search.engine, search.goal, studies[0].problem
+    engine = search.engine
+    goal = search.goal
+    problem = studies[0].problem
     engine.resume(state)
     while True:
         for state in rounds(search, state):  # noqa: B020
@@ -166,7 +174,8 @@ def _run(search: Search, state: State, studies: list[Study], runtime: Runtime) -
             )
         if not goal.budget.by_quality or search.size(design) >= problem.candidates:
             return state
-        wanted, arrays = goal.budget.quality, engine.symmetry.expand(design)
+        wanted = goal.budget.quality
+        arrays = engine.symmetry.expand(design)
         shortfall = wanted - weighted(studies, map(Study.relative, studies, resolutions(studies, arrays, runtime)))
         if shortfall <= 0:
             return state

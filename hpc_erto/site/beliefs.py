@@ -11,7 +11,9 @@ from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.symmetry import Mirror, Symmetry
 
 # As shares of the layout's length. A line of 48 electrodes at 1 m gets about 8 m, 2.5 m and 9 m.
-_HORIZONTAL, _VERTICAL, _ZONE_DEPTH = 1 / 6, 1 / 19, 1 / 5
+_HORIZONTAL = 1 / 6
+_VERTICAL = 1 / 19
+_ZONE_DEPTH = 1 / 5
 
 
 def with_lengths(options: schema.PriorKeys, layout: Layout) -> schema.PriorKeys:
@@ -29,7 +31,8 @@ def zone_under(layout: Layout, terrain: Terrain, cells: Cells) -> np.ndarray:
     """Return a flag for each cell under the electrodes, down to what the longest array sees or the deepest is at."""
     if layout.form == "body":
         return np.ones(cells.count, bool)
-    extent, (low, high) = np.ptp(layout.local[:, :2], axis=0), np.moveaxis(cells.bounds, 1, 0)
+    extent = np.ptp(layout.local[:, :2], axis=0)
+    (low, high) = np.moveaxis(cells.bounds, 1, 0)
     depth = max(_ZONE_DEPTH * extent.max(), terrain.unplace(layout.local)[:, 2].max() + layout.spacing / 2)
     slack = np.where(extent > layout.spacing / 2, 1e-6, -1e-6 - layout.spacing / 2)  # beside a lone hole or line too
     under = ((high[:, :2] > slack) & (low[:, :2] < extent - slack)).all(axis=1)
@@ -45,8 +48,10 @@ def volume_shares(cells: Cells, zone: np.ndarray) -> np.ndarray:
 
 def prior_of(options: schema.PriorKeys, layout: Layout, cells: Cells, zone: np.ndarray, symmetry: Symmetry) -> Prior:
     """Return the prior over the cells and outer boxes. `options` has its lengths, and `zone` weighs the cells."""
-    horizontal, vertical = options.correlation.horizontal, options.correlation.vertical
-    outer, boxes = box_centres(outer_boxes(cells)), []
+    horizontal = options.correlation.horizontal
+    vertical = options.correlation.vertical
+    outer = box_centres(outer_boxes(cells))
+    boxes = []
     for images in symmetry.cells:  # each reflection turns x, y or both about the model's middle
         moved = np.arange(len(outer))
         for axis in np.flatnonzero(np.abs(cells.centres[images] - cells.centres).max(axis=0) > 1e-3 * layout.spacing):

@@ -37,19 +37,29 @@ def _layers_to(depth: float, first: float, growth: float) -> int:
 
 def cell_sizes(model: ModelKeys, planar: bool, layout: Layout, deepest: float, tank: np.ndarray | None) -> CellSizes:
     """Return the model's geometry, in proportion to the layout. `deepest` is the lowest electrode's depth in metres."""
-    spacing, extent = layout.spacing, np.ptp(layout.local[:, :2], axis=0)
+    spacing = layout.spacing
+    extent = np.ptp(layout.local[:, :2], axis=0)
     if layout.form == "body" and tank is not None:
-        spacing, deepest = body_cell(spacing, tank[1, 0] - tank[0, 0], planar), tank[1, 2]
+        spacing = body_cell(spacing, tank[1, 0] - tank[0, 0], planar)
+        deepest = tank[1, 2]
     depth = max(deepest + 2 * spacing if deepest else 0.0, (0.3 if planar else 0.25) * extent.max(), 1.5 * spacing)
     if deepest:
-        usual_growth, first_share, padding_cells = 1.0, 1.0, 2
+        usual_growth = 1.0
+        first_share = 1.0
+        padding_cells = 2
     elif planar:
-        usual_growth, first_share, padding_cells = 1.1, 0.3, 0
+        usual_growth = 1.1
+        first_share = 0.3
+        padding_cells = 0
     else:
-        usual_growth, first_share, padding_cells = 1.1, 0.5, 4
-    growth, size = model.layer_growth or usual_growth, spacing
+        usual_growth = 1.1
+        first_share = 0.5
+        padding_cells = 4
+    growth = model.layer_growth or usual_growth
+    size = spacing
     while True:
-        cell, first = model.cell_size or size, model.first_layer or size * first_share
+        cell = model.cell_size or size
+        first = model.first_layer or size * first_share
         layers = model.layers or _layers_to(depth, first, growth)
         if model.padding is not None:
             padding = model.padding
@@ -104,7 +114,8 @@ def base_of(options: DesignKeys) -> BaseKeys:
 
 def goal(job: Job, candidates: CandidateSet, procedure: Procedure) -> Goal:
     """Return the job's [design] with a budget of minutes turned into injections."""
-    options, for_the_field = job.design, job.instrument.model or job.design.objective == "error"
+    options = job.design
+    for_the_field = job.instrument.model or job.design.objective == "error"
     injections = procedure.injections_in(options.minutes) if options.minutes else options.injections or UNLIMITED
     if not injections or MAX_MEASUREMENTS < injections < UNLIMITED:
         raise InputError(

@@ -12,18 +12,26 @@ from hpc_erto.survey.layout import check_positions, nearest_spacing
 from hpc_erto.survey.recognise import flat_layout
 from hpc_erto.survey.roles import Roles
 
-_EQUATOR, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999e-3
+_EQUATOR = 6_378_137.0
+_ECCENTRICITY_SQUARED = 6.69437999e-3
 _WIDEST_IN_DEGREES = 0.1  # a plane then distorts distances by about a thousandth at most
 _HIGHEST = 9000.0  # metres; a larger y is no elevation
 _FAR_OFF = 2.0  # lengths of the layout, beyond which an electrode may be a remote
 
 
 def _generated(options: ElectrodeKeys) -> SurveyFile:
-    nx, ny, dx, dy = 0, 1, 0.0, 0.0
+    nx = 0
+    ny = 1
+    dx = 0.0
+    dy = 0.0
     if options.line:
-        nx, dx = options.line.count, options.line.spacing
+        nx = options.line.count
+        dx = options.line.spacing
     elif options.grid:
-        nx, ny, dx, dy = options.grid.nx, options.grid.ny, options.grid.dx, options.grid.dy
+        nx = options.grid.nx
+        ny = options.grid.ny
+        dx = options.grid.dx
+        dy = options.grid.dy
     _check_count(nx * ny + sum(hole.count for hole in options.boreholes), "[electrodes]")
     points = [(i * dx, j * dy, 0.0) for j in range(ny) for i in range(nx)]
     for hole in options.boreholes:
@@ -66,7 +74,8 @@ def _with_z_up(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
 def _check_y(options: ElectrodeKeys, survey: SurveyFile) -> None:
     """Refuse a file without z whose y looks like the vertical, and note one in which it may be."""
     positions = survey.coordinates("a layout")
-    (x, y, _), spacing = positions.T, nearest_spacing(positions)
+    (x, y, _) = positions.T
+    spacing = nearest_spacing(positions)
     profile = np.diff(np.sort(x)).min() > 0.2 * spacing and np.abs(y).max() < _HIGHEST and np.ptp(y) > 0.2 * spacing
     bent = profile and np.ptp(y - np.polyval(np.polyfit(x, y, 1), x)) > 0.2 * spacing
     # A profile's x starts near 0 and its elevations do not, whereas a map has both from one origin.
@@ -93,7 +102,8 @@ def _in_metres(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
                 f"within {_WIDEST_IN_DEGREES} degrees of each other, and without electrodes.scale or up"
             )
         return survey.having(positions=_projected(positions, plan[0]), remotes=_projected(survey.remotes, plan[0]))
-    spacing, extent = nearest_spacing(plan), np.ptp(plan, axis=0).max()
+    spacing = nearest_spacing(plan)
+    extent = np.ptp(plan, axis=0).max()
     if options.coordinates is None and could_be_degrees and spacing < 0.002 and np.abs(plan).max() > 10 * extent:
         raise InputError(
             f"{options.file}: the electrodes are {spacing:.2g} apart near ({plan[0, 0]:g}, {plan[0, 1]:g}), which "

@@ -21,10 +21,12 @@ _ALIKE = 0.05  # spacings by which electrodes may differ and be in one plane, on
 def _rings(points: np.ndarray, planar: bool, tolerance: float) -> list[np.ndarray]:
     """Return the electrodes in rings, each in order round its centre; or all as one cable, if they form none."""
     if planar:
-        groups, plane = [np.arange(len(points))], points[:, ::2]
+        groups = [np.arange(len(points))]
+        plane = points[:, ::2]
     else:
         order = np.argsort(points[:, 2], kind="stable")
-        groups, plane = np.split(order, np.flatnonzero(np.diff(points[order, 2]) > tolerance) + 1), points[:, :2]
+        groups = np.split(order, np.flatnonzero(np.diff(points[order, 2]) > tolerance) + 1)
+        plane = points[:, :2]
     orders = [ring_order(plane[group]) for group in groups]
     return [group if order is None else group[order] for group, order in zip(groups, orders, strict=True)]
 
@@ -71,19 +73,23 @@ def closed_body(
         turned[:, 1] = turned[0, 1]
         nodes = nodes * [1, 0, 1] + [0, turned[0, 1], 0]
     corner = np.append(turned[:, :2].min(axis=0), nodes[:, 2].max())
-    frame, local = Frame(corner @ rotation, rotation), turned - corner
+    frame = Frame(corner @ rotation, rotation)
+    local = turned - corner
     tank = np.array([nodes.min(axis=0), nodes.max(axis=0)]) - corner
     tank[:, 2] = 0.0, np.ptp(nodes[:, 2])
     placed = np.isfinite(remotes).all(axis=1, keepdims=True)
     remotes = np.where(placed, frame.to_local(np.where(placed, remotes, 0.0)), np.inf)
-    cables, exposed = _rings(local, planar, _ALIKE * spacing), np.zeros(len(local), bool)
+    cables = _rings(local, planar, _ALIKE * spacing)
+    exposed = np.zeros(len(local), bool)
     layout = Layout(positions, local, frame, float(f"{spacing:.7g}"), exposed, None, cables, remotes, "body")
     return layout, Terrain(np.zeros((1, 3)), tank), (nodes @ rotation, elements, values)
 
 
 def check_section(positions: np.ndarray, imported: Imported, surface: np.ndarray) -> None:
     """Refuse electrodes whose y may be meant as up, as the second axis of a 2-D mesh is."""
-    nodes, (_, y, z), tolerance = imported[0], positions.T, 0.1 * nearest_spacing(positions)
+    nodes = imported[0]
+    (_, y, z) = positions.T
+    tolerance = 0.1 * nearest_spacing(positions)
     inside = nodes[:, 2].min() - tolerance <= y.min() and y.max() <= nodes[:, 2].max() + tolerance
     off_surface = np.abs(Terrain(surface).surface(positions[:, :2] * [1, 0])).max() > tolerance
     if imported[1].shape[1] == 3 and not z.any() and inside and (np.ptp(y) > tolerance or (y.any() and off_surface)):
@@ -98,8 +104,10 @@ def on_walls(ground: GroundKeys, layout: Layout, imported: Imported) -> Layout:
     from hpc_erto.physics.finite_elements.boundary import Boundary, skfem_mesh
 
     nodes, elements, _ = imported
-    boundary, points = Boundary.of(skfem_mesh(nodes, elements)), layout.positions[:, axes_of(elements)]
-    holding, far = boundary.holding(points, _ALIKE * layout.spacing), boundary.far(points)
+    boundary = Boundary.of(skfem_mesh(nodes, elements))
+    points = layout.positions[:, axes_of(elements)]
+    holding = boundary.holding(points, _ALIKE * layout.spacing)
+    far = boundary.far(points)
     if not ground.walls and (outermost := holding[:, far].any(axis=1)).any():
         raise InputError(
             f"electrode {outermost.argmax() + 1} is on a side or the bottom of ground.mesh, through which current "

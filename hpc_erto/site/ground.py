@@ -99,7 +99,8 @@ def nearest_values(table: Table, column: str, places: Places) -> tuple[np.ndarra
     names = [name for name in ("x", "y", "z", "depth") if table.has(name) and not (name == "depth" and table.has("z"))]
     if places.planar and "y" in names and np.ptp(places.axes["y"]) < 1e-6:
         names.remove("y")
-    points, wanted = table.coordinates(*names), np.column_stack([places.axes[name] for name in names])
+    points = table.coordinates(*names)
+    wanted = np.column_stack([places.axes[name] for name in names])
     tree = cKDTree(points)
     distances, nearest = tree.query(wanted)
     gaps = tree.query(points, 2)[0][:, 1]
@@ -159,7 +160,8 @@ class MeshPlan:
 
     @cached_property
     def _lines(self) -> list[np.ndarray]:
-        layout, points = self.layout, self.terrain.unplace(self._points)
+        layout = self.layout
+        points = self.terrain.unplace(self._points)
         geology = interfaces(self.ground.geology(), layout.frame, self.terrain)
         return meshing.grid_lines(
             points[: layout.count],
@@ -187,9 +189,14 @@ class MeshPlan:
 
     def build(self) -> tuple[Mesh, Cells]:
         """Return the mesh, and the cells that hold some of it."""
-        ground, layout, terrain, cells, background = self.ground, self.layout, self.terrain, self.cells, None
+        ground = self.ground
+        layout = self.layout
+        terrain = self.terrain
+        cells = self.cells
+        background = None
         if self.imported is None:
-            points, cell_size = terrain.unplace(self._points), float(np.diff(cells.x).max())
+            points = terrain.unplace(self._points)
+            cell_size = float(np.diff(cells.x).max())
             # The field is smooth at a far remote, and halving the long elements there would make most of a mesh.
             fine = cKDTree(points[: layout.count]).query(points)[0] < _FAR_REMOTE * layout.spacing
             nodes, elements, centres, found = meshing.generate(

@@ -22,7 +22,7 @@ from hpc_erto.survey.layout import Layout
 
 
 class PriorSizes(NamedTuple):
-    """These are the prior's deviation of ln ρ, and its correlation lengths in metres."""
+    """The prior's deviation of ln ρ, and its correlation lengths in metres."""
 
     deviation: float
     horizontal: float
@@ -63,13 +63,15 @@ def imaging_site(
     `pole_pole` says that some readings will have both remotes.
     """
     job, electrodes, (layout, terrain, imported, assumed), _, cells = lay_out(job, True)
-    closed_form, meshed = None, layout
+    closed_form = None
+    meshed = layout
     if not reasons_for_mesh(job.ground.model_copy(update={"survey": None}), terrain):
         closed_form = job.ground.resistivity * transfer(layout.points)[0]
         if cells.planar and (aside := layout.placed & (np.abs(layout.remotes[:, 1]) > layout.spacing)).any():
             NOTES.warning("a remote is off the line, so its own part in each reading is taken as over uniform ground")
             meshed = replace(layout, remotes=np.where(aside[:, None], np.inf, layout.remotes))
-    planned, mesh = MeshPlan(job.ground, meshed, terrain, cells, imported, pole_pole, coarse=True), None
+    planned = MeshPlan(job.ground, meshed, terrain, cells, imported, pole_pole, coarse=True)
+    mesh = None
     if (elements := planned.elements) <= most_elements:
         planned.require_memory(*memory)
         mesh, cells = planned.build()

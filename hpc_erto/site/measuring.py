@@ -55,8 +55,10 @@ def _procedure(options: InstrumentKeys, earlier: SurveyFile | None, roles: Roles
     one_way = np.flatnonzero((roles.current_only | roles.potential_only)[:-2])
     rules = replace(rules_for(dict(options)), one_way=frozenset(one_way.tolist()))
     _check_switch(options, rules)
-    model, note = instrument_model(options.model), None
-    seconds, saved = model.seconds, 0.0
+    model = instrument_model(options.model)
+    note = None
+    seconds = model.seconds
+    saved = 0.0
     if "seconds_per_injection" in options.model_fields_set:
         seconds = options.seconds_per_injection
     elif earlier is not None:
@@ -82,7 +84,8 @@ def measuring(job: Job, electrodes: SurveyFile, layout: Layout, roles: Roles) ->
 
     It is at least the job's own a. Without minutes, stacks or any of the instrument's limits, the noise is the job's.
     """
-    options, stated = job.instrument, goals.expected_noise(job.noise, job.trial)
+    options = job.instrument
+    stated = goals.expected_noise(job.noise, job.trial)
     earlier = read_survey(options.calibration) if options.calibration else None
     procedure = _procedure(options, earlier, roles)
     if not (job.design.minutes or options.stacks > 1 or options.given("calibration", "contact_resistance", *_LIMITS)):

@@ -30,7 +30,8 @@ def detect_symmetry(
     found = []
     for axis in (0,) if cells.planar else (0, 1):
         mirror = Mirror(axis, float(np.ptp(layout.local[:, axis]) / 2), 1e-5 * layout.spacing)
-        electrodes, images = mirror.permutation(layout.points), mirror.permutation(cells.centres)
+        electrodes = mirror.permutation(layout.points)
+        images = mirror.permutation(cells.centres)
         if electrodes is None or images is None or not np.allclose(weights[images], weights, rtol=1e-9, atol=0):
             continue
         if (

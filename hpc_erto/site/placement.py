@@ -29,7 +29,7 @@ class Placement(NamedTuple):
 
 
 class LaidOut(NamedTuple):
-    """This is what a design and an inversion both start from."""
+    """What a design and an inversion both start from."""
 
     job: Job  # with any water that its electrodes' file states
     electrodes: SurveyFile
@@ -70,7 +70,8 @@ def place(job: Job, electrodes: SurveyFile, readings_given: bool) -> Placement:
 
     `readings_given` says that a file brings arrays, which may use remotes that the candidates do not.
     """
-    options, positions = job.electrodes, electrodes.coordinates("a layout")
+    options = job.electrodes
+    positions = electrodes.coordinates("a layout")
     stated = [options.remote_current, options.remote_potential]
     remotes = np.array([point or listed for point, listed in zip(stated, electrodes.remotes, strict=True)])
     used = remotes
@@ -116,7 +117,8 @@ def _surface(job: Job, layout: Layout, terrain: Terrain) -> str:
 
 
 def _assumed(job: Job, layout: Layout, terrain: Terrain, remotes: np.ndarray) -> GroundAssumed:
-    local, water = layout.local, job.ground.water
+    local = layout.local
+    water = job.ground.water
     submerged = ~layout.buried & (local[:, 2] < terrain.top(local[:, :2]))
     current, potential = (point.tolist() if np.isfinite(point).all() else None for point in remotes)
     return {

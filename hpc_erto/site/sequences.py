@@ -21,7 +21,8 @@ def by_position(survey: SurveyFile, layout: Layout, used: np.ndarray) -> np.ndar
     """Return the layout's electrode or remote at each of the file's electrodes, if all the `used` ones are at one."""
     if survey.positions is None or not survey.in_metres:
         return None
-    positions, known = horizontal(survey, "a sequence"), np.flatnonzero(np.isfinite(layout.points).all(axis=1))
+    positions = horizontal(survey, "a sequence")
+    known = np.flatnonzero(np.isfinite(layout.points).all(axis=1))
     world = np.vstack([layout.positions, layout.frame.to_world(layout.remotes[layout.placed])])
     # Formats without y or z give the distance along the line, or the place in the grid. Exports may be local.
     for these, those in (

@@ -14,15 +14,18 @@ from hpc_erto.survey.layout import Layout, first_at_place, nearest_spacing
 from hpc_erto.survey.recognise import in_strings, recognise, ring_order, stacked
 
 _ON_GROUND = 0.1  # spacings by which a surface electrode may miss a stated surface
-_STEEPEST_HILLSIDE, _STEEP_SHARE = np.radians(50), 0.25  # of the electrodes may have a steeper slope to the next
+_STEEPEST_HILLSIDE = np.radians(50)
+_STEEP_SHARE = 0.25  # of the electrodes may have a steeper slope to the next
 _SAWTOOTH = 0.5  # a slope at which a line that goes up and down at every electrode is rather two lines
 _SKIN = 0.2  # spacings; shallower water is stepped to whole elements
 
 
 def _buried(options: ElectrodeKeys, survey: SurveyFile, level: float | None, tolerance: float, wet: bool) -> np.ndarray:
     """Return a flag for each electrode below the surface, where there is no topography. `level` is flat ground's z."""
-    positions, said = survey.coordinates("a layout"), options.buried
-    z, below_others = positions[:, 2], stacked(positions)
+    positions = survey.coordinates("a layout")
+    said = options.buried
+    z = positions[:, 2]
+    below_others = stacked(positions)
     if said is False and below_others.any():
         raise InputError(
             f"electrode {survey.labels[below_others.argmax()]} is below another, so it cannot be on the surface; "
@@ -49,7 +52,8 @@ def _buried(options: ElectrodeKeys, survey: SurveyFile, level: float | None, tol
 
 
 def _buried_in_holes(options: ElectrodeKeys, positions: np.ndarray, tolerance: float) -> np.ndarray:
-    z, free = positions[:, 2], ~in_strings(positions)
+    z = positions[:, 2]
+    free = ~in_strings(positions)
     if z.max() <= tolerance:
         return z < -0.01 * tolerance
     if not free.any() or (free.sum() < 4 and z[free].max() < z.max() - tolerance):
@@ -65,7 +69,8 @@ def _buried_in_holes(options: ElectrodeKeys, positions: np.ndarray, tolerance: f
 def _check_hillside(options: ElectrodeKeys, survey: SurveyFile, wet: bool) -> None:
     """Refuse elevations that may be boreholes. Above zero, under water or in a format without holes, none are."""
     places = np.unique(survey.coordinates("a layout"), axis=0)
-    steps, z = places[cKDTree(places).query(places, 2)[1][:, 1]] - places, places[:, 2]
+    steps = places[cKDTree(places).query(places, 2)[1][:, 1]] - places
+    z = places[:, 2]
     if survey.format in ("res2dinv", "res3dinv"):
         return
     if z.max() <= 0 and not wet:
@@ -97,7 +102,8 @@ def _check_levels(options: ElectrodeKeys, surface: np.ndarray) -> None:
 
 def _on_two_levels(places: np.ndarray) -> bool:
     """Return whether (n, 3) places that follow one another on the map are on different levels, as over a gallery."""
-    plan, z = places[:, :2] - places[:, :2].mean(axis=0), places[:, 2]
+    plan = places[:, :2] - places[:, :2].mean(axis=0)
+    z = places[:, 2]
     distances, nearest = cKDTree(plan).query(plan, 2)
     rises = np.abs(z[nearest] - z[:, None]).max(axis=1)
     # No cable climbs much more than its spacing from one take-out to the next.
@@ -115,7 +121,8 @@ def build_layout(
     options: ElectrodeKeys, ground: GroundKeys, survey: SurveyFile, surface: np.ndarray | None, remotes: np.ndarray
 ) -> tuple[Layout, Terrain]:
     """Return the layout and its terrain. `surface` holds (n, 3) points of the ground in the user's coordinates."""
-    tolerance, water = _ON_GROUND * nearest_spacing(survey.coordinates("a layout")), ground.water
+    tolerance = _ON_GROUND * nearest_spacing(survey.coordinates("a layout"))
+    water = ground.water
     if surface is None:
         layout, terrain = _on_own_ground(options, ground.surface, survey, remotes, tolerance, water is not None)
     else:
@@ -127,7 +134,8 @@ def build_layout(
                 f"ground.water has no effect, as its level of {water.level:g} is above none of the ground; if the "
                 "electrodes float, give the bed as ground.surface or ground.topography"
             )
-    layout, z = _settled(layout, terrain, survey.labels, tolerance), layout.positions[:, 2]
+    z = layout.positions[:, 2]
+    layout = _settled(layout, terrain, survey.labels, tolerance)
     if options.buried and not layout.buried.any():
         raise InputError(
             "electrodes.buried = true has no effect, as no electrode is below the surface; remove it, give the "
@@ -189,14 +197,17 @@ def _on_given_ground(
 
 def _settled(layout: Layout, terrain: Terrain, labels: list[str], tolerance: float) -> Layout:
     """Refuse electrodes in the air, and put those on the surface exactly on it."""
-    ground, top, z = terrain.surface(layout.local[:, :2]), terrain.top(layout.local[:, :2]), layout.local[:, 2]
+    ground = terrain.surface(layout.local[:, :2])
+    top = terrain.top(layout.local[:, :2])
+    z = layout.local[:, 2]
     heights = z - top
     if heights.max() > tolerance:
         raise InputError(
             f"electrode {labels[heights.argmax()]} is {heights.max():.3g} m above the ground; correct its z, "
             "or give the ground's real elevation as ground.surface or ground.topography"
         )
-    local, remotes = layout.local.copy(), layout.remotes.copy()
+    local = layout.local.copy()
+    remotes = layout.remotes.copy()
     local[:, 2] = np.select(
         [layout.buried & (z < ground), z <= ground + tolerance, z >= top - tolerance], [z, ground, top], z
     )

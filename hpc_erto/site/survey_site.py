@@ -39,7 +39,7 @@ from hpc_erto.survey.symmetry import Symmetry
 
 @dataclass(frozen=True)
 class Deliverables:
-    """These are what a design writes besides the files that every design has."""
+    """What a design writes besides the files that every design has."""
 
     report: bool
     formats: list[str]
@@ -97,7 +97,9 @@ def survey_site(
     """
     if not job.scenarios:
         return _one_scenario(job, memory, most_elements, data_given, image)
-    total, sites, scenarios = sum(keys.weight for keys in job.scenarios), [], []
+    total = sum(keys.weight for keys in job.scenarios)
+    sites = []
+    scenarios = []
     alone = job.changed("design", symmetry=job.design.symmetry and len(job.scenarios) == 1)
     for keys in job.scenarios:
         try:
@@ -130,7 +132,8 @@ def _one_scenario(
         job = job.changed("design", measurements=size)
         goal = defaults.goal(job, space.options, procedure)
 
-    mesh, elements = None, 0
+    mesh = None
+    elements = 0
     if needs_mesh(job.ground, terrain):
         planned = MeshPlan(
             job.ground, layout, terrain, cells, imported, "pole-pole" in space.options.arrays, image=image
@@ -163,7 +166,8 @@ def _one_scenario(
 
 def _candidate_space(job: Job, electrodes: SurveyFile, layout: Layout, cells: int) -> CandidateSpace:
     """Return what the job allows, with no symmetry yet."""
-    path, count = job.candidates.file, layout.count
+    path = job.candidates.file
+    count = layout.count
     given = read_sequence(path, electrodes, layout, rules_for(dict(job.instrument))).without_repeats() if path else None
     options = defaults.candidate_set(job.candidates, job.design.method, layout, given)
     roles, failed = electrode_roles(job.electrodes, electrodes)

@@ -41,7 +41,8 @@ def canonical(arrays: np.ndarray) -> np.ndarray:
 def array_keys(arrays: np.ndarray) -> np.ndarray:
     """Return integers that are equal for arrays that measure the same thing: the keys of their `canonical` form."""
     a, b, m, n = arrays.T.astype(np.int64)
-    current, potential = np.minimum(a, b) << 16 | np.maximum(a, b), np.minimum(m, n) << 16 | np.maximum(m, n)
+    current = np.minimum(a, b) << 16 | np.maximum(a, b)
+    potential = np.minimum(m, n) << 16 | np.maximum(m, n)
     return np.where(current >> 16 < potential >> 16, current << 32 | potential, potential << 32 | current)
 
 
@@ -137,12 +138,14 @@ def median_depths(arrays: np.ndarray, points: np.ndarray) -> np.ndarray:
     def from_below(depths: np.ndarray) -> np.ndarray:
         return (1 / np.hypot(distances, 2 * depths[:, None])) @ PAIR_SIGNS
 
-    low, high = np.zeros(len(arrays)), 2 * np.where(np.isfinite(distances), distances, 0.0).max(axis=1)
+    low = np.zeros(len(arrays))
+    high = 2 * np.where(np.isfinite(distances), distances, 0.0).max(axis=1)
     whole = from_below(low)
     for _ in range(30):
         middle = (low + high) / 2
         deeper = from_below(middle) * whole > 0.5 * whole**2
-        low, high = np.where(deeper, middle, low), np.where(deeper, high, middle)
+        low = np.where(deeper, middle, low)
+        high = np.where(deeper, high, middle)
     return low
 
 

@@ -24,7 +24,8 @@ def _of_distinct(positions: np.ndarray, buried: np.ndarray, ground: float, remot
     holes = _boreholes(positions, buried)
     nearest = nearest_spacing(positions)
     plan = positions[:, :2] - positions[0, :2]
-    rotation, lattice = np.eye(3), None
+    rotation = np.eye(3)
+    lattice = None
     if len(surface) >= 4:
         rotation, lattice = _find_lattice(plan[surface])
     if lattice is None:
@@ -66,7 +67,8 @@ def in_strings(positions: np.ndarray) -> np.ndarray:
 def ring_order(plane: np.ndarray) -> np.ndarray | None:
     """Return the order of (n, 2) points that go once round their centre at even steps, and otherwise None."""
     offsets = plane - (plane.min(axis=0) + plane.max(axis=0)) / 2
-    angles, radii = np.arctan2(offsets[:, 1], offsets[:, 0]), np.linalg.norm(offsets, axis=1)
+    angles = np.arctan2(offsets[:, 1], offsets[:, 0])
+    radii = np.linalg.norm(offsets, axis=1)
     order = np.argsort(angles)
     gaps = np.diff(angles[order], append=angles[order[0]] + 2 * np.pi)
     uneven = gaps.max() > min(1.3, 3.5 * gaps.mean()) or gaps.min() < 0.1 * gaps.mean()
@@ -104,9 +106,11 @@ def _rotation(direction: np.ndarray, plan: np.ndarray, spacing: float) -> np.nda
     cos, sin = direction / np.linalg.norm(direction)
     extent = np.ptp(plan, axis=0).max()
     if abs(sin) * extent < 1e-3 * spacing:
-        cos, sin = 1.0, 0.0
+        cos = 1.0
+        sin = 0.0
     elif abs(cos) * extent < 1e-3 * spacing:
-        cos, sin = 0.0, 1.0
+        cos = 0.0
+        sin = 1.0
     return np.array([[cos, sin, 0.0], [-sin, cos, 0.0], [0.0, 0.0, 1.0]])
 
 

@@ -31,10 +31,12 @@ class Sequence:
     values: dict[str, np.ndarray] = field(default_factory=dict)  # by reading, named as in `SurveyFile.values`
 
     def __post_init__(self) -> None:
-        arrays, count = self.arrays, self.electrodes
+        arrays = self.arrays
+        count = self.electrodes
         if not self.placed.any() and (arrays >= count).any():
             # Remotes at infinity are alike, so one rule names them: the second only joins a pole-pole's higher pole.
-            remote, poles = arrays >= count, arrays.reshape(-1, 2, 2).min(axis=2)
+            remote = arrays >= count
+            poles = arrays.reshape(-1, 2, 2).min(axis=2)
             second = (remote.sum(axis=1, keepdims=True) == 2) & (poles > poles[:, ::-1])
             arrays = np.where(remote, count + second.repeat(2, axis=1), arrays)
         object.__setattr__(self, "arrays", arrays.astype(np.int32))

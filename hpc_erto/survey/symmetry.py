@@ -43,7 +43,8 @@ class Symmetry:
     @classmethod
     def generated(cls, electrodes: int, cells: int, mirrors: list[tuple[np.ndarray, np.ndarray]]) -> "Symmetry":
         """Return the group that some mirrors make, from each one's permutations of electrodes and of cells."""
-        of_electrodes, of_cells = np.arange(electrodes)[None], np.arange(cells)[None]
+        of_electrodes = np.arange(electrodes)[None]
+        of_cells = np.arange(cells)[None]
         for electrode_images, cell_images in mirrors:
             of_electrodes = np.vstack([of_electrodes, electrode_images[of_electrodes]])
             of_cells = np.vstack([of_cells, cell_images[of_cells]])
@@ -91,7 +92,8 @@ class Symmetry:
 
     def _mirrored_keys(self, mirrored: np.ndarray) -> np.ndarray:
         """Return the keys of mirrored arrays. The remotes are alike, so a pole-pole may have either end as A."""
-        arrays, last = canonical(mirrored), self.electrodes.shape[1] - 1
+        arrays = canonical(mirrored)
+        last = self.electrodes.shape[1] - 1
         arrays[(arrays[:, 1] == last) & (arrays[:, 3] == last - 1), 1::2] = last - 1, last
         return to_keys(arrays)
 
@@ -106,7 +108,8 @@ class Symmetry:
         keys = to_keys(arrays)
         for images in self.electrodes[1:]:
             first = keys <= self._mirrored_keys(images[arrays])
-            arrays, keys = arrays[first], keys[first]
+            arrays = arrays[first]
+            keys = keys[first]
         return arrays
 
     def lead(self, arrays: np.ndarray) -> np.ndarray:
@@ -130,13 +133,15 @@ class Symmetry:
         """
         count = self.electrodes.shape[1]
         codes = np.full((count, count), -1, np.int32)
-        pairs, totals = np.empty((0, 2), int), []
+        pairs = np.empty((0, 2), int)
+        totals = []
         for table in wanted:
             x, y = np.nonzero(np.triu((table | table.T) & (codes < 0), 1))
             ends = np.sort(np.stack([self.electrodes[:, x], self.electrodes[:, y]]), axis=0).astype(np.int64)
             x, y = np.divmod(np.unique((ends[0] * count + ends[1]).min(axis=0)), count)
             for g in reversed(range(self.order)):
-                first, second = self.electrodes[g, x], self.electrodes[g, y]
+                first = self.electrodes[g, x]
+                second = self.electrodes[g, y]
                 codes[first, second] = codes[second, first] = 4 * (len(pairs) + np.arange(len(x))) + g
             pairs = np.vstack([pairs, np.column_stack([x, y])])
             totals.append(len(pairs))

@@ -4,12 +4,14 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.special import stdtrit
 
-_WINDOW, _STABILISER = 7, 0.03**2 / 2  # the usual window and C₃ of the structural similarity index
+_WINDOW = 7  # as is usual for the structural similarity index
+_STABILISER = 0.03**2 / 2  # its C₃
 
 
 def image_measures(true: np.ndarray, recovered: np.ndarray) -> dict[str, float]:
     """Return how near two grids of resistivities are. All but the RMS, which is in Ωm, are of log₁₀ ρ."""
-    x, y = np.log10(true), np.log10(recovered)
+    x = np.log10(true)
+    y = np.log10(recovered)
     return {
         "log_misfit": float(np.abs(x - y).mean()),
         "correlation": float(np.corrcoef(x.ravel(), y.ravel())[0, 1]) if np.ptp(x) and np.ptp(y) else 0.0,
@@ -34,7 +36,8 @@ def _structure(x: np.ndarray, y: np.ndarray) -> float:
             second, _WINDOW
         )
 
-    variance_x, variance_y = covariance(x, x).clip(0), covariance(y, y).clip(0)
+    variance_x = covariance(x, x).clip(0)
+    variance_y = covariance(y, y).clip(0)
     terms = (covariance(x, y) + _STABILISER) / (np.sqrt(variance_x * variance_y) + _STABILISER)
     return float(terms[variance_x > 1e-9].mean()) if (variance_x > 1e-9).any() else 1.0
 

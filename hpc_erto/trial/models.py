@@ -25,8 +25,11 @@ _SAMPLES = (np.arange(4) + 0.5) / 4  # along each side of a cell
 
 def random_model(geology: GeologyKeys, site: ImagingSite, seed: list[int]) -> GeologyKeys:
     """Return the geology with three to five more blocks under the electrodes, at contrasts of 2.5 to 10."""
-    random, blocks, layout = np.random.default_rng(seed), list(geology.blocks), site.layout
-    low, high = layout.positions.min(axis=0), layout.positions.max(axis=0)
+    random = np.random.default_rng(seed)
+    blocks = list(geology.blocks)
+    layout = site.layout
+    low = layout.positions.min(axis=0)
+    high = layout.positions.max(axis=0)
     deepest = site.ground.cells.centres[site.shares > 1e-9, 2].max()
     for _ in range(random.integers(3, 6)):
         sides = {}
@@ -42,7 +45,8 @@ def random_model(geology: GeologyKeys, site: ImagingSite, seed: list[int]) -> Ge
 
 def true_image(geology: GeologyKeys, ground: Ground) -> np.ndarray:
     """Return each cell's Ωm in a geology: the mean of the logarithm at points spread through it."""
-    cells, terrain = ground.cells, ground.terrain
+    cells = ground.cells
+    terrain = ground.terrain
     bounds = np.where(np.isfinite(cells.bounds), cells.bounds, 0.0)
     shares = np.stack(np.meshgrid(_SAMPLES, [0.5] if cells.planar else _SAMPLES, _SAMPLES), axis=-1).reshape(-1, 1, 3)
     points = (bounds[:, 0] + shares * (bounds[:, 1] - bounds[:, 0])).reshape(-1, 3)
@@ -54,7 +58,8 @@ def true_image(geology: GeologyKeys, ground: Ground) -> np.ndarray:
 
 def simulated_resistances(job: Job, geology: GeologyKeys, runtime: Runtime, pole_pole: bool = False) -> np.ndarray:
     """Return the pole-pole resistances over a geology in ohm, from a design's fine mesh, which follows its shapes."""
-    ranks, available = runtime.ranks, node_memory(runtime.ranks, job.compute.memory_gb)
+    ranks = runtime.ranks
+    available = node_memory(runtime.ranks, job.compute.memory_gb)
     shapes = {key: getattr(geology, key) for key in GeologyKeys.model_fields}
 
     def meshed() -> tuple[Mesh, Terrain]:

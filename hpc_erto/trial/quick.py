@@ -22,7 +22,8 @@ _BLOCKS = [((0.18, 0.30), (0.02, 0.07), 5.0), ((0.42, 0.58), (0.07, 0.15), 0.2),
 def three_blocks(ground: GeologyKeys, positions: np.ndarray) -> TrialKeys:
     """Return the ground with two resistive blocks and a deeper, conductive one, sized by the line's length."""
     extents = np.ptp(positions[:, :2], axis=0)
-    axis, length = int(extents.argmax()), float(np.hypot(*extents))
+    axis = int(extents.argmax())
+    length = float(np.hypot(*extents))
     blocks = [
         BlockKeys.model_validate(
             {

@@ -16,7 +16,7 @@ from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.noise import USUAL_NOISE, NoiseModel
 from hpc_erto.formats.result import Result, read_result, write_hdf5
 from hpc_erto.formats.text.files import write_lines
-from hpc_erto.inversion.gauss_newton import Manner
+from hpc_erto.inversion.gauss_newton import InversionOptions
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.job.ground_keys import GeologyKeys
 from hpc_erto.job.schema import Job, PriorKeys, TrialKeys
@@ -68,7 +68,9 @@ def _surveys(result: Result) -> dict[str, Sequence]:
 
 def _shown(site: ImagingSite) -> tuple[slice, slice]:
     """Return the rows along y and the columns along x of the cells that lie within a spacing of the electrodes."""
-    cells, local, reach = site.ground.cells, site.layout.local, 0.999 * site.layout.spacing
+    cells = site.ground.cells
+    local = site.layout.local
+    reach = 0.999 * site.layout.spacing
     near = [
         np.flatnonzero((edges[1:] > local[:, axis].min() - reach) & (edges[:-1] < local[:, axis].max() + reach))
         for axis, edges in ((1, cells.y), (0, cells.x))
@@ -82,13 +84,15 @@ def _on_grid(site: ImagingSite, resistivities: np.ndarray) -> np.ndarray:
 
 
 def _edges(site: ImagingSite) -> dict[str, np.ndarray]:
-    cells, (rows, columns) = site.ground.cells, (slice(span.start, span.stop + 1) for span in _shown(site))
+    cells = site.ground.cells
+    (rows, columns) = (slice(span.start, span.stop + 1) for span in _shown(site))
     z = cells.corner_elevations(site.ground.terrain)[:, rows, columns]
     return {"x": cells.x[columns], "y": cells.y[rows], "depth": cells.depth, "z": z}
 
 
 def _measures(site: ImagingSite, true: np.ndarray, inverted: Inverted) -> Run:
-    readings, image = inverted.readings, inverted.image
+    readings = inverted.readings
+    image = inverted.image
     positive = readings.values["r"] * readings.values["k"] > 0
     misfits = (inverted.modelled / readings.values["r"] - 1)[positive]
     return {
@@ -108,20 +112,23 @@ def _image_surveys(
 
     A run is a model with a seed of noise. On several ranks, each model has a team of its own.
     """
-    (teams, own), noise = runtime.in_teams(options.models or 1), site.noise
+    (teams, own) = runtime.in_teams(options.models or 1)
+    noise = site.noise
     assert noise
-    imager, manner = Imager(site, own), Manner(options.iterations, options.norm == "l1", options.norm == "l1")
+    imager = Imager(site, own)
+    inverting = InversionOptions(options.iterations, options.norm == "l1", options.norm == "l1")
     images: dict[str, np.ndarray] = {}  # rank 0's are those of the first model
     pole_pole = any(any_pole_pole(sequence.numbers) for sequence in surveys.values())
 
     def runs_over(number: int) -> dict[str, list[Run]]:
         geology: GeologyKeys = random_model(options, site, [options.seeds[0], number]) if options.models else options
-        resistances, true = simulated_resistances(job, geology, own, pole_pole), true_image(geology, site.ground)
+        resistances = simulated_resistances(job, geology, own, pole_pole)
+        true = true_image(geology, site.ground)
         images.setdefault("true", _on_grid(site, true))
         runs: dict[str, list[Run]] = {name: [] for name in surveys}
         for (name, sequence), seed in product(surveys.items(), options.seeds):
             runtime.progress.say(f"model {number + 1}, seed {seed}: the {name} survey")
-            inverted = imager.invert(measured(sequence, resistances, noise, [seed, number]), manner)
+            inverted = imager.invert(measured(sequence, resistances, noise, [seed, number]), inverting)
             images.setdefault(name, _on_grid(site, inverted.image.resistivities))
             runs[name].append(_measures(site, true, inverted))
         return runs
@@ -145,7 +152,8 @@ class Trial(NamedTuple):
 
 def image_trial(job: Job, options: TrialKeys, result: Result, runtime: Runtime) -> Trial:
     """Return the trial of a result's two surveys over the models that the options describe."""
-    ranks, memory = runtime.ranks, (node_memory(runtime.ranks, job.compute.memory_gb), runtime.ranks.local_size)
+    ranks = runtime.ranks
+    memory = (node_memory(runtime.ranks, job.compute.memory_gb), runtime.ranks.local_size)
     site = ranks.on_root(lambda: _site(job, options, result, memory))
     assert site.noise
     runs, images = _image_surveys(job, options, site, _surveys(result), runtime)
@@ -169,7 +177,8 @@ def run_trial(job: Job, folder: Path, runtime: Runtime) -> dict[str, Any]:
     if job.trial is None:
         raise InputError("the job has no test model; add a [trial] section with layers, blocks, circles or models")
     result = runtime.ranks.on_root(lambda: read_result(folder))
-    ours, theirs = result.summary, result.summary["conventional"]
+    ours = result.summary
+    theirs = result.summary["conventional"]
     if theirs["measurements"] and not costs_as_much(ours):
         message = "only %d conventional arrays exist within the limits, against the design's %d"
         NOTES.warning(message, theirs["measurements"], ours["measurements"])

@@ -29,7 +29,8 @@ def timed(minutes, **keys):
 
 def test_ten_more_minutes_buy_what_a_design_of_that_time_gives(design, reported):
     summary, _ = reported(timed(3))
-    promised, real = summary["lengthened"], design(timed(13))
+    promised = summary["lengthened"]
+    real = design(timed(13))
     assert promised["survey_seconds"] == real["survey_seconds"]
     gain = summary["expected_error"] - real["expected_error"]
     assert summary["expected_error"] - promised["expected_error"] == pytest.approx(gain, rel=0.15)

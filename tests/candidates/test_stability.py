@@ -26,7 +26,8 @@ def test_the_rule_is_the_method_of_images():
     points = np.vstack([places, np.full((2, 3), np.inf)])
     stability = Stability.of(points, False, transfer(points)[0], 0.7)
     arrays = np.array([random.permutation(9)[:4] for _ in range(400)])
-    signs, keeps = np.sign(four_terms(transfer(places)[0], arrays)), np.ones(len(arrays), bool)
+    signs = np.sign(four_terms(transfer(places)[0], arrays))
+    keeps = np.ones(len(arrays), bool)
     for azimuth in np.pi * np.arange(8) / 8:
         for electrode, offset in enumerate(places[:, :2] @ [np.cos(azimuth), np.sin(azimuth)]):
             for contrast in (stability.contrast, 1 / stability.contrast):
@@ -56,7 +57,8 @@ def test_stable_designs_stay_positive(design, job, most, engine, objective):
 @pytest.mark.long
 @pytest.mark.parametrize("site", ["boreholes", "trunk"])
 def test_fewer_readings_turn_negative_in_holes_and_round_a_trunk(design, tmp_path, site):
-    job, edges = line() | HOLES, [{"depth": [0.0, depth]} for depth in (2.3, 4.6, 6.4)]
+    job = line() | HOLES
+    edges = [{"depth": [0.0, depth]} for depth in (2.3, 4.6, 6.4)]
     if site == "trunk":
         angles = 2 * np.pi * np.arange(24) / 24  # round a ring of 16, no design wants an unstable array
         job = from_file(tmp_path / "ring.csv", np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))

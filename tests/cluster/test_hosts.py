@@ -28,7 +28,8 @@ def test_hosts_share_the_work_and_agree(design, as_if_large, tmp_path, name, hos
         program=on_hosts(hosts, ranks),
     )
     assert done.returncode == 0, done.stderr
-    summary, alone = json.loads(done.stdout), design(JOBS[name])
+    summary = json.loads(done.stdout)
+    alone = design(JOBS[name])
     assert summary["nodes"] == hosts
     assert summary["ranks"] == ranks
     assert summary["mean_resolution_comprehensive"] == pytest.approx(alone["mean_resolution_comprehensive"], abs=1e-4)

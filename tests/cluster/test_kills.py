@@ -64,7 +64,9 @@ def killed_after(command, seconds):
 def test_twenty_kills_on_two_hosts(tmp_path):
     command = [*on_hosts(2, 2), "design", write_job(tmp_path / "job.toml", JOB), "--resume", "--json", "-o"]
     duration = sum(json.loads(run(tmp_path / "whole", program=command).stdout)["seconds"].values())
-    moments, kills, number = np.random.default_rng(0), 0, 0
+    moments = np.random.default_rng(0)
+    kills = 0
+    number = 0
     while kills < 20:
         out = tmp_path / str(number := number + 1)
         for _ in range(5):

@@ -119,7 +119,8 @@ def finish(slurm, folder):
 
 def test_cpu_job_checkpoints_on_the_signal_and_requeues(slurm, design, tmp_path):
     job = line(40, design={"measurements": 8000}, compute={"checkpoint_seconds": 0.0})
-    expected, out = design(job), tmp_path / "out"
+    expected = design(job)
+    out = tmp_path / "out"
     number = submit(
         slurm, tmp_path, "cpu.sbatch", ["--nodes=2", "--ntasks-per-node=1"], write_job(tmp_path / "job.toml", job), out
     )
@@ -222,8 +223,10 @@ def test_separate_copies_are_refused_once(slurm, tmp_path):
 
 
 def test_adapting_to_each_new_file(slurm, design, tmp_path):
-    job, inbox = commands(line(noise={"a": 0.001, "b": 0.01}), 12, model="syscal"), tmp_path / "inbox"
-    folder, table = design(job)["folder"], response_of(job)[1].resistances
+    job = commands(line(noise={"a": 0.001, "b": 0.01}), 12, model="syscal")
+    inbox = tmp_path / "inbox"
+    folder = design(job)["folder"]
+    table = response_of(job)[1].resistances
     inbox.mkdir()
     for seed, name in enumerate(["baseline", "day 1", "day 2", "day 3"]):
         write_cycle(inbox / name, table, read_sequence(folder)[0][: 30 if name == "day 2" else None], seed)

@@ -120,7 +120,8 @@ def test_two_devices_divide_the_work(tmp_path, engine):
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout), [json.loads(file.read_text()) for file in folder.glob("device*.json")]
 
-    (one, [alone]), (two, both) = on(1), on(2)
+    (one, [alone]) = on(1)
+    (two, both) = on(2)
     assert (two["engine"], two["device"], len(both)) == (engine, "gpu", 2)
     assert two["relative_resolution"] == pytest.approx(one["relative_resolution"], abs=3e-3)
     divided = "scored" if engine == "tables" else "flops"  # each GPU keeps the tables, or B, up to date for itself

@@ -31,7 +31,8 @@ def test_one_process_works_without_posix_or_mpi(tmp_path):
         "sys.modules.update(dict.fromkeys(['fcntl', 'resource', 'termios', 'pty', 'pwd', 'grp', 'mpi4py.MPI']))",
         "del signal.SIGUSR1, os.sched_getaffinity, os.sched_setaffinity, os.getuid, psutil.RLIMIT_AS",
     )
-    job, out = write_job(tmp_path / "job.toml", line()), tmp_path / "out"
+    job = write_job(tmp_path / "job.toml", line())
+    out = tmp_path / "out"
     for arguments in (("design", job, "-o", out), ("export", out, "--format", "electre", "-o", out / "e.txt")):
         done = run(*arguments, program=program)
         assert done.returncode == 0, done.stderr
@@ -51,7 +52,8 @@ def test_a_file_system_without_locks_gets_a_note(design, monkeypatch, caplog, nu
 @pytest.mark.long
 def test_the_kernel_cache_survives_crowds_damage_and_a_full_disk(tmp_path):
     (program := tmp_path / "kernel.py").write_text(KERNEL)
-    environment, kinds = os.environ | {"HPC_ERTO_CACHE": str(tmp_path / "cache")}, ["f4", "f8", "i4"]
+    environment = os.environ | {"HPC_ERTO_CACHE": str(tmp_path / "cache")}
+    kinds = ["f4", "f8", "i4"]
 
     def start(*arguments, prefix=()):
         return subprocess.Popen([*prefix, sys.executable, program, *arguments], env=environment, stdout=subprocess.PIPE)

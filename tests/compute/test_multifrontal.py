@@ -15,7 +15,8 @@ def laplacian(size):
 @pytest.mark.parametrize("size", [4, 6, 14], ids=["one front", "two leaves", "many levels"])
 @pytest.mark.parametrize("sources", ["everywhere", "points"])
 def test_a_laplacian_is_solved(size, threads, sources):
-    matrix, right = laplacian(size), np.random.default_rng(0).standard_normal((size**3, 3))
+    matrix = laplacian(size)
+    right = np.random.default_rng(0).standard_normal((size**3, 3))
     if sources == "points":
         right = np.eye(size**3)[:, [0, 17, -1]]
     with Ranks().working(threads):

@@ -175,7 +175,8 @@ cli.main()
         assert 0 <= calls - summary["by_rank"][0]["collective_calls"] <= 4  # those that end the run
         return calls, summary["rounds"]
 
-    (few, short), (many, long) = counted(1), counted(3)
+    (few, short) = counted(1)
+    (many, long) = counted(3)
     assert 0 < many - few <= 10 * (long - short)
 
 

@@ -52,7 +52,8 @@ def test_teams_are_as_many_as_leave_no_rank_much_more_to_do(tasks, ranks, teams)
 )
 def test_teams_design_what_one_team_does(tmp_path, job, nodes, ranks, in_team):
     """Sums over another number of nodes round differently, which may break a tie the other way."""
-    apart, alone = tmp_path / "apart", tmp_path / "alone"
+    apart = tmp_path / "apart"
+    alone = tmp_path / "alone"
     summary = summary_of(on_nodes(tmp_path, "design", job, "-o", apart, nodes=nodes, ranks=ranks))
     expected = summary_of(on_nodes(tmp_path, "design", job, "-o", alone, nodes=in_team, ranks=2, before=ONE_TEAM))
     assert read_sequence(apart)[0].tolist() == read_sequence(alone)[0].tolist()
@@ -109,7 +110,8 @@ def test_teams_design_on_gpus_what_they_do_on_cpus(tmp_path, size):
             on_nodes(tmp_path, "design", job, "-o", tmp_path / device, nodes=2, ranks=2, before=stand_ins)
         )
 
-    gpu, cpu = on("gpu"), on("cpu")
+    gpu = on("gpu")
+    cpu = on("cpu")
     assert (gpu["device"], cpu["device"]) == ("gpu", "cpu")
     assert gpu["relative_resolution"] == pytest.approx(cpu["relative_resolution"], rel=0.01)
 

@@ -16,7 +16,8 @@ ERROR = {"design": {"objective": "error"}, "noise": NOISE}
 def linear_problem(job, folder):
     """Rows over their noise, the prior's covariance, and each unknown's share of the zone."""
     site, response = response_of(job)
-    arrays, prior = read_sequence(folder)[0] - 1, site.scenarios[0].model.prior
+    arrays = read_sequence(folder)[0] - 1
+    prior = site.scenarios[0].model.prior
     rows = np.column_stack([four_terms(table_of(response, cell), arrays) for cell in range(len(prior.places))])
     noise = site.scenarios[0].noise.model.a + site.scenarios[0].noise.model.b * np.abs(
         four_terms(response.resistances, arrays)
@@ -38,7 +39,8 @@ def test_the_study_against_monte_carlo(design):
     keys = {"design.objective": "error", "candidates.set": "complete"}
     keys["prior.correlation"] = {"horizontal": 8.0, "vertical": 2.5}
     job = load_job(JOBS / "line48_syscal.toml", keys).model_dump(exclude_unset=True)
-    summary, random = design(job), np.random.default_rng(0)
+    summary = design(job)
+    random = np.random.default_rng(0)
     rows, covariance, shares = linear_problem(job, summary["folder"])
     models = np.linalg.cholesky(covariance) @ random.standard_normal((len(covariance), 2000))
     data = rows @ models + random.standard_normal((len(rows), 2000))
@@ -55,7 +57,8 @@ def test_each_objective_wins_by_its_own_measure(design, request, engine):
         request.getfixturevalue("as_if_large")
     job = line(20, noise=NOISE, design={"measurements": 60})
     job = job if engine == "tables" else commands(job, 12, channels=5)
-    resolving, careful = design(job), design(job, design__objective="error")
+    resolving = design(job)
+    careful = design(job, design__objective="error")
     assert careful["engine"] == ("tables" if engine == "tables" else "pairs")
     assert careful["expected_error"] < resolving["expected_error"] < resolving["conventional"]["expected_error"]
     assert resolving["relative_resolution"] > careful["relative_resolution"]

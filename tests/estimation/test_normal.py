@@ -18,7 +18,8 @@ from hpc_erto.estimation.prior_precision import PriorPrecision, model_mirrors
 def test_the_normal_matrix_is_that_of_the_rows(monkeypatch, xp, sparse, symmetry):
     monkeypatch.setattr(normal, "_SPARSE", sparse)
     with engine_for(grid(9, 4, design={"symmetry": symmetry}), xp) as (study, _), running(xp) as runtime:
-        sensitivities, (arrays, images) = study.problem.sensitivities, study.problem.shard.arrays()
+        sensitivities = study.problem.sensitivities
+        (arrays, images) = study.problem.shard.arrays()
         assert sensitivities.blocks.shape[2] >= 32
         for block, found in enumerate(
             map(to_host, normal.normal_matrices(sensitivities, study.problem.shard, runtime))

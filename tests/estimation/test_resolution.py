@@ -115,7 +115,8 @@ def test_nearly_null_arrays_with_little_noise_are_scored_in_float64(monkeypatch,
 def test_only_the_sequence_that_needs_float64_gets_it(monkeypatch):
     job = grid(6, 3, candidates={"set": "complete"}, noise={"a": 0.001, "b": 0.02}, design={"symmetry": False})
     with engine_for(job) as (study, _), running() as runtime:
-        random, plain = np.random.default_rng(0), all_candidates(study)
+        random = np.random.default_rng(0)
+        plain = all_candidates(study)
         nearly_null = np.array([random.permutation(18)[:4] for _ in range(200)])
         sequences = [plain[:1], nearly_null, plain[1:2]]
         double = np.array(list(map(CellErrors(study.problem, runtime).after, sequences)))

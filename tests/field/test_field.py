@@ -61,7 +61,8 @@ def test_a_scrambled_dipole_dipole_survey_packs_back():
 
 def early_uses(numbers, commands, gap):
     """Commands that measure on an electrode too soon, counted the slow way."""
-    last, early = {}, set()
+    last = {}
+    early = set()
     for (a, b, m, n), command in zip(numbers.tolist(), commands.tolist(), strict=True):
         if any(command - last.get(electrode, -99) <= gap for electrode in (m, n) if electrode):
             early.add(command)
@@ -82,7 +83,8 @@ def test_ordering_keeps_commands_whole_and_counts_exceptions_honestly(numbers):
 
 @pytest.mark.long
 def test_multichannel_design_beats_dipole_dipole_and_a_packed_design(design, tmp_path):
-    job, usual = JOBS / "line48_multichannel.toml", dipole_dipole(48, 8)
+    job = JOBS / "line48_multichannel.toml"
+    usual = dipole_dipole(48, 8)
     summary = design(job)
     np.savetxt(tmp_path / "usual.txt", usual, "%d")
     assert summary["injections"] == len(np.unique(usual[:, 0])) == 45
@@ -111,7 +113,8 @@ def test_commands_for_other_instruments_and_arrays(design, model, arrays):
 
 
 def test_reciprocals_add_time_but_no_resolution(design):
-    plain, checked = design(line(24)), design(line(24, instrument={"reciprocals": 0.25, "seconds_per_injection": 2.0}))
+    plain = design(line(24))
+    checked = design(line(24, instrument={"reciprocals": 0.25, "seconds_per_injection": 2.0}))
     numbers = read_sequence(checked["folder"])[0]
     directed = [(frozenset(row[:2]), frozenset(row[2:])) for row in numbers.tolist()]
     assert sum((potential, current) in directed for current, potential in directed) == 50
@@ -128,10 +131,8 @@ def test_reciprocals_add_time_but_no_resolution(design):
 @pytest.mark.parametrize(("job", "step", "count"), [(line(), [4, 0, 0], 24), (grid(7, 3), [0, 2, 0], 35)])
 def test_roll_along(design, job, step, count):
     folder = design(job | {"roll_along": {"positions": 3, "shift": 4 if step[0] else 1}})["folder"]
-    first, rolled = (
-        read_sequence(folder)[0],
-        np.loadtxt(folder / "roll_along_sequence.csv", int, delimiter=",", skiprows=1),
-    )
+    first = read_sequence(folder)[0]
+    rolled = np.loadtxt(folder / "roll_along_sequence.csv", int, delimiter=",", skiprows=1)
     places = read_survey(folder / "roll_along_electrodes.csv").positions
     assert len(places) == count
     number = {tuple(place): n for n, place in enumerate(places.tolist(), 1)}
@@ -140,7 +141,8 @@ def test_roll_along(design, job, step, count):
 
 
 def test_few_reciprocals_of_very_different_sizes_give_the_noise_without_bias():
-    random, numbers = np.random.default_rng(0), np.array(list(combinations(range(1, 17), 4)))[:100]
+    random = np.random.default_rng(0)
+    numbers = np.array(list(combinations(range(1, 17), 4)))[:100]
     sequence = sequence_of(np.vstack([numbers, numbers[:, [2, 3, 0, 1]]]))
     true = np.tile(np.logspace(-2, 2, len(numbers)), 2)
     fits = [fit_noise(sequence, true * random.normal(1, 0.05, len(true)), "") for _ in range(200)]
@@ -148,7 +150,8 @@ def test_few_reciprocals_of_very_different_sizes_give_the_noise_without_bias():
 
 
 def test_noise_is_fitted_from_reciprocals(tmp_path):
-    random, numbers = np.random.default_rng(0), np.array(list(combinations(range(1, 17), 4)))
+    random = np.random.default_rng(0)
+    numbers = np.array(list(combinations(range(1, 17), 4)))
     true = np.tile(10 ** random.uniform(-2, 2, len(numbers)), 2)
     noisy = true + (0.002 + 0.03 * true) * random.standard_normal(len(true))
     noisy[::50] *= 5

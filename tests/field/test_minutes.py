@@ -133,7 +133,8 @@ def test_inspect_points_at_swapped_take_outs(tmp_path, swapped):
     positions = np.array([[x, y, 0.0] for y in range(5) for x in range(6)])
     actual = positions.copy()
     actual[swapped] = actual[swapped[::-1]]
-    table, random = 30 * transfer(actual)[0], np.random.default_rng(0)
+    table = 30 * transfer(actual)[0]
+    random = np.random.default_rng(0)
     rows = [f"{a + 1} 0 {m + 1} 0 {table[a, m] * random.normal(1, 0.03)}" for a in range(30) for m in range(a)]
     points = [f"{x} {y} {z}" for x, y, z in positions]
     (tmp_path / "d.ohm").write_text("\n".join(["30", "# x y z", *points, str(len(rows)), "# a b m n r", *rows]))

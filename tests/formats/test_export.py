@@ -60,14 +60,17 @@ def test_every_export_evaluates_like_the_design(design, tmp_path, name):
     [("unified", grid()), ("unified", line(candidates={"arrays": ["pole-dipole"]})), ("res2dinv", line())],
 )
 def test_pygimli_loads_the_export(design, tmp_path, name, job):
-    ert, folder = pytest.importorskip("pygimli.physics.ert"), design(job)["folder"]
+    ert = pytest.importorskip("pygimli.physics.ert")
+    folder = design(job)["folder"]
     export(folder, name, tmp_path / "out.dat", ExportOptions())
-    data, (numbers, factors) = ert.load(str(tmp_path / "out.dat")), read_sequence(folder)
+    data = ert.load(str(tmp_path / "out.dat"))
+    (numbers, factors) = read_sequence(folder)
     numbered = (
         np.linalg.norm(np.array(data.sensors())[:, None] - read_result(folder).electrodes, axis=2).argmin(axis=1) + 1
     )
     loaded = np.append(numbered, 0)[np.column_stack([np.array(data[key], int) for key in "abmn"])]
-    theirs, ours = np.lexsort(loaded.T), np.lexsort(numbers.T)  # pyGIMLi sorts the readings of a RES2DINV file
+    theirs = np.lexsort(loaded.T)
+    ours = np.lexsort(numbers.T)  # pyGIMLi sorts the readings of a RES2DINV file
     assert loaded[theirs].tolist() == numbers[ours].tolist()
     assert np.array(ert.geometricFactors(data))[theirs] == pytest.approx(factors[ours])
 
@@ -116,7 +119,8 @@ def test_packing_an_existing_file_keeps_its_data(tmp_path):
 def test_vtk_holds_the_resolution(design, job):
     summary = design(job, output__formats=["vtk"])
     mesh = meshio.read(summary["folder"] / "exports/vtk.vtk")
-    values, heights = mesh.cell_data["resolution"][0].ravel(), mesh.points[mesh.cells[0].data, 2].mean(axis=1)
+    values = mesh.cell_data["resolution"][0].ravel()
+    heights = mesh.points[mesh.cells[0].data, 2].mean(axis=1)
     assert len(values) == summary["cells"]
     assert values.mean() == pytest.approx(summary["mean_resolution"])
     assert values[heights == heights.max()].mean() > 2 * values[heights == heights.min()].mean()

@@ -65,7 +65,8 @@ def test_positions_and_factors_survive_every_writer(tmp_path_factory, name, numb
     found, expected = (points - np.nanmin(points, axis=(0, 1)) for points in (found, expected))
     turned = np.isclose(found[:, 2], expected[:, 3]).all(axis=1)  # an instrument's chain may exchange M and N
     assert WRITERS[name].instrument or not turned.any()
-    found[turned], factors[turned] = found[turned][:, [0, 1, 3, 2]], -factors[turned]
+    found[turned] = found[turned][:, [0, 1, 3, 2]]
+    factors[turned] = -factors[turned]
     np.testing.assert_allclose(found, expected, atol=1e-6)
     assert 1 / factors == pytest.approx(1 / flat_factors(positions, survey.sequence().arrays), abs=1e-9)
 

@@ -16,7 +16,8 @@ def first_values(path):
 
 
 def test_a_new_spacing_keeps_the_resistances(tmp_path):
-    source, out = FAULTS / "spacing-changes-resistance/line.csv", tmp_path / "out.csv"
+    source = FAULTS / "spacing-changes-resistance/line.csv"
+    out = tmp_path / "out.csv"
     notes = export(source, "csv", out, ExportOptions(spacing=5))["notes"]
     assert first_values(out) == pytest.approx({"r": 10, "rhoa": 314.16, "i": 0.1, "err": 0.001}, rel=1e-4)
     assert "resistances stay" in " ".join(notes)

@@ -67,10 +67,8 @@ def test_formats_are_told_by_content(tmp_path, name, saved):
 @pytest.mark.parametrize("name", ["unified", "general", "grid", "e4d", "electre"])
 def test_semicolons_with_decimal_commas(tmp_path, name):
     text = FILES[name][0]
-    clean, saved = (
-        read(tmp_path, text),
-        read(tmp_path, re.sub(r"(?<=\d)[ \t](?=[-.\d])", ";", text).replace("-.", "-0.").replace(".", ",")),
-    )
+    clean = read(tmp_path, text)
+    saved = read(tmp_path, re.sub(r"(?<=\d)[ \t](?=[-.\d])", ";", text).replace("-.", "-0.").replace(".", ","))
     assert saved.positions.tolist() == clean.positions.tolist()
     assert saved.numbers.tolist() == clean.numbers.tolist()
 

@@ -27,8 +27,10 @@ def forward_model(job, runtime):
     [(line(20), 20, 1, 0.01), (line(20), 20, 3, 0.01), (grid(7, 3), 7, 1, 0.02), (grid(7, 3), 7, 3, 0.01)],
 )
 def test_the_coarse_mesh_gives_two_layers(job, count, layers, limit, contrast, within):
-    site, arrays = imaging_site(load_job(job | {"ground": {"resistivity": 1.0}}), (1e11, 1)), usual_arrays(count) - 1
-    mesh, base = site.ground.mesh, site.ground.cells.depth[layers]
+    site = imaging_site(load_job(job | {"ground": {"resistivity": 1.0}}), (1e11, 1))
+    arrays = usual_arrays(count) - 1
+    mesh = site.ground.mesh
+    base = site.ground.cells.depth[layers]
     with running() as runtime:
         forward = ForwardModel(mesh, (mesh.centres[:, 2] < -base).astype(int), site.closed_form, runtime)
         modelled = forward.resistances(np.append([0.0, np.log(contrast)], np.zeros(forward.shifts)), arrays)
@@ -43,7 +45,9 @@ def test_the_coarse_mesh_gives_two_layers(job, count, layers, limit, contrast, w
 def test_pole_arrays_over_a_conductive_cover(job, placed, within):
     job = merged(job, {"electrodes": FAR_REMOTES if placed else {}, "ground": {"resistivity": 1.0}})
     site = imaging_site(load_job(job), (1e11, 1), pole_pole=not placed)
-    mesh, base, arrays = site.ground.mesh, site.ground.cells.depth[3], pole_arrays(site.layout.count)
+    mesh = site.ground.mesh
+    base = site.ground.cells.depth[3]
+    arrays = pole_arrays(site.layout.count)
     with running() as runtime:
         forward = ForwardModel(mesh, (mesh.centres[:, 2] < -base).astype(int), site.closed_form, runtime)
         modelled = forward.resistances(np.append([0.0, np.log(10.0)], np.zeros(forward.shifts)), arrays)
@@ -57,7 +61,8 @@ def test_pole_arrays_over_a_conductive_cover(job, placed, within):
 def test_shifts_move_the_electrodes():
     with running() as runtime:
         site, unknowns, forward = forward_model(line(12), runtime)
-        arrays, along = usual_arrays(12) - 1, np.random.default_rng(0).normal(0, 0.01, 12)
+        arrays = usual_arrays(12) - 1
+        along = np.random.default_rng(0).normal(0, 0.01, 12)
         still = forward.resistances(np.zeros(unknowns.parts + 24), arrays)
         shifted = forward.resistances(np.concatenate([np.zeros(unknowns.parts), along, np.zeros(12)]), arrays)
     moved = four_terms(contact(site.layout.positions + np.outer(along, [1, 0, 0]), 0.0, 99.0, 1.0), arrays)
@@ -68,8 +73,10 @@ def test_shifts_move_the_electrodes():
 def test_the_jacobian_is_the_derivative(xp, job):
     with running(xp) as runtime:
         site, unknowns, forward = forward_model(job, runtime)
-        random, arrays = np.random.default_rng(0), any_arrays(site.layout.count, 30) - 1
-        arrays[:10, 1], arrays[:5, 3] = site.layout.count, site.layout.count + 1
+        random = np.random.default_rng(0)
+        arrays = any_arrays(site.layout.count, 30) - 1
+        arrays[:10, 1] = site.layout.count
+        arrays[:5, 3] = site.layout.count + 1
         model = np.append(random.normal(1, 0.5, unknowns.parts), np.zeros(forward.shifts))
         direction = random.standard_normal(len(model))
         jacobian = to_host(forward.jacobian(model, arrays))
@@ -82,8 +89,10 @@ def test_both_forms_give_the_dense_posterior(xp, form):
     random = np.random.default_rng(0)
     averaging = sparse.kron(sparse.identity(140), [[0.3, 0.7]], "csr")
     unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), averaging, np.arange(280), shifts=9)
-    scales, rows = random.uniform(0.5, 2, 280), random.standard_normal((300, 290)) / 30
-    variances, data = random.uniform(0.01, 0.1, 300), random.standard_normal(300)
+    scales = random.uniform(0.5, 2, 280)
+    rows = random.standard_normal((300, 290)) / 30
+    variances = random.uniform(0.01, 0.1, 300)
+    data = random.standard_normal(300)
     distances = np.linalg.norm((unknowns.centres[:, None] - unknowns.centres) / [3, 3, 1], axis=2)
     prior = np.diag([0] * 280 + [1e-6] + [0.05**2] * 9)
     prior[:280, :280] = 0.49 * np.outer(scales, scales) * np.exp(-distances) + 1
@@ -91,7 +100,8 @@ def test_both_forms_give_the_dense_posterior(xp, form):
     with running(xp) as runtime:
         linear = form(to_device(xp, rows.T), unknowns.covariance(PriorSizes(0.7, 3.0, 1.0), 0.05, scales), runtime)
         linear.weigh(variances)
-        solved, draws = linear.solve(data[:, None])[:, 0], linear.draws()
+        solved = linear.solve(data[:, None])[:, 0]
+        draws = linear.draws()
         assert solved == pytest.approx(inverse @ data, abs=1e-6)
         assert linear.precisions == pytest.approx(np.diag(inverse))
         assert linear.estimate(data)[0] == pytest.approx(prior @ rows.T @ inverse @ data, abs=1e-6)
@@ -105,7 +115,9 @@ def test_both_forms_give_the_dense_posterior(xp, form):
 def test_the_covariances_slopes_are_its_differences(xp):
     random = np.random.default_rng(0)
     unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), None, np.arange(280), shifts=9)
-    scales, matrix, sizes = random.uniform(0.5, 2, 280), random.standard_normal((290, 3)), np.array([0.7, 3, 1, 0.05])
+    scales = random.uniform(0.5, 2, 280)
+    matrix = random.standard_normal((290, 3))
+    sizes = np.array([0.7, 3, 1, 0.05])
 
     def covariance(logarithms):
         *prior, misplacement = sizes * np.exp(logarithms)

@@ -45,9 +45,11 @@ def assert_shows_the_contact(model):
 
 def test_it_writes_the_image_its_error_and_its_fit(tmp_path):
     job = write_job(tmp_path / "job.toml", {"electrodes": LINE["electrodes"], "output": {"title": "<b>North</b>"}})
-    data, folder = write_data(tmp_path / "data.csv", CONTACT, usual_arrays(COUNT)), tmp_path / "image"
+    data = write_data(tmp_path / "data.csv", CONTACT, usual_arrays(COUNT))
+    folder = tmp_path / "image"
     done = run("invert", job, data, "-o", folder, "--json")
-    summary, model = json.loads(done.stdout), read_model(folder)
+    summary = json.loads(done.stdout)
+    model = read_model(folder)
     assert summary == json.loads((folder / "summary.json").read_text())
     assert "step 1" in done.stderr
     assert model.dtype.names == ("x", "y", "z", "resistivity", "error")
@@ -99,7 +101,8 @@ def test_readings_of_either_sign_are_data(invert):
 
 def test_outliers_are_found_and_leave_the_image_alone(invert, tmp_path):
     numbers = usual_arrays(COUNT)
-    factors, bad = np.ones(len(numbers)), np.random.default_rng(1).permutation(len(numbers))[:18]
+    factors = np.ones(len(numbers))
+    bad = np.random.default_rng(1).permutation(len(numbers))[:18]
     factors[bad] = np.resize([-1, 3, 0.01, 1.5, 100, 0.5], 18)
     summary, model = invert(LINE, CONTACT, numbers, spoil=lambda values: values * factors)
     flagged = np.flatnonzero(np.genfromtxt(tmp_path / "image/fit.csv", delimiter=",", names=True)["outlier"])
@@ -130,7 +133,8 @@ def test_it_says_so_where_no_image_fits(invert, caplog, fault):
 
 def test_empty_readings_and_those_of_failed_electrodes_are_left_out(invert, caplog):
     numbers = usual_arrays(COUNT)
-    job, empty = merged(LINE, {"electrodes": {"failed": [20]}}), np.arange(len(numbers)) < 3
+    job = merged(LINE, {"electrodes": {"failed": [20]}})
+    empty = np.arange(len(numbers)) < 3
     summary = invert(job, CONTACT, numbers, spoil=lambda values: np.where(empty, np.nan, values))[0]
     assert summary["readings"] == len(numbers) - 3 - (numbers == 20).any(axis=1).sum()
     assert "3 of the" in caplog.text
@@ -148,7 +152,8 @@ def test_bad_data_are_refused(invert, tmp_path):
 
 
 def test_it_runs_over_no_other_result(design, tmp_path):
-    job, numbers = merged(LINE, {"electrodes": {"line": {"count": 10}}}), usual_arrays(10)
+    job = merged(LINE, {"electrodes": {"line": {"count": 10}}})
+    numbers = usual_arrays(10)
     first, second = (write_data(tmp_path / f"{seed}.csv", CONTACT, numbers, seed=seed) for seed in (0, 1))
     summary = hpc_erto.invert(job, first, tmp_path / "image")
     assert hpc_erto.invert(job, first, tmp_path / "image", resume=True) == summary
@@ -161,7 +166,8 @@ def test_it_runs_over_no_other_result(design, tmp_path):
 
 def test_plan_knows_it(tmp_path):
     data = write_data(tmp_path / "data.csv", CONTACT, usual_arrays(COUNT))
-    planned, summary = hpc_erto.plan(LINE, data=data)["inversion"], hpc_erto.invert(LINE, data, tmp_path / "image")
+    planned = hpc_erto.plan(LINE, data=data)["inversion"]
+    summary = hpc_erto.invert(LINE, data, tmp_path / "image")
     assert planned["readings"] == summary["readings"]
     assert planned["elements"] == pytest.approx(summary["elements"], rel=0.2)
     assert "inversion" in hpc_erto.plan(line(COUNT, ground={"survey": str(data)}))["seconds"]
@@ -170,7 +176,8 @@ def test_plan_knows_it(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize("job", [LINE, grid(5, 4)], ids=["line", "grid"])
 def test_ranks_divide_it(tmp_path, job):
-    data, job = block_survey(tmp_path, job), write_job(tmp_path / "job.toml", job)
+    data = block_survey(tmp_path, job)
+    job = write_job(tmp_path / "job.toml", job)
     for ranks in (1, 3):
         done = run("invert", job, data, "-o", tmp_path / str(ranks), "--json", ranks=ranks)
         assert json.loads(done.stdout)["ranks"] == ranks
@@ -202,7 +209,9 @@ def _ring(levels):
 
 def grounds(folder):
     """Each kind of ground: its job, its readings, a block of 500 Ωm in it, and a place inside that and one outside."""
-    x, either, along = np.arange(16.0), any_arrays(16, 250), usual_arrays(16)
+    x = np.arange(16.0)
+    either = any_arrays(16, 250)
+    along = usual_arrays(16)
     hill = from_file(folder / "hill.csv", np.column_stack([x + 500, 0 * x + 40, 20 + np.sin(x / 3)]))
     bed = from_file(folder / "bed.csv", np.column_stack([x, 0 * x, -np.sin(np.pi * x / 15)]))
     pole_dipole = np.array([[a, 0, m, m + 1] for a in range(1, 17) for m in range(1, 16) if a not in (m, m + 1)])
@@ -232,7 +241,9 @@ def test_every_kind_of_ground(invert, tmp_path, name):
     job, numbers, block, inside, outside = grounds(tmp_path)[name]
     if name == "remote off the line":
         places = np.vstack([POSITIONS[:16], [[7.0, 60.0, 0.0], [-1e6, 0.0, 0.0]]])
-        table, inside, outside = 500 * contact(places, 0.0, 8.0 + 1e-9, 0.2), {"x": (2, 6)}, {"x": (10, 14)}
+        table = 500 * contact(places, 0.0, 8.0 + 1e-9, 0.2)
+        inside = {"x": (2, 6)}
+        outside = {"x": (10, 14)}
     else:
         table = table_over(job, blocks=[block | {"resistivity": 500.0}])
     summary, model = invert(job, table, numbers, noise=(0.01, 0.02))
@@ -244,7 +255,8 @@ def test_every_kind_of_ground(invert, tmp_path, name):
 
 
 def test_a_note_on_a_file_that_is_read_twice_is_given_once(tmp_path):
-    numbers, path = usual_arrays(COUNT), tmp_path / "data.ohm"
+    numbers = usual_arrays(COUNT)
+    path = tmp_path / "data.ohm"
     rows = [f"{a} {b} {m} {n} {r}" for (a, b, m, n), r in zip(numbers, four_terms(CONTACT, numbers - 1), strict=True)]
     places = [f"{x} 0" for x in range(COUNT)]
     path.write_text("\n".join([str(COUNT), "# x z", *places, str(len(rows)), "# a b m n r", *rows, "1", "0 0"]))

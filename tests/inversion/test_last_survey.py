@@ -30,7 +30,8 @@ def unified(path, positions, table):
 
 def test_the_design_is_that_for_the_image_its_noise_and_its_prior(design, tmp_path):
     data = write_data(tmp_path / "last.csv", CONTACT, usual_arrays(COUNT), (0.0, 0.05))
-    image, summary = hpc_erto.invert(JOB, data, tmp_path / "image"), design(JOB, ground__survey=str(data))
+    image = hpc_erto.invert(JOB, data, tmp_path / "image")
+    summary = design(JOB, ground__survey=str(data))
     assert summary["noise"] == pytest.approx(image["noise"])
     assert summary["prior"] == image["prior"] == summary["last_survey"]["prior"]
     noisy = merged(JOB, {"noise": {"a": 0.5, "b": 0.02}, "prior": image["prior"]})

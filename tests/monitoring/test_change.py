@@ -29,7 +29,8 @@ def test_a_uniform_change_or_none_leaves_the_sequence_and_blames_no_electrode(st
 
 
 def test_a_local_change_is_told_from_a_uniform_one(station):
-    found, result = station.adapt(1.2 * wet()), read_result(station.folder)
+    found = station.adapt(1.2 * wet())
+    result = read_result(station.folder)
     assert found["changed"] is True
     assert found["fitted"] is True
     assert found["uniform_change"] == pytest.approx(np.log(1.2), abs=0.02)
@@ -61,7 +62,8 @@ def test_two_spoiled_electrodes_are_found_and_avoided(station, spoil, ground):
     found = station.adapt(ground(), spoil=spoil)
     assert sorted(found["failed"] | found["failing"]) == ["15", "6"]
     assert found["changed"] == (ground is wet)
-    result, lost = read_result(station.folder), list(map(int, found["failed"]))
+    result = read_result(station.folder)
+    lost = list(map(int, found["failed"]))
     assert lost and not np.isin(result.sequence.numbers, lost).any()
     assert np.median(np.bincount(result.sequence.commands)) >= 9  # broken chains outside the core are designed anew
 
@@ -80,7 +82,8 @@ def test_bad_readings_are_named_and_are_no_change(station):
         values[[10, 90]], values[[30, 150]], values[200] = -values[[10, 90]], np.nan, 3 * values[200]
         return values
 
-    found, names = station.adapt(dry(), spoil=spoil), [" ".join(map(str, row)) for row in station.first]
+    found = station.adapt(dry(), spoil=spoil)
+    names = [" ".join(map(str, row)) for row in station.first]
     assert found["wrong_sign"] == [names[10], names[90]]
     assert found["missing"] == [names[30], names[150]]
     assert found["outliers"] == [names[200]]
@@ -99,7 +102,8 @@ def test_an_electrode_that_drops_some_readings_is_failing_and_its_file_is_not_pa
 
 @pytest.mark.long
 def test_an_instrument_that_still_runs_the_shorter_sequence_has_no_electrode_blamed(tmp_path):
-    station, longer = Station(tmp_path), {"design.injections": 26}
+    station = Station(tmp_path)
+    longer = {"design.injections": 26}
     station.adapt(dry(), **longer)
     assert len(station.sequence) == 260
     write_cycle(station.latest, dry(), np.random.default_rng(0).permutation(station.first), 2)
@@ -126,7 +130,8 @@ def test_nothing_is_concluded_from_a_cycle_that_no_ground_fits(station, caplog):
 
 @pytest.mark.long
 def test_a_baseline_reading_of_the_wrong_sign_is_no_reference(tmp_path):
-    station, turned = Station(tmp_path), np.arange(240) % 60 == 7
+    station = Station(tmp_path)
+    turned = np.arange(240) % 60 == 7
     write_cycle(station.baseline, dry(), station.first, 0, lambda _, values: np.where(turned, -values, values))
     found = station.adapt(dry())
     numbers, values, errors, measured = references(station.folder)

@@ -120,10 +120,8 @@ def test_design_does_not_overwrite_an_adapted_folder_unasked(station):
 @pytest.mark.long
 def test_two_ranks_find_and_publish_what_one_does(station, installed, tmp_path):
     (tmp_path / "two").mkdir()
-    other, job = (
-        installed.copied(tmp_path / "two"),
-        write_job(tmp_path / "job.toml", JOB | {"monitoring": {"aim": True}}),
-    )
+    other = installed.copied(tmp_path / "two")
+    job = write_job(tmp_path / "job.toml", JOB | {"monitoring": {"aim": True}})
     (other.folder / "season/baseline.h5").unlink()
     for seed in (1, 2):  # the second has predicted references
         alone = station.adapt(wet(), seed, **AIMING)
@@ -137,15 +135,18 @@ def test_two_ranks_find_and_publish_what_one_does(station, installed, tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(8))
 def test_any_job_is_obeyed_after_a_failure_and_a_change(seed, tmp_path):
-    site, folder = crew.random_job(seed, tmp_path), tmp_path / "out"
+    site = crew.random_job(seed, tmp_path)
+    folder = tmp_path / "out"
     site.job.pop("roll_along", None)
     hpc_erto.design(site.job, folder)
-    first, job = read_result(folder).sequence, load_job(site.job)
+    first = read_result(folder).sequence
+    job = load_job(site.job)
     corner = site.points[:, 0].min() + np.ptp(site.points[:, 0]) * np.array([0.2, 0.6])
     wetter = load_job(merged(site.job, {"ground": {"blocks": [{"x": corner.tolist(), "resistivity": 50.0}]}}))
     with running() as runtime:
         tables = [simulated_resistances(job, each.ground, runtime, True) for each in (job, wetter)]
-    lost, files = int(first.used[len(first.used) // 2]) + 1, []
+    lost = int(first.used[len(first.used) // 2]) + 1
+    files = []
     for number, table in enumerate(tables):
         values = four_terms(table, first.arrays) * np.random.default_rng(number).normal(1, 0.01, len(first))
         rows = np.column_stack([first.numbers, values])[~on(first.numbers, lost) | (number == 0)]
@@ -153,7 +154,8 @@ def test_any_job_is_obeyed_after_a_failure_and_a_change(seed, tmp_path):
         np.savetxt(files[-1], rows, "%d,%d,%d,%d,%.8g", header="a,b,m,n,r", comments="")
     found = hpc_erto.adapt(site.job, *files, folder, overrides={"monitoring.aim": seed % 2 == 0})["adaptation"]
     assert list(found["failed"]) == [str(lost)]
-    site.keys["failed"], result = [*site.keys.get("failed", []), lost], read_result(folder)
+    site.keys["failed"] = [*site.keys.get("failed", []), lost]
+    result = read_result(folder)
     site.check_readings(result.sequence.numbers.tolist(), result.sequence.commands, site.points, site.remotes)
     assert result.summary["survey_seconds"] <= 60 * site.job["design"].get("minutes", np.inf)
     assert result.summary["measurements"] <= site.job["design"].get("measurements", np.inf)

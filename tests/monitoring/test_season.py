@@ -68,7 +68,8 @@ def test_a_damaged_image_of_the_baseline_is_made_again(station):
 def test_a_partial_file_leaves_the_folder_as_it_was(station, share, order):
     rows = {"as measured": station.first, "sorted": np.unique(station.first, axis=0)}.get(order)
     rows = np.random.default_rng(0).permutation(station.first) if rows is None else rows
-    before, text = contents(station.folder), write_cycle(station.latest, wet(), rows, 1).read_text()
+    before = contents(station.folder)
+    text = write_cycle(station.latest, wet(), rows, 1).read_text()
     whole_lines = text[: text.rfind("\n", 0, int(share * len(text))) + 1]
     station.latest.write_text(whole_lines[: -3 if order == "shuffled" else None])
     with pytest.raises(InputError, match="latest"):
@@ -85,7 +86,8 @@ def test_the_command_says_why_it_refuses_a_partial_file(station, tmp_path):
 
 
 def test_an_instrument_that_ends_no_file_with_a_line_break_may_still_miss_a_reading(station, tmp_path):
-    text, station.baseline = station.baseline.read_text(), tmp_path / "baseline.csv"
+    text = station.baseline.read_text()
+    station.baseline = tmp_path / "baseline.csv"
     station.baseline.write_text(text.strip())
     station.latest.write_text(write_cycle(station.latest, dry(), station.first[1:], 1).read_text().strip())
     assert len(station.again()["missing"]) == 1
@@ -107,7 +109,8 @@ def lose_twelve(numbers, values):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["cycle_0001.h5", "electre.txt", "summary.json"])
 def test_a_full_disk_leaves_the_folder_as_it_was(station, monkeypatch, name):
-    before, opened = contents(station.folder), Path.open
+    before = contents(station.folder)
+    opened = Path.open
 
     def full(path, mode="r", *arguments, **options):
         if name in path.name and "w" in mode:
@@ -141,8 +144,13 @@ def test_a_crash_while_files_are_replaced_leaves_a_sequence_and_loses_no_cycle(s
     assert not on(station.sequence, 12).any()
 
 
-DYING, SWAPPED, CYCLES = 7, (16, 17), 30
-FADES_FROM, DEAD_FROM, SWAPPED_FROM, PLUME_FROM = 8, 10, 18, 13
+DYING = 7
+SWAPPED = (16, 17)
+CYCLES = 30
+FADES_FROM = 8
+DEAD_FROM = 10
+SWAPPED_FROM = 18
+PLUME_FROM = 13
 
 
 @pytest.mark.long
@@ -151,12 +159,14 @@ def test_a_season_of_faults(tmp_path, aim):
     """The instrument runs whatever file the folder offers, and a third of the runs of `adapt` are killed first."""
     job = merged(JOB, {"monitoring": {"aim": aim, "baseline": 3.0}, "output": {"formats": ["electre"]}})
     job = merged(job, {"candidates": {"max_geometric_factor": 1500.0}, "electrodes": {"failed": []}})
-    station, random = Station(tmp_path, job), np.random.default_rng(0)
+    station = Station(tmp_path, job)
+    random = np.random.default_rng(0)
     write_cycle(station.baseline, dry(), read_sequence(station.folder / "baseline")[0], 0)
     rules = crew.Site(json.loads(json.dumps(job)), [[x, 0, 0] for x in range(20)], [0] * 20)
     arguments = ["adapt", write_job(tmp_path / "job.toml", job), station.baseline, station.latest, "-o", station.folder]
     plumes = [resistances({"x": [x, x + 3.0], "depth": [0.6, 2.0], "resistivity": 60.0}) for x in (2.0, 5.0, 8.0)]
-    seconds, kills = 5.0, 0
+    seconds = 5.0
+    kills = 0
 
     def loaded():
         numbers = read_survey(station.folder / "exports/electre.txt").numbers
@@ -165,7 +175,8 @@ def test_a_season_of_faults(tmp_path, aim):
 
     for cycle in range(1, CYCLES + 1):
         table = dry() if cycle < PLUME_FROM else plumes[(cycle - PLUME_FROM) // 6]
-        swing, numbers = 1 + 0.2 * np.sin(2 * np.pi * cycle / CYCLES), loaded()
+        swing = 1 + 0.2 * np.sin(2 * np.pi * cycle / CYCLES)
+        numbers = loaded()
         sound = np.flatnonzero(~on(numbers, DYING, *SWAPPED))
         turned, missing = random.choice(sound, (2, 2), replace=False)
 
@@ -173,7 +184,8 @@ def test_a_season_of_faults(tmp_path, aim):
             if cycle >= FADES_FROM:
                 errors = random.normal(1, 0.1 * (1 + cycle - FADES_FROM), len(values)) if cycle < DEAD_FROM else np.nan
                 values = np.where(on(numbers, DYING), values * errors, values)
-            values[turned], values[missing] = -values[turned], np.nan
+            values[turned] = -values[turned]
+            values[missing] = np.nan
             return values
 
         table = swapped(table, *SWAPPED) if cycle >= SWAPPED_FROM else table
@@ -200,7 +212,8 @@ def test_a_season_of_faults(tmp_path, aim):
         assert found["uniform_change"] == pytest.approx(np.log(swing), abs=0.03), cycle
         if cycle < FADES_FROM:
             assert reading_set(station.sequence) == reading_set(station.first)
-        rules.keys["failed"], sequence = list(map(int, found["failed"])), read_result(station.folder).sequence
+        rules.keys["failed"] = list(map(int, found["failed"]))
+        sequence = read_result(station.folder).sequence
         rules.check_readings(sequence.numbers.tolist(), sequence.commands, rules.points, rules.remotes)
         assert sequence.injections == 24
     assert kills >= 3

@@ -5,7 +5,8 @@ from support import JOBS, four_terms, from_file, grid, ground_of, jacobian, line
 from hpc_erto.physics import halfspace
 from hpc_erto.physics.cells import Cells
 
-LINE, GRID = JOBS / "line30.toml", JOBS / "grid21x8.toml"
+LINE = JOBS / "line30.toml"
+GRID = JOBS / "grid21x8.toml"
 
 
 @pytest.mark.parametrize(

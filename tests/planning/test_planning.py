@@ -68,7 +68,9 @@ def test_a_slow_moment_does_not_lengthen_a_long_plan(monkeypatch):
 def test_scenarios_on_nodes_of_their_own_each_cost_what_one_does(steady):
     job = commands(grid(), 10, model="syscal")
     both = job | {"scenarios": [{"name": "dry"}, {"name": "wet", "ground": {"resistivity": 5.0}}]}
-    one, together, apart = hpc_erto.plan(job, nodes=1), hpc_erto.plan(both, nodes=1), hpc_erto.plan(both, nodes=2)
+    one = hpc_erto.plan(job, nodes=1)
+    together = hpc_erto.plan(both, nodes=1)
+    apart = hpc_erto.plan(both, nodes=2)
     assert apart["memory_bytes"] == one["memory_bytes"] < together["memory_bytes"]
     assert apart["seconds"] == one["seconds"] != together["seconds"]
 

@@ -106,7 +106,8 @@ def test_a_checkpoint_opens_whole_and_resumes(tmp_path, release, name):
         np.testing.assert_array_equal(state.dipole_scores, file.get("promises", []))
         for counter, value in json.loads(file["counters"][()]).items():
             assert getattr(state, counter) == value
-    summary, released = hpc_erto.design(release / f"{name}.toml", tmp_path, resume=True), read_result(release / name)
+    summary = hpc_erto.design(release / f"{name}.toml", tmp_path, resume=True)
+    released = read_result(release / name)
     # The search may go another way from here, so neither the readings nor the reciprocals' packing is compared.
     designed = read_result(tmp_path).sequence.without_repeats()
     assert designed.injections == released.sequence.without_repeats().injections

@@ -67,7 +67,9 @@ def test_page_loads_offline_and_markup_stays_text(design):
     address = (design(line(output={"title": MARKUP}), output__report=True)["folder"] / "report.html").as_uri()
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page, requests, complaints = browser.new_context(offline=True).new_page(), [], []
+        page = browser.new_context(offline=True).new_page()
+        requests = []
+        complaints = []
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: complaints.append(message.text))
         page.goto(address)

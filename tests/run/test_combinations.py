@@ -17,7 +17,8 @@ TOO_FEW_CANDIDATES = "ran out of candidates|more than the [0-9,]+ candidates"
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(int(os.environ.get("COMBINATIONS", 48))))
 def test_a_random_job_obeys_all_its_rules(tmp_path, caplog, seed):
-    site, folder = random_job(seed, tmp_path), tmp_path / "out"
+    site = random_job(seed, tmp_path)
+    folder = tmp_path / "out"
     print(site.job)
     try:
         summary = hpc_erto.design(site.job, folder, overrides={"output.report": seed % 6 == 0})

@@ -64,7 +64,8 @@ def sequence(folder):
     ],
 )
 def test_resume_after_sigkill_gives_the_uninterrupted_result(design, tmp_path, name, skip):
-    job, out = write_job(tmp_path / "job.toml", JOB), tmp_path / "out"
+    job = write_job(tmp_path / "job.toml", JOB)
+    out = tmp_path / "out"
     assert run(name, skip, "design", job, "-o", out, program=[sys.executable, "-c", KILL_AT_RENAME]).returncode == -9
     assert not (out / "summary.json").exists()
     hpc_erto.design(job, out, resume=True)
@@ -179,7 +180,8 @@ def test_a_search_by_looks_resumes_to_the_last_digit(design, as_if_large, tmp_pa
 def test_a_preparation_that_is_always_stopped_still_ends(design, tmp_path, monkeypatch, request, large):
     if large:
         request.getfixturevalue("as_if_large")
-    job, stops = commands(line(20), 6, channels=6), 0
+    job = commands(line(20), 6, channels=6)
+    stops = 0
     with monkeypatch.context() as patch:
         patch.setattr(RunFolder, "_stopping", lambda self, ranks: Interrupted("stopped by SIGUSR1"))
         while not (tmp_path / "out/summary.json").exists():

@@ -130,7 +130,8 @@ def test_each_position_has_a_file_in_the_cables_addresses(design, tmp_path):
     job = line(design={"base": {"dipole_dipole": 3}}, roll_along={"positions": 3, "shift": 4})
     job = commands(job, 20, model="syscal", addresses=str(tmp_path / "addresses.csv"))
     summary = design(job, output__formats=["electre"])
-    folder, places = summary["folder"], []
+    folder = summary["folder"]
+    places = []
     export(folder, "electre", tmp_path / "later.txt", ExportOptions())
     for position in (1, 2, 3):
         file = folder / f"exports/electre_position_{position}.txt"

@@ -21,7 +21,8 @@ def pole_pole(tmp_path):
         * 50
         / (2 * np.pi * (np.linalg.norm(positions[:, None] - positions, axis=2) + np.eye(18)))
     )
-    direct, remote = (direct + direct.T) / 2, 0.1 * random.random(18)
+    direct = (direct + direct.T) / 2
+    remote = 0.1 * random.random(18)
     rows = [
         f"{a + 1} 0 {m + 1} 0 {direct[a, m] - remote[a] - remote[m]:.17g} 0.1"
         for a, m in combinations(range(18), 2)

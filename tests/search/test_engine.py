@@ -31,7 +31,8 @@ CASES = {name: job | {"design": job["design"] | {"measurements": 10}} for name, 
 @pytest.mark.parametrize("name", CASES)
 def test_scores_equal_sherman_morrison(xp, name):
     with engine_for(CASES[name], xp) as (study, engine):
-        symmetry, damping = study.scenario.model.symmetry, study.problem.constraint.damping
+        symmetry = study.scenario.model.symmetry
+        damping = study.problem.constraint.damping
         assert symmetry.order == {"no symmetry": 1, "line with poles": 2}.get(name, 4)
         everything = all_candidates(study)
         rows = dict(
@@ -87,12 +88,14 @@ def test_pool_steps_take_the_best_and_equal_fresh_factorisations(xp, name):
 def test_a_kept_sum_gives_the_digits_of_a_new_one_whatever_came_before(monkeypatch):
     monkeypatch.setattr("hpc_erto.search.tables.normals._PART", 8)
     with engine_for(CASES["odd electrodes, odd cells"]) as (study, engine):
-        groups, kept = study.problem.shard.arrays()[0][:40], DesignNormals(engine.sensitivities)
+        groups = study.problem.shard.arrays()[0][:40]
+        kept = DesignNormals(engine.sensitivities)
         designs = [(groups[:count], 1.0) for count in (5, 8, 20, 37, 20)] + [(groups[1:], 1.0), (groups[1:], 3.0)]
         for arrays, repeats in designs:
             for block in range(engine.blocks):
                 amounts = repeats * engine.symmetry.images(arrays)
-                normal, rows = kept.of(arrays, amounts, block), engine.sensitivities.rows(arrays, block, amounts)
+                normal = kept.of(arrays, amounts, block)
+                rows = engine.sensitivities.rows(arrays, block, amounts)
                 assert (normal == DesignNormals(engine.sensitivities).of(arrays, amounts, block)).all()
                 assert np.tril(normal) == pytest.approx(np.tril(rows.T @ rows), abs=1e-12 * normal.max())
                 normal[:] = np.nan  # as a factorisation overwrites it
@@ -121,7 +124,8 @@ def test_updated_tables_give_the_scores_of_new_ones(xp, name, damping):
 def test_gains_under_a_roughness_are_real_changes():
     job = grid(5, 3, model={"constraint": "roughness"}, design={"measurements": 10})
     with engine_for(job) as (study, engine), running() as runtime:
-        symmetry, chosen = study.scenario.model.symmetry, study.problem.shard.arrays()[0][::9]
+        symmetry = study.scenario.model.symmetry
+        chosen = study.problem.shard.arrays()[0][::9]
         engine.factorise(chosen)
         engine.build_tables()
         arrays, scores = engine.top(plain_scoring(study), 3, chosen)

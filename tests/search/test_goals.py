@@ -65,7 +65,8 @@ def test_cap_holds_with_every_kind_of_budget(design, options):
 
 def test_noise_weights(design):
     noisy = line(24, design={"measurements": 300}) | {"noise": {"a": 0.005, "b": 0.01}}
-    plain, weighted = design(line(24, design={"measurements": 300})), design(noisy)
+    plain = design(line(24, design={"measurements": 300}))
+    weighted = design(noisy)
     assert weighted["median_geometric_factor"] < plain["median_geometric_factor"]
     assert weighted["relative_resolution"] > hpc_erto.evaluate(noisy, plain["folder"])["relative_resolution"] + 0.01
 
@@ -101,7 +102,8 @@ def test_targets_by_box_polygon_and_file_agree(tmp_path):
 
 def test_keep_a_sequence_and_replace_what_failed_electrodes_carried(design):
     first = design(grid())
-    old, base = read_sequence(first["folder"])[0], {"file": str(first["folder"] / "sequence.csv")}
+    old = read_sequence(first["folder"])[0]
+    base = {"file": str(first["folder"] / "sequence.csv")}
     longer = design(grid(design={"base": base, "measurements": 200}))
     assert all(reading in reading_set(read_sequence(longer["folder"])[0]) for reading in reading_set(old))
     repaired = design(grid(electrodes={"failed": [10]}) | {"design": {"base": base}})

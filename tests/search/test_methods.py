@@ -87,7 +87,8 @@ def test_random_sets_are_of_their_kind_and_follow_the_seed(design, name, kind):
 
 def test_single_steps_of_compare_r_are_greedy(design):
     job = line(12, design={"measurements": 70, "base": {"dipole_dipole": 2}, "rank_tolerance": 0.0})
-    single, greedy = design(job, design__method="compare-r", design__step=0.0), design(job, design__method="greedy")
+    single = design(job, design__method="compare-r", design__step=0.0)
+    greedy = design(job, design__method="greedy")
     assert single["relative_resolution"] == pytest.approx(greedy["relative_resolution"], abs=1e-9)
 
 

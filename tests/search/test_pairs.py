@@ -22,13 +22,13 @@ from hpc_erto.formats.result import read_result
 from hpc_erto.search.pairs import engine as pair_engine
 from hpc_erto.search.pairs import reach
 from hpc_erto.search.pairs.chains import ChainRules
-from hpc_erto.search.pairs.scans import Breadth, Lot
+from hpc_erto.search.pairs.scans import Lot, ScanSizes
 from hpc_erto.survey.arrays import canonical
 
 NOISE = {"noise": {"a": 0.01, "b": 0.02}}
 COMPLETE = grid(6, 3, candidates={"set": "complete"}) | NOISE
 POLES = line(10, candidates={"arrays": ["four-electrode", "pole-dipole", "pole-pole"]}) | NOISE
-WHOLE = Breadth(walks=12, links=4, scans=12, electrodes=100)
+WHOLE = ScanSizes(walks=12, links=4, scans=12, electrodes=100)
 
 
 def weighted_rows(study, arrays):
@@ -40,7 +40,8 @@ def weighted_rows(study, arrays):
 @pytest.mark.parametrize("job", [COMPLETE, POLES])
 def test_a_commands_gains_equal_sherman_morrison(xp, job, chained):
     with pair_engine_for(job, xp=xp) as (study, engine):
-        everything, weights = all_candidates(study), study.problem.weights
+        everything = all_candidates(study)
+        weights = study.problem.weights
         design = everything[:: len(everything) // 40]
         engine.factorise(design[5:])
         quality = engine.factorise(design[:-3])  # five join and three leave
@@ -87,7 +88,8 @@ def test_float32_drifts_little(monkeypatch):
             quality = engine.factorise(design)
         assert engine.scorers.own[0]._s.dtype == np.float32
         assert engine._changes > 300
-        rows, weights = weighted_rows(study, design), study.problem.weights
+        rows = weighted_rows(study, design)
+        weights = study.problem.weights
         assert quality == pytest.approx(weights @ dense_resolution(rows, 0.001), abs=1e-5)
         for proposal in engine.explore(WHOLE, plain_scoring(study), ChainRules(4, True, 2)):
             expected = sherman_morrison_gain(rows, weighted_rows(study, proposal.arrays), 0.001, weights)
@@ -150,7 +152,8 @@ def test_a_reach_that_the_product_picks_is_stated_and_can_be_overridden(design, 
     monkeypatch.setattr(reach, "ALL_PAIRS", 0)
     monkeypatch.setattr(reach, "_PER_ELECTRODE", 5)
     job = commands(line(24), 10, model="syscal")
-    near, far = design(job), design(job, design__search_reach=float("inf"))
+    near = design(job)
+    far = design(job, design__search_reach=float("inf"))
     assert near["search_reach"] == 6
     assert hpc_erto.plan(job)["search_reach"] == 6
     assert (far["search_reach"]) is None

@@ -7,7 +7,7 @@ from support import all_candidates, commands, grid, line, pair_engine_for, plain
 
 from hpc_erto.search.pairs import chains, scans
 from hpc_erto.search.pairs.chains import ChainRules
-from hpc_erto.search.pairs.scans import Breadth, Lot
+from hpc_erto.search.pairs.scans import Lot, ScanSizes
 from hpc_erto.search.pairs.walks import PROBES, walk
 from hpc_erto.survey.arrays import array_keys, four_pairs
 
@@ -25,7 +25,8 @@ def test_the_probes_give_the_forms_without_the_removed_command_on_average(monkey
         monkeypatch.setattr(f"hpc_erto.search.pairs.{module}.RANDOM_ROWS", 16384)  # their own mean is within 1 %
     with pair_engine_for(COMPLETE) as (study, engine):
         everything = np.random.default_rng(0).permutation(all_candidates(study))
-        design, others = everything[:100], everything[100:110]
+        design = everything[:100]
+        others = everything[100:110]
         asked = np.vstack([design[:5], others])
         engine.factorise(design[5:])
         exact = np.einsum("kii->ki", engine.cross_terms(asked)._tables[0]).copy()
@@ -74,7 +75,7 @@ def test_relinking_never_loses_and_mostly_gains(monkeypatch):
         lots = [Lot(np.array([dipole]), 1) for dipole in range(0, 270, 9)]
 
         def gains():
-            found = [lot.proposals[0] for lot in own.results(lots, ChainRules(8, True, 1), Breadth(1, 8, 1, 100))]
+            found = [lot.proposals[0] for lot in own.results(lots, ChainRules(8, True, 1), ScanSizes(1, 8, 1, 100))]
             assert all(np.bincount(proposal.arrays[:, 2:].ravel()).max() <= 2 for proposal in found)
             return np.array([proposal.gains.sum() for proposal in found])
 
@@ -97,9 +98,10 @@ def test_walked_electrodes_are_nearer_to_all_than_to_as_many_at_random(monkeypat
         lot = Lot(engine.sampler.choose(36, own.odds), 36)
 
         def gain(electrodes):
-            found = own.results([lot], ChainRules(4, True, 8), Breadth(1, 4, 1, electrodes))[0].proposals
+            found = own.results([lot], ChainRules(4, True, 8), ScanSizes(1, 4, 1, electrodes))[0].proposals
             return sum(proposal.gains.sum() for proposal in found)
 
-        whole, walked = gain(100), gain(12)
+        whole = gain(100)
+        walked = gain(12)
         monkeypatch.setattr(scans, "walk", at_random)
         assert (whole + gain(12)) / 2 < walked < 1.02 * whole

@@ -104,7 +104,8 @@ def test_bodies_without_a_mesh_match_the_series(within, tmp_path, shape):
     with engine_for(
         from_file(tmp_path / "e.csv", given + 7, ground=ground | ({"ends": [7.0, 7.45]} if shape == "column" else {}))
     ) as (study, _):
-        arrays, exact = all_candidates(study), cylinder_resistances(points, 0.2, *ground.get("ends", [-2.0, 2.0]))
+        arrays = all_candidates(study)
+        exact = cylinder_resistances(points, 0.2, *ground.get("ends", [-2.0, 2.0]))
         misses = np.abs(four_terms(study.response.uniform, arrays) / four_terms(exact, arrays) - 1)
         within(f"a {shape.split()[-1]}, against the series for an insulated cylinder", misses, 0.01)
         assert jacobian(study.scenario.model.cells, study.response, arrays[::20]).sum(axis=1) == pytest.approx(
@@ -117,9 +118,11 @@ def test_bodies_without_a_mesh_match_the_series(within, tmp_path, shape):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["tunnel_surface.shm", "tunnel_wall.shm"])
 def test_a_tunnel_agrees_with_pygimli(within, name):
-    pygimli, ert = pytest.importorskip("pygimli"), pytest.importorskip("pygimli.physics.ert")
+    pygimli = pytest.importorskip("pygimli")
+    ert = pytest.importorskip("pygimli.physics.ert")
     with engine_for(job := job_of(name, mesh="tunnel.msh")) as (study, _):
-        arrays, site = all_candidates(study), site_of(job)
+        arrays = all_candidates(study)
+        site = site_of(job)
     mesh = pygimli.Mesh(2)
     for node in site.layout.frame.to_world(ground_of(site).mesh.nodes):
         mesh.createNode(node[0], node[2], 0.0)

@@ -8,7 +8,8 @@ from hpc_erto.survey.recognise import flat_layout
 
 
 def moved(positions, degrees, origin=(512_345.678, 6_123_456.789, 312.5)):
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    cos = np.cos(np.radians(degrees))
+    sin = np.sin(np.radians(degrees))
     return positions @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) + origin
 
 
@@ -37,10 +38,8 @@ def test_utm_and_rotation_give_the_same_design(design, tmp_path, job, shape):
 
 
 def test_defaults_scale_with_the_layout(design):
-    small, large = (
-        design(line(24, 0.05, design={"measurements": 250})),
-        design(line(24, 50.0, design={"measurements": 250})),
-    )
+    small = design(line(24, 0.05, design={"measurements": 250}))
+    large = design(line(24, 50.0, design={"measurements": 250}))
     assert small["cells"] == large["cells"]
     assert small["candidates"] == large["candidates"]
     assert reading_set(read_sequence(small["folder"])[0]) == reading_set(read_sequence(large["folder"])[0])

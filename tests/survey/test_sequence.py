@@ -20,7 +20,8 @@ from hpc_erto.formats.survey_file import SurveyFile, counting_labels
 from hpc_erto.formats.writing import write_survey
 from hpc_erto.survey.sequence import Sequence
 
-CURRENT, POTENTIAL = {"remote_current": [-30.0, 0.0, 0.0]}, {"remote_potential": [50.0, 0.0, 0.0]}
+CURRENT = {"remote_current": [-30.0, 0.0, 0.0]}
+POTENTIAL = {"remote_potential": [50.0, 0.0, 0.0]}
 FIGURES = ["measurements", "readings", "injections", "survey_seconds", "electrodes_used", "beyond_factor_limit"]
 FIGURES += ["mean_resolution", "relative_resolution", "expected_error", "median_geometric_factor"]
 READINGS = st.lists(st.permutations(range(1, 8)).map(lambda order: order[:4]), min_size=1, max_size=60).map(np.array)
@@ -123,7 +124,8 @@ def test_a_file_whose_remotes_keep_their_terminals_is_exported_as_it_was_measure
 @pytest.mark.parametrize("name", ["res2dinv", "res3dinv"])
 def test_resistances_keep_their_signs_through_a_format_without_a_remote_n(tmp_path, name):
     numbers = np.array([[1, 0, 3, 4], [3, 4, 1, 0], [4, 3, 6, 0], [3, 4, 0, 2], [5, 0, 2, 4], [6, 0, 2, 1]])
-    positions, table = np.outer(np.arange(6), [1.0, 0, 0]), np.pad(np.random.default_rng(0).random((6, 6)), (1, 0))
+    positions = np.outer(np.arange(6), [1.0, 0, 0])
+    table = np.pad(np.random.default_rng(0).random((6, 6)), (1, 0))
     survey = SurveyFile(counting_labels(6), numbers, positions, {"r": four_terms(table + table.T, numbers)})
     write_survey(tmp_path / "out.dat", name, survey)
     found = read_survey(tmp_path / "out.dat")
@@ -152,7 +154,8 @@ def combinations(count):
 
 
 def check_every_way_back(job, folder):
-    summary, rules = hpc_erto.design(job, folder), site_of(job).procedure.rules
+    summary = hpc_erto.design(job, folder)
+    rules = site_of(job).procedure.rules
     assert_reads_back(job, summary, folder)
     for name, writer in WRITERS.items():
         try:

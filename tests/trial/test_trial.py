@@ -70,7 +70,8 @@ def test_paired_differences_have_students_interval():
 @pytest.mark.long
 @pytest.mark.parametrize("norm", ["l1", "l2"])
 def test_more_data_give_a_better_image_of_random_models(design, tmp_path, norm):
-    job, errors = line(16) | {"trial": {"models": 4, "noise_b": 0.02, "norm": norm}}, []
+    job = line(16) | {"trial": {"models": 4, "noise_b": 0.02, "norm": norm}}
+    errors = []
     for measurements in (20, 60, 200):
         figures = trial(job, design(job, design__measurements=measurements)["folder"], tmp_path)
         difference = figures["designed"]["log_error"] - figures["conventional"]["log_error"]

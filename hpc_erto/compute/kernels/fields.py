@@ -17,7 +17,9 @@ from hpc_erto.compute.kernels.cuda import launch
 from hpc_erto.compute.kernels.jit import helper, kernel, subroutine
 
 # K₀(x) and x K₁(x) are interpolated in ln x, to seven digits where they matter, at a tenth of SciPy's cost.
-_LOWEST, _HIGHEST, _STEP = -28.0, 3.3, 1e-3
+_LOWEST = -28.0
+_HIGHEST = 3.3
+_STEP = 1e-3
 IN_SPACE = np.array([[0.0, 1.0]])
 """The rows of k and its weight that stand for three dimensions."""
 
@@ -78,13 +80,22 @@ class Points(NamedTuple):
 @subroutine
 def _space_fields(poles: Poles, point: np.ndarray, fields: np.ndarray) -> None:
     """Write the (4, sources) gradient and value of 1/r, in loops so plain that they run on several sources at once."""
-    x, y, z = point[0], point[1], point[2]
-    along_x, along_y, along_z, values = fields[0], fields[1], fields[2], fields[3]
+    x = point[0]
+    y = point[1]
+    z = point[2]
+    along_x = fields[0]
+    along_y = fields[1]
+    along_z = fields[2]
+    values = fields[3]
     for side in range(len(poles.strengths)):
-        east, north, up = poles.places[side, 0], poles.places[side, 1], poles.places[side, 2]
+        east = poles.places[side, 0]
+        north = poles.places[side, 1]
+        up = poles.places[side, 2]
         strengths = poles.strengths[side]
         for s in range(len(values)):
-            dx, dy, dz = x - east[s], y - north[s], z - up[s]
+            dx = x - east[s]
+            dy = y - north[s]
+            dz = z - up[s]
             square = dx * dx + dy * dy + dz * dz
             inverse = 1 / np.sqrt(square) if square > 0.0 else 0.0
             value = strengths[s] * inverse
@@ -140,13 +151,19 @@ def _at_points(poles: Poles, points: np.ndarray, k: float, offsets: np.ndarray, 
 
 @helper
 def _add_elements(points: Points, p: int, secondary: np.ndarray, scale: float, second: float, rows: np.ndarray) -> None:
-    along_x, along_y, along_z = rows[0], rows[1], rows[2]
+    along_x = rows[0]
+    along_y = rows[1]
+    along_z = rows[2]
     shapes = points.shapes[p]
     for f in range(0, points.dofs.shape[1], 2):  # two at a time, which halves the passes through the rows
         one = secondary[points.dofs[p, f]]
         other = secondary[points.dofs[p, f + 1]]
-        x1, y1, z1 = scale * shapes[0, f], second * shapes[1, f], scale * shapes[2, f]
-        x2, y2, z2 = scale * shapes[0, f + 1], second * shapes[1, f + 1], scale * shapes[2, f + 1]
+        x1 = scale * shapes[0, f]
+        y1 = second * shapes[1, f]
+        z1 = scale * shapes[2, f]
+        x2 = scale * shapes[0, f + 1]
+        y2 = second * shapes[1, f + 1]
+        z2 = scale * shapes[2, f + 1]
         for s in range(len(along_x)):
             first_value = one[s]
             second_value = other[s]

@@ -48,7 +48,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 
 
 class _CarefulCache(FunctionCache):
-    """This cache of compiled kernels is safe for jobs that start together.
+    """A cache of compiled kernels that is safe for jobs that start together.
 
     Numba numbers a kernel's files without a lock, so jobs that start together would overwrite one another's.
 

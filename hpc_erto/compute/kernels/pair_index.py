@@ -9,7 +9,7 @@ from hpc_erto.compute.kernels.simd import load
 
 
 class PairIndex(NamedTuple):
-    """This index says where a pair of electrodes is in S and in the tables.
+    """Where a pair of electrodes is in S and in the tables.
 
     One pair of each mirror group has a row. The tables hold the upper triangle, and entry (p, q) is the 2·blocks values
     V, U at ``(row_start[p] + q) * 2 * blocks``: one cache line with four blocks.
@@ -35,7 +35,8 @@ def table_entries(rows: int) -> int:
 @helper
 def position(index: PairIndex, first: int, second: int) -> int:
     """Return the number of the table entry for two pair codes."""
-    p, q = first >> 2, second >> 2
+    p = first >> 2
+    q = second >> 2
     return index.row_start[np.uintp(min(p, q))] + max(p, q)
 
 

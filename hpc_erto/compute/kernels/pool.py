@@ -77,7 +77,8 @@ def _table_column(tables: np.ndarray, index: PairIndex, codes: np.ndarray, colum
 @helper
 def _dot(vectors: np.ndarray, offset: int, index: PairIndex, codes: np.ndarray) -> Any:
     """Return cᵀx in each block, for the x of (rows, blocks) at an offset."""
-    lanes, blocks = index.lanes, len(index.lanes)
+    lanes = index.lanes
+    blocks = len(index.lanes)
     result = splat(0.0, lanes)
     for j in range(4):
         sign = load(index.characters, (codes[j] & 3) * blocks, lanes)
@@ -91,7 +92,9 @@ def _correct_column(
     history: np.ndarray, alphas: np.ndarray, step: int, index: PairIndex, codes: np.ndarray, factors: np.ndarray
 ) -> None:
     """Bring history[step], a column of the round's first tables, up to date with the earlier steps."""
-    lanes, blocks, length = index.lanes, len(index.lanes), history.shape[2]
+    lanes = index.lanes
+    blocks = len(index.lanes)
+    length = history.shape[2]
     for past in range(step + step % 2):
         along_a = along_h = splat(0.0, lanes)
         if past < step:
@@ -106,13 +109,22 @@ def _correct_column(
     couples = (step + 1) // 2
     for turn in range(couples):
         past = 2 * (turn if step % 2 else couples - 1 - turn)
-        first, second, at = 2 * past * length, 2 * (past + 1) * length, 12 * past
-        f1, g1, k1 = load(factors, at, WIDE), load(factors, at + 4, WIDE), load(factors, at + 8, WIDE)
-        f2, g2, k2 = load(factors, at + 12, WIDE), load(factors, at + 16, WIDE), load(factors, at + 20, WIDE)
+        first = 2 * past * length
+        second = 2 * (past + 1) * length
+        at = 12 * past
+        f1 = load(factors, at, WIDE)
+        g1 = load(factors, at + 4, WIDE)
+        k1 = load(factors, at + 8, WIDE)
+        f2 = load(factors, at + 12, WIDE)
+        g2 = load(factors, at + 16, WIDE)
+        k2 = load(factors, at + 20, WIDE)
         for i in range(0, length, 4):
-            a1, h1 = load(history, first + i, WIDE), load(history, first + length + i, WIDE)
-            a2, h2 = load(history, second + i, WIDE), load(history, second + length + i, WIDE)
-            v, u = load(history, own + i, WIDE), load(history, own + length + i, WIDE)
+            a1 = load(history, first + i, WIDE)
+            h1 = load(history, first + length + i, WIDE)
+            a2 = load(history, second + i, WIDE)
+            h2 = load(history, second + length + i, WIDE)
+            v = load(history, own + i, WIDE)
+            u = load(history, own + length + i, WIDE)
             store(history, own + i, v - f1 * a1 - f2 * a2)
             store(history, own + length + i, u - (k1 * a1 + g1 * h1) - (k2 * a2 + g2 * h2))
 
@@ -128,7 +140,9 @@ def _finish_step(
     by_code: np.ndarray,
 ) -> None:
     """Turn the columns Vc and Uc into a and h, and list both by pair code with their mirror signs."""
-    lanes, blocks, length = index.lanes, len(index.lanes), history.shape[2]
+    lanes = index.lanes
+    blocks = len(index.lanes)
+    length = history.shape[2]
     own = 2 * step * length
     alpha = splat(1.0, lanes) / (splat(signed_variance, lanes) + _dot(history, own, index, codes))
     half = splat(0.5, lanes) * alpha * _dot(history, own + length, index, codes)
@@ -158,9 +172,15 @@ def _update_forms(
     blocks = len(lanes)
     scale = load(alpha, 0, lanes)
     for i in range(len(changes)):
-        am, an, bm, bn = offsets[i, 0], offsets[i, 1], offsets[i, 2], offsets[i, 3]
+        am = offsets[i, 0]
+        an = offsets[i, 1]
+        bm = offsets[i, 2]
+        bn = offsets[i, 3]
         x = load(by_code, am, lanes) - load(by_code, an, lanes) + (load(by_code, bn, lanes) - load(by_code, bm, lanes))
-        am, an, bm, bn = am + blocks, an + blocks, bm + blocks, bn + blocks
+        am = am + blocks
+        an = an + blocks
+        bm = bm + blocks
+        bn = bn + blocks
         y = load(by_code, am, lanes) - load(by_code, an, lanes) + (load(by_code, bn, lanes) - load(by_code, bm, lanes))
         v = load(forms, 2 * i * blocks, lanes) - scale * x * x
         u = load(forms, (2 * i + 1) * blocks, lanes) - (x + x) * y
@@ -255,7 +275,9 @@ def _on_gpu(pool: PoolArrays, index: PairIndex, steps: Steps, size: int, taken: 
     changes = changes_in(pool)
     tables, forms, variances, codes, electrodes, images, status, penalty, mirrors = (to_device(xp, a) for a in pool)
     row_start, readings = (to_device(xp, values, np.int64) for values in (index.row_start, np.array([size])))
-    count, blocks, total_steps = len(codes), len(index.lanes), len(steps.limits)
+    count = len(codes)
+    blocks = len(index.lanes)
+    total_steps = len(steps.limits)
     entries = len(row_start) * blocks
     history = xp.zeros((total_steps, 2, entries))
     alphas = xp.zeros((total_steps, blocks))

@@ -15,10 +15,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 
 class Vector(types.Type):
-    """This is Numba's type for a short vector of floats."""
+    """Numba's type for a short vector of floats."""
 
     def __init__(self, width: int, dtype: Any = types.float64) -> None:
-        self.width, self.dtype = width, dtype
+        self.width = width
+        self.dtype = dtype
         super().__init__(name=f"Vector({width}, {dtype})")
 
 
@@ -93,7 +94,8 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start fetching a cache line that will be read soon."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
+        number = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         address = builder.bitcast(_address(context, builder, signature, arguments), pointer)

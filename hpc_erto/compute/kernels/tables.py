@@ -56,7 +56,8 @@ def _diagonal(
 ) -> tuple[Any, Any]:
     """Return H_MM, computed once for each current dipole. Mirror images of B take turns, so it has several slots."""
     blocks = len(index.lanes)
-    slot, dipole = np.intp(b % np.uintp(_DIPOLE_SLOTS)) * len(index.codes) + np.intp(m), np.intp(a) << 16 | np.intp(b)
+    slot = np.intp(b % np.uintp(_DIPOLE_SLOTS)) * len(index.codes) + np.intp(m)
+    dipole = np.intp(a) << 16 | np.intp(b)
     offset = slot * 2 * blocks
     if owners[np.uintp(slot)] != dipole:
         owners[np.uintp(slot)] = dipole
@@ -69,12 +70,17 @@ def _diagonal(
 @helper
 def _prefetch_word(tables: np.ndarray, index: PairIndex, head: np.ndarray, mask: int) -> None:
     """Start fetching a word's table entries. Scoring is too long a loop to have many cache misses under way."""
-    a, b, m = np.uintp(head[0]), np.uintp(head[1]), np.uintp(head[2])
-    am, bm, width = index.codes[a, m], index.codes[b, m], 2 * len(index.lanes)
+    a = np.uintp(head[0])
+    b = np.uintp(head[1])
+    m = np.uintp(head[2])
+    am = index.codes[a, m]
+    bm = index.codes[b, m]
+    width = 2 * len(index.lanes)
     while mask:
         n = np.uintp(head[3] + lowest_bit(mask))
         mask &= mask - 1
-        an, bn = index.codes[a, n], index.codes[b, n]
+        an = index.codes[a, n]
+        bn = index.codes[b, n]
         prefetch(tables, position(index, am, an) * width)
         prefetch(tables, position(index, am, bn) * width)
         prefetch(tables, position(index, bm, an) * width)
@@ -99,9 +105,12 @@ def _score_words(
 
     This is Loke et al. 2014, equations 3 and 4, by pairs; `Scoring` defines the terms.
     """
-    lanes, found = index.lanes, 0
+    lanes = index.lanes
+    found = 0
     for word in range(len(masks)):
-        a, b, m = np.uintp(heads[word, 0]), np.uintp(heads[word, 1]), np.uintp(heads[word, 2])
+        a = np.uintp(heads[word, 0])
+        b = np.uintp(heads[word, 1])
+        m = np.uintp(heads[word, 2])
         status = scoring.status[a] + scoring.status[b] + scoring.status[m]
         if status >= BANNED:
             continue
@@ -118,7 +127,8 @@ def _score_words(
                 continue
             v_nn, u_nn = _diagonal(tables, index, a, b, n, diagonal, owners)
             v_mn, u_mn = _dipole_entry(tables, index, a, b, m, n)
-            v, u = (v_mm - v_mn) + (v_nn - v_mn), (u_mm - u_mn) + (u_nn - u_mn)
+            v = (v_mm - v_mn) + (v_nn - v_mn)
+            u = (u_mm - u_mn) + (u_nn - u_mn)
             score = scoring.penalty[new] * total(u / (splat(variance(noise, a, b, m, n), lanes) + saturation * v))
             if score >= threshold:
                 ranked[found].score = score
@@ -201,7 +211,10 @@ def best_candidates(
 def _forms(tables: np.ndarray, index: PairIndex, codes: np.ndarray, forms: np.ndarray) -> None:
     blocks = len(index.lanes)
     for i in range(len(codes)):
-        am, an, bm, bn = codes[i, 0], codes[i, 1], codes[i, 2], codes[i, 3]
+        am = codes[i, 0]
+        an = codes[i, 1]
+        bm = codes[i, 2]
+        bn = codes[i, 3]
         v_mm, u_mm = _cross(tables, index, am, bm, am, bm)
         v_nn, u_nn = _cross(tables, index, an, bn, an, bn)
         v_mn, u_mn = _cross(tables, index, am, bm, an, bn)
@@ -228,7 +241,8 @@ def _store(tables: np.ndarray, index: PairIndex, tile: np.ndarray, top: int, lef
         start = index.row_start[top + row] + left
         for column in range(max(0, top + row - left), tile.shape[2]):
             for lane in range(width):
-                at, value = np.uintp((start + column) * width + lane), tile[lane, np.uintp(row), np.uintp(column)]
+                at = np.uintp((start + column) * width + lane)
+                value = tile[lane, np.uintp(row), np.uintp(column)]
                 tables[at] = tables[at] + value if add else value
 
 

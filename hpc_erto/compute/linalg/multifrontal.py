@@ -44,18 +44,22 @@ class _Update(NamedTuple):
 
 def _dissect(points: np.ndarray, reach: np.ndarray, members: np.ndarray, first: int) -> _Node:
     """Return the tree of these unknowns, placed from `first` on. `reach` is the highest coordinate among neighbours."""
-    best, stop = None, first + len(members)
+    best = None
+    stop = first + len(members)
     for axis in range(points.shape[1]) if len(members) > _LEAF else []:
-        starts, ends = np.sort(points[members, axis]), np.sort(reach[members, axis])
+        starts = np.sort(points[members, axis])
+        ends = np.sort(reach[members, axis])
         cuts = np.unique(starts[len(members) // 3 : 2 * len(members) // 3])
-        below, clear = np.searchsorted(starts, cuts, "right"), np.searchsorted(ends, cuts, "right")
+        below = np.searchsorted(starts, cuts, "right")
+        clear = np.searchsorted(ends, cuts, "right")
         costs = (below - clear + 1) / np.maximum(1e-9, np.sqrt(clear * (len(members) - below)))
         if costs.min() < 1e6 and (best is None or costs.min() < best[0]):
             best = costs.min(), axis, cuts[costs.argmin()]
     if best is None:
         return _Node(members, slice(first, stop), [])
     _, axis, cut = best
-    on_left, on_right = reach[members, axis] <= cut, points[members, axis] > cut
+    on_left = reach[members, axis] <= cut
+    on_right = points[members, axis] > cut
     left = _dissect(points, reach, members[on_left], first)
     right = _dissect(points, reach, members[on_right], left.own.stop)
     return _Node(members[~on_left & ~on_right], slice(right.own.stop, stop), [left, right])
@@ -65,7 +69,8 @@ def _dissect(points: np.ndarray, reach: np.ndarray, members: np.ndarray, first: 
 def _extend_add(front: np.ndarray, places: np.ndarray, update: np.ndarray) -> None:
     """Add the update to front[places, places], in the lower triangle."""
     for i in range(len(places)):
-        into, added = front[places[i]], update[i]
+        into = front[places[i]]
+        added = update[i]
         for j in range(i + 1):
             into[places[j]] += added[j]
 
@@ -74,7 +79,8 @@ def _eliminate(rows: Any, own: slice, updates: list[_Update]) -> tuple[np.ndarra
     """Factorise one front; return the inverse of its own part of the factor, the part below that, and its update."""
     later = np.unique(np.concatenate([rows.col, *(update.unknowns for update in updates)]))
     later = later[later >= own.stop]
-    unknowns, size = np.append(np.arange(own.start, own.stop), later), own.stop - own.start
+    unknowns = np.append(np.arange(own.start, own.stop), later)
+    size = own.stop - own.start
     front = np.zeros((len(unknowns), len(unknowns)))
     fresh = rows.col >= own.start
     front[np.searchsorted(unknowns, rows.col[fresh]), rows.row[fresh]] = rows.data[fresh]
@@ -112,7 +118,7 @@ class _Elimination:
 
 
 class Multifrontal:
-    """This is the Cholesky factor of a sparse matrix whose unknowns lie at (n, 3) points."""
+    """The Cholesky factor of a sparse matrix whose unknowns lie at (n, 3) points."""
 
     def __init__(self, matrix: Any, points: np.ndarray) -> None:
         """The lower fronts are too small for BLAS to divide, so whole branches are eliminated side by side."""

@@ -24,22 +24,25 @@ def _substitute(
         own = values[j]
         for entry in range(starts[j], starts[j + 1]):
             if rows[entry] != j:
-                other, share = values[np.uintp(rows[entry])], lower[entry]
+                other = values[np.uintp(rows[entry])]
+                share = lower[entry]
                 for s in range(sources):
                     other[s] -= share * own[s]
     for j in range(len(pivots) - 1, -1, -1):
-        own, scale = values[j], 1 / pivots[j]
+        own = values[j]
+        scale = 1 / pivots[j]
         for s in range(sources):
             own[s] *= scale
         for entry in range(starts[j], starts[j + 1]):
             if rows[entry] != j:
-                other, share = values[np.uintp(rows[entry])], lower[entry]
+                other = values[np.uintp(rows[entry])]
+                share = lower[entry]
                 for s in range(sources):
                     own[s] -= share * other[s]
 
 
 class SparseLdl:
-    """This is the factor LDLᵀ of a sparse symmetric definite matrix."""
+    """The factor LDLᵀ of a sparse symmetric definite matrix."""
 
     def __init__(self, matrix: Any) -> None:
         # A section's supernodes are small, and SuperLU's usual merging of them costs half as much time again.
@@ -51,7 +54,8 @@ class SparseLdl:
         factor = self._factor
         if right.size < _MANY_ENTRIES or not np.array_equal(factor.perm_r, factor.perm_c):
             return factor.solve(right)
-        lower, values = factor.L, np.empty(right.shape)
+        lower = factor.L
+        values = np.empty(right.shape)
         values[factor.perm_r] = right
         _substitute(lower.indptr, lower.indices, lower.data, factor.U.diagonal(), values)
         return values[factor.perm_c]

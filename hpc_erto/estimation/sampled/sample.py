@@ -29,12 +29,15 @@ from hpc_erto.survey.arrays import superpose
 
 _PILOT = 0.7  # arrays for each cell
 _PILOT_ROWS = 5.0  # at most, for each electrode and decade of damping; the trace of Rc is some 1.5 to 3 for each
-_ROWS_PER_DIMENSION, _SPARE_ROWS = 1.8, 128  # of a sketch; from 1.5 on it adds little to the sample's own error
+_ROWS_PER_DIMENSION = 1.8  # of a sketch; from 1.5 on it adds little to the sample's own error
+_SPARE_ROWS = 128
 _FULLEST = 0.75  # the trace of R over a sketch's rows, beyond which the sketch is not trusted
-_SETTLED, _MOST_TRIALS = 0.01, 8  # the change in a sketch's damping at which it stays; S_r moves a sixth as much
+_SETTLED = 0.01  # the change in a sketch's damping at which it stays; S_r moves a sixth as much
+_MOST_TRIALS = 8
 _DIRECTIONS = 16  # random ones, from which the leverages are estimated
 # A pilot overrates what it has missed by orders of magnitude, so its leverages are levelled off at both ends.
-_LEAST_LEVERAGE, _MOST_LEVERAGE = 0.1, 10.0
+_LEAST_LEVERAGE = 0.1
+_MOST_LEVERAGE = 10.0
 _PAIRS = 1024  # the fewest for which every cell's factor is read
 _UNEVENNESS = 1.25  # the sample's leverages are not all d / n; this is their mean square over their squared mean
 
@@ -111,7 +114,7 @@ def draw_sample(
 
 
 class SampledResolution(NamedTuple):
-    """This is Rc as a sample estimates it."""
+    """Rc as a sample estimates it."""
 
     normal: Array | Sketch  # A
     damping: float
@@ -154,7 +157,8 @@ def _sketched_resolution(sketch: Sketch, arrays: int, damping: float, dimension:
 
 
 def _by_sketch(sketch: Sketch, sample: Sample, damping: float) -> SampledResolution | None:
-    count, middle = len(sample.arrays), len(sample.arrays) // 2
+    count = len(sample.arrays)
+    middle = len(sample.arrays) // 2
     sketch.add(sample.arrays[:middle], sample.weights[:middle])
     from_half = _sketched_resolution(sketch, middle, damping * middle / count, sample.dimension)
     if from_half is None:

@@ -51,7 +51,9 @@ def _numbers(path: Path, element: Element | None, count: int, what: str, whole: 
 
 
 def _spread(path: Path, root: Element) -> SurveyFile:
-    points, addresses, cables = {}, {}, {}
+    points = {}
+    addresses = {}
+    cables = {}
     listed = [(cable, electrode) for cable in root.findall("cable") for electrode in cable.findall("electrode")]
     for cable, electrode in listed:
         number = int(_numbers(path, electrode.find("id"), 1, "each electrode's <Id>")[0])
@@ -86,7 +88,8 @@ def _spread(path: Path, root: Element) -> SurveyFile:
 
 def read(lines: Lines) -> SurveyFile:
     """Read a spread, or a protocol with the spread that stands beside it. Coordinates are in electrode spacings."""
-    path, root = lines.path, _parse(lines.path, lines.text)
+    path = lines.path
+    root = _parse(lines.path, lines.text)
     title = " ".join((root.findtext("name") or "").split())
     if root.tag == "spread":
         return _spread(path, root).having(title=title)
@@ -146,10 +149,12 @@ def _in_spacings(survey: SurveyFile) -> tuple[np.ndarray, np.ndarray, list[str]]
 
 def write(path: Path, survey: SurveyFile) -> list[str]:
     """Write the protocol, and its spread beside it. Return any notes."""
-    (places, units, notes), wiring = _in_spacings(survey), survey.wiring
+    (places, units, notes) = _in_spacings(survey)
+    wiring = survey.wiring
     assert wiring is not None
     ids = ["0", *(survey.labels if numeric(survey.labels) else counting_labels(len(places)))]
-    name, spread_path = one_line(survey.title) or "survey", path.with_name(f"{path.stem}_spread.xml")
+    name = one_line(survey.title) or "survey"
+    spread_path = path.with_name(f"{path.stem}_spread.xml")
     spacings = ", ".join(f"{axis} {decimal(unit)} m" for axis, unit in zip("XYZ", units, strict=True))
     description = f"Electrode spacings to enter: {spacings}" if survey.in_metres else name
     spread = _child(Element("Spread"), "", Name=name, Description=description)

@@ -125,7 +125,8 @@ def read_universal(lines: Lines) -> SurveyFile:
     sections = sections_of(lines)
     if not sections.get("geometry") or not (places := sections.get("measurements")):
         raise lines.error("expected the sections :Geometry and :Measurements", len(lines))
-    table, width = geometry(lines, sections["geometry"]), len(lines.leading(places[0]))
+    table = geometry(lines, sections["geometry"])
+    width = len(lines.leading(places[0]))
     data = lines.block(places, 5 if width > 4 else 4, "A, B, M, N and V/I")
     rest = {
         "values": measured({"r": data[:, 4]}) if width > 4 else {},

@@ -41,7 +41,8 @@ def read(lines: Lines) -> SurveyFile:
         wanted = [columns[name] for name in names]
         return lines.block(places, max(wanted) + 1, ", ".join(names))[:, wanted]
 
-    table_places, rows = _rows(lines, "elec"), _rows(lines, "data")
+    table_places = _rows(lines, "elec")
+    rows = _rows(lines, "data")
     table = taken(table_places, ["elec_cable", "elec_id", "elec_x", "elec_y", "elec_z"])
     scale = re.search(r"#sxcale\s+(\d*\.?\d+)", lines.head)
     positions = lines.finite(table[:, 2:], table_places) * (float(scale[1]) if scale else 1.0)

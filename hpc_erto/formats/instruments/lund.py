@@ -41,7 +41,10 @@ def detect_geometry(lines: Lines) -> bool:
 def read_geometry(lines: Lines) -> SurveyFile:
     """Read the electrodes, which count from 1 through all the cables, as protocols count them."""
     lines.skip_text()
-    declared, names, places, cables = lines.count("the number of cables"), [], [], []
+    declared = lines.count("the number of cables")
+    names = []
+    places = []
+    cables = []
     for at in lines.rows(lines.at):
         if len(lines.leading(at)) <= 1:
             names.append(" ".join(lines.lines[at].strip(' \t;,"').split()))

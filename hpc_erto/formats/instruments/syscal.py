@@ -29,15 +29,18 @@ def detect_electre(lines: Lines) -> bool:
 
 def read_electre(lines: Lines) -> SurveyFile:
     """Read the electrodes and the readings of a sequence for Electre Pro."""
-    start, middle = _heading(lines, "xyz") or 0, _heading(lines, "abmn") or 0
-    table_places, places = lines.rows(start + 1, middle), lines.rows(middle + 1)
+    start = _heading(lines, "xyz") or 0
+    middle = _heading(lines, "abmn") or 0
+    table_places = lines.rows(start + 1, middle)
+    places = lines.rows(middle + 1)
     table = lines.block(table_places, 4, "number, x, y and z")
     return from_table(lines, table, table_places, lines.block(places, 5, "number, A, B, M and N")[:, 1:], places)
 
 
 def write_electre(path: Path, survey: SurveyFile) -> None:
     """Write the electrodes by their addresses, and the readings, for Electre Pro."""
-    positions, addresses = survey.coordinates("the Electre Pro format").tolist(), addresses_of(survey)
+    positions = survey.coordinates("the Electre Pro format").tolist()
+    addresses = addresses_of(survey)
     table = sorted(zip(addresses[1:], positions, strict=True), key=lambda row: int(row[0]))
     lines = ["#\tX\tY\tZ", *("\t".join([address, *map(decimal, point)]) for address, point in table), "#\tA\tB\tM\tN"]
     for number, array in enumerate(survey.numbers.tolist(), 1):

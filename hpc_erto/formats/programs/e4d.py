@@ -14,7 +14,8 @@ from hpc_erto.formats.text.lines import Lines
 def detect(lines: Lines) -> bool:
     """Return whether the file starts with a count, and rows of number, x, y, z and flag that are no readings."""
     lines.skip_text()
-    count, first = lines.leading(), lines.leading(lines.at + 1)
+    count = lines.leading()
+    first = lines.leading(lines.at + 1)
     if len(count) != 1 or len(first) < 5 or not 0 < count[0] < 1e9:
         return False
     second = lines.at + 1 + int(count[0])
@@ -38,7 +39,8 @@ def read(lines: Lines) -> SurveyFile:
 def write(path: Path, survey: SurveyFile) -> None:
     """Write a survey file, with errors of 5 % where the survey has none."""
     survey = remotes_listed(survey)
-    positions, count = survey.coordinates("the E4D format"), len(survey.numbers)
+    positions = survey.coordinates("the E4D format")
+    count = len(survey.numbers)
     on_surface = np.ones(len(positions), bool) if survey.buried is None else ~survey.buried
     resistances = survey.values.get("r", np.ones(count))
     deviations = np.abs(resistances) * np.nan_to_num(survey.values.get("err", 0.05), nan=0.05)

@@ -58,7 +58,8 @@ def general_rows(lines: Lines, count: int, axes: list[int], quantity: str) -> tu
     leads = lines.block(places, 1, "the number of electrodes in the reading")[:, 0]
     if (bad := np.flatnonzero(~np.isin(leads, list(ROLES)))).size:
         raise lines.error(f"reading {bad[0] + 1} of {count} should start with 2, 3 or 4 electrodes", places[bad[0]])
-    points, values = np.full((count, 4, 3), np.nan), np.empty(count)
+    points = np.full((count, 4, 3), np.nan)
+    values = np.empty(count)
     for lead, roles in ROLES.items():
         rows = np.flatnonzero(leads == lead)
         these = [places[row] for row in rows]

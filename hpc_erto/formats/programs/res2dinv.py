@@ -40,7 +40,8 @@ def read(lines: Lines) -> SurveyFile:
     spacing, code = lines.values(2, "the electrode spacing and the array code")
     if code != geotomo.GENERAL and code not in _OFFSETS:
         raise lines.error(f"array code {code:g} is not supported; codes 1 to 7 and 11 are", lines.at - 1)
-    quantity, remotes = "rhoa", np.full((2, 3), np.inf)
+    quantity = "rhoa"
+    remotes = np.full((2, 3), np.inf)
     if code == geotomo.GENERAL:
         lines.at += 2
         quantity = "r" if lines.count("0 for apparent resistivity or 1 for resistance") else "rhoa"
@@ -120,14 +121,16 @@ def _with_water(lines: Lines, survey: SurveyFile) -> SurveyFile:
 
 def write(path: Path, survey: SurveyFile) -> list[str]:
     """Write one line as a general array, and return any notes."""
-    positions, notes = geotomo.surface_positions(survey, "RES2DINV"), []
+    positions = geotomo.surface_positions(survey, "RES2DINV")
+    notes = []
     layout = flat_layout(positions)
     if layout.kind != "line":
         raise InputError("RES2DINV holds one line, and these electrodes are not on one; use 'res3dinv' or 'unified'")
     if np.abs(layout.frame.to_local(placed_remotes(survey))[:, 1]).max(initial=0.0) <= 0.5 * layout.spacing:
         survey = remotes_listed(survey)
     else:
-        survey, notes = geotomo.with_exact_resistivities(survey), [geotomo.REMOTE_LOST.format("off the line")]
+        survey = geotomo.with_exact_resistivities(survey)
+        notes = [geotomo.REMOTE_LOST.format("off the line")]
     positions = survey.coordinates("RES2DINV")
     turned = not np.array_equal(layout.frame.rotation, np.eye(3))
     x = layout.frame.to_local(positions)[:, 0].round(6) if turned else positions[:, 0]

@@ -31,7 +31,8 @@ def read(lines: Lines) -> SurveyFile:
             lines.values(int(size), "the positions of the grid lines")
     else:
         lines.values(2, "the grid's spacings in x and y")
-    code, quantity = lines.count("the array code"), "rhoa"
+    code = lines.count("the array code")
+    quantity = "rhoa"
     if code == geotomo.GENERAL:
         lines.at += 2
         quantity = "r" if lines.count("0 for apparent resistivity or 1 for resistance") else "rhoa"
@@ -45,7 +46,8 @@ def read(lines: Lines) -> SurveyFile:
         roles = geotomo.ROLES[{2: 2, 6: 3}.get(code, 4)]
         places = lines.take(count, "readings")
         table = lines.block(places, 2 * len(roles) + 1, f"x and y of {len(roles)} electrodes, and a value")
-        points, values = np.full((count, 4, 3), np.nan), table[:, -1]
+        points = np.full((count, 4, 3), np.nan)
+        values = table[:, -1]
         geotomo.set_points(points, np.arange(count), roles, [0, 1], lines.finite(table[:, :-1], places))
     survey = from_coordinates(points, values={quantity: values}, title=title, notes=lines.surplus(5) + unread)
     if not lines.says("topography"):
@@ -63,12 +65,14 @@ def write(path: Path, survey: SurveyFile) -> list[str]:
     plan = (positions if np.array_equal(layout.frame.rotation, np.eye(3)) else layout.local)[:, :2].round(6)
     notes = []
     if (nominal := nominal_plan(layout)) is not None and np.abs(nominal - layout.local[:, :2]).max() > 1e-5:
-        plan, notes = nominal, [MOVED.format(np.abs(nominal - layout.local[:, :2]).max())]
+        plan = nominal
+        notes = [MOVED.format(np.abs(nominal - layout.local[:, :2]).max())]
     if len(placed_remotes(survey)):
         notes.append(geotomo.REMOTE_LOST.format("off the grid"))
     if notes:
         survey = geotomo.with_exact_resistivities(survey)
-    x, y = np.unique(plan[:, 0]), np.unique(plan[:, 1])
+    x = np.unique(plan[:, 0])
+    y = np.unique(plan[:, 1])
     head = [geotomo.title_line(survey), str(len(x)), str(len(y))]
     if all(len(axis) > 1 and axis[0] == 0 and np.ptp(np.diff(axis)) < 1e-5 for axis in (x, y)):
         head += [decimal(x[1]), decimal(y[1])]

@@ -33,7 +33,8 @@ def read(lines: Lines) -> SurveyFile:
     places = lines.take(count, "readings")
     table = lines.block(places, 1 + labels + has_values, "a row number, the electrodes and any resistance")
     numbers = lines.whole(table[:, 1 : 1 + labels], places)
-    notes, steps = lines.surplus(5), 1
+    notes = lines.surplus(5)
+    steps = 1
     while len(lines.leading()) == 1 and len(lines.leading(lines.at + 1)) >= 5:
         lines.take(lines.count("the number of readings"), "readings")
         steps += 1
@@ -50,7 +51,8 @@ def write(path: Path, survey: SurveyFile) -> list[str]:
     survey = remotes_listed(
         survey if numeric(survey.labels) else survey.having(labels=counting_labels(len(survey.labels)))
     )
-    positions, count = survey.coordinates("the ResIPy format"), len(survey.labels)
+    positions = survey.coordinates("the ResIPy format")
+    count = len(survey.labels)
     string = "" if np.ptp(positions[:, 1]) == 0 else "1 "  # 3-D labels are a string and a number on it
     last = max(map(int, survey.labels))
     labels = [f"{string}{label}" for label in (*survey.labels, last + 1, last + 2)]
@@ -60,7 +62,8 @@ def write(path: Path, survey: SurveyFile) -> list[str]:
     for label, point, flag in zip(labels, positions.tolist(), buried, strict=False):
         table.append(f"{label},{','.join(map(decimal, point))},{int(flag)},0")
     table += [f"{labels[n]},{x:.0f},0,0,0,1" for n, x in ((count, -FAR), (count + 1, FAR)) if (readings == n).any()]
-    rows, values = [[labels[electrode] for electrode in array] for array in readings.tolist()], survey.values.get("r")
+    rows = [[labels[electrode] for electrode in array] for array in readings.tolist()]
+    values = survey.values.get("r")
     write_lines(electrode_file(path), table)
     if path.suffix.lower() == ".csv":
         write_lines(path, ["a,b,m,n", *map(",".join, rows)])

@@ -21,7 +21,8 @@ def _rows(lines: Lines) -> list[int]:
 
 def _in_groups(lines: Lines, rows: list[int], marked: bool) -> bool:
     """Return whether the first rows are sources, each with the number of its receivers, and those."""
-    width, start = len(lines.leading(rows[0])), 0
+    width = len(lines.leading(rows[0]))
+    start = 0
     while start < min(len(rows), 200):
         source = lines.leading(rows[start])
         if len(source) != width or width not in (3, 5) or not (1 <= source[-1] < 1e9 and source[-1] % 1 == 0):
@@ -35,7 +36,8 @@ def _in_groups(lines: Lines, rows: list[int], marked: bool) -> bool:
 
 def _layout(lines: Lines) -> int | None:
     """Return the width of a source's row, or None if this is no such file."""
-    rows, heading = _rows(lines), "\n".join(lines.lines[: lines.at])
+    rows = _rows(lines)
+    heading = "\n".join(lines.lines[: lines.at])
     if re.search(r"(?i)\bcommon_current\b", heading):
         return len(lines.leading(rows[0])) if rows else 3
     marked = bool(re.search(r"(?mi)^\W*(!|iptype)", heading))
@@ -75,7 +77,8 @@ def _by_source(lines: Lines, rows: list[int], width: int) -> tuple[list[int], li
 
 def read(lines: Lines) -> SurveyFile:
     """Read the readings, which are resistances with their deviations in ohm. Two ends at one place are a pole."""
-    width, rows = _layout(lines), _rows(lines)
+    width = _layout(lines)
+    rows = _rows(lines)
     sources, places = _by_source(lines, rows, width) if width else (rows, rows)
     if not places:
         raise lines.error("it holds no readings", len(lines))
@@ -86,7 +89,8 @@ def read(lines: Lines) -> SurveyFile:
     points = np.zeros((len(ends), 4, 3))
     points[:, :, [0, 2][: each // 2]] = ends.reshape(len(ends), 4, -1)
     points[:, 1::2][(points[:, 1::2] == points[:, ::2]).all(axis=2)] = np.nan
-    data, is_ip = table[:, skipped + each :].T, "iptype" in lines.text.lower()
+    data = table[:, skipped + each :].T
+    is_ip = "iptype" in lines.text.lower()
     values = measured({"ip" if is_ip else "r": data[0]}) if len(data) else {}
     if len(data) > 1 and "r" in values:
         values["err"] = relative_errors(data[1], values, str(lines.path))

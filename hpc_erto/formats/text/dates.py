@@ -28,7 +28,8 @@ def stamps(texts: list[str]) -> np.ndarray:
 
     Where a date could start with its day or its month, it is read in the way that makes the survey shortest.
     """
-    clocked, readings = sorted({text for text in texts if _CLOCK.search(text)}), []
+    clocked = sorted({text for text in texts if _CLOCK.search(text)})
+    readings = []
     for day_first in (False, True):
         with suppress(ValueError, OverflowError):
             readings.append([_seconds(text.strip()[:64], day_first) for text in clocked])

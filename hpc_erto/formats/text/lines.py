@@ -29,14 +29,16 @@ def _ungrouped(match: re.Match[str]) -> str:
 
 
 class Lines:
-    """These are the lines of a file that hold something, with their numbers in the file for error messages."""
+    """The lines of a file that hold something, with their numbers in the file for error messages."""
 
     def __init__(self, path: Path, text: str) -> None:
         if text.count("\n") > 4 * MAX_READINGS:
             raise InputError(f"{path} has more than {4 * MAX_READINGS:,} lines, the limit")
         text = text if text.isascii() else text.translate(_FULL_WIDTH)
         lines = (_GROUPED.sub(_ungrouped, text) if "\t" in text or ";" in text else text).split("\n")
-        self.path, self.text, self.at = path, text, 0
+        self.path = path
+        self.text = text
+        self.at = 0
         self.numbers = [number for number, line in enumerate(lines, 1) if line.strip(_PADDING)]
         self.lines = [lines[number - 1] for number in self.numbers]
         if not self.lines:
@@ -84,7 +86,8 @@ class Lines:
 
     def skip_titles(self) -> list[str]:
         """Move to the first row of a table without a header, and refuse a last title that is rather a spoilt row."""
-        titles, width = self.skip_text(), len(self.leading())
+        titles = self.skip_text()
+        width = len(self.leading())
         if titles and width and not _COMMENT.match(titles[-1]):
             first, *rest = titles[-1].translate(self._plain).split()
             numbers = sum(bool(_NUMBER.fullmatch(word)) for word in rest)

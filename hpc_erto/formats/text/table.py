@@ -93,9 +93,11 @@ class Table:
     ) -> None:
         """`tidy` mends each row before it is split. The rows stop at the line `end`."""
         at, separator, headings = header
-        self._lines, text = lines, lines.lines
+        self._lines = lines
+        text = lines.lines
         self.names, self._units = zip(*map(name_and_unit, headings), strict=True)
-        self._headings, self._read = [heading.strip() for heading in headings], {""}
+        self._headings = [heading.strip() for heading in headings]
+        self._read = {""}
         self.places = [row for row in lines.rows(at + 1, end) if text[row] != text[at]]
         if self.places and not re.search(r"\d", text[self.places[0]]):
             self._take_units(self.places.pop(0), separator)

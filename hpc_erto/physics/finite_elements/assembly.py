@@ -22,24 +22,28 @@ _SHARP = 0.2  # a smaller relative jump does not need those orders
 
 def _grazing_orders(space: Space, faces: np.ndarray) -> np.ndarray:
     """Return the Gauss order that each face needs because it passes close by a source, or 0 if it does not."""
-    corners, sources = space.mesh.p.T[space.mesh.facets[:, faces].T], space.sources[:, space.axes]
-    edges, centres = corners[:, 1:] - corners[:, :1], corners.mean(axis=1)
+    corners = space.mesh.p.T[space.mesh.facets[:, faces].T]
+    sources = space.sources[:, space.axes]
+    edges = corners[:, 1:] - corners[:, :1]
+    centres = corners.mean(axis=1)
     normals = edges[:, 0, ::-1] * [1, -1] if space.planar else np.cross(edges[:, 0], edges[:, 1])
-    sizes, (distances, nearest) = np.ptp(corners, axis=1).max(axis=1), cKDTree(sources).query(centres)
+    sizes = np.ptp(corners, axis=1).max(axis=1)
+    (distances, nearest) = cKDTree(sources).query(centres)
     gaps = np.abs(((sources[nearest] - centres) * normals).sum(axis=1)) / np.linalg.norm(normals, axis=1) / sizes
     passing = (distances < sizes) & (gaps > 1e-6)
     return np.select([passing & (gaps < gap) for gap in _GRAZING], list(_GRAZING.values()), 0)
 
 
 class Faces:
-    """This is a quadrature on the faces where the conductivity jumps, the boundary among them."""
+    """A quadrature on the faces where the conductivity jumps, the boundary among them."""
 
     def __init__(self, space: Space, conductivities: np.ndarray) -> None:
         first, second = space.mesh.f2t
         jumps = conductivities[first] - np.where(second < 0, 0.0, conductivities[second])
         faces = np.flatnonzero(jumps)
         sharp = (second[faces] >= 0) & (np.abs(jumps[faces]) > _SHARP * conductivities[first[faces]])
-        orders, bases = _grazing_orders(space, faces) * sharp, []
+        orders = _grazing_orders(space, faces) * sharp
+        bases = []
         for order in np.unique(orders).tolist():
             rule = simplex_rule(len(space.axes) - 1, order, -1) if order else None
             options = {"intorder": 7 if space.planar else 5, "quadrature": rule, "dofs": space.dofs}
@@ -53,8 +57,11 @@ class Faces:
 
         self.points = in_space([basis.global_coordinates() for basis in bases])
         self.normals = in_space([basis.normals for basis in bases])
-        self.areas, self.jumps = np.concatenate([basis.dx.ravel() for basis in bases]), jumps[own]
-        self.elements, self.outer, self.far = first[own], second[own] < 0, np.zeros(len(own), bool)
+        self.areas = np.concatenate([basis.dx.ravel() for basis in bases])
+        self.jumps = jumps[own]
+        self.elements = first[own]
+        self.outer = second[own] < 0
+        self.far = np.zeros(len(own), bool)
         self._centre = np.append(np.median(space.sources[:, :2], axis=0), space.sources[:, 2].max())
         if not space.closed:
             boundary = Boundary.of(space.mesh)

@@ -19,16 +19,20 @@ def bisected(
     """Halve elements until none is `too_large`, given their corners. Every column of `nodes` is interpolated."""
     dimensions = elements.shape[1] - 1
     tags = np.full(len(elements), dimensions)
-    edges, middles = np.empty(0, np.int64), np.empty(0, int)  # those that have been halved, sorted
+    edges = np.empty(0, np.int64)  # those that have been halved, sorted
+    middles = np.empty(0, int)
     marked = too_large(nodes[elements])
     while marked.any():
-        old, tag = elements[marked], tags[marked]
+        old = elements[marked]
+        tag = tags[marked]
         keys = _edge_keys(old[:, 0], old[np.arange(len(old)), tag])
         new = np.setdiff1d(keys, edges)
-        edges, middles = np.append(edges, new), np.append(middles, len(nodes) + np.arange(len(new)))
+        edges = np.append(edges, new)
+        middles = np.append(middles, len(nodes) + np.arange(len(new)))
         edges, middles = np.sort(edges), middles[np.argsort(edges)]
         nodes = np.vstack([nodes, (nodes[new >> 32] + nodes[new & 0xFFFFFFFF]) / 2])
-        column, middle = np.arange(dimensions + 1), middles[np.searchsorted(edges, keys), None]
+        column = np.arange(dimensions + 1)
+        middle = middles[np.searchsorted(edges, keys), None]
         first = np.where(column == tag[:, None], middle, old)
         second = np.where(column < tag[:, None], np.roll(old, -1, axis=1), first)
         children = np.vstack([first, second])

@@ -7,7 +7,8 @@ from scipy.spatial import Delaunay
 
 _CELLS_ACROSS = {True: 12, False: 8}  # at least, in a section and in 3-D
 _ELEMENTS_IN_CELL = {True: 3.0, False: 1.5}  # along each side
-_FEWEST_SIDES, _SIDES_IN_SPACING = 96, 6  # of the polygon that stands for the outline
+_FEWEST_SIDES = 96  # of the polygon that stands for the outline
+_SIDES_IN_SPACING = 6
 
 
 def body_cell(spacing: float, width: float, planar: bool) -> float:
@@ -31,7 +32,8 @@ def _stations(stops: np.ndarray, step: float) -> np.ndarray:
 def section(ring: np.ndarray, spacing: float, planar: bool, refinement: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the (n, 2) nodes and the triangles within a ring of points, given in the order of their angles."""
     centre = centre_of(ring)
-    angles, radii = np.unwrap(np.arctan2(*(ring - centre).T[::-1])), np.linalg.norm(ring - centre, axis=1)
+    angles = np.unwrap(np.arctan2(*(ring - centre).T[::-1]))
+    radii = np.linalg.norm(ring - centre, axis=1)
     angles = np.append(angles, angles[0] + 2 * np.pi)
     from scipy.interpolate import CubicSpline  # slow to import, and most jobs have no body
 
@@ -39,7 +41,8 @@ def section(ring: np.ndarray, spacing: float, planar: bool, refinement: int) -> 
     # Lengths are in radii from here on.
     coarsest = body_cell(spacing, 2 * radii.mean(), planar) / _ELEMENTS_IN_CELL[planar] / radii.mean() / refinement
     step = min(coarsest, 2 * np.pi / max(_FEWEST_SIDES, _SIDES_IN_SPACING * len(ring)) / refinement)
-    points, radius = [np.exp(1j * _stations(angles, step)[:-1]), np.zeros(1)], 1 - step
+    points = [np.exp(1j * _stations(angles, step)[:-1]), np.zeros(1)]
+    radius = 1 - step
     while radius > step / 2:
         step = min(coarsest, 1.3 * step)
         count = max(5, round(2 * np.pi * radius / step))

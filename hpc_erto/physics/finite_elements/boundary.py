@@ -14,7 +14,7 @@ _DISTANT = 2.0  # lengths of the layout, beyond which any side or bottom is far 
 
 
 class _Tetrahedra(skfem.MeshTet):
-    """This mesh finds its faces and edges in the same order as scikit-fem, whose sorting of columns takes seconds."""
+    """A mesh that finds its faces and edges in the same order as scikit-fem, whose sorting of columns takes seconds."""
 
     @staticmethod
     def build_entities(t: np.ndarray, indices: Any, sort: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +58,12 @@ class Boundary(NamedTuple):
     def _on_hull(self, chosen: np.ndarray) -> np.ndarray:
         """Return a flag for each of the chosen faces that has the whole mesh behind it."""
         points = self.corners.reshape(-1, self.corners.shape[2])
-        extremes, on_hull = points[ConvexHull(points).vertices], np.zeros(len(chosen), bool)
+        extremes = points[ConvexHull(points).vertices]
+        on_hull = np.zeros(len(chosen), bool)
         rows = np.flatnonzero(chosen)
         for span in spans(len(rows), 2048):
-            normals, places = self.normals[rows[span]], self.corners[rows[span], 0]
+            normals = self.normals[rows[span]]
+            places = self.corners[rows[span], 0]
             beyond = (normals @ extremes.T).max(axis=1) - (normals * places).sum(axis=1)
             on_hull[rows[span]] = beyond <= 1e-3 * np.ptp(points, axis=0).min()
         return on_hull
@@ -74,7 +76,8 @@ class Boundary(NamedTuple):
 
     def surface(self) -> np.ndarray:
         """Return a flag for each face that looks at the sky: upward, and under no roof."""
-        upward, centres = self.normals[:, -1] >= _UPWARD, self.corners.mean(axis=1)
+        upward = self.normals[:, -1] >= _UPWARD
+        centres = self.corners.mean(axis=1)
         downward = self.normals[:, -1] <= -1e-6
         roofs = self.corners[downward & ~self._on_hull(downward)]
         inverses = np.linalg.inv((roofs[:, 1:] - roofs[:, :1])[:, :, :-1])
@@ -89,7 +92,8 @@ class Boundary(NamedTuple):
     def holding(self, points: np.ndarray, tolerance: float) -> np.ndarray:
         """Return a (points, faces) flag for each point that lies on a face, within so many metres."""
         found = np.zeros((len(points), len(self.faces)), bool)
-        low, high = self.corners.min(axis=1) - tolerance, self.corners.max(axis=1) + tolerance
+        low = self.corners.min(axis=1) - tolerance
+        high = self.corners.max(axis=1) + tolerance
         for row, point in zip(found, points, strict=True):
             near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
             row[near] = np.abs(((point - self.corners[near, 0]) * self.normals[near]).sum(axis=1)) <= tolerance

@@ -49,7 +49,8 @@ class ForwardModel:
 
     def __init__(self, mesh: Mesh, parts: np.ndarray, exact: np.ndarray, runtime: Runtime) -> None:
         """`parts` numbers each element's part, and `exact` holds the pole-pole resistances of the mesh's own ground."""
-        self._runtime, self._places = runtime, distinct_places(mesh.sources, mesh.sources >= 0)[1]
+        self._runtime = runtime
+        self._places = distinct_places(mesh.sources, mesh.sources >= 0)[1]
         self._space = space = Space(mesh, np.full(len(mesh.sources), np.nan))
         self._parts = Assembly(space, 1 / mesh.resistivities, Faces(space, np.ones(len(parts))), parts)
         self._rule = space.wavenumber_rule(*WAVENUMBER_RULE)
@@ -61,7 +62,8 @@ class ForwardModel:
         self._reached = [np.flatnonzero(k * clearances < _FADED) for k in self._rule[:, 0]]
         self.shifts = len(space.nodes) * len(space.axes)
         self._solve(np.zeros(parts.max() + 1))
-        self._exact, self._own = exact, self._at_sources(0.0)[0]
+        self._own = self._at_sources(0.0)[0]
+        self._exact = exact
 
     def _equations(self, ground: np.ndarray, number: int) -> Equations:
         """Return one wavenumber's equations.
@@ -109,7 +111,8 @@ class ForwardModel:
         """Return the readings' derivatives by the shifts, as a sparse (shifts, n) in ohm per metre."""
         slopes = gradients[arrays, arrays[:, [2, 3, 0, 1]]] - gradients[arrays, arrays[:, [3, 2, 1, 0]]]
         readings, roles = np.nonzero(self._places[arrays] >= 0)
-        places, shape = (self._places[arrays[readings, roles]], readings), (len(self._space.nodes), len(arrays))
+        places = (self._places[arrays[readings, roles]], readings)
+        shape = (len(self._space.nodes), len(arrays))
         return sparse.vstack([sparse.csr_matrix((along, places), shape) for along in slopes[readings, roles].T], "csr")
 
     def _corrections(self, ground: np.ndarray, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +120,8 @@ class ForwardModel:
 
         A factor follows the ground best, but means nothing for a reading near zero, which gets the term instead.
         """
-        exact, own = superpose(self._exact, arrays), superpose(self._own, arrays)
+        exact = superpose(self._exact, arrays)
+        own = superpose(self._own, arrays)
         regular = np.abs(exact - own) < _LARGEST_FACTOR * np.abs(own)
         factors = np.divide(exact, own, where=regular, out=np.ones(len(own)))
         return factors, ~regular * (exact - own) * np.exp(ground.mean())
@@ -125,7 +129,8 @@ class ForwardModel:
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
         """Return the resistances of (n, 4) arrays in ohm. They are linear in the shifts, which should be small."""
         ground, shifts = np.split(model, [-self.shifts])
-        (table, gradients), (factors, terms) = self._at_sources(self._level(ground)), self._corrections(ground, arrays)
+        (table, gradients) = self._at_sources(self._level(ground))
+        (factors, terms) = self._corrections(ground, arrays)
         return factors * superpose(table, arrays) + terms + shifts @ self._by_shift(gradients, arrays)
 
     def _part_tables(self, parts: slice) -> Array:

@@ -67,7 +67,8 @@ def check_elements(nodes: np.ndarray, elements: np.ndarray, source: str) -> None
     bad = np.abs(sizes) <= 1e-12 * np.abs(edges).max(axis=(1, 2)) ** edges.shape[1]
     order = np.argsort(elements, axis=1)
     swaps = sum(order[:, i] > order[:, j] for i, j in combinations(range(elements.shape[1]), 2))
-    ordered, signs = np.sort(elements, axis=1), np.sign(sizes) * (-1) ** swaps
+    ordered = np.sort(elements, axis=1)
+    signs = np.sign(sizes) * (-1) ** swaps
     faces = np.vstack([np.delete(ordered, corner, axis=1) for corner in range(elements.shape[1])])
     sides = np.concatenate([signs * (-1) ** corner for corner in range(elements.shape[1])])
     rank = np.lexsort(faces.T)
@@ -91,14 +92,17 @@ def insert_points(
     −1 for a point more than `tolerance` outside the mesh.
     """
     own, places = distinct_places(points, np.ones(len(points), bool))
-    points, tree = points[own], cKDTree(nodes)
+    points = points[own]
+    tree = cKDTree(nodes)
     distances, found = tree.query(points)
     found[distances > 1e-6 * tolerance] = -1
-    nodes, parents = nodes.copy(), np.arange(len(elements))
+    nodes = nodes.copy()
+    parents = np.arange(len(elements))
     order = cKDTree(points).indices  # neighbours together, so that each batch works on a small part of the mesh
     for span in spans(len(order), _BATCH):
         batch = order[span]
-        low, high = points[batch].min(axis=0) - tolerance, points[batch].max(axis=0) + tolerance
+        low = points[batch].min(axis=0) - tolerance
+        high = points[batch].max(axis=0) + tolerance
         sides = np.packbits(np.hstack([nodes < low, nodes > high]), axis=1)[:, 0]
         seeds = np.zeros(len(nodes), bool)
         seeds[elements[np.bitwise_and.reduce(sides[elements], axis=1) == 0]] = seeds[tree.query(points[batch])[1]] = (
@@ -106,7 +110,8 @@ def insert_points(
         )
         part = seeds[elements].any(axis=1)
         nodes, changed, origins = _insert(nodes, elements[part], points, batch, found, tolerance)
-        elements, parents = np.vstack([elements[~part], changed]), np.append(parents[~part], parents[part][origins])
+        elements = np.vstack([elements[~part], changed])
+        parents = np.append(parents[~part], parents[part][origins])
     return nodes, elements, parents, found[places]
 
 
@@ -137,7 +142,8 @@ def _insert(
             if (len(support) > 1 or support[0] not in found) and _keeps_sides(nodes, elements, support, points[number]):
                 break
         if len(support) == 1:
-            nodes[support[0]], found[number] = points[number], support[0]
+            nodes[support[0]] = points[number]
+            found[number] = support[0]
         else:
             found[number] = split(support, points[number])
     for node in found[batch]:
@@ -164,6 +170,7 @@ def _locate(nodes: np.ndarray, elements: np.ndarray, point: np.ndarray) -> tuple
 def _keeps_sides(nodes: np.ndarray, elements: np.ndarray, support: np.ndarray, point: np.ndarray) -> bool:
     """Return whether every element of the fan would keep its orientation, and some of its size."""
     hit = elements[np.isin(elements, support).sum(axis=1) == len(support)]
-    before, extended = np.linalg.det(edge_matrices(nodes, hit)), np.vstack([nodes, point])
+    before = np.linalg.det(edge_matrices(nodes, hit))
+    extended = np.vstack([nodes, point])
     fans = (np.where(hit == corner, len(nodes), hit) for corner in support)
     return all((np.linalg.det(edge_matrices(extended, fan)) / before > 0.02).all() for fan in fans)

@@ -34,7 +34,8 @@ FOR_INVERSION = {2: Grading(0.25, 2.0, 0.6, 8.0, 25), 3: Grading(0.5, 3.0, 0.7, 
 _FEW_BREAKS = 12  # a profile with no more points than this has corners, which the mesh must follow
 _HALVED_WITHIN = 2.5  # spacings or cells, whichever are larger, from an electrode
 _LEAST_VOLUME = 0.1  # of an element on the terrain, over that which it would have on level ground
-_SURFACE_FREEDOM, _MOST_MOVES = 0.05, 500  # the surface gives way less readily than the ground under it
+_SURFACE_FREEDOM = 0.05  # the surface gives way less readily than the ground under it
+_MOST_MOVES = 500
 
 
 def _axis(
@@ -74,7 +75,8 @@ def grid_lines(
     grading: Grading,
 ) -> list[np.ndarray]:
     """Return the grid's lines along x, y and depth in metres, for electrodes and remotes in those coordinates."""
-    points, size = np.vstack([electrodes, remotes]), max(spacing, float(np.diff(cells.x).max()))
+    points = np.vstack([electrodes, remotes])
+    size = max(spacing, float(np.diff(cells.x).max()))
     margin = grading.margin * np.ptp(electrodes, axis=0).max()
     lines = []
     for axis, edges in enumerate((cells.x, cells.y, cells.depth)):
@@ -86,7 +88,8 @@ def grid_lines(
         ends = (min(points[:, axis].min(), edges[0]) - margin, max(points[:, axis].max(), edges[-1]) + margin)
         required = [interfaces[axis], edges]
         if axis == 2:
-            core, ends = (-terrain.water_depth, max(0.0, places[-1])), (-terrain.water_depth, ends[1])
+            core = (-terrain.water_depth, max(0.0, places[-1]))
+            ends = (-terrain.water_depth, ends[1])
             middles = (edges[1:] + edges[:-1]) / 2
             required = [np.zeros(1), *required, middles[middles < grading.halved_depth * spacing]]
         elif not terrain.flat and len(breaks := np.unique(terrain.samples[:, axis])) <= _FEW_BREAKS:
@@ -125,7 +128,8 @@ def generate(
 
     def too_large(corners: np.ndarray) -> np.ndarray:
         sides = np.ptp(corners[:, :, :3], axis=1).max(axis=1)
-        low, high = corners[:, :, 3:].min(axis=1), corners[:, :, 3:].max(axis=1)
+        low = corners[:, :, 3:].min(axis=1)
+        high = corners[:, :, 3:].max(axis=1)
         nearest = electrodes.data[electrodes.query((low + high) / 2)[1]]
         distances = np.linalg.norm(nearest - nearest.clip(low, high), axis=1).round(9)
         wanted = (grading.finest * spacing + grading.growth * distances) / refinement
@@ -143,17 +147,20 @@ def _draped(nodes: np.ndarray, elements: np.ndarray, fixed: np.ndarray, terrain:
 
     An element's volume is linear in its corners' z, so each crushed one knows the least move that mends it.
     """
-    placed, centres = terrain.place(nodes), nodes[elements].mean(axis=1)
+    placed = terrain.place(nodes)
+    centres = nodes[elements].mean(axis=1)
     stretch = (terrain.place(centres + np.array([0, 0, 1e-6])) - terrain.place(centres))[:, 2] / 1e-6
     edges = edge_matrices(nodes, elements)
     slopes = np.linalg.inv(edges)[:, -1] / stretch[:, None]  # of the volume by z, over the volume that it should have
     slopes = np.column_stack([-slopes.sum(axis=1), slopes])
     freedom = np.where(nodes[:, 2] == nodes[:, 2].min(), _SURFACE_FREEDOM, 1.0)
     freedom[fixed] = 0.0
-    suspects, z = np.arange(len(elements)), placed[:, 2]
+    suspects = np.arange(len(elements))
+    z = placed[:, 2]
     for _ in range(_MOST_MOVES):
         volumes = (slopes[suspects] * z[elements[suspects]]).sum(axis=1)
-        crushed, lacking = suspects[volumes < _LEAST_VOLUME], 2 * _LEAST_VOLUME - volumes[volumes < _LEAST_VOLUME]
+        crushed = suspects[volumes < _LEAST_VOLUME]
+        lacking = 2 * _LEAST_VOLUME - volumes[volumes < _LEAST_VOLUME]
         if not len(crushed):
             return placed
         moves = freedom[elements[crushed]] * slopes[crushed]
@@ -190,7 +197,8 @@ def simplices(lines: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 def solving_bytes(elements: float, dimensions: int, sources: int, ranks: int) -> tuple[float, float]:
     """Return the bytes that a node's ranks need while they each factorise, and those of their shared potentials."""
     if dimensions == 2:
-        unknowns, wavenumbers = 2.0 * elements, 19
+        unknowns = 2.0 * elements
+        wavenumbers = 19
         return 8000.0 * elements * ranks, 4 * unknowns * wavenumbers * sources
     unknowns = 1.4 * elements
     return ranks * (2500 * elements + 80 * unknowns ** (4 / 3)), 4 * unknowns * sources

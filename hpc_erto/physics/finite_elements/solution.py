@@ -18,7 +18,8 @@ from hpc_erto.physics.terrain import Terrain
 def _images(mesh: Mesh, terrain: Terrain) -> np.ndarray:
     """Return the z of the image of each electrode that is clear of the surface, and NaN for the others."""
     placed = mesh.nodes[mesh.sources]
-    heights, places = terrain.top(placed[:, :2]) - placed[:, 2], np.unique(placed, axis=0)
+    heights = terrain.top(placed[:, :2]) - placed[:, 2]
+    places = np.unique(placed, axis=0)
     clearance = 0.1 * np.median(cKDTree(places).query(places, 2)[0][:, 1])
     return np.where(heights > clearance, placed[:, 2] + 2 * heights, np.nan)
 
@@ -48,18 +49,23 @@ def transfer_resistances(mesh: Mesh, terrain: Terrain, runtime: Runtime) -> np.n
 
 def finite_element(mesh: Mesh, terrain: Terrain, points: np.ndarray, cached: bool, runtime: Runtime) -> Response:
     """Return a mesh's response to electrodes at (electrodes + 2, 3) points, from the cache if it is there."""
-    ranks, images = runtime.ranks, _images(mesh, terrain)
-    space, shape = Space(mesh, images), np.array([mesh.closed, mesh.shaped])
+    ranks = runtime.ranks
+    images = _images(mesh, terrain)
+    space = Space(mesh, images)
+    shape = np.array([mesh.closed, mesh.shaped])
     key = stored.key([mesh.nodes, mesh.elements, mesh.resistivities, mesh.sources, images, shape])
     found = stored.load(key) if cached else None
     if all(ranks.gather(found is not None)) and found is not None:
-        solved, name = found, "finite-element (cached)"
+        solved = found
+        name = "finite-element (cached)"
     else:
-        solved, name = _solved(space, mesh, runtime), "finite-element"
+        solved = _solved(space, mesh, runtime)
+        name = "finite-element"
         if cached and ranks.rank == 0:
             stored.save(key, solved)
     integrator = Integrator(space, 1 / mesh.resistivities, solved["secondary"], runtime.xp)
-    places, order = distinct_places(mesh.sources, mesh.sources >= 0)[1], np.argsort(mesh.cells, kind="stable")
+    places = distinct_places(mesh.sources, mesh.sources >= 0)[1]
+    order = np.argsort(mesh.cells, kind="stable")
     ordered_cells = mesh.cells[order]
 
     def sensitivities(cells: np.ndarray) -> Array:
@@ -70,7 +76,8 @@ def finite_element(mesh: Mesh, terrain: Terrain, points: np.ndarray, cached: boo
         return among_electrodes(tables, places)
 
     if "uniform" in solved:
-        uniform, gradients = widened(solved["uniform"], places), widened(solved["gradients"], places)
+        uniform = widened(solved["uniform"], places)
+        gradients = widened(solved["gradients"], places)
     else:
         uniform, gradients = halfspace.transfer(points)
     name = f"{name}, {'2.5-D' if space.planar else '3-D'}"

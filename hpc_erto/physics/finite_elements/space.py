@@ -20,9 +20,12 @@ class Space:
 
     def __init__(self, mesh: Mesh, images: np.ndarray) -> None:
         """`images` has the z of each electrode's image in the surface, or NaN."""
-        self.axes, self.planar, self.closed = mesh.axes, len(mesh.axes) == 2, mesh.closed
+        self.axes = mesh.axes
+        self.planar = len(mesh.axes) == 2
+        self.closed = mesh.closed
         self.element = skfem.ElementTriP2() if self.planar else skfem.ElementTetP2()
-        self.mesh, self.places = skfem_mesh(mesh.nodes, mesh.elements), mesh.nodes
+        self.mesh = skfem_mesh(mesh.nodes, mesh.elements)
+        self.places = mesh.nodes
         self.dofs = skfem.assembly.Dofs(self.mesh, self.element)
         own = distinct_places(mesh.sources, mesh.sources >= 0)[0]
         self.nodes = mesh.sources[own]
@@ -46,7 +49,8 @@ class Space:
         if not self.planar:
             return IN_SPACE
         distances = np.linalg.norm(self.sources[:, None] - self.sources, axis=2)
-        scale, nearest = 0.5 / distances.max(), np.sort(distances, axis=1)[:, 1]
+        scale = 0.5 / distances.max()
+        nearest = np.sort(distances, axis=1)[:, 1]
         t = np.arange(first, np.log(highest / max(nearest.min(), 0.1 * np.median(nearest)) / scale), step)
         k = scale * np.exp(t - np.exp(-t))
         weights = 2 / np.pi * step * k * (1 + np.exp(-t))
@@ -85,7 +89,8 @@ class Space:
 
     def unknowns_at(self) -> np.ndarray:
         """Return where the unknowns lie, as (unknowns, axes) metres."""
-        places, origins = np.empty((self.dofs.N, len(self.axes))), self.mesh.p.T[self.mesh.t[0], None]
+        places = np.empty((self.dofs.N, len(self.axes)))
+        origins = self.mesh.p.T[self.mesh.t[0], None]
         places[self.dofs.element_dofs.T] = origins + self.element.doflocs @ self.edges()
         return places
 
@@ -99,5 +104,6 @@ class Space:
             4 * sources[:, None, None] + np.array(self.axes)[:, None], self.dofs.element_dofs.T[elements, None]
         )
         count = len(self.nodes)
-        rows, columns = np.append(rows, 4 * np.arange(count) + 3), np.append(columns, self.nodes)
+        rows = np.append(rows, 4 * np.arange(count) + 3)
+        columns = np.append(columns, self.nodes)
         return sparse.csr_matrix((np.append(slopes, np.ones(count)), (rows, columns)), (4 * count, self.dofs.N))

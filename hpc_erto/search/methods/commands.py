@@ -16,12 +16,13 @@ from hpc_erto.search.methods import field_time
 from hpc_erto.search.pairs.chains import ChainRules
 from hpc_erto.search.pairs.cross_terms import CrossTerms
 from hpc_erto.search.pairs.engine import PairEngine
-from hpc_erto.search.pairs.scans import Breadth, CommandProposal, Lot, LotResult, Scans
+from hpc_erto.search.pairs.scans import CommandProposal, Lot, LotResult, Scans, ScanSizes
 from hpc_erto.search.search import Search
 from hpc_erto.search.state import DONE, State
 from hpc_erto.survey.arrays import array_keys, stack
 
-_WALKS, _SCANS = 48, 2  # for each command; time grows with them, and S_r by tenths of a percent
+_WALKS = 48  # for each command; time grows with them and the scans, and S_r by tenths of a percent
+_SCANS = 2
 _ELECTRODES = 48  # in a scan, whose cost grows with them
 _SMALL = 1000  # readings; a smaller design gets as many walks and scans in all, as it is more easily stuck
 _ALIKE = 0.3  # of the walks for a swap, which go to dipoles like the command's own
@@ -31,7 +32,8 @@ _FEWEST_SWAPPED = 300  # readings between two sorts
 _LEAST_GAIN = 0.0025  # the share of the quality that exchange must gain between two sorts, for it to go on
 _STARTS = 16  # first links that a scan tries
 # More commands in a round make better use of BLAS, and were chosen without knowing of one another.
-_READINGS_IN_ROUND, _ROUNDS_IN_PASS = 160, 24
+_READINGS_IN_ROUND = 160
+_ROUNDS_IN_PASS = 24
 _SHORTLIST = 3  # proposals that rank 0 compares for each command that it adds
 
 
@@ -50,11 +52,11 @@ def commands_in_round(injections: int, channels: int) -> int:
     return max(1, min(injections // _ROUNDS_IN_PASS, _READINGS_IN_ROUND // channels))
 
 
-def breadth_for(goal: Goal, commands: int, budget: int) -> Breadth:
+def scan_sizes(goal: Goal, commands: int, budget: int) -> ScanSizes:
     """Return how widely to look for so many of a budget's commands."""
     effort = goal.effort * commands * max(1.0, _SMALL / (budget * goal.rules.channels))
     walks, scans = (max(1, round(effort * each)) for each in (_WALKS, _SCANS))
-    return Breadth(walks, goal.rules.channels, scans, _ELECTRODES)
+    return ScanSizes(walks, goal.rules.channels, scans, _ELECTRODES)
 
 
 def swaps_between_sorts(commands: int, channels: int) -> float:
@@ -83,7 +85,9 @@ def _with_commands(search: Search, state: State, commands: list[np.ndarray]) -> 
 
 def design_commands(search: Search, state: State) -> State:
     """Return the state after one more round, which adds whole commands until the budget is full, then swaps."""
-    commands, budget, timed = state.command_arrays(), search.injections(state), search.goal.budget.more_may_fit
+    commands = state.command_arrays()
+    budget = search.injections(state)
+    timed = search.goal.budget.more_may_fit
     quality = search.engine.factorise(search.design(state))
     if state.phase == "fit":
         return _fit(search, state)
@@ -96,7 +100,8 @@ def design_commands(search: Search, state: State) -> State:
     may_grow = timed and state.phase == "grow" and not state.exhausted
     if may_grow and (room := field_time.room(search, state)) > 0:
         return state.then(injections=len(commands) + room)
-    swaps, count = state.swaps, len(commands)
+    swaps = state.swaps
+    count = len(commands)
     if swaps < passes(search.goal) * count:
         if state.phase == "grow":  # a cap gives up electrodes at this step
             return state.then(phase="exchange")
@@ -107,7 +112,8 @@ def design_commands(search: Search, state: State) -> State:
 
 def _exchange(search: Search, state: State, quality: float) -> State | None:
     """Return the state after one round of swaps among the weakest commands, or None once they gain too little."""
-    commands, swaps = state.command_arrays(), state.swaps
+    commands = state.command_arrays()
+    swaps = state.swaps
     sizes = len(commands), search.goal.rules.channels
     in_round = commands_in_round(*sizes)
     first = swaps % (in_round * max(1, round(swaps_between_sorts(*sizes) / in_round)))
@@ -125,7 +131,8 @@ def _exchange(search: Search, state: State, quality: float) -> State | None:
 
 def _fit(search: Search, state: State) -> State:
     """Return the state one step nearer to the budget of minutes, which the reciprocals' packing has left or passed."""
-    commands, room = state.command_arrays(), field_time.room(search, state)
+    commands = state.command_arrays()
+    room = field_time.room(search, state)
     if room < 0:
         worth = np.bincount(state.commands, search.engine.losses(state.chosen))
         kept = np.sort(np.argsort(worth, kind="stable")[-room:])
@@ -145,11 +152,12 @@ def _settled_scoring(search: Search, state: State) -> Scoring:
 
 def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np.ndarray]:
     """Return one round's new commands towards so many in all; there are none if no candidate is left."""
-    engine, done = _engine(search), len(state.command_arrays())
+    engine = _engine(search)
+    done = len(state.command_arrays())
     in_round = commands_in_round(budget, search.goal.rules.channels)
     # A design's first commands change every gain, and with β each one changes what the next may cost.
     count = min(budget - done, in_round, 2 + done // 2)
-    proposals = engine.explore(breadth_for(search.goal, in_round, budget), scoring, _chain_rules(search.goal))
+    proposals = engine.explore(scan_sizes(search.goal, in_round, budget), scoring, _chain_rules(search.goal))
     if not proposals:
         return []
     proposals = sorted(proposals, key=lambda proposal: -proposal.scores.sum())[: _SHORTLIST * count]
@@ -182,18 +190,17 @@ def _best_together(proposals: list[CommandProposal], cross_terms: CrossTerms, co
     return picks
 
 
-def _replacements(scans: Scans, chain_rules: ChainRules, breadth: Breadth) -> list[LotResult]:
-    """Return what a lot of this breadth gives for each removed command: its own dipole, some like it, and others."""
+def _replacements(scans: Scans, chain_rules: ChainRules, sizes: ScanSizes) -> list[LotResult]:
+    """Return what a lot of these sizes gives for each removed command: its own dipole, some like it, and others."""
     sampler = scans.sampler
     removed = scans.removal.commands
-    alike = [sampler.like(command, 1 + int(_ALIKE * breadth.walks), scans.odds.shares == 0) for command in removed]
-    others = sampler.choose(max(1, breadth.walks * len(removed) - sum(map(len, alike))), scans.odds)
+    alike = [sampler.like(command, 1 + int(_ALIKE * sizes.walks), scans.odds.shares == 0) for command in removed]
+    others = sampler.choose(max(1, sizes.walks * len(removed) - sum(map(len, alike))), scans.odds)
     dealt = [others[number :: len(removed)] for number in range(len(removed))]
     lots = [
-        Lot(np.append(own, more), max(2, breadth.scans), min(1, len(own)))
-        for own, more in zip(alike, dealt, strict=True)
+        Lot(np.append(own, more), max(2, sizes.scans), min(1, len(own))) for own, more in zip(alike, dealt, strict=True)
     ]
-    results = scans.results(lots, chain_rules, breadth)
+    results = scans.results(lots, chain_rules, sizes)
     scores = [result.rough_scores[len(own) :] for own, result in zip(alike, results, strict=True)]
     sampler.saw(np.concatenate(dealt), np.concatenate(scores))
     return results
@@ -225,10 +232,10 @@ def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[
     """Return better commands for some of these, by their number."""
     engine = _engine(search)
     scans = engine.scans(list(members.values()), _settled_scoring(search, state))
-    breadth = breadth_for(search.goal, 1, len(state.command_arrays()))
+    sizes = scan_sizes(search.goal, 1, len(state.command_arrays()))
     with engine.timer("looks"):
-        engine.work["looks"] += max(2, breadth.scans) * len(members)
-        results = _replacements(scans, _chain_rules(search.goal), breadth)
+        engine.work["looks"] += max(2, sizes.scans) * len(members)
+        results = _replacements(scans, _chain_rules(search.goal), sizes)
     swaps = []
     for (number, old), (_, proposals, loss) in zip(members.items(), results, strict=True):
         best = max(proposals, key=lambda proposal: proposal.gains.sum(), default=None)

@@ -58,7 +58,8 @@ def _pilot(search: Search) -> Search:
 
     A budget that is much smaller, or is a wanted S_r, is its own pilot.
     """
-    goal, cap = search.goal, search.goal.max_electrodes
+    goal = search.goal
+    cap = search.goal.max_electrodes
     independent = cap * (cap - 3) // 2 + search.engine.blocks
     injections = -(-independent // min(goal.rules.channels, cap - 3))
     if goal.budget.by_commands and goal.budget.injections >= _LEAST_SHARE * injections:
@@ -104,14 +105,17 @@ def _by_summed_losses(search: Search, state: State, banned: np.ndarray) -> Itera
 
 def _by_exact_losses(search: Search, state: State, banned: np.ndarray) -> Iterator[int]:
     """Give in turn the electrode whose arrays together would be missed least, beside those `banned` by then."""
-    engine, mirrors, design = search.engine, search.engine.symmetry.electrodes, search.design(state)
+    engine = search.engine
+    mirrors = search.engine.symmetry.electrodes
+    design = search.design(state)
 
     def quality(without: np.ndarray) -> float:
         found = engine.quality(design[~(banned[design] | np.isin(design, without)).any(axis=1)])
         return engine.ranks.on_root(lambda: found)
 
     leading = ~banned & ~search.used(search.base) & (mirrors.min(axis=0) == mirrors[0])
-    queue, before = [(0.0, electrode) for electrode in np.flatnonzero(leading).tolist()], quality(np.empty(0))
+    queue = [(0.0, electrode) for electrode in np.flatnonzero(leading).tolist()]
+    before = quality(np.empty(0))
     while queue:  # losses only rise as others go, so one that is still the least when renewed is the least
         group = np.unique(mirrors[:, electrode := heapq.heappop(queue)[1]])
         loss = (before - (after := quality(group))) / len(group)
@@ -124,7 +128,8 @@ def _by_exact_losses(search: Search, state: State, banned: np.ndarray) -> Iterat
 
 def _give_up(search: Search, state: State, used: np.ndarray, excess: int, exactly: bool) -> np.ndarray:
     """Ban the unused electrodes, and the quarter of the excess whose arrays would be missed least."""
-    banned, fixed = state.banned | ~used, search.used(search.base)
+    banned = state.banned | ~used
+    fixed = search.used(search.base)
     goal = banned.sum() + max(1, excess // 4)
     for electrode in (_by_exact_losses if exactly else _by_summed_losses)(search, state, banned):
         if not fixed[electrode]:

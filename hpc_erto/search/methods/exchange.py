@@ -15,11 +15,13 @@ _DEPTHS = (1.0, 0.5, 1.0, 0.25, 0.5, 0.1)  # of successive excursions, so that n
 
 
 # A deeper excursion escapes a local optimum better, and leaves fewer of the round's steps for the next one.
-_DEEPEST_SHARE_OF_DESIGN, _DEEPEST_SHARE_OF_STEPS = 5, 8  # as divisors
+_DEEPEST_SHARE_OF_DESIGN = 5  # as a divisor
+_DEEPEST_SHARE_OF_STEPS = 8  # as a divisor
 
 
 def _round_sizes(search: Search) -> RoundSizes:
-    round_sizes, stated = search.engine.round_sizes(search.goal.budget), search.goal.exchange_rounds
+    round_sizes = search.engine.round_sizes(search.goal.budget)
+    stated = search.goal.exchange_rounds
     return round_sizes if stated == "by size" else round_sizes._replace(rounds=stated, least_gain=0.0)
 
 

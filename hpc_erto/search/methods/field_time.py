@@ -18,7 +18,8 @@ def fits(search: Search, commands: list[np.ndarray]) -> bool:
 
 def room(search: Search, state: State) -> int:
     """Return how many more commands like the state's own the time has room for; it is negative if they overrun."""
-    count, seconds = len(state.command_arrays()), search.seconds(state)
+    count = len(state.command_arrays())
+    seconds = search.seconds(state)
     if not count:
         return 1  # nothing shows yet what a command takes
     each = max(seconds - _seconds(search, []), seconds * count / (count + len(search.base))) / count

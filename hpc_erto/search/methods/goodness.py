@@ -54,12 +54,15 @@ def _unfolded(search: Search) -> tuple[Array, np.ndarray]:
 
 
 def _ranking(search: Search, state: State, power: int) -> Ranking:
-    engine, problem, symmetry = search.tables, search.tables.problem, search.tables.symmetry
+    engine = search.tables
+    problem = search.tables.problem
+    symmetry = search.tables.symmetry
     pairs, means = _unfolded(search)
     wanting = (1 - engine.resolution() / problem.comprehensive.clip(1e-300)).clip(0, 1) ** (1 / power)
     by_cell = (wanting * problem.weights * problem.comprehensive)[symmetry.first_cells] * symmetry.cell_images
     by_cell /= means.clip(1e-100) ** power
-    scoring, design = search.scoring(state), search.design(state)
+    scoring = search.scoring(state)
+    design = search.design(state)
     weights = beside(pairs, by_cell)
 
     def score(arrays: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ _DEEPEST = 2**22  # candidates looked at in one iteration before the filter is t
 
 def compare_r_ranking(search: Search, state: State, shard: Shard | None = None) -> Ranking:
     """Return the ranking by the gain in R, divided by Rc (Loke et al. 2014) or by the current R (2010)."""
-    engine, problem = search.tables, search.tables.problem
+    engine = search.tables
+    problem = search.tables.problem
     weights = None
     if search.goal.normalisation == "current":
         floor = 1e-9 * np.abs(problem.comprehensive).clip(1e-10)
@@ -38,8 +39,11 @@ def iterate(
     The limit is the method's own `cosine_limit` unless the job gives one. Arrays are tested against those of this
     iteration, or against the `whole_set` (Stummer et al. 2004).
     """
-    engine, options, design = search.tables, search.goal, search.design(state)
-    quality, size = engine.factorise(design), search.size(design)
+    engine = search.tables
+    options = search.goal
+    design = search.design(state)
+    quality = engine.factorise(design)
+    size = search.size(design)
     state = state.then(history=np.vstack([state.history, search.point(design, quality)]))
     room = search.budget(state) - size
     if quality >= search.wanted(state) or room <= 0:
@@ -48,7 +52,8 @@ def iterate(
     if options.cosine_limit != "the method's own":
         limit = quality if options.cosine_limit == "current" else options.cosine_limit
     goal = min(room, max(1, int(options.step * size)))
-    ranking, count = rank(), max(1024, 8 * goal)
+    ranking = rank()
+    count = max(1024, 8 * goal)
     while True:
         ranked = ranking(count)
         with engine.timer("selection"):
@@ -108,7 +113,8 @@ def share_of_iterations(search: Search, state: State) -> float:
     """Return how far through its iterations a method with a fixed step is."""
     if search.goal.budget.by_quality:
         return search.tables.factorise(search.design(state)) / search.wanted(state)
-    first, size = max(1, search.size(search.base)), max(1, search.size(search.design(state)))
+    first = max(1, search.size(search.base))
+    size = max(1, search.size(search.design(state)))
     if search.goal.step == 0:
         return (size - first) / max(1, search.budget(state) - first)
     return float(np.log(size / first) / max(np.log(search.budget(state) / first), 1e-9))

@@ -20,8 +20,10 @@ def draw(kind: int | None, search: Search, state: State) -> State:
 
     The design doubles until it fills the budget; for a wanted S_r, it grows by the job's step until that is reached.
     """
-    engine, design = search.tables, search.design(state)
-    quality, size = engine.factorise(design), search.size(design)
+    engine = search.tables
+    design = search.design(state)
+    quality = engine.factorise(design)
+    size = search.size(design)
     state = state.then(history=np.vstack([state.history, search.point(design, quality)]))
     room = search.budget(state) - size
     if quality >= search.wanted(state) or room < engine.blocks:

@@ -15,8 +15,10 @@ def relocated(search: Search, state: State) -> State:
 
     A move is judged on the arrays that are candidates at both places. The others stay in the state, to be replaced.
     """
-    engine, mirrors = search.engine, search.engine.symmetry.electrodes
-    chosen, banned = state.chosen, state.banned.copy()
+    engine = search.engine
+    mirrors = search.engine.symmetry.electrodes
+    chosen = state.chosen
+    banned = state.banned.copy()
     for electrode in np.flatnonzero(search.used(chosen) & ~search.used(search.base)):
         if electrode != mirrors[:, electrode].min():
             continue
@@ -37,7 +39,8 @@ def relocated(search: Search, state: State) -> State:
 
 def _gain(search: Search, before: np.ndarray, after: np.ndarray) -> float:
     """Return what the move of some (n, 4) arrays gains in quality, as rank 0 finds it."""
-    kept, moving = search.admits(before) & search.admits(after), (before != after).any(axis=1)
+    kept = search.admits(before) & search.admits(after)
+    moving = (before != after).any(axis=1)
     if kept[moving].mean() < _LEAST_KEPT:
         return 0.0
     old, new = (search.engine.quality(stack([search.base, arrays[kept]])) for arrays in (before, after))

@@ -11,7 +11,7 @@ from hpc_erto.search.pairs.relinking import relinked
 
 
 class ChainRules(NamedTuple):
-    """These say which commands a scan may build, and how hard it tries."""
+    """Which commands a scan may build, and how hard it tries."""
 
     channels: int
     chained: bool  # each potential dipole starts where the one before ends
@@ -40,19 +40,24 @@ def _grow(scan: DipoleScan, scoring: Scoring, chain_rules: ChainRules, work: Wor
     head = tail = first
     length = 0
     while length < chain_rules.channels:
-        m, n, score = -1, -1, -np.inf
+        m = -1
+        n = -1
+        score = -np.inf
         ends_given = chain_rules.chained or head == tail
         # Among loose dipoles scores only fall, so one that is still the best when renewed is the best.
         for attempt in range(2 if ends_given else last + 1):
             end = (head if attempt == 0 else tail) if ends_given else int(np.argmax(work.bests[1]))
             if (attempt and head == tail) or (not ends_given and work.bests[1, end] <= score):
                 break
-            other, value = -1, -np.inf
+            other = -1
+            value = -np.inf
             if ends_given or end != remote:
                 other, value = best_partner(scan, scoring, work, length, end)
             work.bests[1, end] = value
             if value > score:
-                m, n, score = end, other, value
+                m = end
+                n = other
+                score = value
         if m < 0:
             break
         take(scan, work, length, m, n, score)
@@ -83,7 +88,9 @@ def _best(
     scan: DipoleScan, scoring: Scoring, chain_rules: ChainRules, work: Workspace,
     links: np.ndarray, gains: np.ndarray,
 ) -> int:  # fmt: skip
-    count, longest, highest = len(scan.electrodes), 0, -np.inf
+    count = len(scan.electrodes)
+    longest = 0
+    highest = -np.inf
     begin(scan, scoring, work)
     for m in range(count):
         work.bests[0, m] = work.bests[1, m] = best_partner(scan, scoring, work, 0, m)[1]
@@ -98,10 +105,12 @@ def _best(
         for step in range(length):
             score += work.gains[step, 1]
         if score > highest:
-            longest, highest = length, score
+            longest = length
+            highest = score
             for step in range(length):
                 for side in range(2):
-                    links[step, side], gains[step, side] = work.links[step, side], work.gains[step, side]
+                    links[step, side] = work.links[step, side]
+                    gains[step, side] = work.gains[step, side]
     return longest
 
 
@@ -110,8 +119,11 @@ def best_command(scan: DipoleScan, scoring: Scoring, chain_rules: ChainRules) ->
 
     The first gain is plain, and the second has the penalty for new electrodes.
     """
-    scenarios, count, channels = len(scan.forms), len(scan.electrodes), chain_rules.channels
-    links, gains = np.empty((2, channels, 2), np.int64), np.empty((2, channels, 2))
+    scenarios = len(scan.forms)
+    count = len(scan.electrodes)
+    channels = chain_rules.channels
+    links = np.empty((2, channels, 2), np.int64)
+    gains = np.empty((2, channels, 2))
     work = Workspace(
         np.empty((scenarios, channels, 2, count)), np.empty((scenarios, 4, count)), np.empty(count + 1, np.int64),
         np.empty(count, bool), np.empty(count, bool), np.empty((3, count)), links[0],

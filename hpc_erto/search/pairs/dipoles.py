@@ -54,7 +54,8 @@ class DipoleSampler:
         allowed = np.flatnonzero(shares)
         if len(allowed) > count:
             waits = self.random.exponential(size=len(allowed)) / (shares**2 * self._shortness)[allowed]
-            dipole_scores, leaders = self.dipole_scores[allowed], int(_LEADERS * count)
+            dipole_scores = self.dipole_scores[allowed]
+            leaders = int(_LEADERS * count)
             leading = np.argpartition(-dipole_scores, leaders)[:leaders]
             waits[leading[dipole_scores[leading] > 0]] = -1.0
             allowed = np.sort(allowed[np.argpartition(waits, count)[:count]])

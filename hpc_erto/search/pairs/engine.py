@@ -15,10 +15,10 @@ from hpc_erto.search.goal import Budget
 from hpc_erto.search.pairs.chains import ChainRules
 from hpc_erto.search.pairs.cross_terms import CrossTerms
 from hpc_erto.search.pairs.dipoles import DipoleSampler
-from hpc_erto.search.pairs.scans import Breadth, CommandProposal, Removal, Scans, lots_of
+from hpc_erto.search.pairs.scans import CommandProposal, Removal, Scans, ScanSizes, lots_of
 from hpc_erto.search.pairs.scenarios import Scorers
 from hpc_erto.search.pairs.scorer import ProbeDraws, ScenarioScorer
-from hpc_erto.search.pairs.walks import PROBES, Probed
+from hpc_erto.search.pairs.walks import PROBES, ProbeProducts
 from hpc_erto.search.pool import Pool
 from hpc_erto.search.state import State
 from hpc_erto.survey.arrays import array_keys, canonical, four_pairs, stack, to_keys
@@ -26,7 +26,7 @@ from hpc_erto.survey.arrays import array_keys, canonical, four_pairs, stack, to_
 _LINKS = 4  # single readings that one scan proposes
 _POOL = 800  # arrays; a pool's tables cost their square
 _DROPPABLE = 400
-FOR_POOL = Breadth(walks=2400, links=1, scans=250, electrodes=24)
+FOR_POOL = ScanSizes(walks=2400, links=1, scans=250, electrodes=24)
 _UPDATE = 320  # arrays in one low-rank update
 _REBUILD_AFTER = 6  # changed arrays, in ranks, which bounds the drift
 _SINGLE_PRECISION_FROM = 2e6  # entries of S; below this, float64 costs nothing that matters
@@ -40,7 +40,7 @@ def precision(pairs: float, rank: float, damping: float, roughness: bool) -> typ
 
 
 class PairEngine(Engine):
-    """This engine serves the weighted mean of its scenarios' qualities. Its `problem` is the first one's."""
+    """The engine that serves the weighted mean of its scenarios' qualities. Its `problem` is the first one's."""
 
     name = "pairs"
 
@@ -60,7 +60,7 @@ class PairEngine(Engine):
         self._as_given: np.ndarray | None = None  # the design's arrays in the order and form of the last `factorise`
         self._changes = np.inf  # arrays that have joined or left since B was built
         shape = len(scorers.own), int(codes.max()) + 1, 2 * PROBES
-        self._probed = Probed(
+        self._probed = ProbeProducts(
             products=scorers.teams.ranks.neighbours(runtime.xp).shared(np, shape, np.float32),
             codes=codes,
             relative_noise=np.array([noise.fraction * noise.resistances for noise in scorers.noise]),
@@ -161,27 +161,27 @@ class PairEngine(Engine):
         members = self._members._replace(stability=self.stability)
         return Scans(self.scorers, self.sampler, probed, odds, members, scoring, removal)
 
-    def explore(self, breadth: Breadth, scoring: Scoring, chain_rules: ChainRules) -> list[CommandProposal]:
+    def explore(self, sizes: ScanSizes, scoring: Scoring, chain_rules: ChainRules) -> list[CommandProposal]:
         """Return the proposals of the dipoles that promise most. There are none only if no candidate is left."""
         scans = self.scans([], scoring)
 
-        def proposals(dipoles: np.ndarray, breadth: Breadth) -> list[CommandProposal]:
-            lots = lots_of(dipoles, breadth.scans)
+        def proposals(dipoles: np.ndarray, sizes: ScanSizes) -> list[CommandProposal]:
+            lots = lots_of(dipoles, sizes.scans)
             self.work["looks"] += sum(lot.scans for lot in lots)
-            results = scans.results(lots, chain_rules, breadth)
+            results = scans.results(lots, chain_rules, sizes)
             scores = np.concatenate([result.rough_scores for result in results])
             self.sampler.saw(np.concatenate([lot.dipoles for lot in lots]), scores)
             return [proposal for result in results for proposal in result.proposals]
 
         with self.timer("looks"):
             while True:
-                dipoles = self.sampler.choose(breadth.walks, scans.odds)
-                if found := proposals(dipoles, breadth):
+                dipoles = self.sampler.choose(sizes.walks, scans.odds)
+                if found := proposals(dipoles, sizes):
                     return found
-                if len(dipoles) < breadth.walks:
+                if len(dipoles) < sizes.walks:
                     # A walk sees only a sample of its dipole's electrodes, so the last candidates need whole scans.
-                    return proposals(dipoles, breadth._replace(scans=len(dipoles), electrodes=len(scoring.status)))
-                breadth = breadth._replace(walks=4 * breadth.walks)
+                    return proposals(dipoles, sizes._replace(scans=len(dipoles), electrodes=len(scoring.status)))
+                sizes = sizes._replace(walks=4 * sizes.walks)
 
     def top(self, scoring: Scoring, count: int, taken: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         proposals = self.explore(FOR_POOL, scoring, ChainRules(_LINKS, False, 1))

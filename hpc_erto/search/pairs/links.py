@@ -28,7 +28,7 @@ class DipoleScan(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """This holds the links that have been taken in a scan, and what they have done to its forms."""
+    """The links that have been taken in a scan, and what they have done to its forms."""
 
     steps: np.ndarray  # (scenarios, channels, 2, n): a and h
     rows: np.ndarray  # (scenarios, 4, n): up-to-date rows of V and U, and their diagonals
@@ -43,12 +43,16 @@ class Workspace(NamedTuple):
 @helper
 def read_row(scan: DipoleScan, work: Workspace, scenario: int, step: int, m: int) -> None:
     """Bring row m of V and U into the workspace, as it is after so many links."""
-    v, u = work.rows[scenario, 0], work.rows[scenario, 1]
+    v = work.rows[scenario, 0]
+    u = work.rows[scenario, 1]
     for n in range(len(v)):
-        v[n], u[n] = scan.forms[scenario, 0, m, n], scan.forms[scenario, 1, m, n]
+        v[n] = scan.forms[scenario, 0, m, n]
+        u[n] = scan.forms[scenario, 1, m, n]
     for past in range(step):
-        a, h = work.steps[scenario, past, 0], work.steps[scenario, past, 1]
-        a_m, h_m = a[m], h[m]
+        a = work.steps[scenario, past, 0]
+        h = work.steps[scenario, past, 1]
+        a_m = a[m]
+        h_m = h[m]
         for n in range(len(v)):
             v[n] -= a_m * a[n]
             u[n] -= a_m * h[n] + h_m * a[n]
@@ -64,38 +68,50 @@ def link_variance(noise: np.ndarray, m: int, n: int) -> float:
 @subroutine
 def best_partner(scan: DipoleScan, scoring: Scoring, work: Workspace, step: int, m: int) -> tuple[int, float]:
     """Return the best N for this M, and its score."""
-    scores, status = work.bests[2], work.status[-1] + work.status[m]
+    scores = work.bests[2]
+    status = work.status[-1] + work.status[m]
     for n in range(len(scores)):
         scores[n] = 0.0
     for scenario in range(len(scan.forms)):
         read_row(scan, work, scenario, step, m)
-        rows, noise = work.rows[scenario], scan.noise[scenario]
+        rows = work.rows[scenario]
+        noise = scan.noise[scenario]
         for n in range(len(scores)):
-            v, u = rows[2, m] + rows[2, n] - 2 * rows[0, n], rows[3, m] + rows[3, n] - 2 * rows[1, n]
+            v = rows[2, m] + rows[2, n] - 2 * rows[0, n]
+            u = rows[3, m] + rows[3, n] - 2 * rows[1, n]
             scores[n] += u / (link_variance(noise, m, n) + max(v, 0.0))
-    choice, best = -1, -np.inf
+    choice = -1
+    best = -np.inf
     for n in range(len(scores)):
         score = scores[n] * scoring.penalty[status + work.status[n]]
         if score > best and scan.free[m, n] and not work.closed[n]:
-            choice, best = n, score
+            choice = n
+            best = score
     return choice, best
 
 
 @subroutine
 def take(scan: DipoleScan, work: Workspace, step: int, m: int, n: int, score: float) -> None:
     """Measure M, N as the link of that number."""
-    work.links[step, 0], work.links[step, 1], work.gains[step, 0], work.gains[step, 1] = m, n, 0.0, score
+    work.links[step, 0] = m
+    work.links[step, 1] = n
+    work.gains[step, 0] = 0.0
+    work.gains[step, 1] = score
     for scenario in range(len(scan.forms)):
-        rows, a, h = work.rows[scenario], work.steps[scenario, step, 0], work.steps[scenario, step, 1]
+        rows = work.rows[scenario]
+        a = work.steps[scenario, step, 0]
+        h = work.steps[scenario, step, 1]
         read_row(scan, work, scenario, step, m)
         for x in range(len(a)):
-            a[x], h[x] = rows[0, x], rows[1, x]
+            a[x] = rows[0, x]
+            h[x] = rows[1, x]
         read_row(scan, work, scenario, step, n)
         for x in range(len(a)):
             a[x] -= rows[0, x]
             h[x] -= rows[1, x]
         divisor = link_variance(scan.noise[scenario], m, n) + max(a[m] - a[n], 0.0)
-        gain, scale = (h[m] - h[n]) / divisor, 1 / np.sqrt(divisor)
+        gain = (h[m] - h[n]) / divisor
+        scale = 1 / np.sqrt(divisor)
         for x in range(len(a)):
             a[x] *= scale
             h[x] = scale * h[x] - 0.5 * gain * a[x]
@@ -111,11 +127,11 @@ def begin(scan: DipoleScan, scoring: Scoring, work: Workspace) -> None:
     """Go back to before the first link."""
     for x in range(len(scan.electrodes)):
         for scenario in range(len(scan.forms)):
-            work.rows[scenario, 2, x], work.rows[scenario, 3, x] = (
-                scan.forms[scenario, 0, x, x],
-                scan.forms[scenario, 1, x, x],
-            )
-        work.status[x], work.closed[x], work.held[x] = scoring.status[scan.electrodes[x]], False, False
+            work.rows[scenario, 2, x] = scan.forms[scenario, 0, x, x]
+            work.rows[scenario, 3, x] = scan.forms[scenario, 1, x, x]
+        work.status[x] = scoring.status[scan.electrodes[x]]
+        work.closed[x] = False
+        work.held[x] = False
     work.status[-1] = scoring.status[scan.a] + scoring.status[scan.b]
 
 
@@ -123,5 +139,6 @@ def begin(scan: DipoleScan, scoring: Scoring, work: Workspace) -> None:
 def put_back(scan: DipoleScan, work: Workspace, length: int) -> None:
     """Let the first links, which have been taken, be taken again."""
     for step in range(length):
-        m, n = work.links[step, 0], work.links[step, 1]
+        m = work.links[step, 0]
+        n = work.links[step, 1]
         scan.free[m, n] = scan.free[n, m] = True

@@ -7,7 +7,8 @@ from hpc_erto.candidates.sampling import distances_between
 # Time and memory grow in proportion to the pairs. Leaving out half of a grid's pairs costs some 4 % of S_r.
 ALL_PAIRS = 170_000  # up to this many, every pair has a row
 _PER_ELECTRODE = 120  # pairs within the reach, on a larger layout
-_SPARSE_SHARE, _MOST_SPARSE = 0.3, 300  # evenly spread electrodes, whose pairs have rows at any distance
+_SPARSE_SHARE = 0.3  # of the electrodes, evenly spread, whose pairs have rows at any distance
+_MOST_SPARSE = 300
 
 
 def affordable_reach(points: np.ndarray, measurable: np.ndarray) -> float | None:
@@ -22,7 +23,8 @@ def searched_pairs(points: np.ndarray, measurable: np.ndarray, reach: float | No
     """Return a flag for each pair that is within the reach, or is one of some long ones that keep the depth."""
     if reach is None:
         return measurable
-    count, distances = len(points) - 2, distances_between(points)
+    count = len(points) - 2
+    distances = distances_between(points)
     sparse = np.zeros(count + 2, bool)
     gaps = np.where(measurable[:count].any(axis=1), np.inf, -np.inf)
     for _ in range(min(_MOST_SPARSE, int(_SPARSE_SHARE * count))):

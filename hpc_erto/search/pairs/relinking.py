@@ -28,7 +28,8 @@ _WORTHWHILE = 1.0001  # times the gain
 def _take_without(scan: DipoleScan, scoring: Scoring, work: Workspace, path: np.ndarray, left_out: int) -> float:
     """Take the links of a path that do not end at the place `left_out`, and return their gain."""
     begin(scan, scoring, work)
-    step, gain = 0, 0.0
+    step = 0
+    gain = 0.0
     for place in range(len(path)):
         work.closed[path[place]] = place != left_out
         if place and left_out != place and left_out != place - 1:
@@ -42,25 +43,32 @@ def _take_without(scan: DipoleScan, scoring: Scoring, work: Workspace, path: np.
 @helper
 def _best_bridge(scan: DipoleScan, work: Workspace, step: int, p: int, q: int, least: float) -> tuple[int, float]:
     """Return the electrode x for which the links P, x and x, Q gain most, and their gain; x is −1 if too little."""
-    gains, v_p, u_p = work.bests[2], work.bests[0], work.bests[1]
+    gains = work.bests[2]
+    v_p = work.bests[0]
+    u_p = work.bests[1]
     for x in range(len(gains)):
         gains[x] = 0.0
     for scenario in range(len(scan.forms)):
-        rows, noise = work.rows[scenario], scan.noise[scenario]
+        rows = work.rows[scenario]
+        noise = scan.noise[scenario]
         read_row(scan, work, scenario, step, p)
         for x in range(len(gains)):
-            v_p[x], u_p[x] = rows[0, x], rows[1, x]
+            v_p[x] = rows[0, x]
+            u_p[x] = rows[1, x]
         read_row(scan, work, scenario, step, q)
         for x in range(len(gains)):
             v11 = link_variance(noise, p, x) + max(rows[2, p] + rows[2, x] - 2 * v_p[x], 0.0)
             v22 = link_variance(noise, q, x) + max(rows[2, q] + rows[2, x] - 2 * rows[0, x], 0.0)
-            u11, u22 = rows[3, p] + rows[3, x] - 2 * u_p[x], rows[3, q] + rows[3, x] - 2 * rows[1, x]
-            v12, u12 = v_p[q] - v_p[x] - rows[0, x] + rows[2, x], u_p[q] - u_p[x] - rows[1, x] + rows[3, x]
+            u11 = rows[3, p] + rows[3, x] - 2 * u_p[x]
+            u22 = rows[3, q] + rows[3, x] - 2 * rows[1, x]
+            v12 = v_p[q] - v_p[x] - rows[0, x] + rows[2, x]
+            u12 = u_p[q] - u_p[x] - rows[1, x] + rows[3, x]
             gains[x] += (u11 * v22 + u22 * v11 - 2 * u12 * v12) / (v11 * v22 - v12 * v12)
     choice = -1
     for x in range(len(gains)):
         if gains[x] > least and scan.free[p, x] and scan.free[q, x] and not work.closed[x]:
-            choice, least = x, gains[x]
+            choice = x
+            least = gains[x]
     return choice, least
 
 
@@ -76,22 +84,27 @@ def _rejoin(path: np.ndarray, place: int, turn_first: bool, turn_second: bool, e
 
 @kernel
 def _relink(scan: DipoleScan, scoring: Scoring, work: Workspace, path: np.ndarray, better: np.ndarray) -> None:
-    last, unchanged = len(path) - 1, 0
+    last = len(path) - 1
+    unchanged = 0
     best = _take_without(scan, scoring, work, path, -1)
     for attempt in range(_SWEEPS * len(path)):
         place = attempt % len(path)
-        rest, unchanged = _take_without(scan, scoring, work, path, place), unchanged + 1
+        rest = _take_without(scan, scoring, work, path, place)
+        unchanged = unchanged + 1
         for way in range(4):
-            turn_first, turn_second = way % 2 == 1, way > 1
+            turn_first = way % 2 == 1
+            turn_second = way > 1
             if (turn_first and place < 2) or (turn_second and place > last - 2):
                 continue
-            p, q = path[0 if turn_first else max(place - 1, 0)], path[last if turn_second else min(place + 1, last)]
+            p = path[0 if turn_first else max(place - 1, 0)]
+            q = path[last if turn_second else min(place + 1, last)]
             if place == 0 or place == last:
                 electrode, gain = best_partner(scan, scoring, work, last - 1, p if place else q)
             else:
                 electrode, gain = _best_bridge(scan, work, last - 2, p, q, _WORTHWHILE * best - rest)
             if electrode >= 0 and rest + gain > _WORTHWHILE * best:
-                best, unchanged = rest + gain, 0
+                best = rest + gain
+                unchanged = 0
                 _rejoin(path, place, turn_first, turn_second, electrode, better)
         if unchanged > last:
             break

@@ -17,7 +17,7 @@ from hpc_erto.search.pairs.chains import ChainRules, best_command
 from hpc_erto.search.pairs.dipoles import DipoleSampler
 from hpc_erto.search.pairs.links import DipoleScan
 from hpc_erto.search.pairs.scenarios import Scorers
-from hpc_erto.search.pairs.walks import ElectrodeOdds, Probed, walk
+from hpc_erto.search.pairs.walks import ElectrodeOdds, ProbeProducts, walk
 from hpc_erto.survey.arrays import array_keys, stack
 
 # The most electrodes that a walk chooses from: for a dipole's score, and for the electrodes of its scan.
@@ -28,7 +28,7 @@ _MOST_LOTS = 16  # of a round that adds; more would hold the best dipoles less s
 _FORMS_AT_ONCE = 1e7  # entries, over all ranks
 
 
-class Breadth(NamedTuple):
+class ScanSizes(NamedTuple):
     """How widely a round searches."""
 
     walks: int  # dipoles that are scored roughly
@@ -81,7 +81,7 @@ class Scans(NamedTuple):
 
     scorers: Scorers
     sampler: DipoleSampler
-    probed: Probed  # without the removed commands
+    probed: ProbeProducts  # without the removed commands
     odds: ElectrodeOdds
     members: Membership
     scoring: Scoring
@@ -151,7 +151,7 @@ class Scans(NamedTuple):
 
         side_by_side(chain, range(len(dipoles)))
 
-    def results(self, lots: list[Lot], rules: ChainRules, breadth: Breadth) -> list[LotResult]:
+    def results(self, lots: list[Lot], rules: ChainRules, sizes: ScanSizes) -> list[LotResult]:
         """Return what each lot gives. Every rank must call this."""
         ranks = self.scorers.teams.everyone
         walk_ends = np.cumsum([0, *(len(lot.dipoles) for lot in lots)])
@@ -169,12 +169,12 @@ class Scans(NamedTuple):
         if self.removal.commands:
             losses[shard] = self.removal.losses[shard]
         dipoles = np.concatenate([lot.dipoles for lot in lots])
-        scores[walked] = self._walked(dipoles[walked], walk_draws[walked], breadth.links, _SCREENED_ELECTRODES, 0)[0]
+        scores[walked] = self._walked(dipoles[walked], walk_draws[walked], sizes.links, _SCREENED_ELECTRODES, 0)[0]
         best = [_best_of(lots[n], scores[walk_ends[n] : walk_ends[n + 1]]) for n in range(shard.start, shard.stop)]
         chosen = np.concatenate([dipoles[:0], *best])
         owners = np.repeat(np.arange(len(lots)), np.diff(scan_ends))[scanned]
-        electrodes = max(breadth.electrodes, 2 * rules.channels)
-        flags = self._electrodes(chosen, owners, scan_draws[scanned], breadth.links, electrodes)
+        electrodes = max(sizes.electrodes, 2 * rules.channels)
+        flags = self._electrodes(chosen, owners, scan_draws[scanned], sizes.links, electrodes)
         batches = 1 + int(scan_ends[-1] * len(self.scorers.noise) * electrodes**2 / _FORMS_AT_ONCE)
         for batch in range(batches):
             some = slice(batch, None, batches)

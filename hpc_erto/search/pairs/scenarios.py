@@ -12,7 +12,7 @@ from hpc_erto.search.pairs.scorer import ScenarioScorer
 
 
 class Scorers(NamedTuple):
-    """This team's scorers, and what it knows of the others. Every rank must call the methods."""
+    """One team's scorers, and what it knows of the others. Every rank must call the methods."""
 
     teams: Teams
     own: list[ScenarioScorer]  # of the scenarios `teams.own`
@@ -21,7 +21,7 @@ class Scorers(NamedTuple):
 
     def total(self, work: Callable[[ScenarioScorer], np.ndarray | float]) -> np.ndarray:
         """Return the sum of a few numbers over the scenarios and the ranks, each of which gives its part."""
-        return self.teams.everyone.sum(np.atleast_1d(np.sum(list(map(work, self.own)), axis=0)))
+        return self.teams.everyone.sum(np.atleast_1d(sum(map(work, self.own))))
 
     def each(self, work: Callable[[ScenarioScorer], np.ndarray]) -> np.ndarray:
         """Return what `work` gives in each scenario, as (scenarios, any)."""

@@ -24,8 +24,8 @@ _LANES = (0,) * 16  # electrodes whose vectors are interleaved
 _WIDTH = len(_LANES)
 
 
-class Probed(NamedTuple):
-    """This holds what a walk reads of the design and of each scenario."""
+class ProbeProducts(NamedTuple):
+    """What a walk reads of the design and of each scenario."""
 
     products: np.ndarray  # (scenarios, pairs, 2 · PROBES) float32: SΩ, then SΨ times the root of the scenario's weight
     codes: np.ndarray  # gives each pair of electrodes its row of S
@@ -57,7 +57,8 @@ class _Workspace(NamedTuple):
 @helper
 def _draw(odds: ElectrodeOdds, work: _Workspace, a: int, b: int, offset: float) -> int:
     """Take a dipole's potential electrodes, or a systematic sample of too many, and return their number."""
-    count, total = 0, 0.0
+    count = 0
+    total = 0.0
     for x in range(len(odds.shares)):
         if odds.shares[x] > 0 and odds.searched[a, x] and odds.searched[b, x]:
             work.electrodes[count] = x
@@ -66,7 +67,9 @@ def _draw(odds: ElectrodeOdds, work: _Workspace, a: int, b: int, offset: float) 
             count += 1
     if count <= odds.most:
         return count
-    scale, drawn, passed = odds.most / total, 0, offset
+    scale = odds.most / total
+    drawn = 0
+    passed = offset
     for _ in range(2):  # no chance can exceed 1, so the others grow by what those would have had
         total = 0.0
         for x in range(count):
@@ -83,16 +86,20 @@ def _draw(odds: ElectrodeOdds, work: _Workspace, a: int, b: int, offset: float) 
 
 
 @helper
-def _read(probed: Probed, work: _Workspace, a: int, b: int, count: int) -> None:
+def _read(probed: ProbeProducts, work: _Workspace, a: int, b: int, count: int) -> None:
     for scenario in range(len(work.vectors)):
-        products, vectors, floors = probed.products[scenario], work.vectors[scenario], probed.floors[scenario]
+        products = probed.products[scenario]
+        vectors = work.vectors[scenario]
+        floors = probed.floors[scenario]
         for x in range(count):
             for end in (a, b):
                 for k in range(0, 2 * PROBES, 16):
                     prefetch(products, np.intp(probed.codes[end, work.electrodes[x]]) * 2 * PROBES + k)
         for x in range(count):
-            electrode, relative = work.electrodes[x], probed.relative_noise[scenario]
-            with_a, with_b = products[probed.codes[a, electrode]], products[probed.codes[b, electrode]]
+            electrode = work.electrodes[x]
+            relative = probed.relative_noise[scenario]
+            with_a = products[probed.codes[a, electrode]]
+            with_b = products[probed.codes[b, electrode]]
             for k in range(2 * PROBES):
                 vectors[x // _WIDTH, k, x % _WIDTH] = with_a[k] - with_b[k]
             work.noise[scenario, 0, x] = relative[a, electrode] - relative[b, electrode]
@@ -125,15 +132,19 @@ def _shift(vectors: np.ndarray, own: np.ndarray, multiples: Any) -> Any:
 @subroutine
 def _move(work: _Workspace, count: int, m: int, n: int) -> None:
     """Go to electrode n, and measure the link from m unless that is −1."""
-    own, ones = work.own, splat(np.float32(1), _LANES)
+    own = work.own
+    ones = splat(np.float32(1), _LANES)
     for scenario in range(len(work.vectors)):
-        vectors, forms = work.vectors[scenario], work.forms[scenario]
+        vectors = work.vectors[scenario]
+        forms = work.forms[scenario]
         for k in range(2 * PROBES):
             own[k] = vectors[n // _WIDTH, k, n % _WIDTH]
         square = for_v = for_u = 0.0
         if m >= 0:
-            square, variance = forms[0, n], link_variance(work.noise[scenario], m, n)
-            for_v, for_u = 1 / (variance + square + np.sqrt(variance * (variance + square))), 1 / (variance + square)
+            square = forms[0, n]
+            variance = link_variance(work.noise[scenario], m, n)
+            for_v = 1 / (variance + square + np.sqrt(variance * (variance + square)))
+            for_u = 1 / (variance + square)
         for group in range(-(-count // _WIDTH)):
             beyond = _overlaps(vectors[group], own) - splat(np.float32(square), _LANES)
             v = _shift(vectors[group], own, ones + beyond * splat(np.float32(for_v), _LANES))
@@ -144,31 +155,36 @@ def _move(work: _Workspace, count: int, m: int, n: int) -> None:
 
 @subroutine
 def _partner(
-    probed: Probed, members: Membership, work: _Workspace, a: int, b: int, count: int, m: int
+    probed: ProbeProducts, members: Membership, work: _Workspace, a: int, b: int, count: int, m: int
 ) -> tuple[int, float]:
     """Return the best open electrode for a link from m, where the walk stands, and the link's score."""
-    scores, electrodes = work.scores, work.electrodes
+    scores = work.scores
+    electrodes = work.electrodes
     for n in range(count):
         scores[n] = 0.0
     for scenario in range(len(work.vectors)):
-        v, u, noise = work.forms[scenario, 0], work.forms[scenario, 1], work.noise[scenario]
+        v = work.forms[scenario, 0]
+        u = work.forms[scenario, 1]
+        noise = work.noise[scenario]
         for n in range(count):
             scores[n] += u[n] / (link_variance(noise, m, n) + v[n])
     for n in range(count):
         scores[n] *= work.open[n]
     scores[m] = 0.0
     while True:
-        choice, best = -1, np.float32(0)
+        choice = -1
+        best = np.float32(0)
         for n in range(count):
             if scores[n] > best:
-                choice, best = n, scores[n]
+                choice = n
+                best = scores[n]
         if choice < 0 or is_free(members, probed.taken, a, b, electrodes[m], electrodes[choice]):
             return choice, float(best)
         scores[choice] = 0.0
 
 
 @helper
-def _start(probed: Probed, members: Membership, work: _Workspace, a: int, b: int, count: int, first: int) -> int:
+def _start(probed: ProbeProducts, members: Membership, work: _Workspace, a: int, b: int, count: int, first: int) -> int:
     """Return the next open electrode, from `first` on and round about, that has a link to another; or −1."""
     for turn in range(count):
         m = (first + turn) % count
@@ -182,12 +198,15 @@ def _start(probed: Probed, members: Membership, work: _Workspace, a: int, b: int
 
 @kernel
 def _walk(
-    probed: Probed, odds: ElectrodeOdds, members: Membership, scoring: Scoring, work: _Workspace, dipoles: np.ndarray,
-    draws: np.ndarray, links: int, again: bool, scores: np.ndarray, visited: np.ndarray,
+    probed: ProbeProducts, odds: ElectrodeOdds, members: Membership, scoring: Scoring, work: _Workspace,
+    dipoles: np.ndarray, draws: np.ndarray, links: int, again: bool, scores: np.ndarray, visited: np.ndarray,
 ) -> None:  # fmt: skip
     for number in range(len(dipoles)):
-        a, b, path = dipoles[number, 0], dipoles[number, 1], visited[number]
-        count, length = _draw(odds, work, a, b, draws[number, 0]), 0
+        a = dipoles[number, 0]
+        b = dipoles[number, 1]
+        path = visited[number]
+        count = _draw(odds, work, a, b, draws[number, 0])
+        length = 0
         for x in range(count):
             work.open[x] = scoring.penalty[scoring.status[work.electrodes[x]]]
         start = int(draws[number, 1] * count)
@@ -201,13 +220,15 @@ def _walk(
             if m < 0:
                 break
             _move(work, count, -1, m)
-            path[length], work.open[m] = work.electrodes[m], 0.0
+            path[length] = work.electrodes[m]
+            work.open[m] = 0.0
             length += 1
             for link in range(min(links, len(path) - length)):
                 n, score = _partner(probed, members, work, a, b, count, m)
                 if n < 0:
                     break
-                path[length], work.open[n] = work.electrodes[n], 0.0
+                path[length] = work.electrodes[n]
+                work.open[n] = 0.0
                 length += 1
                 scores[number] += score * scoring.penalty[0 if link else scoring.status[a] + scoring.status[b]]
                 if link < links - 1:
@@ -219,7 +240,7 @@ def _walk(
 
 
 def walk(
-    probed: Probed, odds: ElectrodeOdds, members: Membership, scoring: Scoring, dipoles: np.ndarray,
+    probed: ProbeProducts, odds: ElectrodeOdds, members: Membership, scoring: Scoring, dipoles: np.ndarray,
     draws: np.ndarray, links: int, electrodes: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """Return the rough score of a chain of so many links for each of the (n, 2) dipoles, and the electrodes visited.
@@ -227,13 +248,16 @@ def walk(
     With a number of `electrodes`, further chains are walked until so many have been visited. Those are (n, any), and
     end in −1 where a dipole has fewer. `draws` are (n, 2) random numbers between 0 and 1.
     """
-    scenarios, count = len(probed.products), len(odds.shares)
+    scenarios = len(probed.products)
+    count = len(odds.shares)
     groups = -(-min(odds.most, count) // _WIDTH)
-    most, single = groups * _WIDTH, partial(np.zeros, dtype=np.float32)
+    most = groups * _WIDTH
+    single = partial(np.zeros, dtype=np.float32)
     work = _Workspace(
         np.empty(count, np.int64), np.empty(count), single(most), single((scenarios, groups, 2 * PROBES, _WIDTH)),
         single((scenarios, 2, most)), single((scenarios, 2, most)), single(most), single(2 * PROBES),
     )  # fmt: skip
-    scores, visited = np.zeros(len(dipoles)), np.full((len(dipoles), max(electrodes, links + 1)), -1)
+    scores = np.zeros(len(dipoles))
+    visited = np.full((len(dipoles), max(electrodes, links + 1)), -1)
     _walk(probed, odds, members, scoring, work, dipoles, draws, links, electrodes > 0, scores, visited)
     return scores, visited

@@ -13,7 +13,7 @@ _PART = 512  # arrays in one product
 
 
 class _Start(NamedTuple):
-    """This is the sum over a design's first parts."""
+    """The sum over a design's first parts."""
 
     arrays: np.ndarray
     amounts: np.ndarray

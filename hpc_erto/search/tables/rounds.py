@@ -6,14 +6,18 @@ from hpc_erto.search.engine import RoundSizes
 from hpc_erto.search.goal import Budget
 
 # A larger pool stays fresh for more steps, and each of its steps costs more.
-_POOL_PER_ROOT, _POOL_RANGE = 25, (8192, 32768)  # by the square root of the number of mirror groups
+_POOL_PER_ROOT = 25  # by the square root of the number of mirror groups
+_POOL_RANGE = (8192, 32768)
 # More rounds of exchange gain a few tenths of a percent, and each costs a new table and a scoring pass.
 # Each case has the most rounds, and the least gain of one.
-_WIDE_SET, _FOR_WIDE_SETS = 1e7, (30, 3e-4)  # candidates; a round's pool sees little of such a set
-_CHEAP_TABLES, _FOR_CHEAP_TABLES = 1.5e9, (20, 5e-5)  # multiply-adds; rounds then take hundredths of a second
+_WIDE_SET = 1e7  # candidates; a round's pool sees little of such a set
+_FOR_WIDE_SETS = (30, 3e-4)
+_CHEAP_TABLES = 1.5e9  # multiply-adds; rounds then take hundredths of a second
+_FOR_CHEAP_TABLES = (20, 5e-5)
 _OTHERWISE = (8, 2e-3)
 # Longer rounds need fewer tables, and their steps cost more and pick from a staler pool.
-_FEWEST_STEPS, _ROUNDS_AIMED_AT = 160, 36
+_FEWEST_STEPS = 160
+_ROUNDS_AIMED_AT = 36
 _SHARES_OF_BALANCE = (0.17, 0.35)  # of the length at which a round's steps cost as much as its tables
 
 

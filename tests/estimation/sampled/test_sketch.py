@@ -68,7 +68,8 @@ def test_the_subspace_keeps_what_the_candidates_resolve(exact, tolerance):
     ((basis,),) = study_of(job, listed=False).problem.directions
     rows = exact.problem.sensitivities.cell_rows(exact.candidates.share.arrays()[0])
     normal = rows.T @ rows
-    within, whole = np.linalg.eigvalsh(basis.T @ normal @ basis), np.linalg.eigvalsh(normal)
+    within = np.linalg.eigvalsh(basis.T @ normal @ basis)
+    whole = np.linalg.eigvalsh(normal)
     assert np.linalg.norm(basis, 2) < 1 + 1e-9  # directions that no candidate sees may be shorter
     assert (within / (within + 0.001)).sum() > 0.995 * (whole / (whole + 0.001)).sum()
 

@@ -37,7 +37,8 @@ def distances(points, others):
 
 
 def two_layer_series(points, top, thickness, bottom):
-    r, reflection = distances(points, points), (bottom - top) / (bottom + top)
+    r = distances(points, points)
+    reflection = (bottom - top) / (bottom + top)
     images = sum(reflection**n / np.hypot(r, 2 * n * thickness) for n in range(1, 300))
     return top / (2 * np.pi) * (1 / r + 2 * images)
 
@@ -54,7 +55,8 @@ def test_half_space_factors_errors_and_sensitivities(within, job):
     assert np.quantile(errors(site, numerical.uniform, analytic.uniform), 0.99) < 0.01
     arrays = candidates(site, analytic.uniform, analytic.gradients)
     assert len(candidates(site, numerical.uniform, numerical.gradients)) == pytest.approx(len(arrays), rel=0.02)
-    rows, exact = jacobian(ground_of(site).cells, numerical, arrays), jacobian(ground_of(site).cells, analytic, arrays)
+    rows = jacobian(ground_of(site).cells, numerical, arrays)
+    exact = jacobian(ground_of(site).cells, analytic, arrays)
     misses = np.linalg.norm(rows - exact, axis=1) / np.linalg.norm(exact, axis=1)
     within("sensitivities, against the half-space", misses, 0.02)
 
@@ -81,7 +83,8 @@ def test_error_falls_at_third_order_or_better():
 
 def test_tank_matches_its_images(within):
     site, response = response_of(grid(6, 3, ground={"resistivity": 1.0, "walls": TANK}))
-    points, (low, high) = site.layout.local, ground_of(site).terrain.tank
+    points = site.layout.local
+    (low, high) = ground_of(site).terrain.tank
     exact = np.zeros((len(points),) * 2)
     shifts = 2 * (high - low) * np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in (6, 7, 15))), -1).reshape(-1, 3)
     for flip in ([1, 1, 1], [-1, 1, 1], [1, -1, 1], [-1, -1, 1]):
@@ -118,8 +121,10 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
         hill(tmp_path, ground={"blocks": [block]}) if planar else grid(5, 2, ground={"blocks": [block], "walls": TANK})
     )
     site, response = response_of(job)
-    mesh, arrays = ground_of(site).mesh, candidates(site, response.uniform, response.gradients)[::7]
-    rows, space = jacobian(ground_of(site).cells, response, arrays), Space(mesh, np.full(len(mesh.sources), np.nan))
+    mesh = ground_of(site).mesh
+    arrays = candidates(site, response.uniform, response.gradients)[::7]
+    rows = jacobian(ground_of(site).cells, response, arrays)
+    space = Space(mesh, np.full(len(mesh.sources), np.nan))
     changes = np.random.default_rng(0).choice([-1e-3, 1e-3], mesh.cells.max() + 2)
     changes[ground_of(site).cells.count :] = 0.0  # outside the model
     with running() as runtime:
@@ -141,7 +146,8 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
 
 @pytest.mark.long
 def test_topography_agrees_with_pygimli(within, tmp_path):
-    ert, tools = pytest.importorskip("pygimli.physics.ert"), pytest.importorskip("pygimli.meshtools")
+    ert = pytest.importorskip("pygimli.physics.ert")
+    tools = pytest.importorskip("pygimli.meshtools")
     site, response = response_of(hill(tmp_path))
     arrays = candidates(site, response.uniform, response.gradients)
     data = ert.createData(elecs=site.layout.positions[:, ::2], schemeName="dd")
@@ -193,7 +199,8 @@ def test_resistivities_from_an_earlier_inversion(tmp_path):
 def test_cache_is_by_content_and_survives_damage(design, tmp_path, monkeypatch):
     monkeypatch.setattr("hpc_erto.physics.finite_elements.stored.cache_folder", lambda: tmp_path)
     job = line(8, ground={"layers": [{"thickness": 1.0, "resistivity": 10.0}]}, design={"measurements": 30})
-    first, second = design(job), design(job, design__method="greedy", design__measurements=20)
+    first = design(job)
+    second = design(job, design__method="greedy", design__measurements=20)
     assert first["physics"] == "finite-element, 2.5-D"
     assert second["physics"] == "finite-element (cached), 2.5-D"
     (tables,) = tmp_path.glob("responses/*/secondary.npy")
@@ -206,7 +213,8 @@ def test_cache_is_by_content_and_survives_damage(design, tmp_path, monkeypatch):
 
 def test_mirror_blocks_give_the_figures_of_the_whole_mesh(design):
     job = grid(6, 3, ground={"walls": {"x": [-1.0, 6.0], "y": [-1.0, 5.0], "depth": 3.0}})
-    mirrored, whole = design(job), design(job, design__symmetry=False)
+    mirrored = design(job)
+    whole = design(job, design__symmetry=False)
     assert mirrored["mirror_planes"] == 2
     assert whole["mirror_planes"] == 0
     assert mirrored["candidates"] == whole["candidates"]
@@ -254,7 +262,8 @@ def test_pole_arrays_over_a_conductive_cover(job, placed, within):
     ground = {"resistivity": 10.0, "layers": [{"thickness": 1.6, "resistivity": 1.0}]}
     keys = {"electrodes": FAR_REMOTES} if placed else {"candidates": {"arrays": ["pole-pole"]}}
     site, response = response_of(merged(job, keys | {"ground": ground}))
-    arrays, exact = pole_arrays(site.layout.count), two_layers(finite(site.layout.points), 1.6, 10.0)
+    arrays = pole_arrays(site.layout.count)
+    exact = two_layers(finite(site.layout.points), 1.6, 10.0)
     errors = np.abs(four_terms(response.resistances, arrays) / four_terms(exact, arrays) - 1)
     within("pole arrays over a conductive cover, against the series", errors, 0.01)
 
