@@ -95,9 +95,14 @@ def calls() -> None:
 
 def scenarios(ranks: int) -> Summary:
     """`grid21x8_syscal` on a grid of half as many electrodes, over ground of 10 to 1,000 Ωm."""
-    grounds = (f'{{ name = "{rho:.0f}", ground = {{ resistivity = {rho} }} }}' for rho in np.geomspace(10, 1000, 16))
+    text = job("grid21x8_syscal").read_text()
+    for rho in np.geomspace(10, 1000, 16):
+        text += f'\n[[scenarios]]\nname = "{rho:.0f}"\nground = {{ resistivity = {rho} }}\n'
     grid = "electrodes.grid={ nx = 14, ny = 6, dx = 1.0, dy = 2.0 }"
-    return on_ranks(TODAY, "grid21x8_syscal", ranks, grid, f"scenarios=[{', '.join(grounds)}]")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "job.toml")
+        path.write_text(text)
+        return design(path, *ONE_THREAD, grid, launcher=[*TODAY.launcher, *mpiexec(ranks)])
 
 
 def trial_models(ranks: int) -> Summary:
