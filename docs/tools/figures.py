@@ -1,11 +1,10 @@
-"""Write the manual's tables and its plot of the scaling from benchmarks/results. Our targets stay in those files."""
+"""Write the manual's tables from benchmarks/results. Our targets stay in those files."""
 
 import csv
 import re
 from collections.abc import Callable
 from pathlib import Path
 
-from matplotlib.figure import Figure
 from pages import DOCS, ROOT, fill, table
 
 RESULTS = ROOT / "benchmarks/results"
@@ -56,7 +55,7 @@ def _sites() -> list[Row]:
     measured = {row["job"].strip("`"): row for row in _read("released")}
     return [
         {"job": f"`{job}`", "site": site, "time (s)": measured[job]["s"]}
-        | {key: measured[job][key] for key in ("planned s", "GB", "planned GB", "GFLOP/s")}
+        | {key: measured[job][key] for key in ("planned s", "GB", "planned GB", "GFLOP/s", "time over the release's")}
         for job, site in _SITES.items()
     ]
 
@@ -113,28 +112,6 @@ def tables_of(page: Path) -> dict[str, str]:
     return {name: _table(name) for name in re.findall(r"<!-- ([\w-]+) -->", page.read_text(encoding="utf-8"))}
 
 
-def draw_scaling(path: Path) -> None:
-    """Draw the speed-ups on one node by the critical path, and on several nodes by the model."""
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    on_ranks, on_nodes = figure.subplots(1, 2, sharey=True)
-    for axes, name, unit, seconds in ((on_ranks, "path", "ranks", "path (s)"), (on_nodes, "model", "nodes", "seconds")):
-        rows = _read(name)
-        for job in sorted({row["job"] for row in rows}):
-            counts, times = zip(
-                *((int(row[unit]), float(row[seconds])) for row in rows if row["job"] == job), strict=True
-            )
-            axes.loglog(counts, [times[0] / time for time in times], "o-", label=job.strip("`"))
-        ticks = [1, 2, 4, 8, 16]
-        axes.loglog(ticks, ticks, ":", color="grey", label="ideal")
-        axes.set(xticks=ticks, xticklabels=ticks, yticks=ticks, yticklabels=ticks)
-        axes.minorticks_off()
-        axes.legend(frameon=False)
-    on_ranks.set(title="One node, by the measured critical path", xlabel="ranks", ylabel="times as fast")
-    on_nodes.set(title="Several nodes, by the model alone", xlabel="nodes of 16 cores")
-    figure.savefig(path, dpi=110, metadata={"Software": None})
-
-
 if __name__ == "__main__":
     for each in PAGES:
         fill(each, tables_of(each))
-    draw_scaling(DOCS / "pictures/scaling.png")
