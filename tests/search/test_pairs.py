@@ -83,17 +83,27 @@ def test_float32_drifts_little(monkeypatch):
     monkeypatch.setattr(pair_engine, "_SINGLE_PRECISION_FROM", 0)
     with pair_engine_for(COMPLETE) as (study, engine):
         everything = np.random.default_rng(0).permutation(all_candidates(study))
-        for step in range(52):  # 10 join and 5 leave, to just short of the next rebuild
+        for step in range(52):  # 10 join and 5 leave
             design = everything[5 * step : 10 * step]
             quality = engine.factorise(design)
         assert engine.scorers.own[0]._s.dtype == np.float32
-        assert engine._changes > 300
         rows = weighted_rows(study, design)
         weights = study.problem.weights
         assert quality == pytest.approx(weights @ dense_resolution(rows, 0.001), abs=1e-5)
         for proposal in engine.explore(WHOLE, plain_scoring(study), ChainRules(4, True, 2)):
             expected = sherman_morrison_gain(rows, weighted_rows(study, proposal.arrays), 0.001, weights)
             assert proposal.gains.sum() == pytest.approx(expected, rel=5e-3)
+
+
+@pytest.mark.parametrize("damping", [1e-3, 1e-7])
+def test_a_design_that_is_emptied_again_and_again_keeps_its_digits(damping):
+    with pair_engine_for(line(14, model={"damping": damping})) as (study, engine):
+        everything = np.random.default_rng(0).permutation(all_candidates(study))
+        for step in range(40):
+            design = everything[step // 4 * 30 :][: step % 4 * 10]
+            quality = engine.factorise(design)
+            rows = jacobian(study.scenario.model.cells, study.response, design)
+            assert quality == pytest.approx(study.problem.weights @ dense_resolution(rows, damping), abs=1e-4)
 
 
 @pytest.mark.parametrize(

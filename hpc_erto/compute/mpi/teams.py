@@ -54,6 +54,12 @@ class Teams:
             values |= theirs
         return [(values | own)[number] for number in range(self.tasks)]
 
+    def total(self, own: float) -> float:
+        """Return the sum of each team's number, with the same digits on every rank."""
+        numbers = np.zeros(self.everyone.size)
+        numbers[self.everyone.rank] = own if self.ranks.rank == 0 else 0.0
+        return float(self.everyone.sum(numbers).sum())
+
     def stack(self, own: np.ndarray) -> np.ndarray:
         """Return a (tasks, any) array, from each team's rows for its own tasks."""
         if self.count == 1:

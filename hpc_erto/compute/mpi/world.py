@@ -24,6 +24,7 @@ from hpc_erto.compute.threads import Value
 from hpc_erto.errors import InputError, Interrupted
 
 _TESTS = 32  # of a request between two sleeps, since each takes a collective call only one step further
+_LONG = 2**23  # bytes
 _SHORT = 1024  # bytes of a pickle that travel with its length, and so need no second call
 
 
@@ -138,8 +139,14 @@ class MpiRanks(Ranks):
         cuts = cuts if isinstance(cuts, np.ndarray) else self.cuts(cuts)
         values = np.ascontiguousarray(to_host(own))
         row_bytes = int(np.prod(values.shape[1:])) * values.itemsize
-        parts = self._all_bytes(values.reshape(-1).view(np.uint8), np.diff(cuts) * row_bytes)
-        return beside(own, np.concatenate(parts).view(values.dtype).reshape(cuts[-1], *values.shape[1:]))
+        sizes = np.diff(cuts) * row_bytes
+        if _LONG < sizes.sum() < 2**31:  # received in place, as a copy would cost more than a call for the clocks
+            whole = np.empty(sizes.sum(), np.uint8)
+            self.barrier()
+            _call(self.communicator.Iallgatherv, [values, MPI.BYTE], [whole, (sizes, cuts[:-1] * row_bytes), MPI.BYTE])
+        else:
+            whole = np.concatenate(self._all_bytes(values.reshape(-1).view(np.uint8), sizes))
+        return beside(own, whole.view(values.dtype).reshape(cuts[-1], *values.shape[1:]))
 
     def _pickles(self, value: Any) -> list[np.ndarray]:
         """Return every rank's value as the bytes of its pickle. A GPU's arrays unpickle on the reader's own."""

@@ -161,9 +161,8 @@ def _add(search: Search, state: State, budget: int, scoring: Scoring) -> list[np
     if not proposals:
         return []
     proposals = sorted(proposals, key=lambda proposal: -proposal.scores.sum())[: _SHORTLIST * count]
-    cross_terms = engine.cross_terms(stack([proposal.arrays for proposal in proposals]))
-    with engine.timer("selection"):
-        picks = engine.ranks.on_root(lambda: _best_together(proposals, cross_terms, count))
+    arrays = stack([proposal.arrays for proposal in proposals])
+    picks = engine.picks(arrays, lambda cross_terms: _best_together(proposals, cross_terms, count))
     added = [proposals[number].arrays for number in picks]
     engine.sampler.used(added)
     return added
@@ -181,7 +180,7 @@ def _best_together(proposals: list[CommandProposal], cross_terms: CrossTerms, co
         proposal = proposals[best]
         joining = np.ones(len(proposal.arrays))
         gains[best] = cross_terms.change(places[best], joining) * proposal.scores.sum() / (proposal.gains.sum() or 1.0)
-        if gains[best] >= max(gains.values()):
+        if not gains[best] < max(gains.values()):  # which ends the loop whatever rounding has done
             del gains[best]
             if taken.isdisjoint(keys := array_keys(proposal.arrays).tolist()):
                 cross_terms.flip(places[best], joining)
@@ -244,8 +243,7 @@ def _swap(search: Search, state: State, members: dict[int, np.ndarray]) -> dict[
     if not swaps:
         return {}
     swaps.sort(key=lambda swap: -swap.gain)
-    cross_terms = engine.cross_terms(stack([part for swap in swaps for part in (swap.old, swap.new)]))
-    with engine.timer("selection"):
-        picks = engine.ranks.on_root(lambda: _gaining_together(swaps, cross_terms))
+    arrays = stack([part for swap in swaps for part in (swap.old, swap.new)])
+    picks = engine.picks(arrays, lambda cross_terms: _gaining_together(swaps, cross_terms))
     engine.sampler.used([swaps[pick].new for pick in picks])
     return {swaps[pick].number: swaps[pick].new for pick in picks}

@@ -1,5 +1,6 @@
 """V and U between the arrays of one round's pool, whose rows are already divided by σ."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +14,9 @@ from hpc_erto.survey.symmetry import Symmetry
 class CrossTerms:
     """V and U between some arrays in each scenario, so that whole commands can be compared exactly."""
 
-    def __init__(self, tables: np.ndarray) -> None:
-        """`tables` are (scenarios, 2, arrays, arrays), of which the lower triangles are given."""
+    def __init__(self, tables: np.ndarray, total: Callable[[float], float] = float) -> None:
+        """`tables` are the lower triangles, as (scenarios, 2, arrays, arrays). `total` adds other scenarios' change."""
+        self._total = total
         self._lower = tables
         # Each array that has been flipped has a row a, s and h here: V has lost aᵀs, and U has lost sᵀh + hᵀs.
         self._steps = np.empty((3, len(tables), *tables.shape[2:]))
@@ -48,7 +50,7 @@ class CrossTerms:
     def change(self, rows: slice, signs: np.ndarray) -> float:
         """Return the change in quality, tr (D + V)⁻¹U, if the arrays at these rows join (sign 1) or leave (−1)."""
         v, u = self._now(rows, rows)
-        return float(np.einsum("gii->", np.linalg.solve(v + np.diag(signs), u)))
+        return self._total(np.einsum("gii->", np.linalg.solve(v + np.diag(signs), u)))
 
     def flip(self, rows: slice, signs: np.ndarray) -> None:
         """Let the arrays at these rows join or leave, which each may do once. `pooled` does not see that."""

@@ -6,6 +6,7 @@ from operator import methodcaller
 import numpy as np
 
 from hpc_erto.candidates.membership import Membership
+from hpc_erto.compute.batches import spans
 from hpc_erto.compute.kernels.tables import BANNED, Scoring
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.estimation.constraint import too_little_damping
@@ -28,7 +29,7 @@ _POOL = 800  # arrays; a pool's tables cost their square
 _DROPPABLE = 400
 FOR_POOL = ScanSizes(walks=2400, links=1, scans=250, electrodes=24)
 _UPDATE = 320  # arrays in one low-rank update
-_REBUILD_AFTER = 6  # changed arrays, in ranks, which bounds the drift
+_MOST_DRIFT = 1e-5  # the relative error that updates may leave in B
 _SINGLE_PRECISION_FROM = 2e6  # entries of S; below this, float64 costs nothing that matters
 _LEAST_DAMPING_IN_SINGLE = 1e-4
 
@@ -58,7 +59,6 @@ class PairEngine(Engine):
         self._design = stack([])
         self._quality = 0.0
         self._as_given: np.ndarray | None = None  # the design's arrays in the order and form of the last `factorise`
-        self._changes = np.inf  # arrays that have joined or left since B was built
         shape = len(scorers.own), int(codes.max()) + 1, 2 * PROBES
         self._probed = ProbeProducts(
             products=scorers.teams.ranks.neighbours(runtime.xp).shared(np, shape, np.float32),
@@ -80,6 +80,7 @@ class PairEngine(Engine):
     def factorise(self, arrays: np.ndarray) -> float:
         if self._as_given is not None and np.array_equal(arrays, self._as_given):
             return self._quality
+        is_first = self._as_given is None
         self._as_given = arrays.copy()
         before = array_keys(self._design)
         after = array_keys(arrays)
@@ -88,15 +89,19 @@ class PairEngine(Engine):
         changed = stack([joining, self._design[leaving]])
         signs = np.repeat([1.0, -1.0], [len(joining), leaving.sum()])
         self._design = stack([self._design[~leaving], joining])
-        self._changes += len(changed)
         with self.timer("updates"):
-            if self._changes > _REBUILD_AFTER * self.rank:
+            if is_first or not self._updated(changed, signs):
                 self._quality = self._total(methodcaller("adopt", self._design)).item()
-                self._changes = 0
-            elif len(changed):
-                for part in np.array_split(np.arange(len(changed)), -(-len(changed) // _UPDATE)):
-                    self._quality += self._total(methodcaller("update", changed[part], signs[part])).item()
         return self._quality
+
+    def _updated(self, changed: np.ndarray, signs: np.ndarray) -> bool:
+        """Update B, and return whether it is still exact enough. Taking out what nothing can replace costs digits."""
+        for part in spans(len(changed), _UPDATE):
+            change, squared_error = self.scorers.total(methodcaller("update", changed[part], signs[part])).tolist()
+            if not squared_error < _MOST_DRIFT**2:
+                return False
+            self._quality += change
+        return True
 
     def _rate(self, surveys: list[np.ndarray], repeats: float) -> list[Rating]:
         figures = self._total(methodcaller("figures", surveys, repeats))
@@ -120,6 +125,18 @@ class PairEngine(Engine):
         """Return the exact cross terms of some arrays."""
         with self.timer("pool"):
             return CrossTerms(self.scorers.each(lambda scorer: scorer.cross_terms(arrays)))
+
+    def picks(self, arrays: np.ndarray, choose: Callable[[CrossTerms], list[int]]) -> list[int]:
+        """Return what rank 0 chooses with these arrays' cross terms. Several teams each bring their own scenarios'."""
+        teams = self.scorers.teams
+        if teams.count == 1:
+            cross_terms = self.cross_terms(arrays)
+            with self.timer("selection"):
+                return self.ranks.on_root(lambda: choose(cross_terms))
+        with self.timer("pool"):
+            own = np.stack([scorer.cross_terms(arrays) for scorer in self.scorers.own])
+        with self.timer("selection"):
+            return choose(CrossTerms(own, teams.total))
 
     def pooled(self, arrays: np.ndarray) -> Pool:
         return self.cross_terms(arrays).pooled(arrays, self.symmetry)

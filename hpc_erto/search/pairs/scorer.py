@@ -70,6 +70,9 @@ class ScenarioScorer:
                 dense.product(problem.pair_rows(pairs[rows], self._dtype), basis.right, self._s[rows])
         square = self.rank, self.rank
         self._b = self._near.shared(xp, square)
+        # A random x and B⁻¹x, which is a plain sum, show how many digits the updates of B have cost.
+        self._x = basis.random_rows[0] / to_device(xp, np.sqrt(self._dampings))
+        self._system_x = xp.zeros(self.rank)
         self._rounded = self._b if self._dtype == np.float64 else self._near.shared(xp, square, self._dtype)
 
     def _terms(self, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,19 +131,25 @@ class ScenarioScorer:
 
     def adopt(self, arrays: np.ndarray) -> float:
         """Build B anew for these arrays, and return their quality. The ranks must meet before any reads B."""
-        system = dense.plus_diagonal(self._normal(arrays, np.float64, self._runtime), self._dampings)
-        try:
-            factor = self._runtime.solver.cholesky(system)
-        except np.linalg.LinAlgError:
-            return np.nan
-        inverse = dense.mirrored(dense.inverse_of(factor))
+        xp = self._runtime.xp
+        if len(arrays):
+            normal = dense.mirrored(self._normal(arrays, np.float64, self._runtime))
+            system = dense.plus_diagonal(normal, self._dampings)
+            self._system_x = system @ self._x
+            try:
+                inverse = dense.mirrored(dense.inverse_of(self._runtime.solver.cholesky(system)))
+            except np.linalg.LinAlgError:
+                return np.nan
+        else:
+            self._system_x = to_device(xp, self._dampings) * self._x
+            inverse = dense.plus_diagonal(xp.zeros(self._b.shape), 1 / self._dampings)
         own = self._near.share(self.rank)
         self._b[own] = inverse[own]
         self._round(own)
-        return self._quality(to_host(self._runtime.xp.diagonal(inverse).copy())) * (self._runtime.ranks.rank == 0)
+        return self._quality(to_host(xp.diagonal(inverse).copy())) * (self._runtime.ranks.rank == 0)
 
-    def update(self, arrays: np.ndarray, signs: np.ndarray) -> float:
-        """Let the arrays join (sign 1) or leave (−1), and return the change in quality, as `adopt` would.
+    def update(self, arrays: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """Let the arrays join (sign 1) or leave (−1), and return the change in quality and B's squared relative error.
 
             B ← B − BGᵀ (D + GBGᵀ)⁻¹ GB      D = diag(signs)
 
@@ -152,11 +161,20 @@ class ScenarioScorer:
         both = self._near.stack(xp.concatenate([solved, solved @ rows.T], axis=1), len(rows))
         solved = both[:, : self.rank]
         own = self._near.share(self.rank)
-        shares = xp.linalg.solve(dense.plus_diagonal(both[:, self.rank :].copy(), signs), solved[:, own])
+        overlaps = both[:, self.rank :]
+        # What rounding has left unsymmetric in B would otherwise grow with every update.
+        system = dense.plus_diagonal((overlaps + overlaps.T) / 2, signs)
+        try:
+            shares = xp.linalg.solve(system, solved[:, own])
+        except np.linalg.LinAlgError:
+            return np.full(2, np.nan)
         dense.add_product(self._b[own], shares.T, solved, -1.0)
         self._round(own)
+        self._system_x += (to_device(xp, signs) * (rows @ self._x)) @ rows
+        change = float((shares * solved[:, own]).sum(axis=0) @ self._metric[own])
+        errors = to_host(self._b[own] @ self._system_x - self._x[own])
         in_first_memory = self._near.rank == self._runtime.ranks.rank
-        return float((shares * solved[:, own]).sum(axis=0) @ self._metric[own]) * in_first_memory
+        return np.array([change, errors**2 @ self._dampings[own] / self.rank]) * in_first_memory
 
     def cross_terms(self, arrays: np.ndarray) -> np.ndarray:
         """Return V and U between the arrays, as two lower triangles. Each rank adds its columns of GB."""
