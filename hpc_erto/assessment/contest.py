@@ -172,7 +172,7 @@ def parity(comparators: Comparators, design: Sequence, engine: Engine) -> Parity
     if comparators.best is None:
         return None
     recipes = comparators.recipes
-    (best, survey) = comparators.best
+    best, survey = comparators.best
     wanted = engine.quality(design.arrays)
     if engine.quality(survey.arrays) >= wanted - 1e-9:
         return Parity(recipes.cost(survey)[1])

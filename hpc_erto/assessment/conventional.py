@@ -181,7 +181,7 @@ class Recipes:
 
     def arrays(self) -> np.ndarray:
         """Return (n, 4) arrays that hold the pairs of every survey that may be tried."""
-        (classic, chained) = self._kinds()
+        classic, chained = self._kinds()
         limits = self.study.candidates.limits
         parts = [from_keys(limits.listed)]
         for cabling in self._cablings():

@@ -125,7 +125,7 @@ def _conventional(comparators: Comparators, times: np.ndarray, engine: Engine) -
     """
     assert comparators.best is not None
     recipes = comparators.recipes
-    (best, survey) = comparators.best
+    best, survey = comparators.best
     own = _Point(recipes.cost(survey)[1], engine.quality(survey.arrays), survey.arrays)
     points = [own]
     tried = [recipe for recipe in recipes.all if recipe.fullest or recipe is best]

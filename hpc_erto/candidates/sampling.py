@@ -64,7 +64,7 @@ class ArraySampler(NamedTuple):
         m = self.slots[a, draws[1]]
         arrays = np.column_stack([a, b, m, self.slots[m, draws[2]]])
         arrays = arrays[members.holds(arrays)]
-        (a, b, m, n) = arrays.T
+        a, b, m, n = arrays.T
         chances = self.chances
 
         def as_current(a: np.ndarray, b: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ class Draws:
         scale = size / sum(self._ranks.map(weigh, self._batches))
 
         def thin(batch: int) -> tuple[np.ndarray, np.ndarray]:
-            (arrays, weights) = self._own[batch]
+            arrays, weights = self._own[batch]
             chances = (scale * values[batch]).clip(max=1.0)
             taken = np.random.default_rng([size, batch]).random(len(chances)) < chances
             return arrays[taken], weights[taken] / chances[taken] / len(self._batches)

@@ -35,8 +35,8 @@ def _potential_electrodes(command: _Command) -> set[int]:
 
 def _joins(command: _Command, reading: _Reading, rules: ChannelRules, remote: int) -> bool:
     """Add the reading to the command if one injection can measure them all, and return whether it could."""
-    (row, a, b, m, n) = reading
-    (start, end) = command[-1][3:]
+    row, a, b, m, n = reading
+    start, end = command[-1][3:]
     if command[0][1:3] != (a, b) or len(command) == rules.channels:
         return False
     if max(n, end) >= remote:  # against a remote N every channel takes any electrode, but none takes another N

@@ -98,7 +98,7 @@ class Imager:
         imager is given another model.
         """
         own = self.site.ground.cells
-        (resistances, of_parts) = self.forward.tables(model)
+        resistances, of_parts = self.forward.tables(model)
         boxes = own.count + np.arange(len(outer_boxes(own)))
         owners = np.append(own.on_grid(np.arange(own.count), -1).ravel()[cells.active], boxes)
         starts, stops = (self.unknowns.owners.searchsorted(owners, side) for side in ("left", "right"))

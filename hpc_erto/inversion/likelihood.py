@@ -44,7 +44,7 @@ class OpenSizes(NamedTuple):
         if groups[-2:] == [[_HORIZONTAL], [_VERTICAL]]:
             groups[-2:] = [[_HORIZONTAL, _VERTICAL]] + ([] if site.layout.form == "body" else [[_VERTICAL]])
         lengths = np.array(site.prior[1:])
-        (least, usual, most) = _MISPLACEMENTS * site.layout.spacing
+        least, usual, most = _MISPLACEMENTS * site.layout.spacing
         lowest = np.array([1e-3 * first_a, MODELLING_ERROR, _DEVIATIONS[0], *lengths * _LENGTHS[0], least])
         highest = np.array([np.abs(resistances).max(), 1.0, _DEVIATIONS[1], *lengths * _LENGTHS[1], most])
         return cls(np.array([*noise, *site.prior, usual]), lowest, highest, [*groups, [_MISPLACEMENT]])

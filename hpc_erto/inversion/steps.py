@@ -138,7 +138,7 @@ class Stepper:
         tries = 0
         while True:
             if self.linear.runtime.ranks.broadcast(not np.abs(step.change).max() > _LARGEST_STEP):
-                (point, reached) = self._tried(step)
+                point, reached = self._tried(step)
                 tries = tries + 1
                 if reached >= _GOOD:
                     return point, step.damping / _DAMPING_FACTOR if step.damping > _FIRST_DAMPING else 0.0

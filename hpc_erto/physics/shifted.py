@@ -46,7 +46,7 @@ def shifted_tables(
     columns = np.column_stack(whole[2:])
     strides = np.gcd.reduce(stations, axis=0).clip(1)
     stations = stations // strides
-    (shifts, phases) = np.divmod(columns, strides)
+    shifts, phases = np.divmod(columns, strides)
     farthest = shifts[wanted].max(axis=0)
     shape = stations.max(axis=0) + farthest + 1
     _, kinds = np.unique(np.column_stack([cells.centres[:, 2], phases]), axis=0, return_inverse=True)

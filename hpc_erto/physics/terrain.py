@@ -79,12 +79,12 @@ class Terrain:
 
     def place(self, points: np.ndarray) -> np.ndarray:
         """Return the x, y and z of (n, 3) points in x, y and the depth that cells are given in."""
-        (bed, above) = self._bed(points[:, :2])
+        bed, above = self._bed(points[:, :2])
         depth = points[:, 2]
         return np.column_stack([points[:, :2], bed - depth * np.where(depth < 0, above, self._stretch(bed))])
 
     def unplace(self, points: np.ndarray) -> np.ndarray:
         """Return the x, y and depth of (n, 3) points in x, y and z."""
-        (bed, above) = self._bed(points[:, :2])
+        bed, above = self._bed(points[:, :2])
         z = points[:, 2]
         return np.column_stack([points[:, :2], (bed - z) / np.where(z > bed, above, self._stretch(bed))])

@@ -230,7 +230,7 @@ def plan_job(
     own = _cluster_of(ranks, job.compute.device == "gpu", job.compute.solver == "petsc")
     cluster = _asked_for(own, nodes, processes, gpus, job.compute.threads)
     described = ranks.on_root(lambda: survey_site(job, (available, ranks.local_size), _MOST_ELEMENTS))
-    (site, algorithms) = choose_algorithms(described)
+    site, algorithms = choose_algorithms(described)
     ground = described.scenarios[0].ground
     candidates, exact = _count_candidates(ranks, described.space, ground)
     if exact:

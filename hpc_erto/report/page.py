@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import jinja2
 
+from hpc_erto.compute.mpi.ranks import ALONE, Ranks
+from hpc_erto.compute.mpi.teams import Teams
 from hpc_erto.errors import InputError
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.formats.text.files import replacing, write_lines
@@ -98,13 +100,20 @@ def _table_note(summary: Mapping[str, Any]) -> str:
     return f"The best conventional survey is of these arrays: {kinds}. {meaning}" if kinds else meaning
 
 
-def write_report(folder: Path, result: Result, path: Path | None = None) -> Path:
-    """Write a result's page and its figures, and return the page's path."""
+def write_report(folder: Path, result: Result, path: Path | None = None, ranks: Ranks = ALONE) -> Path:
+    """Write a result's page and its figures, and return the page's path. The ranks share the drawing."""
+    page = path or folder / FILE_NAME
+    kinds = [time_pictures, crew_pictures, detail_pictures]
+    pictures = Teams(ranks, len(kinds)).map(lambda number: kinds[number](result))
+    ranks.on_root(lambda: _write_page(page, folder, result, pictures))
+    return page
+
+
+def _write_page(path: Path, folder: Path, result: Result, pictures: list[list[Picture]]) -> None:
     summary = result.summary
-    path = path or folder / FILE_NAME
     surveys = surveys_in(summary, "this design")
     objective = objective_key(summary)
-    by_time = time_pictures(result)
+    by_time, for_crew, in_detail = pictures
     passages = []
     if findings := adaptation(summary):  # an installation's reader asks first what has changed
         passages.append(Passage(sentences=findings, boxed=True, pictures=season_pictures(result)))
@@ -118,14 +127,11 @@ def write_report(folder: Path, result: Result, path: Path | None = None) -> Path
         passages.append(Passage("Imaging trial", pictures=[trial.picture]))
         passages.append(Passage(table=trial.table))
     passages += [
-        Passage(pictures=crew_pictures(result)),
-        Passage(
-            "Details", wording.details(summary), detail_table(surveys, objective), pictures=detail_pictures(result)
-        ),
+        Passage(pictures=for_crew),
+        Passage("Details", wording.details(summary), detail_table(surveys, objective), pictures=in_detail),
     ]
     subtitle = f"A survey design for {summary['electrodes']:,} electrodes ({summary['layout']})."
     render(path, path.parent / "figures", result.job["output"]["title"], subtitle, passages, _appendices(result))
-    return path
 
 
 def _write_comparison(path: Path, results: dict[str, Result]) -> Path:

@@ -36,7 +36,7 @@ from hpc_erto.trial.quick import quick_trial
 def check_exports(site: Site) -> None:
     """Write a reading of each kind that the design may hold in each of the job's formats, before the search."""
     layout = site.layout
-    (a, b, m, n) = np.flatnonzero(~site.electrodes.unconnected)[:4]
+    a, b, m, n = np.flatnonzero(~site.electrodes.unconnected)[:4]
     far = layout.count  # the current remote
     examples = {"four-electrode": [a, b, m, n], "pole-dipole": [a, far, m, n], "pole-pole": [a, far, m, far + 1]}
     arrays = stack([np.array([examples[kind] for kind in site.space.options.arrays]), site.base.kept.arrays])

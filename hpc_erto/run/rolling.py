@@ -18,7 +18,7 @@ from hpc_erto.survey.sequence import Sequence
 def _factors_beside(space: CandidateSpace, remotes: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     """Return K in metres for arrays whose remotes stand at these local places, and NaN for those beyond the limits."""
     layout = space.layout
-    (uniform, gradients) = transfer(np.vstack([space.layout.local, remotes]))
+    uniform, gradients = transfer(np.vstack([space.layout.local, remotes]))
     limits = replace(space, symmetry=space.symmetry.unused()).limits(uniform, gradients, uniform)
     gaps = np.linalg.norm(layout.local[:, None] - remotes, axis=2)
     on_cable = np.isin(arrays, np.flatnonzero(gaps.min(axis=1) < 0.01 * layout.spacing)).any(axis=1)

@@ -92,7 +92,7 @@ def _optimise(engine: TableEngine, base: np.ndarray, arrays: np.ndarray, shares:
         trial = _project(shares + 0.6 * momentum + reach * slopes, reach * sizes, sizes, room)
         measured = measure(trial)
         if measured[0] > value:
-            (value, slopes, curvatures) = measured
+            value, slopes, curvatures = measured
             momentum = trial - shares
             shares = trial
             length = 1.25 * length

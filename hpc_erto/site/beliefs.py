@@ -32,7 +32,7 @@ def zone_under(layout: Layout, terrain: Terrain, cells: Cells) -> np.ndarray:
     if layout.form == "body":
         return np.ones(cells.count, bool)
     extent = np.ptp(layout.local[:, :2], axis=0)
-    (low, high) = np.moveaxis(cells.bounds, 1, 0)
+    low, high = np.moveaxis(cells.bounds, 1, 0)
     depth = max(_ZONE_DEPTH * extent.max(), terrain.unplace(layout.local)[:, 2].max() + layout.spacing / 2)
     slack = np.where(extent > layout.spacing / 2, 1e-6, -1e-6 - layout.spacing / 2)  # beside a lone hole or line too
     under = ((high[:, :2] > slack) & (low[:, :2] < extent - slack)).all(axis=1)

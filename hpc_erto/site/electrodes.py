@@ -74,7 +74,7 @@ def _with_z_up(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
 def _check_y(options: ElectrodeKeys, survey: SurveyFile) -> None:
     """Refuse a file without z whose y looks like the vertical, and note one in which it may be."""
     positions = survey.coordinates("a layout")
-    (x, y, _) = positions.T
+    x, y, _ = positions.T
     spacing = nearest_spacing(positions)
     profile = np.diff(np.sort(x)).min() > 0.2 * spacing and np.abs(y).max() < _HIGHEST and np.ptp(y) > 0.2 * spacing
     bent = profile and np.ptp(y - np.polyval(np.polyfit(x, y, 1), x)) > 0.2 * spacing

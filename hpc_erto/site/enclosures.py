@@ -88,7 +88,7 @@ def closed_body(
 def check_section(positions: np.ndarray, imported: Imported, surface: np.ndarray) -> None:
     """Refuse electrodes whose y may be meant as up, as the second axis of a 2-D mesh is."""
     nodes = imported[0]
-    (_, y, z) = positions.T
+    _, y, z = positions.T
     tolerance = 0.1 * nearest_spacing(positions)
     inside = nodes[:, 2].min() - tolerance <= y.min() and y.max() <= nodes[:, 2].max() + tolerance
     off_surface = np.abs(Terrain(surface).surface(positions[:, :2] * [1, 0])).max() > tolerance

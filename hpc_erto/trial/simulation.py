@@ -5,7 +5,7 @@ The data come from a finer mesh than the inversion's, and from another formulati
 
 import json
 from dataclasses import replace
-from itertools import product
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,7 +85,7 @@ def _on_grid(site: ImagingSite, resistivities: np.ndarray) -> np.ndarray:
 
 def _edges(site: ImagingSite) -> dict[str, np.ndarray]:
     cells = site.ground.cells
-    (rows, columns) = (slice(span.start, span.stop + 1) for span in _shown(site))
+    rows, columns = (slice(span.start, span.stop + 1) for span in _shown(site))
     z = cells.corner_elevations(site.ground.terrain)[:, rows, columns]
     return {"x": cells.x[columns], "y": cells.y[rows], "depth": cells.depth, "z": z}
 
@@ -110,31 +110,39 @@ def _image_surveys(
 ) -> tuple[dict[str, list[Run]], dict[str, np.ndarray]]:
     """Return each survey's measures in every run, and the first run's images.
 
-    A run is a model with a seed of noise. On several ranks, each model has a team of its own.
+    A run is a model with a seed of noise. On several ranks, a team simulates whole models and inverts whole surveys.
     """
-    (teams, own) = runtime.in_teams(options.models or 1)
+    models = options.models or 1
+    teams, own = runtime.in_teams(models)
     noise = site.noise
     assert noise
     imager = Imager(site, own)
     inverting = InversionOptions(options.iterations, options.norm == "l1", options.norm == "l1")
-    images: dict[str, np.ndarray] = {}  # rank 0's are those of the first model
     pole_pole = any(any_pole_pole(sequence.numbers) for sequence in surveys.values())
 
-    def runs_over(number: int) -> dict[str, list[Run]]:
+    def simulated(number: int) -> tuple[np.ndarray, np.ndarray]:
         geology: GeologyKeys = random_model(options, site, [options.seeds[0], number]) if options.models else options
-        resistances = simulated_resistances(job, geology, own, pole_pole)
-        true = true_image(geology, site.ground)
-        images.setdefault("true", _on_grid(site, true))
-        runs: dict[str, list[Run]] = {name: [] for name in surveys}
-        for (name, sequence), seed in product(surveys.items(), options.seeds):
-            runtime.progress.say(f"model {number + 1}, seed {seed}: the {name} survey")
-            inverted = imager.invert(measured(sequence, resistances, noise, [seed, number]), inverting)
-            images.setdefault(name, _on_grid(site, inverted.image.resistivities))
-            runs[name].append(_measures(site, true, inverted))
-        return runs
+        return simulated_resistances(job, geology, own, pole_pole), true_image(geology, site.ground)
 
-    by_model = teams.map(runs_over)
-    return {name: [run for runs in by_model for run in runs[name]] for name in surveys}, images
+    grounds = teams.map(simulated)
+
+    def imaged(name: str, number: int) -> tuple[list[Run], np.ndarray]:
+        resistances, true = grounds[number]
+        runs = []
+        images = []
+        for seed in options.seeds:
+            runtime.progress.say(f"model {number + 1}, seed {seed}: the {name} survey")
+            inverted = imager.invert(measured(surveys[name], resistances, noise, [seed, number]), inverting)
+            runs.append(_measures(site, true, inverted))
+            images.append(inverted.image.resistivities)
+        return runs, images[0]
+
+    # A model that is slow to invert is so for both surveys, so those go to different teams.
+    tasks = [[(name, (number + shift) % models) for shift, name in enumerate(surveys)] for number in range(models)]
+    found = dict(chain(*teams.map(lambda number: [(task, imaged(*task)) for task in tasks[number]])))
+    runs = {name: [run for number in range(models) for run in found[name, number][0]] for name in surveys}
+    first = {"true": grounds[0][1]} | {name: found[name, 0][1] for name in surveys}
+    return runs, {name: _on_grid(site, image) for name, image in first.items()}
 
 
 class Trial(NamedTuple):
@@ -185,10 +193,7 @@ def run_trial(job: Job, folder: Path, runtime: Runtime) -> dict[str, Any]:
     with runtime.stage("trial"):
         trial = image_trial(job, job.trial, result, runtime)
 
-    def write() -> str:
-        trial.write(folder)
-        return str(write_report(folder, result))
-
     with runtime.stage("output"):
-        figures = trial.figures | {"report": runtime.ranks.on_root(write)}
+        runtime.ranks.on_root(lambda: trial.write(folder))
+        figures = trial.figures | {"report": str(write_report(folder, result, ranks=runtime.ranks))}
     return figures | ({"critical_path": path} if (path := runtime.critical_path()) else {})

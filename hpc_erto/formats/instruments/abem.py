@@ -149,7 +149,7 @@ def _in_spacings(survey: SurveyFile) -> tuple[np.ndarray, np.ndarray, list[str]]
 
 def write(path: Path, survey: SurveyFile) -> list[str]:
     """Write the protocol, and its spread beside it. Return any notes."""
-    (places, units, notes) = _in_spacings(survey)
+    places, units, notes = _in_spacings(survey)
     wiring = survey.wiring
     assert wiring is not None
     ids = ["0", *(survey.labels if numeric(survey.labels) else counting_labels(len(places)))]

@@ -67,7 +67,7 @@ def write_commands(path: Path, survey: SurveyFile) -> None:
             new = [m] if remote_n else [n] if slots[-1:] == [m] else [m, n]
             if len(slots) + len(new) > _SLOTS - remote_n or set(new) & set(slots):
                 rows.append(([], []))
-                (slots, channels) = rows[-1]
+                slots, channels = rows[-1]
                 new = [m] if remote_n else [m, n]
             slots += new
             channels.append(len(slots) - 1 + remote_n)

@@ -28,7 +28,7 @@ def _grazing_orders(space: Space, faces: np.ndarray) -> np.ndarray:
     centres = corners.mean(axis=1)
     normals = edges[:, 0, ::-1] * [1, -1] if space.planar else np.cross(edges[:, 0], edges[:, 1])
     sizes = np.ptp(corners, axis=1).max(axis=1)
-    (distances, nearest) = cKDTree(sources).query(centres)
+    distances, nearest = cKDTree(sources).query(centres)
     gaps = np.abs(((sources[nearest] - centres) * normals).sum(axis=1)) / np.linalg.norm(normals, axis=1) / sizes
     passing = (distances < sizes) & (gaps > 1e-6)
     return np.select([passing & (gaps < gap) for gap in _GRAZING], list(_GRAZING.values()), 0)

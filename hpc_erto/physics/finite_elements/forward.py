@@ -129,8 +129,8 @@ class ForwardModel:
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
         """Return the resistances of (n, 4) arrays in ohm. They are linear in the shifts, which should be small."""
         ground, shifts = np.split(model, [-self.shifts])
-        (table, gradients) = self._at_sources(self._level(ground))
-        (factors, terms) = self._corrections(ground, arrays)
+        table, gradients = self._at_sources(self._level(ground))
+        factors, terms = self._corrections(ground, arrays)
         return factors * superpose(table, arrays) + terms + shifts @ self._by_shift(gradients, arrays)
 
     def _part_tables(self, parts: slice) -> Array:
