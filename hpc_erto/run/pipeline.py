@@ -45,7 +45,8 @@ def study_all(site: Site, runtime: Runtime) -> list[Study]:
     try:
         return list(map(Study.in_scenario, teams.map(made, Study.outline), site.scenarios))
     except Interrupted:
-        runtime.store.save()  # a team that had finished has not saved
+        own.store.save()  # a team that had finished has not saved
+        runtime.ranks.barrier()
         raise
 
 

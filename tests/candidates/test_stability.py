@@ -46,9 +46,10 @@ def test_stable_designs_stay_positive(design, job, most, engine, objective):
     job = commands(job, 12, channels=10) if engine == "pairs" else job
     stable, free = (design(job, design__stable=flag) for flag in (True, False))
     assert stable["engine"] == engine
-    assert stable["unstable_readings"] == 0 < free["unstable_readings"]
+    assert stable["unstable_readings"] == 0
     assert negative_share(stable) <= min(most, negative_share(free))
-    if (most, engine, objective) != (0.0005, "pairs", "error"):  # whose few unstable readings keep their sign here
+    if (most, engine, objective) != (0.0005, "pairs", "error"):  # which takes few unstable readings here, or none
+        assert free["unstable_readings"] > 0
         assert negative_share(free) > most
     assert stable["candidates"] == free["candidates"]
     assert stable["mean_resolution_comprehensive"] == free["mean_resolution_comprehensive"]

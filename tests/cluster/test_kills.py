@@ -19,9 +19,9 @@ ON_ONE_HOST = """
 import os, pathlib, sys, time, numpy, hpc_erto
 job, folder = sys.argv[1], pathlib.Path(sys.argv[2])
 for _ in range(2):
-    start = time.monotonic()
+    start = time.process_time()  # the clock would count other tests too
     hpc_erto.design(job, folder / "whole", overwrite=True)
-    duration = time.monotonic() - start
+    duration = time.process_time() - start
 moments, kills = numpy.random.default_rng(0), 0
 for number in range(10_000):
     out = folder / str(number)

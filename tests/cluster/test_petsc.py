@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import AS_IF_LARGE, ROOT, as_nodes, commands, grid, line, run, script, write_job
+from support import AS_IF_LARGE, ROOT, as_nodes, commands, grid, line, merged, run, script, write_job
 from surveys import assert_same_image, block_survey
 
 import hpc_erto
@@ -56,8 +56,9 @@ def test_sizes_that_do_not_divide_evenly(ranks):
 
 @pytest.mark.parametrize(("name", "ranks"), [*product(JOBS, [1, 2]), ("dense", 3), ("roughness", 5)])
 def test_petsc_agrees_with_scipy(design, tmp_path, name, ranks):
-    summary, view = with_petsc(tmp_path, JOBS[name], ranks, options="-ksp_view -log_view")
-    reference = design(JOBS[name])
+    job = merged(JOBS[name], {"design": {"symmetry": ranks != 2}})  # two ranks would each take whole mirror blocks
+    summary, view = with_petsc(tmp_path, job, ranks, options="-ksp_view -log_view")
+    reference = design(job)
     assert summary["solver"] == "petsc"
     assert summary["ranks"] == ranks
     assert reference["solver"] == "scipy"

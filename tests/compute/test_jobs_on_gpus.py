@@ -14,7 +14,7 @@ from hpc_erto.run.folder import RunFolder
 
 pytestmark = pytest.mark.device
 LAYERS = {"layers": [{"thickness": 1.0, "resistivity": 10.0}]}
-HOLES = {"electrodes": {"boreholes": {"x": [0.0, 4.0], "count": 7, "spacing": 1.0}}, "design": {"measurements": 50}}
+HOLES = {"electrodes": {"boreholes": [{"x": x, "count": 7} for x in (0.0, 4.0)]}, "design": {"measurements": 50}}
 UNCACHED = {"cache": False}
 ERROR = {"objective": "error"}
 QUICK = {
@@ -48,6 +48,10 @@ def assert_as_on_the_cpu(design, job):
     assert (on_gpu["device"], on_cpu["device"]) == ("gpu", "cpu")
     for key in ("relative_resolution", "expected_error", "mean_resolution_comprehensive"):
         assert on_gpu[key] == pytest.approx(checked[key], rel=2e-4 if on_gpu["comprehensive"] == "exact" else 5e-3)
+    if wanted := job["design"].get("relative_resolution"):  # the objective is then the fewest readings
+        assert on_gpu["relative_resolution"] >= wanted
+        assert on_gpu["measurements"] == pytest.approx(on_cpu["measurements"], abs=2)  # a reading and its mirror image
+        return
     objective = "expected_error" if on_gpu["objective"] == "error" else "relative_resolution"
     assert on_gpu[objective] == pytest.approx(on_cpu[objective], abs=3e-3)
     assert on_gpu[f"{objective}_bound"] == pytest.approx(on_cpu[f"{objective}_bound"], abs=1e-3)

@@ -172,7 +172,7 @@ cli.main()
         )
         summary = json.loads(done.stdout)
         calls = int(done.stderr.split("calls ")[-1])
-        assert 0 <= calls - summary["by_rank"][0]["collective_calls"] <= 4  # those that end the run
+        assert calls == 3 + summary["by_rank"][0]["collective_calls"] + 3  # those that begin and end the run
         return calls, summary["rounds"]
 
     (few, short) = counted(1)

@@ -183,7 +183,7 @@ def test_a_preparation_that_is_always_stopped_still_ends(design, tmp_path, monke
     job = commands(line(20), 6, channels=6)
     stops = 0
     with monkeypatch.context() as patch:
-        patch.setattr(RunFolder, "_stopping", lambda self, ranks: Interrupted("stopped by SIGUSR1"))
+        patch.setattr(RunFolder, "_stop_for", lambda self, number: Interrupted("stopped by SIGUSR1"))
         while not (tmp_path / "out/summary.json").exists():
             with suppress(Interrupted):
                 hpc_erto.design(job, tmp_path / "out", resume=True)

@@ -156,9 +156,10 @@ class ScenarioScorer:
         This is the Woodbury identity; for one array it is the update of Loke et al. 2010, equation 4.
         """
         xp = self._runtime.xp
+        ranks = self._runtime.ranks
         rows = self._rows(arrays)
-        solved = rows[self._near.share(len(rows))] @ self._b
-        both = self._near.stack(xp.concatenate([solved, solved @ rows.T], axis=1), len(rows))
+        solved = rows[ranks.share(len(rows))] @ self._b
+        both = ranks.stack(xp.concatenate([solved, solved @ rows.T], axis=1), len(rows))
         solved = both[:, : self.rank]
         own = self._near.share(self.rank)
         overlaps = both[:, self.rank :]
@@ -173,16 +174,17 @@ class ScenarioScorer:
         self._system_x += (to_device(xp, signs) * (rows @ self._x)) @ rows
         change = float((shares * solved[:, own]).sum(axis=0) @ self._metric[own])
         errors = to_host(self._b[own] @ self._system_x - self._x[own])
-        in_first_memory = self._near.rank == self._runtime.ranks.rank
+        in_first_memory = self._near.rank == ranks.rank
         return np.array([change, errors**2 @ self._dampings[own] / self.rank]) * in_first_memory
 
     def cross_terms(self, arrays: np.ndarray) -> np.ndarray:
         """Return V and U between the arrays, as two lower triangles. Each rank adds its columns of GB."""
-        own = self._near.share(self.rank)
+        ranks = self._runtime.ranks
+        own = ranks.share(self.rank)
         rows = self._rows(arrays)
         solved = rows @ self._b[own].T
         tables = [dense.lower_product(left, solved.T) for left in (rows[:, own], solved * self._metric[own])]
-        return self._near.sum(to_host(self._runtime.xp.stack(tables)))
+        return ranks.sum(to_host(self._runtime.xp.stack(tables)))
 
     def _command_forms(self, commands: list[np.ndarray], links: int, dtype: type) -> tuple[Array, Array]:
         """Return each command's GB as (commands, links, rank), and its V."""

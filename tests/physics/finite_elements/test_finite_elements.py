@@ -138,7 +138,7 @@ def test_sensitivities_against_finite_differences_and_their_sum(tmp_path, planar
         np.abs(np.log(up / down) / 2 - rows @ changes[: ground_of(site).cells.count])
         < 0.02e-3 * np.linalg.norm(rows, axis=1) * 3
     ).all()
-    whole = np.zeros((1, *response.resistances.shape))
+    whole = np.zeros((1, len(space.nodes), len(space.nodes)))
     Integrator(space, 1 / mesh.resistivities, solved[2].secondary, np).tables([np.arange(len(mesh.elements))], whole)
     assert four_terms(whole[0], arrays) / four_terms(response.resistances, arrays) == pytest.approx(1, abs=0.02)
     assert jacobian(ground_of(site).cells, response, arrays[:, [2, 3, 0, 1]]) == pytest.approx(rows, abs=1e-9)
