@@ -72,7 +72,7 @@ NO_TEST = Stability(1.0, np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)))
 @helper
 def _excess(square: float, first: float, second: float) -> float:
     """Return 1/r − 1/r′ for two electrodes so far from a contact; r′ is from one to the other's mirror image in it."""
-    return 1 / np.sqrt(square) - 1 / np.sqrt(square + 4 * first * second) if first * second > 0 else 0.0
+    return 1 / np.sqrt(square) - 1 / np.sqrt(square + 4 * max(first * second, 0.0))
 
 
 @helper
@@ -85,13 +85,14 @@ def _keeps_sign(stability: Stability, on: int, other: int, plus: int, minus: int
     conductive = (1 / stability.contrast - 1) / 2
     offsets = stability.offsets
     squares = stability.squares
-    for k in range(offsets.shape[1]):
+    flips = False
+    for k in range(offsets.shape[1]):  # without a branch, so that the directions are vectorised
         own = offsets[other, k] - offsets[on, k]
         excess = _excess(squares[other, plus], own, offsets[plus, k] - offsets[on, k])
         excess -= _excess(squares[other, minus], own, offsets[minus, k] - offsets[on, k])
-        if min(resistive * excess / whole, conductive * excess / whole) <= _TIE - 1:
-            return False
-    return True
+        share = excess / whole
+        flips |= min(resistive * share, conductive * share) <= _TIE - 1
+    return not flips
 
 
 @helper

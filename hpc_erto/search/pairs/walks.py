@@ -51,6 +51,7 @@ class _Workspace(NamedTuple):
     forms: np.ndarray  # (scenarios, 2, most): V and U of the link from there
     noise: np.ndarray  # (scenarios, 2, most): as in a `DipoleScan`
     scores: np.ndarray  # (most,)
+    score_bits: np.ndarray  # the same memory, as integers
     own: np.ndarray  # (2 · PROBES,): the vector of the electrode that the walk goes to
 
 
@@ -153,6 +154,15 @@ def _move(work: _Workspace, count: int, m: int, n: int) -> None:
             store(forms[1], group * _WIDTH, u)
 
 
+@helper
+def _largest(bits: np.ndarray, count: int) -> int:
+    """Return the place of the first largest float32, from their bits, since only integers' maxima are vectorised."""
+    best = count
+    for n in range(count):
+        best = max(best, np.int64(bits[n]) << 16 | (count - n))
+    return count - (best & 0xFFFF)
+
+
 @subroutine
 def _partner(
     probed: ProbeProducts, members: Membership, work: _Workspace, a: int, b: int, count: int, m: int
@@ -172,14 +182,11 @@ def _partner(
         scores[n] *= work.open[n]
     scores[m] = 0.0
     while True:
-        choice = -1
-        best = np.float32(0)
-        for n in range(count):
-            if scores[n] > best:
-                choice = n
-                best = scores[n]
-        if choice < 0 or is_free(members, probed.taken, a, b, electrodes[m], electrodes[choice]):
-            return choice, float(best)
+        choice = _largest(work.score_bits, count)
+        if not scores[choice] > 0:
+            return -1, 0.0
+        if is_free(members, probed.taken, a, b, electrodes[m], electrodes[choice]):
+            return choice, float(scores[choice])
         scores[choice] = 0.0
 
 
@@ -253,9 +260,11 @@ def walk(
     groups = -(-min(odds.most, count) // _WIDTH)
     most = groups * _WIDTH
     single = partial(np.zeros, dtype=np.float32)
+    link_scores = single(most)
     work = _Workspace(
         np.empty(count, np.int64), np.empty(count), single(most), single((scenarios, groups, 2 * PROBES, _WIDTH)),
-        single((scenarios, 2, most)), single((scenarios, 2, most)), single(most), single(2 * PROBES),
+        single((scenarios, 2, most)), single((scenarios, 2, most)), link_scores, link_scores.view(np.int32),
+        single(2 * PROBES),
     )  # fmt: skip
     scores = np.zeros(len(dipoles))
     visited = np.full((len(dipoles), max(electrodes, links + 1)), -1)
