@@ -1,4 +1,4 @@
-"""PETSc beside the built-in solvers, on one rank and on two, with one thread each.
+"""PETSc beside the built-in solvers, on two ranks with one thread each.
 
     python benchmarks/solvers.py TITLE [MPIEXEC ...]
 
@@ -14,15 +14,12 @@ JOBS = {"grid21x8_syscal": ["design.injections=100"], "line96_hill": []}
 
 if __name__ == "__main__":
     title, *launcher = sys.argv[1:]
+    on_ranks = [*(launcher or ["mpiexec"]), "-n", "2"]
     for name, settings in JOBS.items():
         settings = [*settings, "compute.cache=false", "compute.threads=1"]
-        design(job(name), *settings, "compute.solver=scipy")  # this compiles the kernels
-        for ranks in (1, 2):
-            on_ranks = [*(launcher or ["mpiexec"]), "-n", str(ranks)]
-            runs = [
-                design(job(name), *settings, f"compute.solver={solver}", launcher=on_ranks)
-                for solver in ("scipy", "petsc", "auto")
-            ]
-            row = [f"`{name}`", title, ranks, *(f"{run['wall']:.1f}" for run in runs), runs[2]["solver"]]
-            headings = ["job", "PETSc's BLAS", "ranks", "scipy (s)", "petsc (s)", "auto (s)", "auto took"]
-            record("petsc", headings, [row], keys=3)
+        _, *runs = (  # the first compiles the kernels
+            design(job(name), *settings, f"compute.solver={solver}", launcher=on_ranks)
+            for solver in ("scipy", "scipy", "petsc", "auto")
+        )
+        row = [f"`{name}`", title, *(f"{run['wall']:.1f}" for run in runs), runs[2]["solver"]]
+        record("petsc", ["job", "PETSc's BLAS", "scipy (s)", "petsc (s)", "auto (s)", "auto took"], [row], keys=2)

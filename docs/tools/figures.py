@@ -61,17 +61,17 @@ def _sites() -> list[Row]:
 
 
 def _headline_time(layout: str, budget: str, measured: Row) -> Row:
-    seconds = float(measured["time (s)"])
+    seconds = float(measured["s"])
     memory = float(measured["GB"])
     time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
     return {"layout": layout, "budget": budget, "time to design": time, "memory": f"{memory:.1f} GB"}
 
 
 def _headline_times() -> list[Row]:
-    """Return some of the rows that the page on performance has, rounded."""
-    measured = {row["job"].strip("`"): row for row in (*_sites(), *_read("papers"))}
+    """Return some of the times of benchmarks/released.py, rounded."""
+    measured = {row["job"].strip("`"): row for row in _read("released")}
     rows = [_headline_time(_SITES[job], budget, measured[job]) for job, budget in _HEADLINE_BUDGETS.items()]
-    published = _headline_time("the grid of Loke et al. (2014)", "40,000 single arrays", measured["the same, 40,000"])
+    published = _headline_time("the grid of Loke et al. (2014)", "40,000 single arrays", measured["grid21x8_40000"])
     return [*rows, published]
 
 
