@@ -157,7 +157,7 @@ def _move(work: _Workspace, count: int, m: int, n: int) -> None:
 @helper
 def _largest(bits: np.ndarray, count: int) -> int:
     """Return the place of the first largest float32, from their bits, since only integers' maxima are vectorised."""
-    best = count
+    best: Any = count
     for n in range(count):
         best = max(best, np.int64(bits[n]) << 16 | (count - n))
     return count - (best & 0xFFFF)
