@@ -144,18 +144,19 @@ with connect().working() as ranks:
 def test_a_round_takes_a_few_collective_calls(tmp_path):
     """MPI's calls are counted apart from the product's own count. A longer search makes ten more for each round."""
     counting = """
-import atexit, sys
+import atexit, os
 from mpi4py import MPI
 from hpc_erto import api, cli
 from hpc_erto.compute.mpi.world import MpiRanks
 calls = []
+MPI_RANK = MPI.COMM_WORLD.rank
 class Counting(MPI.Intracomm):
     def __getattribute__(self, name):
         collective = "all", "bcast", "barrier", "gather", "reduce", "split"
         calls.extend([name] * name.lower().lstrip("i").startswith(collective))
         return super().__getattribute__(name)
 api.connect = lambda: MpiRanks(Counting(MPI.COMM_WORLD), [0, 0])
-atexit.register(lambda: print("calls", len(calls), file=sys.stderr))
+atexit.register(lambda: MPI_RANK or os.write(2, f"calls {len(calls)}\\n".encode()))
 cli.main()
 """
 
