@@ -68,5 +68,5 @@ $(VENV)/.docs: $(VENV)/.run
 
 $(VENV)/.dev: $(VENV)/.run
 	$(PIP) -e '.[mpich,dev]'
-	$(PIP) --only-binary pgcore -e '.[invert]' || echo "pyGIMLi does not install here, so its tests will be skipped"
+	$(PIP) --only-binary pgcore 'pygimli>=1.5.4' || echo "pyGIMLi does not install here, so its tests will be skipped"
 	touch $@

@@ -14,6 +14,7 @@ from hpc_erto.compute.runtime import Runtime
 from hpc_erto.compute.threads import Value
 from hpc_erto.errors import InputError
 from hpc_erto.formats.summary import Summary
+from hpc_erto.formats.text.inputs import noting_inputs
 from hpc_erto.job.longer_baseline import FOLDER, baseline_overrides
 from hpc_erto.job.reading import JobSource, load_job
 from hpc_erto.job.schema import Job
@@ -28,7 +29,7 @@ def running(
 ) -> Iterator[tuple[Ranks, Job, Progress]]:
     """Connect the ranks, read the job, and start the threads and the progress display for one call."""
     ranks = connect()
-    with ranks.ending_together():
+    with ranks.ending_together(), noting_inputs():
         job = ranks.on_root(lambda: load_job(source, overrides))
         with ranks.working(job.compute.threads), Progress(visible and ranks.rank == 0) as progress:
             yield ranks, job, progress

@@ -80,6 +80,9 @@ def main() -> None:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
             time.sleep(_FOR_SLOWER_TASKS)
         sys.exit(BAD_INPUT)
+    except MemoryError:
+        print("error: the run has no memory left; `hpc-erto plan` says what it needs", file=sys.stderr)
+        sys.exit(BAD_INPUT)
     except Interrupted as error:
         if speaks:
             print(error, file=sys.stderr)

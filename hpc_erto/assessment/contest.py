@@ -91,12 +91,12 @@ def contest(
     """Return the design and its comparators. Where one of those is better, the search starts again from it.
 
     The published and the random methods give what they are defined to give, even where they lose, and so does a search
-    that is aimed at a change. A design that loses because it spares electrodes meets comparators with as few.
+    that goes on from a running sequence. One that loses because it spares electrodes meets comparators with as few.
     """
     goal = recipes.goal
     with runtime.stage("evaluation"):
         comparators, loses = _standing(selection, recipes, studies, runtime)
-        loses &= METHODS[goal.method].by_scans and not studies[0].problem.prior.aim
+        loses &= METHODS[goal.method].by_scans and not (studies[0].problem.prior.aim or len(recipes.running))
         if loses and goal.electrode_penalty and not runtime.algorithms.reach:
             sparing = replace(recipes, goal=replace(goal, max_electrodes=len(selection.sequence.used)))
             comparators, loses = _standing(selection, sparing, studies, runtime)

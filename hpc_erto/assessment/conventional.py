@@ -1,7 +1,7 @@
 """The conventional surveys that obey a job's rules, at any cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from itertools import product
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from hpc_erto.candidates.families import membership
 from hpc_erto.candidates.usual_arrays import Levels
 from hpc_erto.candidates.usual_cables import Cabling
 from hpc_erto.candidates.usual_commands import (
+    CROSS_HOLE,
     CROSS_LINE,
     DIPOLE_DIPOLE,
     GRADIENT,
@@ -26,7 +27,7 @@ from hpc_erto.field.packing import as_chains, in_given_order, pack
 from hpc_erto.field.schedule import Procedure, packed_base, with_reciprocals
 from hpc_erto.search.goal import Goal
 from hpc_erto.search.methods.registry import METHODS
-from hpc_erto.survey.arrays import GOLDEN, from_keys, stack
+from hpc_erto.survey.arrays import GOLDEN, array_keys, from_keys, stack
 from hpc_erto.survey.sequence import Sequence
 
 THINNED = "evenly thinned file"
@@ -55,13 +56,17 @@ class Recipes:
     study: Study
     procedure: Procedure
     goal: Goal
+    running: np.ndarray = field(
+        default_factory=lambda: np.empty(0, np.int64)
+    )  # keys of the base that only a design holds
 
     @cached_property
     def base(self) -> Sequence:
         """Return what every survey of the job must hold. A published method's base is only where it starts."""
         candidates = self.study.candidates
         held = self.goal.budget.stated and not METHODS[self.goal.method].published
-        base = candidates.space.sequence(candidates.base if held else stack([]))
+        arrays = candidates.base if held else stack([])
+        base = candidates.space.sequence(arrays[~np.isin(array_keys(arrays), self.running)])
         return packed_base(base, self.procedure) if self.goal.budget.by_commands else base
 
     @property
@@ -81,7 +86,7 @@ class Recipes:
         if "four-electrode" in space.options.arrays:
             holes = ["bipole-bipole"] if space.layout.kind == "boreholes" else []
             classic = [WENNER_SCHLUMBERGER, DIPOLE_DIPOLE, *holes, *classic]
-            chained = [WENNER_SCHLUMBERGER, DIPOLE_DIPOLE, GRADIENT, *chained]
+            chained = [WENNER_SCHLUMBERGER, DIPOLE_DIPOLE, GRADIENT, *[CROSS_HOLE] * len(holes), *chained]
         return classic, chained if self._in_commands else []
 
     def _cablings(self) -> list[Cabling]:
@@ -128,9 +133,7 @@ class Recipes:
             tracks += cabling.crosswise()
         if cabling.restricted:
             tracks += [track.reversed() for track in tracks]
-        holes = [cable[cabling.allowed[cable]] for cable in layout.cables if layout.buried[cable].all()]
-        holes = [hole for hole in holes if len(hole)]
-        return Levels(tracks, holes, candidates.limits, candidates.space.symmetry, names, self.base.arrays)
+        return Levels(tracks, cabling.holes(), candidates.limits, candidates.space.symmetry, names, self.base.arrays)
 
     def _by_levels(self, cabling: Cabling, names: list[str]) -> Recipe:
         """Return the recipe of growing dipole length and n; for a budget of injections, of their fullest commands."""

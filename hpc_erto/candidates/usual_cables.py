@@ -127,6 +127,11 @@ class Cabling(NamedTuple):
                 tracks += self.between(cables[one], cables[other]) + self.between(cables[other], cables[one])
         return tracks
 
+    def holes(self) -> list[np.ndarray]:
+        """Return the electrodes that may be used in each borehole, from the top down."""
+        holes = (cable[self.allowed[cable]] for cable in self.layout.cables if self.layout.buried[cable].all())
+        return [hole for hole in holes if len(hole)]
+
     def crosswise(self) -> list[Track]:
         """Return the tracks along a grid's columns."""
         columns = [] if self.layout.lattice is None else list(self.layout.lattice.T)

@@ -1,5 +1,7 @@
 """The surveys that crews run on multichannel instruments, as whole commands in the order of their worth."""
 
+from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +9,15 @@ import numpy as np
 from hpc_erto.candidates.limits import Limits
 from hpc_erto.candidates.usual_cables import Cabling, Track
 from hpc_erto.survey.arrays import GOLDEN, array_keys
+from hpc_erto.survey.layout import Layout
 
 DIPOLE_DIPOLE = "dipole-dipole"
 GRADIENT = "multiple gradient"
 POLE_DIPOLE = "pole-dipole"
 CROSS_LINE = "cross-line"
+CROSS_HOLE = "cross-hole zigzag"
 WENNER_SCHLUMBERGER = "wenner-schlumberger"
+_SLANTS = (0, 2, -2, 4, -4, 7, -7)  # electrodes by which the current slopes between two holes
 
 
 class RankedCommands(NamedTuple):
@@ -87,8 +92,57 @@ def _tracks(cabling: Cabling, name: str, across: bool) -> list[Track]:
     return tracks
 
 
+def _panels(layout: Layout, holes: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Give the pairs of holes between which a crew measures: those up to twice as far apart as either's nearest."""
+    tops = layout.local[[hole[0] for hole in holes], :2]
+    distances = np.linalg.norm(tops[:, None] - tops, axis=2) + np.diag(np.full(len(holes), np.inf))
+    for one, other in combinations(range(len(holes)), 2):
+        if distances[one, other] < 1.99 * max(distances[one].min(), distances[other].min()):
+            yield holes[one], holes[other]
+
+
+def _zigzags(cabling: Cabling, limits: Limits, channels: int) -> RankedCommands:
+    """Return commands whose current goes from one hole to another, and whose chain goes to and fro between the two.
+
+    The chain is centred on the current. It goes down by one electrode with each link, and passes over those that the
+    limits forbid. Level currents come first, and then ever steeper ones.
+    """
+    parts = [RankedCommands(np.empty((0, channels, 4), np.int32), np.empty((0, channels), bool), np.empty(0))]
+    layout = cabling.layout
+    for panel, pair in enumerate(_panels(layout, cabling.holes())):
+        one, other = sorted(pair, key=len)
+        level = np.abs(layout.local[one, None, 2] - layout.local[other, 2]).argmin(axis=1)
+        for turn, slant in enumerate(_SLANTS):
+            rows = np.flatnonzero((level + slant >= 0) & (level + slant < len(other)))
+            tops = np.clip(rows + slant // 2 - channels // 2, 0, max(0, len(one) - channels - 1))
+            current = np.column_stack([one[rows], other[level[rows] + slant]])
+            arrays = np.zeros((len(rows), channels, 4), np.int32)
+            links = np.zeros(len(rows), int)
+            last = np.full(len(rows), -1)
+            side = (rows + turn) % 2
+            for step in range(len(one)):
+                at = np.minimum(tops + step, len(one) - 1)
+                following = np.where(side, other[level[at]], one[at])
+                tried = np.column_stack([current, last, following])
+                free = (tops + step < len(one)) & (links < channels) & (following[:, None] != current).all(axis=1)
+                fit = free & (last >= 0)
+                fit[fit] = limits.fit(tried[fit])
+                arrays[fit, links[fit]] = tried[fit]
+                moved = fit | (free & (links == 0))
+                links += fit
+                last[moved] = following[moved]
+                side = side ^ moved
+            kept = links > 0
+            spread = (rows * GOLDEN + 0.37 * panel) % 1
+            ranks = (turn + spread[kept]) * channels / links[kept]
+            parts.append(RankedCommands(arrays[kept], np.arange(channels) < links[kept, None], ranks))
+    return RankedCommands.joined(parts)
+
+
 def commands_of(cabling: Cabling, limits: Limits, name: str, across: bool, channels: int) -> RankedCommands:
     """Return the commands of one kind, along the lines or `across` them. Longer dipoles are thinned more."""
+    if name == CROSS_HOLE:
+        return _zigzags(cabling, limits, channels)
     parts = [RankedCommands(np.empty((0, channels, 4), np.int32), np.empty((0, channels), bool), np.empty(0))]
     for line, track in enumerate(_tracks(cabling, name, across)):
         for a in range(1, max(1, (track.length - 1) // 3) + 1):

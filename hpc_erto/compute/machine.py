@@ -36,7 +36,7 @@ def available_memory() -> float:
     """Return the bytes that a run may use on this node."""
     limits = [psutil.virtual_memory().available, *_control_group_limits()]
     if hasattr(psutil, "RLIMIT_AS") and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(address_space)
+        limits.append(address_space - psutil.Process().memory_info().vms)
     if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
         limits.append(int(megabytes) * 2**20)
     return float(min(limits))

@@ -21,6 +21,7 @@ _FALSE_ALARM = 1e-3  # the chance that so many bad readings fall on any one elec
 _TRIED_FOR_EXCHANGE = 8  # electrodes, of those whose readings fit worst
 _CLEARLY_BETTER = 0.1  # a fall in a reading's relative misfit
 _FEWEST_BETTER = 5  # readings that must show it
+_WILD = 30.0  # times the usual apparent resistivity, or that share of it
 OUTLIER = 4.0  # standard deviations
 
 
@@ -67,6 +68,17 @@ def by_contact(contacts: np.ndarray) -> list[Suspect]:
     reason = "a contact resistance of {:,.0f} ohm, {:.0f} times the usual"
     high = np.flatnonzero(ratios > _FAILING_CONTACT).tolist()
     return [Suspect(n, bool(ratios[n] > _FAILED_CONTACT), reason.format(contacts[n], ratios[n])) for n in high]
+
+
+def by_values(readings: Sequence, expected: np.ndarray) -> list[Suspect]:
+    """Return the electrodes whose resistances "r" have another sign, or a far other size, than the `expected` ohm."""
+    known = np.isfinite(readings.values["r"]) & (expected != 0)
+    ratios = readings.values["r"][known] / expected[known]
+    if not (ratios > 0).any():
+        return []
+    ratios /= np.median(ratios[ratios > 0])
+    wild = (ratios < 1 / _WILD) | (ratios > _WILD)
+    return blamed(readings.arrays[known], readings.electrodes, wild, "readings have a sign or a size unlike the rest")
 
 
 def by_reciprocals(sequence: Sequence, resistances: np.ndarray) -> tuple[list[Suspect], NoiseModel | None]:

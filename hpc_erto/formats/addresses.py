@@ -7,8 +7,9 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.survey_file import SurveyFile, Wiring, counting_labels
-from hpc_erto.formats.text.files import decimal, one_line, read_text, write_lines
+from hpc_erto.formats.text.files import one_line, read_text, write_csv
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.formats.text.table import Table, find_header, read_table
 
 
@@ -79,12 +80,12 @@ def write_wiring(path: Path, survey: SurveyFile, numbers: list[str]) -> None:
     """Write the crew's table of addresses and places. `numbers` are what the file beside it calls the electrodes."""
     wiring = wired(survey, None).wiring
     assert wiring is not None
-    lines = ["number,label,address,cable,address_from,x,y,z"]
+    rows = []
     for row, (number, label, address, cable) in enumerate(zip(numbers, survey.labels, *wiring[:2], strict=True)):
         place = [""] * 3 if survey.positions is None else list(map(decimal, survey.positions[row]))
         source = "guess" if wiring.guessed else "file" if address else "not connected"
-        lines.append(",".join([one_line(number), one_line(label), str(address), one_line(cable), source, *place]))
-    write_lines(path, lines)
+        rows.append([one_line(number), one_line(label), address, one_line(cable), source, *place])
+    write_csv(path, ["number", "label", "address", "cable", "address_from", *"xyz"], rows)
 
 
 def local_origin(positions: np.ndarray) -> np.ndarray:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_erto.formats.survey_file import SurveyFile, counting_labels
+from hpc_erto.formats.survey_file import FAR, SurveyFile, counting_labels
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.table import Table
 
 
 def from_numbers(numbers: np.ndarray, **rest: Any) -> SurveyFile:
@@ -56,6 +57,20 @@ def from_coordinates(points: np.ndarray, **rest: Any) -> SurveyFile:
     positions[codes] = rounded + 0.0
     numbers[present] = codes + 1
     return SurveyFile(take_outs(positions), numbers, positions, numbered=False, **rest)
+
+
+def from_places(table: Table, names: list[str], **rest: Any) -> SurveyFile:
+    """Return the survey of a table whose columns of these names are x of A, B, M and N, then their y, then their z.
+
+    B or N is a remote where its x is missing, empty or very large.
+    """
+    points = table.metres(*names, blanks=True).reshape(-1, 3, 4).transpose(0, 2, 1).copy()
+    remote = ~(np.abs(points[..., 0]) < FAR) | [not table.has(name) for name in names[:4]]
+    spoilt = (~remote & ~np.isfinite(points).all(axis=2)).any(axis=1) | np.isnan(points[:, ::2, 0]).any(axis=1)
+    if spoilt.any():
+        raise table.error("a coordinate is missing, NaN or endless", int(spoilt.argmax()))
+    points[remote] = np.nan
+    return from_coordinates(points, **rest)
 
 
 def take_outs(positions: np.ndarray) -> list[str]:

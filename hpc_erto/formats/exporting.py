@@ -8,11 +8,14 @@ import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats.addresses import wired
-from hpc_erto.formats.positions import horizontal
-from hpc_erto.formats.registry import VTK, WRITERS, export_name, placed, read_survey
+from hpc_erto.formats.labels import placed
+from hpc_erto.formats.positions import levelled
+from hpc_erto.formats.publishing import publishing_file
+from hpc_erto.formats.registry import VTK, WRITERS, export_name, read_survey
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.formats.survey_file import SurveyFile, check_readings
-from hpc_erto.formats.values import on_new_coordinates
+from hpc_erto.formats.text.inputs import note_input, noting_inputs
+from hpc_erto.formats.values import on_new_coordinates, resistances, with_factor, with_resistances, with_signs
 from hpc_erto.formats.writing import Switching, for_the_crew, write_survey
 from hpc_erto.survey.recognise import recognise
 
@@ -25,6 +28,8 @@ class ExportOptions:
     spacing: float | None = None
     addresses: Path | None = None
     electrodes: Path | None = None  # coordinates for a sequence that has none
+    factor: str | None = None  # how the source's geometric factors were found
+    overwrite: bool = False
 
 
 def _told(path: Path, figures: dict[str, Any]) -> dict[str, Any]:
@@ -111,9 +116,15 @@ def _with_positions(
 def export(source: Path, name: str, path: Path, options: ExportOptions) -> dict[str, Any]:
     """Write a result's folder, or a survey file in any format, in the format of that name."""
     name = export_name(name)
-    own_files = [source / file for file in ("sequence.csv", "electrodes.csv", "summary.json", "result.h5")]
-    if path.exists() and any(file.exists() and file.samefile(path) for file in (source, *own_files)):
-        raise InputError(f"writing {path} would replace what is being exported; choose another name")
+    with noting_inputs(), publishing_file(path, options.overwrite) as staged:
+        figures = _export(source, name, staged, options)
+    for key in figures.keys() & {"files", "positions"}:
+        figures[key] = [str(path.with_name(Path(file).name)) for file in figures[key]]
+    return figures | ({"wiring": str(path.with_name(Path(figures["wiring"]).name))} if "wiring" in figures else {})
+
+
+def _export(source: Path, name: str, path: Path, options: ExportOptions) -> dict[str, Any]:
+    note_input(source, *(source / file for file in ("sequence.csv", "electrodes.csv", "summary.json", "result.h5")))
     if source.is_dir() or source.suffix == ".h5":
         return export_result(read_result(source), name, path, options)
     if name == VTK:
@@ -122,12 +133,17 @@ def export(source: Path, name: str, path: Path, options: ExportOptions) -> dict[
     if not len(survey.numbers):
         raise InputError(f"{source} holds no readings")
     check_readings(survey.numbers, source)
+    survey = with_resistances(with_factor(survey, options.factor))
     if options.electrodes:
-        survey = on_new_coordinates(placed(survey, read_survey(options.electrodes), source), survey)
+        if "rhoa" in survey.values and survey.positions is not None and survey.in_metres:
+            resistances(survey, source)  # they must be known before the electrodes move
+        moved = placed(survey, read_survey(options.electrodes), source)
+        survey = on_new_coordinates(with_resistances(with_factor(moved, options.factor)), survey)
     elif survey.positions is None and name not in ("ohmpi", "csv"):
         raise InputError(f"{source} has no coordinates, which '{name}' needs; give them with --electrodes FILE")
     if survey.along_ground and name != "res2dinv":
-        survey = survey.having(positions=horizontal(survey, name), along_ground=False)
+        survey = levelled(survey)
+    survey = with_signs(survey, source)
     if survey.unread_elevations and not options.electrodes:
         raise InputError(f"{source}: {survey.unread_elevations}; give the coordinates with --electrodes FILE")
     survey = _adapted(survey.having(title=survey.title or source.stem), name, options)

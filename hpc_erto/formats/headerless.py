@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.building import from_coordinates, from_numbers, measured
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, counting_labels, unmeasurable
+from hpc_erto.formats.survey_file import HIGHEST, NO_READINGS, SurveyFile, counting_labels, unmeasurable
 from hpc_erto.formats.text.lines import Lines
 
 _UNKNOWN = "this is none of the survey formats; a plain table needs a header row such as x,y,z or a,b,m,n"
@@ -36,6 +36,8 @@ def read(lines: Lines) -> SurveyFile:
         raise lines.error(_UNKNOWN)
     if width == 3 and counts and np.ptp(table[:, 1]) > 0:
         raise lines.error("ambiguous: the first column may be x or the electrode's number; add a header row")
+    if width == 2 and np.abs(table[:, 1]).max() > HIGHEST:
+        raise lines.error("the second column is too large for an elevation; add the header row x,y")
     positions = np.insert(table, 1, 0.0, axis=1) if width == 2 else table[:, -3:]
     notes = [f"there is no header, so the columns are taken as {['x, z', 'x, y, z', 'number, x, y, z'][width - 2]}"]
     return SurveyFile(counting_labels(len(table)), NO_READINGS, positions, notes=notes)
@@ -67,9 +69,10 @@ def _readings(lines: Lines, table: np.ndarray, places: list[int], counts: bool) 
     notes = ["the columns after it are not read"] if rest.shape[1] > 1 else []
     if _are_numbers(lines, ends, bool(rest.size)):
         said = ["there is no header, so the columns are taken as A, B, M, N and the resistance R in ohm", *notes]
-        return from_numbers(lines.whole(ends, places), values=values, notes=said if rest.size else [])
+        return from_numbers(lines.whole(ends, places), values=values, notes=said * bool(rest.size), unnamed_values=True)
     said = ["there is no header, so the columns are taken as x of A, B, M and N in metres, and the resistance R in ohm"]
-    return from_coordinates(ends[..., None] * np.array([1.0, 0, 0]), values=values, notes=said + notes)
+    points = ends[..., None] * np.array([1.0, 0, 0])
+    return from_coordinates(points, values=values, notes=said + notes, unnamed_values=True)
 
 
 def _are_numbers(lines: Lines, ends: np.ndarray, has_values: bool) -> bool:

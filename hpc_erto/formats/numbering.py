@@ -43,6 +43,11 @@ def counted_from_one(survey: SurveyFile, path: Path) -> SurveyFile:
             f"{path}: 0 is A in some readings and measures in others, so it may be a remote, or the electrodes may "
             "count from 0; add 1 to every number, or write each remote as B or N"
         )
-    if as_a or (listed and in_both_roles and "k" not in survey.values):
-        return survey.noting("0 is taken as a remote; if the electrodes count from 0, add 1 to every number")
+    # A remote is in far more readings than an electrode of the cable is.
+    ordinary = zeros.sum() <= np.bincount(numbers[numbers > 0]).max()
+    if ordinary and (as_a or (listed and in_both_roles and "k" not in survey.values)):
+        raise InputError(
+            f"{path}: 0 is in as few readings as any electrode, so the electrodes may count from 0; add 1 to every "
+            "number or, if it is a remote, write it as B or N and list no unused electrode last"
+        )
     return survey

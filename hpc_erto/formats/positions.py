@@ -18,21 +18,38 @@ def horizontal(survey: SurveyFile, purpose: str) -> np.ndarray:
     return positions
 
 
+def levelled(survey: SurveyFile) -> SurveyFile:
+    """Return the survey with any distances along a slope made horizontal. A remote moves with its nearest electrode."""
+    if not survey.along_ground or survey.positions is None:
+        return survey
+    positions = horizontal(survey, "a slope")
+    remotes = survey.remotes.copy()
+    remotes[:, 0] += np.interp(remotes[:, 0], survey.positions[:, 0], positions[:, 0] - survey.positions[:, 0])
+    return survey.having(positions=positions, remotes=remotes, along_ground=False)
+
+
+def is_level(positions: np.ndarray) -> bool:
+    """Return whether (n, 3) positions are at one elevation, to a thousandth of their spacing."""
+    return bool(np.ptp(positions[:, 2]) <= 1e-3 * nearest_spacing(positions))
+
+
 def without_remotes(survey: SurveyFile, current: int | None, potential: int | None) -> SurveyFile:
     """Return the survey with up to two of its electrodes, given by index, as its placed remotes."""
     positions = survey.coordinates("a remote")
     remotes = survey.remotes.copy()
     kept = np.ones(len(survey.labels), bool)
+    labels = {}
     for row, electrode in enumerate((current, potential)):
         if electrode is not None:
             remotes[row] = positions[electrode]
             kept[electrode] = False
+            labels[survey.labels[electrode]] = row
     roles = np.repeat([-1 if electrode is None else electrode + 1 for electrode in (potential, current)], 2)
     exchanged = (survey.numbers == roles).any(axis=1) if not kept.all() else survey.exchanged
     return survey.taking(np.flatnonzero(kept)).having(
         exchanged=exchanged,
         remotes=remotes,
-        remote_labels=survey.remote_labels | {survey.labels[n] for n in np.flatnonzero(~kept)},
+        remote_labels={**survey.remote_labels, **labels},
     )
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.addresses import local_origin, numeric
+from hpc_erto.formats.polarisation import IP_COLUMN, in_milliradians
 from hpc_erto.formats.survey_file import SurveyFile, Wiring, Writer
-from hpc_erto.formats.values import factors
+from hpc_erto.formats.values import open_factor, with_resistances
 
 _NAMES = {"r": "resistances", "rhoa": "apparent resistivities", "err": "errors", "ip": "IP values", "i": "currents",
           "time": "times", "contact": "contact resistances"}  # fmt: skip
@@ -17,35 +18,69 @@ EXCHANGED_REMOTES = (
 )
 
 
-def with_values(survey: SurveyFile, writer: Writer, name: str) -> SurveyFile:
+def _held(survey: SurveyFile, writer: Writer, name: str) -> SurveyFile:
     """Return the survey with the values that the writer holds, and with notes on those that it cannot."""
-    values = dict(survey.values)
-    known = factors(survey)
-    if writer.holds and "rhoa" not in writer.holds and "r" not in values and "rhoa" in values:
-        if known is None:
-            raise InputError(
-                f"'{name}' holds resistances, and these apparent resistivities come without geometric factors"
-            )
-        values["r"] = values["rhoa"] / known
-    measured = {"r", "rhoa"} & values.keys() & set(writer.holds)
+    holds = set(writer.holds)
+    phases = in_milliradians(survey) if name != "csv" else None
+    if writer.phase_only and phases is None:
+        holds -= {"ip", "iperr"}
+    elif "iperr" in holds and not writer.phase_only:
+        holds |= set(filter(IP_COLUMN.fullmatch, survey.values))
+    if name == "unified" and "ip" in survey.values and phases is None and survey.ip_unit:
+        survey = survey.noting(f"the IP values are in {survey.ip_unit}, which '{name}' does not state")
+    values = (survey := phases or survey).values
+    measured = {"r", "rhoa"} & values.keys() & holds
     lost = [
-        words
-        for key, words in _NAMES.items()
-        if key in values and key not in writer.holds and not (measured and key in ("r", "rhoa"))
+        words for key, words in _NAMES.items() if key in values.keys() - holds - ({"r", "rhoa"} if measured else set())
     ]
-    survey = survey.having(values={key: column for key, column in values.items() if key in writer.holds})
-    if lost:
-        survey = survey.noting(f"'{name}' cannot hold the {', '.join(lost)}")
-    if "k" in writer.holds or not writer.holds:
+    survey = survey.having(values={key: column for key, column in values.items() if key in holds})
+    return survey.noting(f"'{name}' cannot hold the {', '.join(lost)}") if lost else survey
+
+
+def _without_gaps(survey: SurveyFile) -> SurveyFile:
+    """Return the survey without the NaN and the errors of 0 at which other programs stop, or lose a reading."""
+    if measured := [survey.values[key] for key in ("r", "rhoa") if key in survey.values]:
+        usable = (np.isfinite(measured) & (np.array(measured) != 0)).all(axis=0)
+        if not usable.any():
+            raise InputError("no reading has a value")
+        if not usable.all():
+            survey = survey.readings(np.flatnonzero(usable))
+            survey = survey.noting(f"{(~usable).sum():,} readings have no value, and are left out")
+    values = {key: np.where(np.isfinite(column), column, 0.0) for key, column in survey.values.items()}
+    for key in values.keys() & {"err", "iperr"}:
+        errors = np.abs(values[key])
+        if not errors.any():
+            del values[key]
+            continue
+        # An instrument rounds a small error to 0. A missing one may be large.
+        values[key] = np.where(np.isnan(survey.values[key]), errors.max(), errors.clip(errors[errors > 0].min()))
+        if count := (errors == 0).sum():
+            survey = survey.noting(
+                f"{count:,} errors are 0 or missing, and get the smallest or the largest of the rest"
+            )
+    return survey.having(values=values)
+
+
+def with_values(survey: SurveyFile, writer: Writer, name: str) -> SurveyFile:
+    """Return the survey with its values as the writer's format and its readers need them."""
+    survey = with_resistances(survey)
+    values = survey.values
+    if writer.holds and "rhoa" not in writer.holds and "r" not in values and "rhoa" in values:
+        raise open_factor(f"'{name}' holds resistances, and the source")
+    if (
+        name == "unified"
+        and {"r", "rhoa"} <= values.keys()
+        and "k" not in values
+        and np.ptp(survey.coordinates(name)[:, 2])
+    ):
+        with np.errstate(divide="ignore", invalid="ignore"):  # or its readers would find a K of their own
+            survey = survey.having(values=values | {"k": values["rhoa"] / values["r"]})
+    survey = _held(survey, writer, name)
+    if name == "csv" or not writer.holds:
         return survey
-    if not measured:
-        return survey.noting(f"'{name}' needs values, so every reading has the placeholder 1")
-    usable = np.isfinite([values[key] for key in measured]).all(axis=0)
-    if usable.all():
-        return survey
-    return survey.readings(np.flatnonzero(usable)).noting(
-        f"{(~usable).sum():,} readings have no value, and are left out"
-    )
+    if "k" not in writer.holds and not {"r", "rhoa"} & survey.values.keys():
+        survey = survey.noting(f"'{name}' needs values, so every reading has the placeholder 1")
+    return _without_gaps(survey)
 
 
 def for_instrument(survey: SurveyFile, name: str) -> SurveyFile:

@@ -4,10 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from hpc_erto.errors import NOTES, InputError, suggestion
-from hpc_erto.formats import headerless, plain
+from hpc_erto.formats import electrode_table, headerless, plain
 from hpc_erto.formats.building import take_outs
 from hpc_erto.formats.instruments import (
     abem,
@@ -22,6 +20,7 @@ from hpc_erto.formats.instruments import (
     syscal,
     terrameter,
 )
+from hpc_erto.formats.labels import placed
 from hpc_erto.formats.numbering import counted_from_one
 from hpc_erto.formats.positions import far_off, without_remotes
 from hpc_erto.formats.programs import e4d, res2dinv, res3dinv, resipy, ubc, unified
@@ -29,7 +28,6 @@ from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer
 from hpc_erto.formats.text.files import read_text
 from hpc_erto.formats.text.lines import MAX_READINGS, Lines
 from hpc_erto.formats.text.table import Table, find_header
-from hpc_erto.formats.values import with_resistances
 
 
 class Format(NamedTuple):
@@ -61,6 +59,7 @@ FORMATS = [
     Format("prosys", syscal.detect_data, syscal.read_data),
     Format("csv", plain.detect_labelled, plain.read_labelled),
     Format("csv", plain.detect, plain.read, plain.WRITER),
+    Format("csv", electrode_table.detect, electrode_table.read),
     Format("abem-xyz", lund.detect_geometry, lund.read_geometry),
     Format("ubc", ubc.detect, ubc.read),
     Format("unified", unified.detect, unified.read),
@@ -141,29 +140,4 @@ def _with_placed_remotes(survey: SurveyFile) -> SurveyFile:
     survey = without_remotes(survey, *roles).having(notes=notes)
     if survey.numbered:
         return survey
-    return survey.having(labels=take_outs(survey.coordinates("a survey")), remote_labels=frozenset())
-
-
-def placed(survey: SurveyFile, electrodes: SurveyFile, path: Path) -> SurveyFile:
-    """Return the survey's readings on another file's electrodes, matched by label, or else by their number from 1."""
-    places = {label: place for place, label in enumerate(electrodes.labels, 1)}
-    places |= dict.fromkeys(electrodes.remote_labels, 0)
-    survey = with_resistances(survey)
-    if "0" in electrodes.labels and survey.from_zero:  # both files count from 0
-        survey = survey.having(labels=[str(int(label) - 1) for label in survey.labels])
-    elif "0" in electrodes.labels and not survey.numbers.all():
-        survey = survey.having(labels=["0", *survey.labels], numbers=survey.numbers + 1, exchanged=None)
-    if not all(label.isdecimal() for label in places) and all(label.isdecimal() for label in survey.labels):
-        places = {str(place): place for place in range(1, len(electrodes.labels) + 1)}
-    if unknown := [place for place, label in enumerate(survey.labels, 1) if label not in places]:
-        rows = np.flatnonzero((survey.numbers == unknown[0]).any(axis=1))
-        if rows.size or (rows := np.flatnonzero(np.isin(survey.numbers, unknown).any(axis=1))).size:
-            label = next(survey.labels[place - 1] for place in survey.numbers[rows[0]] if place in unknown)
-            raise InputError(
-                f"{path}: reading {rows[0] + 1} names electrode {label}, which is unknown: the layout has "
-                f"{len(electrodes.labels)} electrodes, from {electrodes.labels[0]} to {electrodes.labels[-1]}"
-            )
-    matched = survey.renumbered(electrodes, np.array([places.get(label, 0) for label in survey.labels], int))
-    if electrodes.wiring is None and survey.wiring is not None and electrodes.labels == survey.labels:
-        return matched.having(wiring=survey.wiring)
-    return matched
+    return survey.having(labels=take_outs(survey.coordinates("a survey")), remote_labels={})

@@ -24,7 +24,14 @@ class KindFigures(SurveyFigures):
     survey_seconds: NotRequired[float]
 
 
-class ConventionalFigures(SurveyFigures):
+class Trusted(TypedDict):
+    """How much of an image can be trusted. One of the two is None."""
+
+    trusted_depth: float | None  # metres
+    trusted_share: float | None  # of the volume between boreholes, or of a closed body
+
+
+class ConventionalFigures(SurveyFigures, Trusted):
     """The figures of the conventional survey that a sequence is compared with."""
 
     arrays: list[str]
@@ -32,7 +39,6 @@ class ConventionalFigures(SurveyFigures):
     injections: int
     survey_seconds: float
     unstable_readings: int
-    trusted_depth: float | None
     seconds_for_same_image: NotRequired[float | None]  # of a design's comparison; None if it never gets there
     repeats_for_same_image: NotRequired[float | None]  # times that it measures each array in those seconds
 
@@ -79,11 +85,10 @@ class FitFigures(TypedDict):
     estimated: list[str]  # those keys of the three that the job left open
 
 
-class InversionSummary(FitFigures):
+class InversionSummary(FitFigures, Trusted):
     """What `invert` returns, and its summary.json holds."""
 
     expected_error: float
-    trusted_depth: float | None
     resistivity: dict[str, float]  # the lowest, median and highest of the cells that count
     electrodes: int
     cells: int
@@ -100,19 +105,16 @@ class InversionSummary(FitFigures):
     seconds: dict[str, float]
 
 
-class SequenceFigures(SurveyFigures):
+class SequenceFigures(SurveyFigures, Trusted):
     """What `design` and `evaluate` both say of a sequence."""
 
     electrodes: int
     cells: int
     candidates: int
-    candidates_exact: bool
     mean_resolution_comprehensive: float
     comprehensive: str
     relative_resolution_error: float | None
-    relative_resolution_bound: float | None
     expected_error: float
-    trusted_depth: float | None  # metres; None in a closed body
     prior: dict[str, Any]
     scenarios: dict[str, ScenarioFigures]
     conventional: ConventionalFigures
@@ -158,6 +160,7 @@ class Health(TypedDict):
 
     failed: dict[str, str]  # with the reason
     failing: dict[str, str]
+    judged_by: list[str]  # what the cycle has that can show a failing electrode, besides its values
     noise: dict[str, float]
     expected_error: float  # of the cycle's readings
     loss_of_electrode: dict[str, dict[str, float]]
@@ -171,11 +174,13 @@ class CycleFindings(Health):
     file: str
     changed: bool  # in some part of the ground, beyond the uniform change
     evidence: float
-    largest_change: float  # this and the next are of ln ρ
+    largest_change: float  # this and the next two are of ln ρ since the baseline
+    change_range: list[float]  # the lowest and the highest
     uniform_change: float
     fitted: bool
     fault: str | None  # why not
     chi_squared: float
+    noise_of_change: dict[str, float]  # of a reading over its reference, against which that is
     readings: int  # distinct ones that the change rests on
     outliers: list[str]
     wrong_sign: list[str]
@@ -198,6 +203,7 @@ class Summary(SequenceFigures):
     """What `design` returns, and summary.json holds."""
 
     stable: bool  # the search kept to stable candidates
+    relative_resolution_bound: float | None
     expected_error_bound: float | None
     bound_note: str
     method: str

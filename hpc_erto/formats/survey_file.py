@@ -1,6 +1,6 @@
 """What every survey format is read into and written from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from hpc_erto.errors import InputError
 from hpc_erto.survey.sequence import Sequence
 
 FAR = 9_999_999.0  # the coordinate that instruments give to a remote electrode
+HIGHEST = 9000.0  # metres; a larger coordinate is no elevation
 
 
 class Wiring(NamedTuple):
@@ -35,7 +36,7 @@ class SurveyFile:
     labels: list[str]  # what the file calls each electrode, remotes aside
     numbers: np.ndarray  # (readings, 4): A, B, M, N as places in `labels` from 1, with 0 for a remote
     positions: np.ndarray | None = None  # (electrodes, 3), z up
-    # By reading: r (ohm), rhoa, k, err (a fraction), ip, i (A), time (s), and contact (ohm between A and B).
+    # By reading: r (ohm), rhoa, k, err (a fraction), i (A), time (s), contact (ohm between A and B), and the IP's.
     values: dict[str, np.ndarray] = field(default_factory=dict)
     buried: np.ndarray | None = None  # by electrode, where the file says
     commands: np.ndarray | None = None  # by reading: its injection
@@ -43,6 +44,7 @@ class SurveyFile:
     from_zero: bool = False  # the file's own numbers are one less than the labels
     in_metres: bool = True  # False where positions are in electrode spacings
     along_ground: bool = False  # x is measured along the slope
+    by_tape: bool = False  # so it is on any terrain that a job lays it onto
     remotes: np.ndarray = field(default_factory=lambda: np.full((2, 3), np.inf))  # of current and potential, if placed
     exchanged: np.ndarray | None = None  # by reading, where the file says: its remotes have each other's roles
     water: tuple[float, float] | None = None  # its level and resistivity
@@ -50,7 +52,17 @@ class SurveyFile:
     contacts: np.ndarray | None = None  # ohm by electrode, where the file gives them so
     unread_elevations: str = ""  # what may hold elevations, and could not be read
     origin: np.ndarray | None = None  # that has been taken from the positions
-    remote_labels: frozenset[str] = frozenset()
+    remote_labels: Mapping[str, int] = field(default_factory=dict)  # to 0 for the current remote, 1 for the other
+    aliases: Mapping[str, str] = field(default_factory=dict)  # from an electrode's further labels to its first
+    factor: str = ""  # how the format's own program finds the K of an apparent resistivity, if it has one way
+    remotes_in_factor: bool = True  # that K is of the remotes' places, not of infinity
+    lacks_z: bool = False  # it has no column of elevations or depths
+    surveyed: bool = False  # we wrote it, in the coordinates or the frame of a layout
+    unnamed_values: bool = False  # no header says that they are resistances
+    time_steps: int = 1  # in the file, of which the first is read
+    ip_unit: str = ""
+    ip_times: tuple[float, float] | None = None  # the delay and the length of its window in seconds, as RES2DINV has
+    channels: int | None = None  # of the meter, where the file says
     format: str = ""
     title: str = ""
     notes: list[str] = field(default_factory=list)
@@ -110,12 +122,21 @@ class SurveyFile:
         kept = self.holding(self.sequence().taking(rows))
         return kept.having(commands=None) if self.commands is None else kept
 
-    def renumbered(self, electrodes: "SurveyFile", places: np.ndarray) -> "SurveyFile":
-        """Return these readings on another file's electrodes. `places` gives each of ours its place there, from 1."""
+    def renumbered(self, electrodes: "SurveyFile", indices: np.ndarray) -> "SurveyFile":
+        """Return these readings on another file's electrodes. `indices` gives each of ours its index there.
+
+        The two indices after its last electrode's are those of the current remote and of the potential one.
+        """
         keys = ("labels", "positions", "buried", "contacts", "wiring", "in_metres", "numbered", "along_ground")
         theirs = {key: getattr(electrodes, key) for key in keys}
+        count = len(electrodes.labels)
         remotes = np.where(np.isfinite(electrodes.remotes), electrodes.remotes, self.remotes)
-        return self.having(numbers=np.append(0, places)[self.numbers], remotes=remotes, **theirs)
+        arrays = np.append(-1, indices)[self.numbers]
+        exchanged = self.exchanged
+        if (arrays >= count).any():
+            exchanged = (arrays == count + np.array([1, 1, 0, 0])).any(axis=1)
+        numbers = np.where(arrays < count, arrays + 1, 0)
+        return self.having(numbers=numbers, exchanged=exchanged, remotes=remotes, factor="", **theirs)
 
     def noting(self, *notes: str) -> "SurveyFile":
         """Return the file with these notes for the user added."""
@@ -159,6 +180,7 @@ class Writer:
     suffix: str
     instrument: str | None = None  # whose rules its commands follow; such formats use cable addresses
     other_names: tuple[str, ...] = ()
-    holds: tuple[str, ...] = ()  # of the values
+    holds: tuple[str, ...] = ()  # of the values; "ip" is the whole IP, and "iperr" brings its windows too
+    phase_only: bool = False  # its IP cannot be a chargeability
     by_rows: bool = False  # an electrode's number is its row in the file
     short_numbers: bool = False  # its readers keep six or seven digits of a coordinate

@@ -32,6 +32,10 @@ class Switching(NamedTuple):
             keys = dict(self.instrument)
         elif model == survey.format == "abem" and not self.channels:  # it has run these commands, whatever they are
             keys = {"chaining": "none", "max_potential_electrodes": 24, "pole_pole_adapter": True}
+        elif (
+            model and survey.channels and survey.channels < instrument_model(model).channels and model in survey.format
+        ):
+            keys = {"channels": survey.channels}
         return rules_for(keys | {"model": model} | ({"channels": self.channels} if self.channels else {}))
 
     def loads_table(self, name: str) -> bool:

@@ -1,5 +1,6 @@
 """Designing from the last survey: its image becomes the job's ground, and its noise and prior the job's."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,6 @@ from hpc_erto.formats.registry import read_survey
 from hpc_erto.inversion.imaging import Inverted
 from hpc_erto.job.schema import ElectrodeKeys, Job, ModelKeys, NoiseKeys
 from hpc_erto.site.placement import lay_out
-from hpc_erto.site.sequences import by_position
 
 _NEAR_ENOUGH = 0.25  # lengths of the survey, between its nearest electrode and the job's
 
@@ -24,19 +24,23 @@ def job_to_invert(job: Job, path: Path) -> Job:
     survey = read_survey(path)
     laid_out = lay_out(job, True)
     placed = survey.positions is not None and survey.in_metres and job.electrodes.file != path
-    if not placed or by_position(survey, laid_out.placement.layout, survey.sequence().used) is not None:
+    if not placed or job.data.match or laid_out.matcher.places(survey, survey.sequence().used) is not None:
         return job
     reading = {key: getattr(job.electrodes, key) for key in ("buried", "up", "remote_current", "remote_potential")}
     own = job.model_copy(update={"electrodes": ElectrodeKeys(file=path, **reading), "model": ModelKeys()})
     own = own.changed("instrument", addresses=None)
     theirs = lay_out(own, True).placement.layout
     ours = laid_out.placement.layout
-    if cKDTree(theirs.positions).query(ours.positions)[0].min() > _NEAR_ENOUGH * np.ptp(theirs.local, axis=0).max():
-        raise InputError(
-            f"ground.survey: the electrodes of {path} are nowhere near the job's, so it says nothing of the job's "
-            "ground; give both in the same coordinates"
-        )
-    return own
+    if cKDTree(theirs.positions).query(ours.positions)[0].min() <= _NEAR_ENOUGH * np.ptp(theirs.local, axis=0).max():
+        return own
+    if len(survey.labels) == ours.count:  # the job's own electrodes, in an instrument's coordinates
+        with suppress(InputError):
+            laid_out.matcher.matched(survey, path, measured=True)
+            return job
+    raise InputError(
+        f"ground.survey: the electrodes of {path} are nowhere near the job's, so it says nothing of the job's "
+        "ground; give both in the same coordinates"
+    )
 
 
 def job_after(job: Job, inverted: Inverted) -> Job:

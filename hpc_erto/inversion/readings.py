@@ -7,19 +7,20 @@ import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats.survey_file import SurveyFile
-from hpc_erto.formats.values import resistances
+from hpc_erto.job.schema import Job
+from hpc_erto.site.data import measured
 from hpc_erto.site.imaging_site import ImagingSite
-from hpc_erto.site.sequences import on_layout, sequence_in
+from hpc_erto.site.sequences import sequence_in
 from hpc_erto.survey.sequence import Sequence
 
 FEWEST_READINGS = 10
 MOST_READINGS = 500_000
 
 
-def usable_readings(survey: SurveyFile, path: Path, site: ImagingSite) -> Sequence:
+def usable_readings(survey: SurveyFile, path: Path, job: Job, site: ImagingSite) -> Sequence:
     """Return a file's readings on the site's electrodes, with their resistances as "r". Those left out get a note."""
-    survey = on_layout(survey, path, site.electrodes, site.layout)
-    return without_faults(sequence_in(survey.having(values={"r": resistances(survey, path)}), site.layout), path, site)
+    survey = measured(survey, path, job, site.matcher)
+    return without_faults(sequence_in(survey.having(values={"r": survey.values["r"]}), site.layout), path, site)
 
 
 def without_faults(sequence: Sequence, path: Path, site: ImagingSite) -> Sequence:

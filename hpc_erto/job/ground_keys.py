@@ -120,7 +120,7 @@ class GroundKeys(GeologyKeys):
     """The ground is a [whole body](ground.md#closed-bodies-cavities-and-water), such as a trunk, which insulates all
     round.
 
-    Default: false
+    Default: false, but electrodes in a ring must say
     """
     ends: Range | None = None
     """A closed body without a mesh is a column with this `[bottom, top]`.
@@ -137,7 +137,8 @@ class GroundKeys(GeologyKeys):
     Default: as the electrodes show
     """
     topography: File | None = None
-    """The surface passes through this file's x, y, z points, or x, z for a profile. A `line` or `grid` is laid onto it.
+    """The surface passes through this file's x, y, z points, or x, z for a profile. A `line`, a `grid` and a
+    file whose z is 0 throughout are [laid onto it](ground.md#terrain).
     """
     mesh: File | None = None
     """The ground has the shape of this file's triangles or tetrahedra."""

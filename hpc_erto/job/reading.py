@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from hpc_erto.errors import InputError, suggestion
 from hpc_erto.formats.text.files import read_text
+from hpc_erto.formats.text.inputs import note_input
 from hpc_erto.job.schema import Job
 
 MAX_JOB_BYTES = 10_000_000
@@ -70,6 +71,7 @@ def plain(job: Job) -> dict[str, Any]:
 
 def file_identity(key: str, path: Path) -> str:
     """Return a short digest of the content of the file that a key names."""
+    note_input(path)
     try:
         with path.open("rb") as file:
             return "file " + hashlib.file_digest(file, "sha256").hexdigest()[:16]
@@ -100,8 +102,7 @@ def identity(job: Job) -> dict[str, str]:
         keys["instrument.seconds_per_injection"] = json.dumps(job.instrument.seconds_per_injection)
     if job.ground.survey and "deviation" in job.prior.model_fields_set:  # or else it would be estimated
         keys["prior.deviation"] = json.dumps(job.prior.deviation)
-    # Of a trial, only the noise reaches the design.
-    return {key: value for key, value in keys.items() if not key.startswith("trial.") or key.startswith("trial.noise")}
+    return {key: value for key, value in keys.items() if not key.startswith("trial.")}
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

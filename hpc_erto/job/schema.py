@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from hpc_erto.candidates.families import FAMILIES
 from hpc_erto.field.instruments import INSTRUMENTS, Chaining
 from hpc_erto.field.ordering import USUAL_GAP
+from hpc_erto.job.data_keys import DataKeys
 from hpc_erto.job.ground_keys import BoxKeys, GeologyKeys, GroundKeys, PolygonKeys
 from hpc_erto.job.kinds import (
     ANY_CASE,
@@ -97,7 +98,13 @@ class ElectrodeKeys(Section):
     Default: as the file shows
     """
     scale: Positive = 1.0
-    """The coordinates are multiplied by this, as an ABEM spread needs."""
+    """The coordinates are multiplied by this. An ABEM spread, which is in spacings, needs it."""
+    along_slope: bool | None = None
+    """Where level electrodes are [laid onto](ground.md#terrain) `ground.topography`, their x is the distance along the
+    ground.
+
+    Default: true for a line in a file that has readings
+    """
     up: Annotated[Literal["z", "y"], ANY_CASE] | None = None
     """This axis of the file points up. Give `"y"` for a section in x and y.
 
@@ -158,12 +165,12 @@ class ModelKeys(Section):
     """The model reaches this far beyond the electrodes. If it is given, the cells' edges start that far before the
     first electrode.
 
-    Default: 0, 4 and 2 cells, or up to a tank's walls
+    Default: 0, 4 and 2 cells, or up to a tank's walls; more to hold the target
     """
     layers: Annotated[int, Field(ge=1, le=1000)] | None = None
     """This is the number of layers of cells.
 
-    Default: enough for 0.3 of a line's length, 0.25 of a grid's, and 2 *a* below the deepest electrode
+    Default: enough for 0.3 of a line's length, 0.25 of a grid's, 2 *a* below the deepest electrode, and the target
     """
     first_layer: Length | None = None
     """This is the thickness of the top layer.
@@ -186,7 +193,7 @@ class ModelKeys(Section):
     dimensions: Literal[2, 3] | None = None
     """With 2 the model is a section that is endless along strike, and with 3 it is a volume.
 
-    Default: 2 if the electrodes are in one upright plane and there is no tank
+    Default: 2 if the electrodes are in one upright plane, and [nothing changes across it](ground.md#sections)
     """
 
 
@@ -239,7 +246,9 @@ class CandidateKeys(Section):
 
 
 class TargetKeys(Section):
-    """A target is the part of the ground that matters. A cell belongs to it if its centre does."""
+    """A target is the part of the ground that matters. A cell belongs to it if its centre does, and the model grows to
+    hold all of it.
+    """
 
     boxes: list[BoxKeys] = []
     """These boxes belong to the target."""
@@ -258,8 +267,8 @@ class TargetKeys(Section):
 
 
 class NoiseKeys(Section):
-    """A resistance R has the error a + b R. Without this table, a design takes the trial's noise with b at least 0.01,
-    or the [instrument's](field.md#current-and-noise), or none, and `invert` estimates it.
+    """A resistance R has the error a + b R. Without this table, a design takes the
+    [instrument's](field.md#current-and-noise), or none, and `invert` estimates it.
     """
 
     a: Annotated[float, Field(ge=0), Unit("Ω")] | None = None
@@ -620,6 +629,7 @@ class Job(Section):
     electrodes: ElectrodeKeys
     model: ModelKeys = Field(default_factory=ModelKeys)
     ground: GroundKeys = Field(default_factory=GroundKeys)
+    data: DataKeys = Field(default_factory=DataKeys)
     candidates: CandidateKeys = Field(default_factory=CandidateKeys)
     target: TargetKeys | None = None
     noise: NoiseKeys | None = None

@@ -14,18 +14,17 @@ from hpc_erto.formats.summary import Adaptation, Summary
 from hpc_erto.inversion.imaging import Imager
 from hpc_erto.job.reading import identity, plain
 from hpc_erto.job.schema import Job
-from hpc_erto.monitoring import season as record
+from hpc_erto.monitoring import references
 from hpc_erto.monitoring.aiming import REMEMBERED
 from hpc_erto.monitoring.baseline import Baseline
 from hpc_erto.monitoring.carrying import share_spent
 from hpc_erto.monitoring.cycles import noise_of
 from hpc_erto.monitoring.findings import examine_cycle
-from hpc_erto.monitoring.installation import Installation, as_lists, read_installation, to_invert
+from hpc_erto.monitoring.installation import Installation, as_lists, for_baseline, read_installation, to_invert
 from hpc_erto.monitoring.next_design import next_design
-from hpc_erto.monitoring.references import write_references
 from hpc_erto.monitoring.season import Season
 from hpc_erto.planning.plan import node_memory
-from hpc_erto.run.folder import RunFolder
+from hpc_erto.run.folder import SEASON, RunFolder
 from hpc_erto.run.inverting import require_room_to_invert
 from hpc_erto.run.outputs import result_of, write_files
 from hpc_erto.run.summary import counts_by_rank
@@ -50,7 +49,7 @@ def open_baseline(job: Job, installation: Installation, folder: RunFolder, runti
     require_room_to_invert(site, len(readings), runtime, available)
     with runtime.stage("baseline"):
         imager = Imager(site, replace(runtime, store=folder.store((own, site.failed.tolist()))))
-        return Baseline(imager, cycle, noise_of(cycle, installation.site), own, folder.path / record.FOLDER)
+        return Baseline(imager, cycle, noise_of(cycle, installation.site), own, folder.path / SEASON)
 
 
 def _still_serves(job: Job, own: dict[str, str], installation: Installation) -> bool:
@@ -101,9 +100,9 @@ def _recorded(result: Result, aimed: bool, installation: Installation, baseline:
     keys = np.unique(result.sequence.keys)
     in_use = installation.in_use
     earlier = installation.earlier
-    references = baseline.references.of(keys)
+    known = baseline.references.of(keys)
     changed = not np.array_equal(keys, np.sort(in_use.keys))
-    new = ~references.measured
+    new = ~known.measured
     adaptation: Adaptation = {
         **season.last.findings,
         "repeated": installation.repeated,
@@ -111,7 +110,7 @@ def _recorded(result: Result, aimed: bool, installation: Installation, baseline:
         "aimed": aimed and changed,
         "core_readings": int(np.isin(keys, installation.core.keys).sum()),
         "new_readings": int(new.sum()),
-        "reference_error": float(np.median(references.errors[new])) if new.any() else None,
+        "reference_error": float(np.median(known.errors[new])) if new.any() else None,
         "baseline_outliers": len(baseline.outliers),
     }
     spread = np.unique(np.linspace(len(season.entries) - 1, 0, _SHOWN).round().astype(int))
@@ -136,11 +135,14 @@ def adapt(job: Job, first: Path, latest: Path, path: Path, runtime: Runtime) -> 
     """Write the next cycle's sequence into the folder at `path`, which only changes once the new files are whole."""
     ranks = runtime.ranks
     job = job.changed("output", formats=job.output.formats or formats_of(job.instrument.model))
-    folder = RunFolder(ranks, path, {}, job.compute.checkpoint_seconds, resumable=False)
+    folder = RunFolder(ranks, path, {}, job.compute.checkpoint_seconds, overwrite=None)
     memory = node_memory(ranks, job.compute.memory_gb), ranks.local_size
     with folder.held():
         with runtime.stage("site"):
+            job = ranks.on_root(lambda: for_baseline(job, first))
             installation = ranks.on_root(lambda: read_installation(job, first, latest, path, memory))
+            ranks.on_root(lambda: folder.require_free_for_design(job.output))
+            ranks.on_root(lambda: folder.require_free(job.output, references.FILE_NAME))
         baseline = open_baseline(job, installation, folder, runtime)
         season = installation.season
         if not installation.repeated:
@@ -153,10 +155,10 @@ def adapt(job: Job, first: Path, latest: Path, path: Path, runtime: Runtime) -> 
             recorded = _recorded(result, aimed, installation, baseline, season)
             site = installation.site
             with folder.publishing(None) as staging:
-                (staging / record.FOLDER).mkdir()
+                (staging / SEASON).mkdir()
                 season.write(staging)
-                baseline.save(staging / record.FOLDER)
-                write_references(staging, baseline.references, site.layout)
+                baseline.save(staging / SEASON)
+                references.write_references(staging, baseline.references, site.layout)
                 return write_files(staging, recorded, site.layout, site.deliverables, runtime.progress)
 
         summary = ranks.on_root(publish)

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_erto.candidates.limits import Limits
 from hpc_erto.candidates.space import Base, CandidateSpace
+from hpc_erto.errors import InputError
 from hpc_erto.field.packing import surviving
 from hpc_erto.field.schedule import packed_base
 from hpc_erto.search.goal import Budget
@@ -62,11 +63,12 @@ def _forbidden(sequence: Sequence, space: CandidateSpace, limits: Limits) -> np.
     return ~allowed | sequence.using(space.failed) | space.roles.broken(arrays) | space.sharing_cables(arrays)
 
 
-def carried(site: Site, limits: Limits, in_use: Sequence, core: Sequence, share: float | None) -> Base:
+def carried(site: Site, limits: Limits, stated: Limits, in_use: Sequence, core: Sequence, share: float | None) -> Base:
     """Return the job's base together with what stays of the sequence in use.
 
     With a `share`, that is the core, within so much of the budget. Otherwise it is every command that is unbroken. A
-    failed electrode leaves the longest piece of a command of the core, and any other is designed anew.
+    failed electrode leaves the longest piece of a command of the core, and any other is designed anew. What is running
+    is held only to the `stated` limits.
     """
     space = site.space
     own = site.base.arrays(site.space, limits)
@@ -80,7 +82,12 @@ def carried(site: Site, limits: Limits, in_use: Sequence, core: Sequence, share:
         sequence = replace(sequence, commands=np.arange(len(sequence)))
     unbroken = ~_in_commands_with(sequence, sequence.using(space.failed))
     sequence = sequence.taking(lasting(sequence) | (unbroken & (share is None)))
-    lost = _forbidden(sequence, space, limits) & ~np.isin(sequence.keys, own_keys)
+    lost = _forbidden(sequence, space, stated) & ~np.isin(sequence.keys, own_keys)
+    if (beyond := lost & ~sequence.using(space.failed)).sum() > len(sequence) / 2:
+        raise InputError(
+            f"{beyond.sum():,} of the {len(sequence):,} readings of the sequence in use are not allowed by the job, so "
+            "the season would lose its baseline; widen candidates.arrays and the limits of [candidates], or design anew"
+        )
     sequence = surviving(sequence, lost, site.goal.rules)
     ranks = np.argsort(_along_the_cable(sequence)) * GOLDEN % 1
     for precedence in (lasting(sequence), np.isin(sequence.keys, own_keys)):

@@ -11,14 +11,16 @@ from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, NoiseModel
-from hpc_erto.formats.checking import examine
+from hpc_erto.formats.checking import contacts_in, examine
 from hpc_erto.formats.registry import read_survey
-from hpc_erto.formats.values import resistances
-from hpc_erto.site.sequences import on_layout, sequence_in
+from hpc_erto.job.schema import Job
+from hpc_erto.site.data import measured
+from hpc_erto.site.sequences import sequence_in
 from hpc_erto.site.survey_site import Site
 from hpc_erto.survey.arrays import from_keys, polarity, remotes_last
 from hpc_erto.survey.sequence import Sequence
 
+MOST_READINGS = 30_000  # distinct ones
 _MOST_MISSING = 0.05  # of a cycle's readings, besides those of suspect electrodes
 _MOST_FAILED = 0.25  # of the electrodes
 _AS_LIKELY = 0.02  # the difference in their shares of a cycle's readings within which two sequences may be its own
@@ -33,6 +35,7 @@ class Cycle(NamedTuple):
     sequence: Sequence  # as its file has it
     suspects: list[Suspect]
     noise: NoiseModel | None  # from its reciprocals
+    judged_by: list[str]  # what it has that can show a failing electrode
     ends_within_a_line: bool = False  # though the instrument's files do not, so it may still be being copied
 
     @property
@@ -58,18 +61,24 @@ def as_in_files(readings: Sequence) -> Sequence:
     return readings.measured_as(remotes_last(readings.arrays, readings.electrodes))
 
 
-def read_cycle(path: Path, site: Site) -> Cycle:
+def read_cycle(path: Path, job: Job, site: Site) -> Cycle:
     """Read a data file onto the job's electrodes, and judge its electrodes and its noise."""
-    survey = on_layout(read_survey(path), path, site.electrodes, site.layout)
-    sequence = sequence_in(survey.having(values={"r": resistances(survey, path)}), site.layout)
+    survey = measured(read_survey(path), path, job, site.matcher)
+    sequence = sequence_in(survey.having(values={"r": survey.values["r"]}), site.layout)
     values = sequence.values["r"] * polarity(sequence.arrays)
     usable = np.isfinite(values) & (values != 0)
     if not usable.any():
         raise InputError(f"{path} holds no measured values")
     keys, same = np.unique(sequence.keys, return_inverse=True)
+    if len(keys) > MOST_READINGS:
+        raise InputError(f"{path} holds {len(keys):,} distinct readings; the limit for a cycle is {MOST_READINGS:,}")
     with np.errstate(invalid="ignore"):
         means = np.bincount(same, np.where(usable, values, 0.0)) / np.bincount(same, usable)
-    return Cycle(path, keys, means, replace(sequence, values={}), *examine(survey, path))
+    suspects, noise = examine(survey, path)
+    signs = {"reciprocals": noise is not None, "contact resistances": np.isfinite(contacts_in(survey)).any()}
+    return Cycle(
+        path, keys, means, replace(sequence, values={}), suspects, noise, [sign for sign in signs if signs[sign]]
+    )
 
 
 def noise_of(cycle: Cycle, site: Site) -> NoiseModel:

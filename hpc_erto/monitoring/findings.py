@@ -45,9 +45,12 @@ def examine_cycle(installation: Installation, baseline: Baseline, runtime: Runti
     prior = _in_ground(model.prior, cells)
     out = [*site.space.failed, *(suspect.electrode for suspect in change.suspects)]
     expected = installation.measured.taking(~installation.measured.using(out))
+    whole = change.local + change.uniform
+    judged_by = [*cycle.judged_by, *["fit to the baseline"] * (inverted.fault is None)]
 
     with runtime.stage("health"):
-        health = health_of(site, prior, ground, used.arrays, noise, change.suspects, runtime)
+        noise = noise if cycle.noise else inverted.noise
+        health = health_of(site, prior, ground, used.arrays, noise, change.suspects, judged_by, runtime)
 
     def findings() -> CycleFindings:
         return {
@@ -56,11 +59,13 @@ def examine_cycle(installation: Installation, baseline: Baseline, runtime: Runti
             "file": cycle.path.name,
             "changed": bool(change.local.any()),
             "evidence": change.lapse.evidence,
-            "largest_change": float(change.local[np.abs(change.local).argmax()]),
+            "largest_change": float(whole[np.abs(whole).argmax()]) if change.local.any() else 0.0,
+            "change_range": [float(whole.min()), float(whole.max())],
             "uniform_change": change.uniform,
             "fitted": inverted.fault is None,
             "fault": inverted.fault,
             "chi_squared": inverted.chi_squared,
+            "noise_of_change": inverted.noise._asdict(),
             "readings": len(used),
             "outliers": _names(cycle.sequence, inverted.readings.keys[inverted.outliers]),
             "wrong_sign": _names(cycle.sequence, change.wrong_sign),

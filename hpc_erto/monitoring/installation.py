@@ -12,6 +12,7 @@ from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.unshuffling import unshuffled
 from hpc_erto.formats import result
+from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.formats.text.files import read_text
 from hpc_erto.job.schema import Job
@@ -19,6 +20,10 @@ from hpc_erto.monitoring.baseline import baseline_identity
 from hpc_erto.monitoring.carrying import choose_core
 from hpc_erto.monitoring.cycles import Cycle, read_cycle, sequence_run
 from hpc_erto.monitoring.season import Season
+from hpc_erto.run import checkpoint
+from hpc_erto.site.data import with_remotes_of
+from hpc_erto.site.measuring import with_own_channels
+from hpc_erto.site.placement import with_one_model
 from hpc_erto.site.survey_site import Site, survey_site
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.sequence import Sequence
@@ -34,6 +39,11 @@ def _from_lists(commands: list[list[list[int]]], layout: Layout) -> Sequence:
     numbers = np.array([reading for command in commands for reading in command], int).reshape(-1, 4)
     injections = np.repeat(np.arange(len(commands)), list(map(len, commands)))
     return replace(Sequence.from_numbers(numbers, layout.count, layout.placed), commands=injections)
+
+
+def for_baseline(job: Job, first: Path) -> Job:
+    """Return the job with any remotes that the baseline's file places, and with one model for images and designs."""
+    return with_one_model(with_own_channels(with_remotes_of(job, read_survey(first), first)))
 
 
 def to_invert(job: Job) -> Job:
@@ -61,6 +71,10 @@ class Installation:
 
 
 def _earlier_result(folder: Path, layout: Layout) -> Result | None:
+    if (folder / checkpoint.FILE_NAME).exists():
+        raise InputError(
+            f"{folder} holds an unfinished design; finish it with `design --resume`, or choose another folder"
+        )
     if not (folder / result.FILE_NAME).exists():
         if (folder / "fit.csv").exists():
             raise InputError(f"{folder} holds an image, whose summary and report would be lost; choose another folder")
@@ -92,8 +106,8 @@ def read_installation(job: Job, first: Path, newest: Path, folder: Path, memory:
     """Read the two cycles and the folder, and refuse a latest cycle that is not a whole run of a known sequence."""
     site = survey_site(job.changed("design", symmetry=False), memory, 0, data_given=True)
     cut = not read_text(newest).endswith("\n") and read_text(first).endswith("\n")  # first, since the file may grow
-    baseline = read_cycle(first, site)
-    latest = read_cycle(newest, site)._replace(ends_within_a_line=cut)
+    baseline = read_cycle(first, job, site)
+    latest = read_cycle(newest, job, site)._replace(ends_within_a_line=cut)
     earlier = _earlier_result(folder, site.layout)
     noted = (earlier.monitoring if earlier else None) or {}
     own = baseline_identity(to_invert(job), baseline)

@@ -13,17 +13,17 @@ from hpc_erto.estimation.prior import Covariance, Prior
 from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.noise import NoiseModel
+from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.summary import Health
 from hpc_erto.job.schema import Job
-from hpc_erto.monitoring.cycles import check_whole, noise_of, read_cycle
+from hpc_erto.monitoring.cycles import MOST_READINGS, check_whole, noise_of, read_cycle
 from hpc_erto.physics.ground import solve_ground
 from hpc_erto.physics.response import CellTables, weighted_jacobian
 from hpc_erto.planning.plan import node_memory
+from hpc_erto.site.data import with_remotes_of
 from hpc_erto.site.sequences import read_sequence
 from hpc_erto.site.survey_site import Site, survey_site
 from hpc_erto.survey.arrays import from_keys, superpose
-
-MOST_READINGS = 30_000
 
 
 def posterior_after(
@@ -50,7 +50,7 @@ def _cable_names(site: Site) -> np.ndarray:
 
 def health_of(
     site: Site, prior: Prior, ground: tuple[np.ndarray, CellTables], arrays: np.ndarray, noise: NoiseModel,
-    suspects: list[Suspect], runtime: Runtime,
+    suspects: list[Suspect], judged_by: list[str], runtime: Runtime,
 ) -> Health:  # fmt: skip
     """Return the suspects, and what the loss of each electrode and cable would do to these arrays' expected error.
 
@@ -69,6 +69,7 @@ def health_of(
     return {
         "failed": {str(suspect.electrode + 1): suspect.reason for suspect in suspects if suspect.failed},
         "failing": {str(suspect.electrode + 1): suspect.reason for suspect in suspects if not suspect.failed},
+        "judged_by": judged_by,
         "noise": noise._asdict(),
         "expected_error": error,
         "loss_of_electrode": losses["electrodes"],
@@ -79,20 +80,22 @@ def health_of(
 def check_health(job: Job, data: Path, sequence: Path | None, runtime: Runtime) -> Health:
     """Return the health of a measured cycle. `sequence` is what should have been measured, if that is known."""
     ranks = runtime.ranks
-    lopsided = job.changed("design", symmetry=False)
+    lopsided = ranks.on_root(lambda: with_remotes_of(job, read_survey(data), data)).changed("design", symmetry=False)
     memory = node_memory(ranks, job.compute.memory_gb), ranks.local_size
     site = ranks.on_root(lambda: survey_site(lopsided, memory, data_given=True))
+    cycle = ranks.on_root(lambda: read_cycle(data, lopsided, site))
     model = site.scenarios[0].model
     response = solve_ground(site.scenarios[0].ground, model.symmetry, runtime)
 
-    def read() -> tuple[np.ndarray, NoiseModel, list[Suspect]]:
-        cycle = read_cycle(data, site)
+    def read() -> tuple[np.ndarray, NoiseModel, list[Suspect], list[str]]:
         keys = cycle.keys
-        suspects = cycle.suspects
+        readings = cycle.readings.taking(~health.using(cycle.readings.arrays, cycle.suspects))
+        usual = superpose(response.resistances, readings.arrays)
+        suspects = health.merged(cycle.suspects, health.by_values(readings, usual))
         if sequence:
-            expected = read_sequence(sequence, site.electrodes, site.layout)
+            expected = read_sequence(sequence, site.matcher)
             keys = np.unique(expected.keys)
             suspects = health.merged(suspects, check_whole(cycle, expected, []))
-        return from_keys(keys), noise_of(cycle, site), suspects
+        return from_keys(keys), noise_of(cycle, site), suspects, cycle.judged_by
 
     return health_of(site, model.prior, (response.resistances, response.sensitivities), *ranks.on_root(read), runtime)

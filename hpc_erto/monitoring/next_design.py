@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_erto.candidates.limits import Limits
 from hpc_erto.candidates.space import limits_in
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.compute.stage_store import StageStore
@@ -24,6 +25,7 @@ from hpc_erto.run.summary import Design
 from hpc_erto.search.goal import WELL_USED
 from hpc_erto.search.methods.registry import METHODS
 from hpc_erto.site.survey_site import Site
+from hpc_erto.survey.arrays import KINDS
 from hpc_erto.survey.sequence import Sequence
 
 
@@ -36,6 +38,9 @@ def _for_next_cycle(job: Job, installation: Installation, baseline: Baseline, ai
     in_use = installation.in_use
     method = METHODS[job.design.method]
     job = job.changed("design", symmetry=False)
+    if "arrays" not in job.candidates.model_fields_set and not job.candidates.file:
+        remotes = np.unique((in_use.arrays >= in_use.electrodes).sum(axis=1))
+        job = job.changed("candidates", arrays=[KINDS[count] for count in remotes])
     if job.ground.survey:
         noise, prior, _ = split(baseline.posterior.sizes)
         job = job.changed("ground", survey=None)
@@ -49,6 +54,15 @@ def _for_next_cycle(job: Job, installation: Installation, baseline: Baseline, ai
             "design", objective="error", bound=False, method=job.design.method if method.by_scans else "exchange"
         )
     return job
+
+
+def _stated(limits: Limits, job: Job) -> Limits:
+    """Return only those limits that the job states. Defaults are for new readings, and drop none that is running."""
+    keys = job.candidates
+    return limits._replace(
+        max_factor=limits.max_factor if keys.given("max_dipole_n", "max_geometric_factor") else np.inf,
+        max_error=limits.max_error if keys.given("max_geometric_error") else np.inf,
+    )
 
 
 def _without_spare_time(site: Site, kept: Sequence) -> Site:
@@ -96,8 +110,9 @@ def next_design(
     response = solve_ground(first.ground, first.model.symmetry, runtime)
     first = replace(first, ground=replace(first.ground, response=response))
     limits = limits_in(site.space, first.ground, response)
+    stated = _stated(limits, job)
     share = job.monitoring.core if aiming else None
-    base = runtime.ranks.on_root(lambda: carried(site, limits, in_use, installation.core, share))
+    base = runtime.ranks.on_root(lambda: carried(site, limits, stated, in_use, installation.core, share))
     lost = ~np.isin(in_use.keys, base.kept.keys)
     if not aiming and lost.any() and not in_use.using(site.space.failed).any():
         NOTES.warning("%d readings of the sequence in use are beyond the job's limits or its budget", lost.sum())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.formats.text.files import write_lines
+from hpc_erto.formats.text.files import write_csv
 from hpc_erto.monitoring.cycles import as_in_files
 from hpc_erto.survey.arrays import from_keys
 from hpc_erto.survey.layout import Layout
@@ -37,5 +37,5 @@ def write_references(folder: Path, references: References, layout: Layout) -> No
     """Write references.csv into the folder."""
     table = as_in_files(replace(Sequence.on(layout, from_keys(references.keys)), values={"r": references.resistances}))
     rows = zip(table.numbers.tolist(), table.values["r"], *references[2:], strict=True)
-    lines = (f"{a},{b},{m},{n},{r:.10g},{error:.6g},{int(measured)}" for (a, b, m, n), r, error, measured in rows)
-    write_lines(folder / FILE_NAME, ["a,b,m,n,r,err,measured", *lines])
+    cells = ([*numbers, f"{r:.10g}", f"{error:.6g}", int(measured)] for numbers, r, error, measured in rows)
+    write_csv(folder / FILE_NAME, [*"abmnr", "err", "measured"], cells)

@@ -1,17 +1,20 @@
 """A season's record: a file for each cycle, with its readings, its change and what was found in it."""
 
+import csv
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpc_erto.errors import InputError
 from hpc_erto.formats.result import reading_hdf5, write_hdf5
 from hpc_erto.formats.summary import CycleFindings
-from hpc_erto.formats.text.files import one_line, write_lines
+from hpc_erto.formats.text.files import one_line, write_csv
 from hpc_erto.monitoring.cycles import Cycle, as_in_files
+from hpc_erto.run.folder import SEASON
 
-FOLDER = "season"
+_TABLE = "cycles.csv"
 _COUNTED = ("outliers", "wrong_sign", "missing")
 _FIGURES = ("changed", "largest_change", "uniform_change", "fitted", "chi_squared", "readings")
 _SAME_RUN = 0.9  # the share of one file's values that another has too, if both are of one run
@@ -46,12 +49,28 @@ class CycleRecord(NamedTuple):
 
 
 def _path(folder: Path, number: int) -> Path:
-    return folder / FOLDER / f"cycle_{number:04d}.h5"
+    return folder / SEASON / f"cycle_{number:04d}.h5"
 
 
 def _read(path: Path) -> CycleRecord:
     with reading_hdf5(path, "restore it, or move it out of the folder") as content:
         return CycleRecord(**content)
+
+
+def _tabulated(path: Path) -> dict[int, dict[str, Any]]:
+    """Return the entries in a season's table, which is all that is left of cycles that a new design does not list."""
+    if not path.exists():
+        return {}
+    try:
+        rows = list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+        return {
+            int(row["cycle"]): {"cycle": int(row["cycle"]), "file": row["file"], "baseline": "", "digest": ""}
+            | {name: float(row[name]) for name in (*_FIGURES, *_COUNTED)}
+            | {name: list(map(int, row[name].split())) for name in ("failed", "failing")}
+            for row in rows
+        }
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged; restore it, or move it out of the folder") from None
 
 
 class Season(NamedTuple):
@@ -64,12 +83,14 @@ class Season(NamedTuple):
     @classmethod
     def read(cls, folder: Path, listed: list[dict[str, Any]]) -> "Season":
         """Return the season in a folder, whose result has these entries. Old cycles' files may have been moved away."""
-        names = (re.fullmatch(r"cycle_(\d{4,})\.h5", path.name) for path in (folder / FOLDER).glob("cycle_*.h5"))
-        if not (numbers := sorted(int(name[1]) for name in names if name)):
-            return cls(folder, [], None)
-        entries = {entry["cycle"]: entry for entry in listed if entry["cycle"] < numbers[-1]}
+        names = (re.fullmatch(r"cycle_(\d{4,})\.h5", path.name) for path in (folder / SEASON).glob("cycle_*.h5"))
+        numbers = sorted(int(name[1]) for name in names if name)
+        entries = _tabulated(folder / SEASON / _TABLE) if not listed or listed[0]["cycle"] > 1 else {}
+        entries = {number: entry for number, entry in entries.items() if number not in numbers}
+        entries |= {entry["cycle"]: entry for entry in listed}
         entries |= {number: _read(_path(folder, number)).entry for number in numbers if number not in entries}
-        return cls(folder, [entries[number] for number in sorted(entries)], _read(_path(folder, numbers[-1])))
+        last = _read(_path(folder, max(entries))) if numbers and numbers[-1] == max(entries) else None
+        return cls(folder, [entries[number] for number in sorted(entries)], last)
 
     @property
     def next_number(self) -> int:
@@ -79,6 +100,11 @@ class Season(NamedTuple):
     def has(self, cycle: Cycle, baseline: str) -> bool:
         """Return whether these readings have already been compared with this baseline, and it is still in use."""
         seen = any(entry["digest"] == cycle.digest and entry["baseline"] == baseline for entry in self.entries)
+        if seen and self.last is None:
+            raise InputError(
+                f"the season has {cycle.path} already, and the file of its last cycle has been moved out of "
+                f"{self.folder / SEASON}; put that back to write the cycle's outputs again"
+            )
         return seen and self.entries[-1]["baseline"] == baseline
 
     def without_last(self) -> "Season":
@@ -103,8 +129,7 @@ class Season(NamedTuple):
         assert self.last is not None
         write_hdf5(_path(folder, self.entries[-1]["cycle"]), self.last._asdict())
         names = ["cycle", "file", *_FIGURES, *_COUNTED, "failed", "failing"]
-        rows = (",".join(_cell(entry[name]) for name in names) for entry in self.entries)
-        write_lines(folder / FOLDER / "cycles.csv", [",".join(names), *rows])
+        write_csv(folder / SEASON / _TABLE, names, ([_cell(entry[name]) for name in names] for entry in self.entries))
 
 
 def _cell(value: Any) -> str:

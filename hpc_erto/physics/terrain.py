@@ -29,16 +29,34 @@ class Terrain:
         """Return the elevation at which the air begins."""
         return self.surface(plan) if self.water is None else np.maximum(self.surface(plan), self.water)
 
+    @cached_property
+    def _profile(self) -> np.ndarray | None:
+        """Return the direction of the samples in plan, if they are in line."""
+        offsets = self.samples[:, :2] - self.samples[0, :2]
+        along = offsets[np.abs(offsets).sum(axis=1).argmax()]
+        return along if np.ptp(offsets @ [-along[1], along[0]]) <= 1e-6 * (along @ along) else None
+
+    def beyond(self, plan: np.ndarray) -> np.ndarray:
+        """Return roughly how far (n, 2) places are outside the samples; for a profile, beyond its ends."""
+        from scipy.spatial import ConvexHull
+
+        offsets = self.samples[:, :2] - self.samples[0, :2]
+        plan = plan - self.samples[0, :2]
+        if (along := self._profile) is None:
+            sides = ConvexHull(offsets).equations
+            return (plan @ sides[:, :2].T + sides[:, 2]).max(axis=1).clip(0)
+        along = along / (np.linalg.norm(along) or 1.0)
+        return np.maximum((offsets @ along).min() - plan @ along, plan @ along - (offsets @ along).max()).clip(0)
+
     def surface(self, plan: np.ndarray) -> np.ndarray:
         """Return the elevation at (n, 2) places: linear between samples, and level beyond the outermost."""
         x, y, z = self.samples.T
         if not z.any():
             return np.zeros(len(plan))
-        offsets = self.samples[:, :2] - self.samples[0, :2]
-        along = offsets[np.abs(offsets).sum(axis=1).argmax()]
-        if np.ptp(offsets @ [-along[1], along[0]]) <= 1e-6 * (along @ along):
-            order = np.argsort(offsets @ along)
-            return np.interp((plan - self.samples[0, :2]) @ along, (offsets @ along)[order], z[order])
+        if (along := self._profile) is not None:
+            distances = (self.samples[:, :2] - self.samples[0, :2]) @ along
+            order = np.argsort(distances)
+            return np.interp((plan - self.samples[0, :2]) @ along, distances[order], z[order])
         from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
         axes = np.unique(x), np.unique(y)

@@ -278,7 +278,7 @@ def plan_job(
         "physics": ("finite-element, " if ground.elements else "half-space, ") + ground.cells.dimensions,
         "candidate_set": site.space.set_name,
         "candidates": candidates,
-        "candidates_exact": exact,
+        "comprehensive": "exact" if exact else "estimated",
         "measurements": site.goal.budget.measurements if site.goal.budget.by_measurements else None,
         "injections": site.goal.budget.injections if site.goal.budget.by_commands else None,
         "engine": algorithms.engine,

@@ -11,6 +11,7 @@ from hpc_erto.formats.result import Result
 from hpc_erto.report import maps
 from hpc_erto.report.drawing import COLOURS, Picture, PlotGrid, picture, plain_log_axis
 from hpc_erto.report.maps import compared, target_cells
+from hpc_erto.report.wording import has_trusted_depth
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, kinds, median_depths
 
 _MOST_MARKERS = 6000
@@ -145,7 +146,7 @@ def crew_pictures(result: Result) -> list[Picture]:
         gain = maps.error_gain if result.summary.get("objective") == "error" else maps.resolution_gain
         pictures += _pictures(result, ("gain", "Where the design gains", gain))
     if result.error is not None:  # format version 1 lacks it
-        if not result.summary["ground"]["closed"]:
+        if has_trusted_depth({"trusted_depth": 0.0} | dict(result.summary)) and not result.summary["ground"]["closed"]:
             pictures += _pictures(result, ("trusted_depth", "How deep the image can be trusted", maps.trusted_depths))
         pictures += _pictures(result, ("expected_error", "Expected error", maps.expected_error))
     return pictures + _pictures(result, ("layout", "Electrodes", _layout))

@@ -87,7 +87,7 @@ def write_image_report(
         ),
         picture("fit", "The fit", partial(_fit, inverted)),
     ]
-    if not site.assumed["closed"]:
+    if wording.has_trusted_depth(summary):
         pictures.insert(
             2, picture("trusted_depth", "How deep it can be trusted", partial(_trusted_depths, site, inverted))
         )

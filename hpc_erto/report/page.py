@@ -11,6 +11,7 @@ import jinja2
 from hpc_erto.compute.mpi.ranks import ALONE, Ranks
 from hpc_erto.compute.mpi.teams import Teams
 from hpc_erto.errors import InputError
+from hpc_erto.formats.publishing import Destination, publishing_file
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.formats.text.files import replacing, write_lines
 from hpc_erto.report import wording
@@ -100,20 +101,22 @@ def _table_note(summary: Mapping[str, Any]) -> str:
     return f"The best conventional survey is of these arrays: {kinds}. {meaning}" if kinds else meaning
 
 
-def write_report(folder: Path, result: Result, path: Path | None = None, ranks: Ranks = ALONE) -> Path:
-    """Write a result's page and its figures, and return the page's path. The ranks share the drawing."""
-    page = path or folder / FILE_NAME
+def drawn(result: Result, ranks: Ranks = ALONE) -> list[list[Picture]]:
+    """Return the pictures of a result's page. The ranks share the drawing."""
     kinds = [time_pictures, crew_pictures, detail_pictures]
-    pictures = Teams(ranks, len(kinds)).map(lambda number: kinds[number](result))
-    ranks.on_root(lambda: _write_page(page, folder, result, pictures))
-    return page
+    return Teams(ranks, len(kinds)).map(lambda number: kinds[number](result))
 
 
-def _write_page(path: Path, folder: Path, result: Result, pictures: list[list[Picture]]) -> None:
+def _figures_beside(page: Path) -> Path:
+    return page.with_name("figures" if page.name == FILE_NAME else f"{page.stem}_figures")
+
+
+def write_report(path: Path, folder: Path, result: Result, pictures: list[list[Picture]] | None = None) -> None:
+    """Write a result's page, and its figures beside it. It shows any trial that is in the `folder`."""
     summary = result.summary
     surveys = surveys_in(summary, "this design")
     objective = objective_key(summary)
-    by_time, for_crew, in_detail = pictures
+    by_time, for_crew, in_detail = pictures or drawn(result)
     passages = []
     if findings := adaptation(summary):  # an installation's reader asks first what has changed
         passages.append(Passage(sentences=findings, boxed=True, pictures=season_pictures(result)))
@@ -131,10 +134,10 @@ def _write_page(path: Path, folder: Path, result: Result, pictures: list[list[Pi
         Passage("Details", wording.details(summary), detail_table(surveys, objective), pictures=in_detail),
     ]
     subtitle = f"A survey design for {summary['electrodes']:,} electrodes ({summary['layout']})."
-    render(path, path.parent / "figures", result.job["output"]["title"], subtitle, passages, _appendices(result))
+    render(path, _figures_beside(path), result.job["output"]["title"], subtitle, passages, _appendices(result))
 
 
-def _write_comparison(path: Path, results: dict[str, Result]) -> Path:
+def _write_comparison(path: Path, results: dict[str, Result]) -> None:
     jobs = {name: _flat(result.job) for name, result in results.items()}
     keys = dict.fromkeys(key for job in jobs.values() for key in job)
     differing = [key for key in keys if len({job.get(key) for job in jobs.values()}) > 1]
@@ -161,16 +164,26 @@ def _write_comparison(path: Path, results: dict[str, Result]) -> Path:
     ]
     title = f"{len(results)} designs compared"
     appendices = {"Where the jobs differ": changes}
-    render(path, path.with_name(f"{path.stem}_figures"), title, ", ".join(results), passages, appendices)
-    return path
+    render(path, _figures_beside(path), title, ", ".join(results), passages, appendices)
 
 
-def rebuild(folders: list[Path], path: Path | None) -> Path:
+def rebuild(folders: list[Path], path: Path | None, overwrite: bool = False) -> Path:
     """Write the page of one stored result, or a comparison of several, and return its path."""
     if path and path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the page's name should end in .html, and {path} does not")
-    if len(folders) == 1:
-        return write_report(folders[0] if folders[0].is_dir() else folders[0].parent, read_result(folders[0]), path)
-    names = [folder.resolve().name for folder in folders]
-    names = names if len(set(names)) == len(names) else list(map(str, folders))
-    return _write_comparison(path or Path("comparison.html"), dict(zip(names, map(read_result, folders), strict=True)))
+    results = list(map(read_result, folders))
+    folder = folders[0] if folders[0].is_dir() else folders[0].parent
+    page = path or (folder / FILE_NAME if len(folders) == 1 else Path("comparison.html"))
+    if len(folders) > 1:
+        names = [each.resolve().name for each in folders]
+        names = names if len(set(names)) == len(names) else list(map(str, folders))
+        with publishing_file(page, overwrite) as staged:
+            _write_comparison(staged, dict(zip(map(wording.printable, names), results, strict=True)))
+    elif page.resolve() == (folder / FILE_NAME).resolve():
+        destination = Destination(folder, overwrite=overwrite)
+        with destination.held(), destination.publishing(lambda name: not name.startswith("figures/")) as staging:
+            write_report(staging / FILE_NAME, folder, read_result(folders[0]))
+    else:
+        with publishing_file(page, overwrite) as staged:
+            write_report(staged, folder, results[0])
+    return page

@@ -19,8 +19,8 @@ def _changes(result: Result, changes: dict[str, np.ndarray], figure: Figure) -> 
     limit = max(sizes.max(), 0.01)
     grid.panels(figure, changes, "change in ln ρ", layers, row, cmap="RdBu_r", vmin=-limit, vmax=limit)
     return (
-        "The change since the baseline, less any that all the ground shares; blue is more conductive. It is blank "
-        f"where a cycle shows none that is significant. {grid.exaggeration_note()}"
+        "The change since the baseline; blue is more conductive. It is even where a cycle shows none that is "
+        f"significant in any one place. {grid.exaggeration_note()}"
     )
 
 
@@ -30,9 +30,7 @@ def _over_time(cycles: list[dict[str, Any]], electrodes: int, figure: Figure) ->
     numbers = column["cycle"].astype(int)
     colours = list(COLOURS.values())
     style: dict[str, Any] = {"marker": "o", "markersize": 3}
-    for name, label, colour in zip(
-        ("largest_change", "uniform_change"), ("largest local", "uniform"), colours, strict=False
-    ):
+    for name, label, colour in zip(("largest_change", "uniform_change"), ("largest", "median"), colours, strict=False):
         values = np.where(column["fitted"], 100 * np.expm1(column[name].astype(float)), np.nan)
         change.plot(numbers, values, label=label, color=colour, **style)
     fit.plot(numbers, column["chi_squared"], color=colours[2], **style)
@@ -57,10 +55,15 @@ def season_pictures(result: Result) -> list[Picture]:
     """Return the pictures of what `adapt` has found; none for any other result."""
     if result.change is None:
         return []
-    pictures = [picture("change", "Change found", partial(_changes, result, {"change": result.change}))]
     noted = result.monitoring or {}
+    uniform = {cycle["cycle"]: cycle["uniform_change"] for cycle in noted.get("cycles", [])}
+    latest = result.change + result.summary["adaptation"].get("uniform_change", 0.0)
+    pictures = [picture("change", "Change found", partial(_changes, result, {"change": latest}))]
     if result.changes is not None and len(noted["cycles"]) > 1:
-        changes = {f"cycle {number}": change for number, change in zip(noted["shown"], result.changes, strict=True)}
+        changes = {
+            f"cycle {number}": change + uniform[number]
+            for number, change in zip(noted["shown"], result.changes, strict=True)
+        }
         pictures.append(picture("season", "The season", partial(_over_time, noted["cycles"], len(result.electrodes))))
         pictures.append(picture("changes", "Change over the season", partial(_changes, result, changes)))
     return pictures

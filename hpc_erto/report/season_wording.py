@@ -7,14 +7,33 @@ from typing import Any
 from hpc_erto.report.wording import printable
 
 
+def _noise(noise: Mapping[str, float]) -> str:
+    return f"{noise['a']:.2g} Ω + {100 * noise['b']:.2g} %"
+
+
 def state_of_health(health: Mapping[str, Any]) -> list[str]:
     """Return sentences on the suspect electrodes, the noise, and the costliest losses."""
     lines = [
         f"Electrode {number} {verb}: {reason}."
         for key, verb in (("failed", "has failed"), ("failing", "is failing"))
         for number, reason in health[key].items()
-    ] or ["No electrode has failed or is failing."]
-    lines.append(f"The noise is taken as {health['noise']['a']:.2g} Ω + {100 * health['noise']['b']:.2g} %.")
+    ]
+    if health.get("judged_by") == []:
+        lines.append(
+            "The file has no reciprocals and no contact resistances, so there is nothing to judge its electrodes by, "
+            "unless their readings are wild or empty."
+        )
+    elif not lines:
+        signs = f", to judge by the cycle's {' and '.join(health['judged_by'])}" if "judged_by" in health else ""
+        lines.append(f"No electrode has failed or is failing{signs}.")
+    if "noise_of_change" in health:
+        lines.append(
+            f"The change has a noise of {_noise(health['noise_of_change'])}, at χ² = {health['chi_squared']:.2f}."
+        )
+    if "reciprocals" in health.get("judged_by", []):
+        lines.append(f"The reciprocals show a noise of {_noise(health['noise'])}.")
+    elif "noise_of_change" not in health:
+        lines.append(f"The noise is taken as {_noise(health['noise'])}.")
     for kind in ("electrode", "cable"):
         worst = sorted(health[f"loss_of_{kind}"].items(), key=lambda item: -item[1]["expected_error"])[:3]
         costs = ", ".join(f"{printable(name)} (to {loss['expected_error']:.3f})" for name, loss in worst)
@@ -34,11 +53,16 @@ def _cycle_lines(found: Mapping[str, Any]) -> list[str]:
     if found.get("fault"):
         lines = [f"No change in the ground fits this cycle, as {found['fault']}; nothing is concluded from it."]
     elif found["changed"]:
-        lines = [
-            f"The ground has changed since the baseline, by up to {_percent(found['largest_change'])} in resistivity."
-        ]
+        # Format version 3 has the largest change beyond the uniform one.
+        largest = found["largest_change"] + ("change_range" not in found) * found.get("uniform_change", 0.0)
+        lines = [f"The ground has changed since the baseline, by up to {_percent(largest)} in resistivity."]
     if found.get("fitted") and abs(found["uniform_change"]) >= 0.005:
-        lines.append(f"Apart from that, all of it has changed by {_percent(found['uniform_change'])}.")
+        median = _percent(found["uniform_change"])
+        lines.append(
+            f"The median change under the electrodes is {median}."
+            if found["changed"]
+            else f"Apart from that, all of it has changed by {median}."
+        )
     if found.get("repeated"):
         lines.insert(0, f"These readings are already in the record, which ends with cycle {found['cycle']}.")
     faults = {"wrong_sign": "have the wrong sign", "missing": "are missing", "outliers": "are outliers"}

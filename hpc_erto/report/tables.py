@@ -35,7 +35,8 @@ def surveys_in(summary: Figures, own: str) -> dict[str, Figures]:
     """Return the figures of a sequence under the name `own`, and of the conventional surveys that have any readings."""
     rows = {own: summary, "best conventional": summary["conventional"]}
     for kind, figures in summary["conventional_by_array"].items():
-        rows[f"{kind_name(kind)} alone"] = figures
+        with_base = "the base" in summary["conventional"]["arrays"]
+        rows[f"the base and {kind_name(kind)}" if with_base else f"{kind_name(kind)} alone"] = figures
     return {name: figures for name, figures in rows.items() if figures["measurements"]}
 
 

@@ -117,7 +117,8 @@ def relative_resolutions(summary: Mapping[str, Any]) -> list[str]:
         return [f"{verdict}. No conventional array fits this layout and its limits."]
     beside = f"all {usual['measurements']:,} conventional arrays within the same limits"
     if costs_as_much(summary):
-        beside = "a conventional survey of the same cost"
+        same_time = abs(usual.get("survey_seconds", 0) - summary["survey_seconds"]) <= 0.1 * summary["survey_seconds"]
+        beside = f"a conventional survey of {'the same cost' if same_time else 'as many arrays'}"
     return [f"{verdict}, against {usual['relative_resolution']:.3f} for {beside}."]
 
 
@@ -144,11 +145,25 @@ def _metres(depth: float) -> str:
     return f"{depth:.2g} m" if depth < 10 else f"{depth:.1f} m"
 
 
+def has_trusted_depth(summary: Mapping[str, Any]) -> bool:
+    """Return whether it has a depth that means something. Format version 3 has one between boreholes too."""
+    return summary.get("trusted_depth") is not None and summary["layout"] not in ("boreholes", "cavity")
+
+
 def depth_trusted(summary: Mapping[str, Any]) -> list[str]:
-    """Return a sentence on how deep a design's or an inversion's image can be trusted; none for a closed body."""
-    if (depth := summary.get("trusted_depth")) is None:
+    """Return a sentence on how deep a design's or an inversion's image can be trusted, or how much of it."""
+    if (share := summary.get("trusted_share")) is not None:
+        where = "of the body" if summary["ground"]["closed"] else "among the electrodes"
+        usual = summary.get("conventional", {})
+        beside = (
+            f", and the conventional survey's in {100 * usual['trusted_share']:.0f} %"
+            if usual.get("measurements")
+            else ""
+        )
+        return [f"The image can be trusted in {100 * share:.0f} % of the volume {where}{beside}."]
+    if not has_trusted_depth(summary):
         return []
-    if not depth:
+    if not (depth := summary["trusted_depth"]):
         return ["Under most of the layout, the image will show more of what was assumed than of what was measured."]
     usual = summary.get("conventional", {}).get("trusted_depth")
     beside = f", and the conventional survey's to {_metres(usual)}" if usual else ""
@@ -227,7 +242,7 @@ def describe_inversion(summary: Mapping[str, Any]) -> list[str]:
     ohm_metres = summary["resistivity"]
     return [
         *fit_lines(summary),
-        f"Under the electrodes the resistivity is from {ohm_metres['lowest']:.3g} to {ohm_metres['highest']:.4g} Ωm, "
+        f"Under the electrodes the resistivity is from {ohm_metres['lowest']:.4g} to {ohm_metres['highest']:.4g} Ωm, "
         f"and the expected RMS error of ln ρ is {summary['expected_error']:.3f}.",
         *depth_trusted(summary),
         assumed(summary["ground"]),
@@ -248,7 +263,7 @@ def printable(text: str) -> str:
 
 def set_up(figures: Mapping[str, Any]) -> str:
     """Return a line on the electrodes, cells, physics and candidates."""
-    about = "" if figures.get("candidates_exact", True) else "about "
+    about = "about " if figures.get("comprehensive") == "estimated" else ""
     return (
         f"{figures['electrodes']:,} electrodes ({figures['layout']}), {figures['cells']:,} cells, "
         f"{figures['physics']}; {about}{figures['candidates']:,} {figures['candidate_set']} candidates; "

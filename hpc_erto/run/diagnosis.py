@@ -2,7 +2,6 @@
 
 import platform
 from importlib import import_module
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from hpc_erto import __version__
@@ -13,13 +12,6 @@ from hpc_erto.compute.mpi.connect import connect, leave_unstarted
 from hpc_erto.compute.mpi.launcher import in_interactive_step
 from hpc_erto.compute.progress import Progress
 from hpc_erto.compute.threads import blas_libraries, thread_count
-
-
-def _version(package: str, extra: str) -> str:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return f"not found; install the '{extra}' extra"
 
 
 def diagnose(try_gpus: bool) -> dict[str, Any]:
@@ -58,6 +50,5 @@ def diagnose(try_gpus: bool) -> dict[str, Any]:
         "PETSc": petsc,
         "GPU": f"{devices} device(s){untried}" if devices else f"none: {reason}",
         **compared,
-        "pyGIMLi": _version("pygimli", "invert"),
         "cache": str(cache_folder()),
     }

@@ -1,81 +1,69 @@
-"""The output folder while a run owns it: its lock, what it already holds, checkpoints and signals."""
+"""The output folder while a run owns it: what it already holds, checkpoints and signals."""
 
 import shutil
 import signal
-import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-
-from filelock import BaseFileLock, FileLock, Timeout
 
 from hpc_erto.compute import signals
 from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.errors import NOTES, InputError, Interrupted
 from hpc_erto.formats import result
+from hpc_erto.formats.publishing import SUMMARY, Destination
+from hpc_erto.formats.registry import VTK, WRITERS, export_name
+from hpc_erto.job.schema import OutputKeys
 from hpc_erto.run import checkpoint, stored_stages
 from hpc_erto.run.stored_stages import FolderStore
 from hpc_erto.search.state import State
 
-SUMMARY = "summary.json"  # written last, so a folder that has it is complete
-_OUTPUTS = (SUMMARY, "sequence.csv", "electrodes.csv")
-_FOR_CREW = ("wiring.csv", "references.csv", "roll_along_*.csv", "exports/*")
-_FOR_READERS = ("report.html", "figures/*.png", "trial.h5", "trial.json")
+SEASON = "season"  # the subfolder of an installation's record, which no later result removes
+
+
+def export_file(name: str) -> str:
+    """Return the name, within a result's folder, of its export in this format."""
+    return f"exports/{name}{'.vtk' if name == VTK else WRITERS[name].suffix}"
 
 
 class RunFolder:
     """The output folder of one run. Only rank 0 touches its files."""
 
     def __init__(
-        self, ranks: Ranks, path: Path, identity: dict[str, str], interval: float, resumable: bool = True
+        self, ranks: Ranks, path: Path, identity: dict[str, str], interval: float, overwrite: bool | None
     ) -> None:
-        """A run that is not `resumable` keeps no checkpoint of its search, and is simply started again."""
+        """`overwrite` is None for a run that takes no such flag, keeps no checkpoint, and is simply started again."""
         self._ranks = ranks
         self.path = path
         self.identity = identity
         self._interval = interval
-        self._resumable = resumable
-        self._advice = "continue with --resume" if resumable else "run the command again"
-        self._lock: BaseFileLock | None = None
-        self._created = False
+        self._destination = Destination(path, overwrite=overwrite)
+        self._resumable = overwrite is not None
+        self._advice = "continue with --resume" if self._resumable else "run the command again"
         self._saved = time.monotonic()
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Lock the folder, and turn SIGTERM and SIGUSR1 into a request to stop at the next `pause`."""
-        try:
-            with signals.listening():
-                self._ranks.on_root(self._acquire)
-                yield
-        finally:
-            if self._lock is not None:
-                with suppress(OSError):  # Windows removes it on release, and not before
-                    (self.path / ".lock").unlink()
-                self._lock.release()
-                if self._created and not any(self.path.iterdir()):
-                    self.path.rmdir()
+        with signals.listening(), ExitStack() as stack:
+            self._ranks.on_root(lambda: stack.enter_context(self._destination.held()))
+            yield
 
-    def _acquire(self) -> None:
-        name = self.path / ".lock"
-        try:
-            self._created = not self.path.exists()
-            self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
-        except OSError as error:
-            raise InputError(f"cannot write to the folder {self.path}: {error.strerror}") from None
-        lock = FileLock(name, timeout=0, fallback_to_soft=False)  # a soft lock would outlive a killed run
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"another run is writing to {self.path}; wait for it, or choose another folder") from None
-        except (OSError, NotImplementedError):  # as on Cray DVS, and on Lustre without its flock option
-            NOTES.warning("%s cannot be locked; make sure that no other run uses it", self.path)
-        self._lock = lock
+    def require_free(self, output: OutputKeys, *names: str) -> None:
+        """Refuse, before the work, to write a summary, any report or these files over what is not ours to replace."""
+        self._destination.require_free([*names, SUMMARY, *["report.html"] * output.report])
+
+    def require_free_for_design(self, output: OutputKeys) -> None:
+        """Do so for a design's files. Its job may well read its own electrodes.csv, which then stays as it is."""
+        self._destination.require_free(["electrodes.csv"], inputs_too=False)
+        exports = (export_file(export_name(name)) for name in output.formats)
+        self.require_free(output, "sequence.csv", result.FILE_NAME, *exports)
 
     def require_same(self, theirs: dict[str, str], what: str) -> None:
         """Raise InputError unless another identity is this run's own."""
         for key in sorted(self.identity.keys() | theirs.keys()):
+            if key.startswith("trial."):  # format versions 1 to 3 counted its noise
+                continue
             before = theirs.get(key, "its default")
             now = self.identity.get(key, "its default")
             if before != now:
@@ -99,10 +87,6 @@ class RunFolder:
             earlier = result.read_result(self.path)
             self.require_same(earlier.identity, f"{self.path} holds the result")
             return earlier if resume and (self.path / SUMMARY).exists() else None
-        if not overwrite and (others := [name for name in _OUTPUTS if (self.path / name).exists()]):
-            raise InputError(
-                f"{self.path} already holds {others[0]} of another result; choose another folder, or give --overwrite"
-            )
         return None
 
     def store(self, choices: object) -> FolderStore:
@@ -133,31 +117,14 @@ class RunFolder:
 
     @contextmanager
     def publishing(self, state: State | None) -> Iterator[Path]:
-        """Give a folder to write the outputs in. They replace the earlier ones together, once all are whole.
-
-        A file that has a successor is never missing, so an instrument finds a sequence whenever the run is killed.
-        """
-        staging = self.path / ".staging"
+        """Give a folder to write the outputs in. They replace the earlier ones together, once all are whole."""
         if state is not None:
             self._save(state, now=True)
-        shutil.rmtree(staging, ignore_errors=True)
         try:
-            staging.mkdir()
-            yield staging
-            designed = _FOR_CREW + _FOR_READERS if (self.path / result.FILE_NAME).exists() else ()
-            inverted = _FOR_READERS if (self.path / "fit.csv").exists() else ()
-            earlier = {file for pattern in (*designed, *inverted) for file in self.path.glob(pattern) if file.is_file()}
-            names = sorted(file.relative_to(staging) for file in staging.rglob("*") if file.is_file())
-            (self.path / SUMMARY).unlink(missing_ok=True)
-            for name in sorted(set(names) - {Path(SUMMARY)}, key=lambda name: (name.name != result.FILE_NAME, name)):
-                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-                (staging / name).replace(self.path / name)
-            for stale in earlier - {self.path / name for name in names}:
-                stale.unlink()
-            (staging / SUMMARY).replace(self.path / SUMMARY)
+            with self._destination.publishing(lambda name: name.startswith(f"{SEASON}/")) as staging:
+                yield staging
+        except InputError as error:
+            raise InputError(f"{error}; then {self._advice}") from None
+        if self._resumable:
             (self.path / checkpoint.FILE_NAME).unlink(missing_ok=True)
-            shutil.rmtree(self.path / stored_stages.FOLDER, ignore_errors=True)
-        except OSError as error:
-            raise InputError(f"cannot write to {self.path}: {error.strerror}; make room, then {self._advice}") from None
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+        shutil.rmtree(self.path / stored_stages.FOLDER, ignore_errors=True)

@@ -6,16 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_erto.assessment.trusted_depth import trusted_depth
+from hpc_erto.assessment.trusted_depth import trusted_part
 from hpc_erto.compute.machine import peak_resident_size, require_memory
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.compute.threads import thread_count
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats import result
 from hpc_erto.formats.programs.meshes import write_cells
+from hpc_erto.formats.publishing import SUMMARY
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.summary import FitFigures, InversionSummary
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_csv, write_lines
+from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.readings import usable_readings
 from hpc_erto.job.reading import file_identity, identity
@@ -23,8 +25,9 @@ from hpc_erto.job.schema import Job
 from hpc_erto.physics.image import GroundImage
 from hpc_erto.planning.inversion_costs import InversionSizes
 from hpc_erto.planning.plan import node_memory, own_cluster
-from hpc_erto.run import checkpoint, stored_stages
-from hpc_erto.run.folder import SUMMARY, RunFolder
+from hpc_erto.run import checkpoint
+from hpc_erto.run.folder import RunFolder
+from hpc_erto.site.data import with_remotes_of
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
 from hpc_erto.survey.arrays import any_pole_pole
 
@@ -49,8 +52,9 @@ def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, In
     memory = available, ranks.local_size
     with runtime.stage("site"):
         survey = ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
+        job = ranks.on_root(lambda: with_remotes_of(job, survey, path))
         site = ranks.on_root(lambda: imaging_site(job, memory, pole_pole=any_pole_pole(survey.numbers)))
-        readings = ranks.on_root(lambda: usable_readings(survey, path, site))
+        readings = ranks.on_root(lambda: usable_readings(survey, path, job, site))
     require_room_to_invert(site, len(readings), runtime, available)
     with runtime.stage("inversion"):
         return site, Imager(site, runtime).invert(readings)
@@ -83,7 +87,7 @@ def _summary(site: ImagingSite, inverted: Inverted, own: dict[str, str], runtime
     return {
         **fit_figures(inverted),
         "expected_error": float(np.sqrt(site.shares @ image.errors[: cells.count] ** 2)),
-        "trusted_depth": trusted_depth(image.errors, inverted.prior.deviation, site.ground),
+        **trusted_part(image.errors, inverted.prior.deviation, site.ground),
         "resistivity": dict(zip(("lowest", "median", "highest"), counted.tolist(), strict=True)),
         "electrodes": site.layout.count,
         "cells": cells.count,
@@ -105,8 +109,8 @@ def _write_image(folder: Path, image: GroundImage) -> None:
     cells = image.cells
     values = {"resistivity": image.resistivities[: cells.count], "error": image.errors[: cells.count]}
     rows = zip(image.cell_positions.tolist(), *values.values(), strict=True)
-    lines = (f"{','.join(map(decimal, centre))},{ohm_metres:.6g},{error:.4g}" for centre, ohm_metres, error in rows)
-    write_lines(folder / "model.csv", ["x,y,z,resistivity,error", *lines])
+    table = ([*map(decimal, centre), f"{ohm_metres:.6g}", f"{error:.4g}"] for centre, ohm_metres, error in rows)
+    write_csv(folder / "model.csv", [*"xyz", *values], table)
     y = np.zeros(2) if cells.planar else cells.y
     corners = np.stack(np.broadcast_arrays(cells.x, y[:, None], cells.corner_elevations(image.terrain)), axis=-1)
     grids = {name: cells.on_grid(column) for name, column in values.items()}
@@ -123,11 +127,11 @@ def _write_fit(path: Path, inverted: Inverted) -> None:
         inverted.outliers,
         strict=True,
     )
-    lines = (
-        f"{a},{b},{m},{n},{r:.8g},{modelled:.8g},{residual:.3f},{outlier:d}"
-        for (a, b, m, n), r, modelled, residual, outlier in rows
+    table = (
+        [*numbers, f"{r:.8g}", f"{modelled:.8g}", f"{residual:.3f}", int(outlier)]
+        for numbers, r, modelled, residual, outlier in rows
     )
-    write_lines(path, ["a,b,m,n,r,modelled,residual,outlier", *lines])
+    write_csv(path, [*"abmnr", "modelled", "residual", "outlier"], table)
 
 
 def _identity(job: Job, data: Path) -> dict[str, str]:
@@ -141,17 +145,14 @@ def _earlier(folder: RunFolder, resume: bool, overwrite: bool) -> InversionSumma
     """Return the summary of a finished inversion to `resume`, and refuse to run over what this one could not remake."""
     if any((folder.path / module.FILE_NAME).exists() for module in (result, checkpoint)):
         raise InputError(f"{folder.path} holds a design, whose summary and report would be lost; choose another folder")
-    held = [name for name in (SUMMARY, "model.csv", "model.vtu", "fit.csv") if (folder.path / name).exists()]
-    if not held or (overwrite and not resume):
+    if not (folder.path / SUMMARY).exists() or (overwrite and not resume):
         return None
     try:
         summary = json.loads((folder.path / SUMMARY).read_text(encoding="utf-8"))
         theirs = dict(summary["identity"])
     except (OSError, ValueError, KeyError, TypeError):
-        if resume and (folder.path / stored_stages.FOLDER).exists():  # it was stopped while it wrote its files
-            return None
         raise InputError(
-            f"{folder.path} already holds {held[0]} of another result; choose another folder, or give --overwrite"
+            f"{folder.path} already holds {SUMMARY} of another result; choose another folder, or give --overwrite"
         ) from None
     folder.require_same(theirs, f"{folder.path} holds the image")
     return summary if resume else None
@@ -161,10 +162,13 @@ def invert_job(job: Job, data: Path, path: Path, resume: bool, overwrite: bool, 
     """Invert the data into the folder at `path`. The steps that a stopped run has kept there are not taken again."""
     ranks = runtime.ranks
     job = job.changed("ground", survey=None)  # the same data must not count twice
-    folder = RunFolder(ranks, path, ranks.on_root(lambda: _identity(job, data)), job.compute.checkpoint_seconds)
+    folder = RunFolder(
+        ranks, path, ranks.on_root(lambda: _identity(job, data)), job.compute.checkpoint_seconds, overwrite
+    )
     with folder.held():
         if earlier := ranks.on_root(lambda: _earlier(folder, resume, overwrite)):
             return earlier
+        ranks.on_root(lambda: folder.require_free(job.output, "model.csv", "model.vtu", "fit.csv"))
         site, inverted = invert_file(job, data, replace(runtime, store=folder.store("image")))
         summary = _summary(site, inverted, folder.identity, runtime)
 

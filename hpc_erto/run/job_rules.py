@@ -70,7 +70,7 @@ def _breaches(design: Design) -> Iterator[tuple[str, str]]:
     goal = site.goal
     procedure = site.procedure
     usual = design.assessment.usual.sequence
-    base = candidates.base[~np.isin(array_keys(candidates.base), site.base.carried)]
+    base = candidates.base
     for breach in _of_budget(sequence, candidates, goal, procedure):
         yield "the sequence", breach
     for breach in _of_readings(usual, site.space, goal, candidates.base):

@@ -18,7 +18,8 @@ from hpc_erto.planning.plan import memory_needed, node_memory, own_cluster, requ
 from hpc_erto.run import pipeline
 from hpc_erto.run.folder import RunFolder
 from hpc_erto.run.outputs import check_exports, write
-from hpc_erto.site.sequences import on_layout, sequence_in
+from hpc_erto.site.data import with_remotes_of
+from hpc_erto.site.sequences import sequence_in
 from hpc_erto.site.survey_site import Site, survey_site
 
 
@@ -70,11 +71,12 @@ def prepare_design(job: Job, folder: RunFolder, runtime: Runtime) -> tuple[Site,
 def design_job(job: Job, path: Path, resume: bool, overwrite: bool, runtime: Runtime) -> Summary:
     """Design the job into the folder at `path`, from its checkpoint if there is one to `resume`."""
     ranks = runtime.ranks
-    folder = RunFolder(ranks, path, ranks.on_root(lambda: identity(job)), job.compute.checkpoint_seconds)
+    folder = RunFolder(ranks, path, ranks.on_root(lambda: identity(job)), job.compute.checkpoint_seconds, overwrite)
     with folder.held():
         earlier = ranks.on_root(lambda: folder.earlier_work(resume, overwrite))
         if isinstance(earlier, Result):
             return earlier.summary
+        ranks.on_root(lambda: folder.require_free_for_design(job.output))
         site, runtime = prepare_design(job, folder, replace(runtime, resumed=earlier))
         return write(job, pipeline.design(site, runtime), folder, runtime)
 
@@ -83,6 +85,7 @@ def evaluate_job(job: Job, path: Path, runtime: Runtime) -> Evaluation:
     """Evaluate the sequence at `path`. The algorithms are those of the job's design, so that S_r is the same too."""
     with runtime.stage("site"):
         survey = runtime.ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
+        job = runtime.ranks.on_root(lambda: with_remotes_of(job, survey, path))
         site, runtime = load_site(job, runtime, data_given=True)
-        sequence = sequence_in(on_layout(survey, path, site.electrodes, site.layout), site.layout, site.procedure.rules)
+        sequence = sequence_in(site.matcher.matched(survey, path).survey, site.layout, site.procedure.rules)
     return pipeline.evaluate(site, sequence, runtime)

@@ -13,18 +13,20 @@ from hpc_erto import __version__
 from hpc_erto.compute.progress import Progress
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.field.roll_along import whole_survey
-from hpc_erto.formats import plain
+from hpc_erto.formats import electrode_table, plain
 from hpc_erto.formats.addresses import write_wiring
 from hpc_erto.formats.exporting import export_result
-from hpc_erto.formats.registry import VTK, WRITERS
+from hpc_erto.formats.publishing import SUMMARY
+from hpc_erto.formats.registry import VTK
 from hpc_erto.formats.result import Result, write_result
 from hpc_erto.formats.summary import RankCounts, Summary
 from hpc_erto.formats.survey_file import counting_labels
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_csv, write_lines
+from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.formats.writing import for_the_crew, write_survey
 from hpc_erto.job.schema import Job
 from hpc_erto.planning.report_costs import gets_trial
-from hpc_erto.run.folder import SUMMARY, RunFolder
+from hpc_erto.run.folder import RunFolder, export_file
 from hpc_erto.run.summary import Design, counts_by_rank, summarise, timed
 from hpc_erto.site.survey_site import Deliverables, Site
 from hpc_erto.survey.arrays import remotes_last, stack
@@ -139,24 +141,24 @@ def write(job: Job, design: Design, folder: RunFolder, runtime: Runtime) -> Summ
 
 def _write_roll_along(folder: Path, result: Result) -> None:
     electrodes, rolled = whole_survey(result.electrodes, result.spreads)
-    plain.write_electrodes(folder / "roll_along_electrodes.csv", electrodes)
+    electrode_table.write(folder / "roll_along_electrodes.csv", electrodes)
     plain.write_counted(folder / "roll_along_sequence.csv", rolled)
     places = (f"{place}_{axis}" for place in ("first", "remote_current", "remote_potential") for axis in "xyz")
-    rows = [",".join(["position", "readings", "injections", "minutes", *places])]
+    rows = []
     times = result.summary["roll_along"]["seconds_by_position"]
     for number, ((offset, remotes, sequence), seconds) in enumerate(zip(result.spreads, times, strict=True), 1):
         metres = [
             decimal(value) if np.isfinite(value) else "" for value in [*result.electrodes[0] + offset, *remotes.flat]
         ]
-        rows.append(",".join([f"{number},{len(sequence)},{sequence.injections},{seconds / 60:.2f}", *metres]))
-    write_lines(folder / "roll_along_positions.csv", rows)
+        rows.append([number, len(sequence), sequence.injections, f"{seconds / 60:.2f}", *metres])
+    write_csv(folder / "roll_along_positions.csv", ["position", "readings", "injections", "minutes", *places], rows)
 
 
 def write_files(folder: Path, result: Result, layout: Layout, wanted: Deliverables, progress: Progress) -> Summary:
     """Write every file of a result, and return its summary with the run's times."""
     with progress.stage("output"):
         plain.write_counted(folder / "sequence.csv", result.sequence)
-        plain.write_electrodes(folder / "electrodes.csv", result.electrodes)
+        electrode_table.write(folder / "electrodes.csv", result.electrodes)
         if (counted := counting_labels(layout.count)) != (survey := result.survey()).labels:
             write_wiring(folder / "wiring.csv", survey, counted)
         if result.spreads:
@@ -165,12 +167,13 @@ def write_files(folder: Path, result: Result, layout: Layout, wanted: Deliverabl
         tables = ["csv"] if result.spreads and not any(map(for_the_crew, wanted.formats)) else []
         for name in wanted.formats + tables:
             (folder / "exports").mkdir(exist_ok=True)
-            export_result(result, name, folder / "exports" / f"{name}{'.vtk' if name == VTK else WRITERS[name].suffix}")
+            export_result(result, name, folder / export_file(name))
     if wanted.report:
         with progress.stage("report"):
+            from hpc_erto.report.page import FILE_NAME as REPORT
             from hpc_erto.report.page import write_report
 
-            write_report(folder, replace(result, summary=timed(result.summary, progress)))
+            write_report(folder / REPORT, folder, replace(result, summary=timed(result.summary, progress)))
     summary = timed(result.summary, progress)
     write_result(folder, replace(result, summary=summary))
     write_lines(folder / SUMMARY, [json.dumps(summary, indent=2)])

@@ -20,6 +20,7 @@ from hpc_erto.run.summary import Design, evaluation
 from hpc_erto.search.feasibility import check_feasible
 from hpc_erto.search.goal import Budget
 from hpc_erto.search.selection import select
+from hpc_erto.site.defaults import budget_of
 from hpc_erto.site.survey_site import Site
 from hpc_erto.survey.sequence import Sequence
 
@@ -52,7 +53,7 @@ def study_all(site: Site, runtime: Runtime) -> list[Study]:
 
 def search(site: Site, studies: list[Study], runtime: Runtime) -> Searched:
     """Return the readings that serve the site's goal best, rated beside the conventional surveys."""
-    conventional = Recipes(studies[0], site.procedure, site.goal)
+    conventional = Recipes(studies[0], site.procedure, site.goal, site.base.carried)
     selection = select(studies, site.goal, site.procedure, conventional.arrays, runtime)
     selection, comparators = contest(selection, conventional, studies, runtime)
     return rate(selection, comparators, site.deliverables.report, studies, runtime)
@@ -71,13 +72,15 @@ def design(site: Site, runtime: Runtime) -> Design:
 
 
 def evaluate(site: Site, sequence: Sequence, runtime: Runtime) -> Evaluation:
-    """Return the figures of an existing sequence, beside a conventional survey of as many distinct readings."""
+    """Return the figures of an existing sequence, beside a conventional survey of the same time and reciprocals."""
     goal = replace(site.goal, budget=Budget(), max_electrodes=max(site.goal.max_electrodes, len(sequence.used)))
     site = replace(site, base=Base(sequence.without_repeats()), goal=goal)
     studies = study_all(site, runtime)
+    normals = site.base.kept
+    procedure = replace(site.procedure, reciprocals=min(1.0, len(sequence) / len(normals) - 1))
+    budget = budget_of(procedure.seconds(sequence) / 60, site.space.options, procedure)
     with runtime.stage("evaluation"):
-        comparators = exact_comparators(
-            Recipes(studies[0], site.procedure, site.goal), len(site.base.kept), studies, runtime
-        )
+        recipes = Recipes(studies[0], procedure, replace(goal, budget=budget), normals.keys)
+        comparators = exact_comparators(recipes, budget.injections, studies, runtime)
         assessment = compare(sequence, comparators, {}, studies, runtime)
     return evaluation(site, studies, assessment, sequence, runtime)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from hpc_erto.assessment.comparison import Assessment, Searched
-from hpc_erto.assessment.trusted_depth import trusted_depth
+from hpc_erto.assessment.trusted_depth import trusted_part
 from hpc_erto.compute.machine import peak_resident_size
 from hpc_erto.compute.mpi.clock import CLOCK
 from hpc_erto.compute.mpi.ranks import Ranks
@@ -61,28 +61,26 @@ def _figures(
         for n, each in enumerate(studies)
         if each.scenario.name
     }
-    own_depth, usual_depth = (
-        trusted_depth(each.deviations, problem.prior.deviation, study.scenario.ground)
+    own_part, usual_part = (
+        trusted_part(each.deviations, problem.prior.deviation, study.scenario.ground)
         for each in (assessment.own_errors, assessment.usual_errors)
     )
     figures: SequenceFigures = {
         "electrodes": site.layout.count,
         "cells": study.scenario.model.cells.count,
         "candidates": problem.candidates,
-        "candidates_exact": runtime.algorithms.listed,
         **assessment.own.figures,
         "mean_resolution_comprehensive": weighted(studies, [each.problem.comprehensive.mean() for each in studies]),
         "comprehensive": "exact" if runtime.algorithms.listed else "estimated",
         "relative_resolution_error": problem.uncertainty(assessment.own.resolution),
-        "relative_resolution_bound": None,
         "expected_error": assessment.own_errors.overall,
-        "trusted_depth": own_depth,
+        **own_part,
         "prior": site.record["prior"],
         "scenarios": scenarios,
         "conventional": {
             **assessment.usual.figures,
             "expected_error": assessment.usual_errors.overall,
-            "trusted_depth": usual_depth,
+            **usual_part,
             "arrays": assessment.kinds,
             "injections": assessment.usual_cost[0],
             "survey_seconds": assessment.usual_cost[1],

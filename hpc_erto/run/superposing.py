@@ -11,10 +11,14 @@ from hpc_erto.candidates.usual_arrays import Levels
 from hpc_erto.candidates.usual_cables import plain_tracks
 from hpc_erto.errors import NOTES, InputError, suggestion
 from hpc_erto.field.superposition import PolePole
+from hpc_erto.formats.positions import levelled
+from hpc_erto.formats.publishing import publishing_file
 from hpc_erto.formats.registry import WRITERS, export_name, read_survey
 from hpc_erto.formats.survey_file import SurveyFile, check_readings
-from hpc_erto.formats.values import resistances
-from hpc_erto.physics.halfspace import flat_factors, transfer
+from hpc_erto.formats.text.inputs import noting_inputs
+from hpc_erto.formats.values import half_space_factors, resistances, with_factor, with_resistances
+from hpc_erto.physics.halfspace import transfer
+from hpc_erto.site.matching import Matcher
 from hpc_erto.site.sequences import read_sequence
 from hpc_erto.survey.arrays import ALPHA, BETA, GAMMA, distinct, kinds, stack
 from hpc_erto.survey.layout import Layout, check_positions
@@ -38,6 +42,8 @@ class SuperposeOptions:
     pole_error: float | None = None  # for readings that have none
     count: int | None = None
     seed: int = 0
+    factor: str | None = None  # how the source's geometric factors were found
+    overwrite: bool = False
 
 
 def _named_sequence(name: str, layout: Layout, options: SuperposeOptions) -> np.ndarray:
@@ -63,7 +69,7 @@ def _sequence(name: str, data: SurveyFile, options: SuperposeOptions) -> Sequenc
     """Return the readings of a file, with any geometric factors that it has, or those of a named sequence."""
     layout = flat_layout(data.coordinates("superposition"))
     if Path(name).exists():
-        return read_sequence(Path(name), data, layout)
+        return read_sequence(Path(name), Matcher(data, layout))
     if name not in (*_CONVENTIONAL, *_RANDOM):
         raise InputError(
             f"{name} is no file, nor the name of a sequence; {suggestion(name, [*_CONVENTIONAL, *_RANDOM])}"
@@ -83,21 +89,24 @@ def _errors(data: SurveyFile, source: Path, stated: float | None) -> np.ndarray:
 
 def superpose_file(source: Path, sequence: str, path: Path, options: SuperposeOptions) -> dict[str, Any]:
     """Write a sequence's data as superposed from pole-pole readings, and return what was kept and lost."""
+    with noting_inputs(), publishing_file(path, options.overwrite) as staged:
+        return _superpose(source, sequence, staged, options)
+
+
+def _superpose(source: Path, sequence: str, path: Path, options: SuperposeOptions) -> dict[str, Any]:
     name = export_name(options.format)
     if name not in WRITERS or WRITERS[name].instrument:
         raise InputError(f"'{name}' cannot hold data; use unified, res2dinv, res3dinv, e4d, resipy or csv")
     if options.errors not in ("propagated", "sum"):
         raise InputError(f"--errors {options.errors} is not known; choose propagated or sum")
-    if path.exists() and any(file.exists() and file.samefile(path) for file in (source, Path(sequence))):
-        raise InputError(f"writing {path} would replace an input; choose another name")
-    data = read_survey(source)
+    data = levelled(with_resistances(with_factor(read_survey(source), options.factor)))
     positions = data.coordinates("superposition")
     check_positions(positions, str(source))
     check_readings(data.numbers, source)
     errors = _errors(data, source, options.pole_error)
     poles = PolePole.from_readings(data.sequence(), resistances(data, source), errors, str(source))
     wanted = _sequence(sequence, data, options)
-    flat = flat_factors(positions, wanted.arrays, data.buried)
+    flat = half_space_factors(data.holding(wanted).having(remotes=np.full((2, 3), np.inf)))
     given = wanted.values.get("k")
     # A design's own factors know its topography or tank, but only hold if it was made at this scale.
     factors = given if given is not None and 0.8 < np.median(np.abs(given / flat)) < 1.25 else flat

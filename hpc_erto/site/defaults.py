@@ -1,6 +1,5 @@
 """The job's open keys, settled for a layout. Each stage is handed only its own part."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,8 @@ _NULL_FACTOR = 1e7  # in spacings; an array with a larger K measures nothing
 _PUBLISHED_BASE = 6  # the papers start from dipole-dipole arrays up to this n
 
 
-def _layers_to(depth: float, first: float, growth: float) -> int:
+def layers_to(depth: float, first: float, growth: float) -> int:
+    """Return how many layers reach a depth, if the first has this thickness and each is so many times the last."""
     count = depth / first if growth == 1 else np.log1p(depth * (growth - 1) / first) / np.log(growth)
     return int(np.ceil(count - 1e-9))
 
@@ -60,7 +60,7 @@ def cell_sizes(model: ModelKeys, planar: bool, layout: Layout, deepest: float, t
     while True:
         cell = model.cell_size or size
         first = model.first_layer or size * first_share
-        layers = model.layers or _layers_to(depth, first, growth)
+        layers = model.layers or layers_to(depth, first, growth)
         if model.padding is not None:
             padding = model.padding
         elif tank is None:
@@ -112,6 +112,13 @@ def base_of(options: DesignKeys) -> BaseKeys:
     return options.base or BaseKeys(dipole_dipole=_PUBLISHED_BASE if METHODS[options.method].published else 0)
 
 
+def budget_of(minutes: float, candidates: CandidateSet, procedure: Procedure) -> Budget:
+    """Return the budget of so many minutes."""
+    may_join = candidates.arrays != ("four-electrode",) and procedure.rules.channels > 1
+    uneven = bool(procedure.reciprocals or procedure.saved_per_idle_channel or may_join)
+    return Budget(injections=procedure.injections_in(minutes), seconds=60 * minutes * (1 + 1e-9), more_may_fit=uneven)
+
+
 def goal(job: Job, candidates: CandidateSet, procedure: Procedure) -> Goal:
     """Return the job's [design] with a budget of minutes turned into injections."""
     options = job.design
@@ -124,9 +131,7 @@ def goal(job: Job, candidates: CandidateSet, procedure: Procedure) -> Goal:
         )
     budget = Budget(options.measurements or UNLIMITED, options.relative_resolution or np.inf, injections)
     if options.minutes:
-        may_join = candidates.arrays != ("four-electrode",) and procedure.rules.channels > 1
-        uneven = bool(procedure.reciprocals or procedure.saved_per_idle_channel or may_join)
-        budget = replace(budget, seconds=60 * options.minutes * (1 + 1e-9), more_may_fit=uneven)
+        budget = budget_of(options.minutes, candidates, procedure)
     return Goal(
         budget=budget,
         objective=options.objective,

@@ -2,20 +2,18 @@
 
 import numpy as np
 
-from hpc_erto.errors import NOTES, InputError
-from hpc_erto.formats.positions import far_off, horizontal, without_remotes
+from hpc_erto.errors import InputError
+from hpc_erto.formats.positions import far_off, levelled, without_remotes
 from hpc_erto.formats.registry import read_survey
-from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, counting_labels
+from hpc_erto.formats.survey_file import HIGHEST, NO_READINGS, SurveyFile, counting_labels
 from hpc_erto.job.kinds import MAX_ELECTRODES
 from hpc_erto.job.schema import ElectrodeKeys
-from hpc_erto.survey.layout import check_positions, nearest_spacing
-from hpc_erto.survey.recognise import flat_layout
+from hpc_erto.survey.layout import check_positions, first_at_place, nearest_spacing
 from hpc_erto.survey.roles import Roles
 
 _EQUATOR = 6_378_137.0
 _ECCENTRICITY_SQUARED = 6.69437999e-3
 _WIDEST_IN_DEGREES = 0.1  # a plane then distorts distances by about a thousandth at most
-_HIGHEST = 9000.0  # metres; a larger y is no elevation
 _FAR_OFF = 2.0  # lengths of the layout, beyond which an electrode may be a remote
 
 
@@ -51,12 +49,47 @@ def read_electrodes(options: ElectrodeKeys) -> SurveyFile:
     survey = read_survey(options.file) if options.file else _generated(options)
     source = str(options.file or "[electrodes]")
     _check_count(len(survey.labels), source)
-    positions = horizontal(survey, f"electrodes.file = {source}")
+    survey.coordinates(f"electrodes.file = {source}")
+    if not survey.in_metres and "scale" not in options.model_fields_set:
+        raise InputError(f"{source} is in electrode spacings; give the metres in one as electrodes.scale")
+    survey = _overlaps_joined(levelled(survey))
+    positions = survey.coordinates(source)
     check_positions(positions, source)
     survey = survey.having(positions=positions * options.scale, remotes=survey.remotes * options.scale)
     if options.file:
         survey = _remotes_apart(options, _in_metres(options, _with_z_up(options, survey)))
-    return survey.having(numbers=NO_READINGS, values={}, commands=None, exchanged=None)
+    by_tape = len(survey.numbers) > 0 and not np.ptp(positions[:, 1])  # an instrument knows only its cable
+    by_tape = by_tape if options.along_slope is None else options.along_slope
+    return survey.having(numbers=NO_READINGS, values={}, commands=None, exchanged=None, by_tape=by_tape)
+
+
+def _overlaps_joined(survey: SurveyFile) -> SurveyFile:
+    """Return the file with each stretch of a line that it lists again, as appended spreads do, only once.
+
+    Cables that cross share single places, and each keeps its take-out there.
+    """
+    positions = survey.coordinates("a layout")
+    if len(positions) < 4 or not np.isfinite(positions).all():
+        return survey
+    first = first_at_place(positions)
+    again = first != np.arange(len(first))
+    in_stretch = again[1:] & again[:-1] & (np.abs(np.diff(first)) == 1)
+    if not in_stretch.any() or (np.bincount(first)[first] > 1).all():  # if all are repeated, a coordinate is missing
+        return survey
+    again &= np.append(in_stretch, False) | np.append(False, in_stretch)
+    aliases = {survey.labels[row]: survey.labels[first[row]] for row in np.flatnonzero(again)}
+    return survey.taking(np.flatnonzero(~again)).having(aliases=aliases)
+
+
+def in_axes_of(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
+    """Return another file with z up and in metres, if it has the job's own upright y or degrees."""
+    if (positions := survey.positions) is None:
+        return survey
+    if options.up == "y" and not positions[:, 2].any() and np.ptp(positions[:, 1]) > 0:
+        return _with_z_up(options, survey)
+    if options.coordinates == "degrees" and np.ptp(positions[:, :2], axis=0).max() <= _WIDEST_IN_DEGREES:
+        return _in_metres(options, survey)
+    return survey
 
 
 def _with_z_up(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
@@ -72,22 +105,20 @@ def _with_z_up(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
 
 
 def _check_y(options: ElectrodeKeys, survey: SurveyFile) -> None:
-    """Refuse a file without z whose y looks like the vertical, and note one in which it may be."""
+    """Refuse a file without z whose y may be the vertical. An even slope has the physics of a level line."""
     positions = survey.coordinates("a layout")
     x, y, _ = positions.T
     spacing = nearest_spacing(positions)
-    profile = np.diff(np.sort(x)).min() > 0.2 * spacing and np.abs(y).max() < _HIGHEST and np.ptp(y) > 0.2 * spacing
+    profile = np.diff(np.sort(x)).min() > 0.2 * spacing and np.abs(y).max() < HIGHEST and np.ptp(y) > 0.2 * spacing
     bent = profile and np.ptp(y - np.polyval(np.polyfit(x, y, 1), x)) > 0.2 * spacing
     # A profile's x starts near 0 and its elevations do not, whereas a map has both from one origin.
     elevated = bent and np.abs(x).min() <= spacing and np.abs(y).min() > max(np.ptp(y), 2 * spacing)
-    if elevated or (survey.format == "unified" and y.max() <= 0):
+    may_be_section = survey.lacks_z or survey.format == "unified"
+    if elevated or (may_be_section and (bent or y.max() <= 0)):
         raise InputError(
             f"{options.file}: z is 0 and y goes from {y.min():g} to {y.max():g}, which in a section is the vertical; "
             "set electrodes.up = 'y' for a section, or 'z' if this is a plan"
         )
-    if profile or y.max() <= 0 or (survey.format == "unified" and flat_layout(positions).kind == "line"):
-        message = "%s: y is taken as a direction on the map; if it is the elevation, set electrodes.up = 'y'"
-        NOTES.warning(message, options.file)
 
 
 def _in_metres(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:

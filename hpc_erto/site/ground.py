@@ -94,34 +94,49 @@ def needs_mesh(ground: GroundKeys, terrain: Terrain) -> bool:
     return bool(reasons) or ground.physics == "finite-element"
 
 
-def nearest_values(table: Table, column: str, places: Places) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each place, the value of the table's nearest point and whether it lies among its points."""
+def _both_places(table: Table, places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Return the table's points and the places, in those axes that the table has and that matter."""
     names = [name for name in ("x", "y", "z", "depth") if table.has(name) and not (name == "depth" and table.has("z"))]
     if places.planar and "y" in names and np.ptp(places.axes["y"]) < 1e-6:
         names.remove("y")
-    points = table.coordinates(*names)
-    wanted = np.column_stack([places.axes[name] for name in names])
+    return table.coordinates(*names), np.column_stack([places.axes[name] for name in names])
+
+
+def nearest_values(table: Table, column: str, places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each place, the value of the table's nearest point and whether it lies among its points."""
+    points, wanted = _both_places(table, places)
     tree = cKDTree(points)
     distances, nearest = tree.query(wanted)
     gaps = tree.query(points, 2)[0][:, 1]
     return table.numbers(column)[nearest], distances <= 0.9 * np.maximum(gaps[nearest], np.median(gaps))
 
 
+def _has_resistivities(names: set[str]) -> bool:
+    return "x" in names and any("resistivity" in name or "rho" in name for name in names)
+
+
 def _from_inversion(path: Path, places: Places) -> np.ndarray:
     """Return the nearest cell's resistivity, from a table of cell centres or from a mesh with values."""
-    if path.suffix.lower() in (".vtk", ".vtu", ".msh"):
-        from hpc_erto.formats.programs.meshes import read_cell_resistivities
+    from hpc_erto.formats.programs.meshes import read_cell_resistivities, resistivities_among
 
+    if path.suffix.lower() in (".vtk", ".vtu", ".msh"):
         wanted = np.column_stack([places.axes[name] for name in "xyz"])
-        centres, values = read_cell_resistivities(path, level=bool(np.ptp(wanted[:, 2]) < 1e-6))
+        points, values = read_cell_resistivities(path, level=bool(np.ptp(wanted[:, 2]) < 1e-6))
         _check_resistivities(values, f"{path}, element")
-        return values[cKDTree(centres).query(wanted)[1]]
-    table = read_table(
-        path, lambda names: "x" in names and bool(names & {"resistivity", "rho"}), "x, y, z (or depth) and resistivity"
-    )
-    column = "resistivity" if table.has("resistivity") else "rho"
-    _check_resistivities(table.numbers(column), f"{path}, row")
-    return nearest_values(table, column, places)[0]
+    else:
+        table = read_table(path, _has_resistivities, "x, y, z (or depth) and resistivity")
+        points, wanted = _both_places(table, places)
+        columns = {heading: values for heading, values in table.unread().items() if values is not None}
+        if (found := resistivities_among(columns, str(path))) is None:
+            raise InputError(f"{path} has no column 'resistivity' that holds a number in every row")
+        _check_resistivities(values := found, f"{path}, row")
+    distances, nearest = cKDTree(points).query(wanted)
+    if distances.min() > max(np.ptp(points, axis=0).max(), np.median(np.abs(wanted - np.median(wanted, axis=0)))) > 0:
+        raise InputError(
+            f"ground.resistivity_file: {path} is {distances.min():,.1f} m from the job's ground; give both in the same "
+            "coordinates"
+        )
+    return values[nearest]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,14 @@ import numpy as np
 from hpc_erto.errors import NOTES
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.summary import GroundAssumed
-from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.job.schema import Job, PriorKeys
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.halfspace import transfer
 from hpc_erto.physics.regions import Places
-from hpc_erto.site import beliefs, goals
+from hpc_erto.site import beliefs, targets
 from hpc_erto.site.electrodes import electrode_roles
 from hpc_erto.site.ground import MeshPlan, reasons_for_mesh
+from hpc_erto.site.matching import Matcher
 from hpc_erto.site.measuring import measuring
 from hpc_erto.site.placement import lay_out
 from hpc_erto.survey.layout import Layout
@@ -38,7 +38,7 @@ class PriorSizes(NamedTuple):
 class ImagingSite:
     """An imaging site holds all that a job says which matters to an inversion."""
 
-    electrodes: SurveyFile
+    matcher: Matcher
     failed: np.ndarray  # the indices of the electrodes whose readings are left out
     ground: Ground  # where an inversion starts, and what its prior is centred on
     closed_form: np.ndarray | None  # that ground's pole-pole resistances in ohm, if it is a half-space
@@ -62,7 +62,7 @@ def imaging_site(
     A mesh of more than `most_elements` is not made, which leaves a site that can only be planned for.
     `pole_pole` says that some readings will have both remotes.
     """
-    job, electrodes, (layout, terrain, imported, assumed), _, cells = lay_out(job, True)
+    job, matcher, (layout, terrain, imported, assumed), _, cells = lay_out(job, True)
     closed_form = None
     meshed = layout
     if not reasons_for_mesh(job.ground.model_copy(update={"survey": None}), terrain):
@@ -78,14 +78,14 @@ def imaging_site(
         elements = len(mesh.elements)
     zone = beliefs.zone_under(layout, terrain, cells)
     if job.target:
-        zone = goals.cell_weights(
+        zone = targets.cell_weights(
             job.target, Places.at(terrain.place(cells.centres), layout.frame, terrain, cells.planar)
         )
-    roles, failed = electrode_roles(job.electrodes, electrodes)
-    noise = measuring(job, electrodes, layout, roles)[1].model if job.noise else None
+    roles, failed = electrode_roles(job.electrodes, matcher.electrodes)
+    noise = measuring(job, matcher, roles)[1].model if job.noise else None
     lengths = beliefs.with_lengths(job.prior, layout).correlation
     assert lengths.horizontal and lengths.vertical
     prior = PriorSizes(job.prior.deviation, lengths.horizontal, lengths.vertical)
     ground = Ground(layout, terrain, cells, mesh, elements, job.ground.resistivity, cached=False)
     shares = beliefs.volume_shares(cells, zone)
-    return ImagingSite(electrodes, failed, ground, closed_form, shares, noise, prior, job.prior.left_open, assumed)
+    return ImagingSite(matcher, failed, ground, closed_form, shares, noise, prior, job.prior.left_open, assumed)

@@ -10,31 +10,30 @@ from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.instruments import ChannelRules, Electronics, instrument_model, rules_for
 from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, ElectrodeNoise, NoiseModel, fit_noise
 from hpc_erto.field.schedule import Procedure
-from hpc_erto.formats.checking import contacts_in, timing_in
+from hpc_erto.formats.checking import channels_in, contacts_in, timing_in
 from hpc_erto.formats.registry import read_contacts, read_survey
 from hpc_erto.formats.survey_file import SurveyFile
-from hpc_erto.formats.values import resistances
-from hpc_erto.job.schema import InstrumentKeys, Job
-from hpc_erto.site import goals
-from hpc_erto.site.sequences import matching
-from hpc_erto.survey.layout import Layout
+from hpc_erto.formats.values import rough_resistances
+from hpc_erto.job.schema import InstrumentKeys, Job, NoiseKeys
+from hpc_erto.site.matching import Matcher
 from hpc_erto.survey.roles import Roles
 
 _CONTACT_PER_RESISTIVITY = 10.0  # per metre: a steel spike some centimetres into the ground
 _LIMITS = [limit.name for limit in fields(Electronics)]
 
 
-def _contacts(path: Path, survey: SurveyFile, electrodes: SurveyFile, layout: Layout) -> np.ndarray:
+def _contacts(path: Path, survey: SurveyFile, matcher: Matcher) -> np.ndarray:
     """Return a file's contact resistances in ohm by the layout's electrodes. Those that it lacks get its median."""
+    layout = matcher.layout
     own = contacts_in(survey)
     if np.isnan(own).all():
         return np.full(layout.count, np.nan)
     contacts = np.full(layout.count + 2, np.nanmedian(own))
-    places = matching(survey, electrodes, layout, np.flatnonzero(np.isfinite(own)))
+    places = matcher.indices(survey, path, np.flatnonzero(np.isfinite(own)))
     if places is None:
         NOTES.warning("%s has other electrodes, so only its median contact resistance is used", path)
     else:
-        contacts[places[np.isfinite(own)]] = own[np.isfinite(own)]
+        contacts[places] = own[np.isfinite(own)]
     return contacts[: layout.count]
 
 
@@ -77,7 +76,26 @@ def _procedure(options: InstrumentKeys, earlier: SurveyFile | None, roles: Roles
     return Procedure(rules, options.reciprocals, options.polarisation_gap, seconds, saved, note)
 
 
-def measuring(job: Job, electrodes: SurveyFile, layout: Layout, roles: Roles) -> tuple[Procedure, ElectrodeNoise]:
+def with_own_channels(job: Job) -> Job:
+    """Return the job with the channels of the meter that measured its calibration, if the model may have more."""
+    options = job.instrument
+    if options.calibration and options.model and not options.channels:
+        channels = channels_in(read_survey(options.calibration))
+        if channels and channels < rules_for(dict(options)).channels:
+            return job.changed("instrument", channels=channels)
+    return job
+
+
+def _stated_noise(noise: NoiseKeys | None) -> NoiseModel | None:
+    if noise is None:
+        return None
+    if noise.file is None:
+        return NoiseModel(noise.a or 0.0, noise.b or 0.0)
+    survey = read_survey(noise.file)
+    return fit_noise(survey.sequence(), rough_resistances(survey, noise.file), str(noise.file)).at_least(0.0)
+
+
+def measuring(job: Job, matcher: Matcher, roles: Roles) -> tuple[Procedure, ElectrodeNoise]:
     """Return how the crew measures, and the noise that the instrument's current leaves in its readings.
 
         a = smallest voltage / (√stacks · current)
@@ -85,7 +103,8 @@ def measuring(job: Job, electrodes: SurveyFile, layout: Layout, roles: Roles) ->
     It is at least the job's own a. Without minutes, stacks or any of the instrument's limits, the noise is the job's.
     """
     options = job.instrument
-    stated = goals.expected_noise(job.noise, job.trial)
+    layout = matcher.layout
+    stated = _stated_noise(job.noise)
     earlier = read_survey(options.calibration) if options.calibration else None
     procedure = _procedure(options, earlier, roles)
     if not (job.design.minutes or options.stacks > 1 or options.given("calibration", "contact_resistance", *_LIMITS)):
@@ -94,14 +113,14 @@ def measuring(job: Job, electrodes: SurveyFile, layout: Layout, roles: Roles) ->
     resistivity = job.ground.layers[0].resistivity if job.ground.layers else job.ground.resistivity
     contacts = np.full(layout.count, np.nan)
     if earlier is not None and options.calibration:
-        contacts = _contacts(options.calibration, earlier, electrodes, layout)
+        contacts = _contacts(options.calibration, earlier, matcher)
         if np.isfinite(earlier.values.get("i", np.nan)).any():
             electronics = replace(electronics, max_current=float(np.nanmax(np.abs(earlier.values["i"]))))
         with suppress(InputError):  # it need not have reciprocals
-            fitted = fit_noise(earlier.sequence(), resistances(earlier, options.calibration), "")
+            fitted = fit_noise(earlier.sequence(), rough_resistances(earlier, options.calibration), "")
             stated = stated or fitted.at_least(MODELLING_ERROR)
     if isinstance(path := options.contact_resistance, Path):
-        if np.isnan(contacts := _contacts(path, read_contacts(path), electrodes, layout)).all():
+        if np.isnan(contacts := _contacts(path, read_contacts(path), matcher)).all():
             raise InputError(f"instrument.contact_resistance: {path} holds no contact resistances")
     elif options.contact_resistance:
         contacts[:] = options.contact_resistance

@@ -1,19 +1,20 @@
 """Putting the electrodes in their ground, and saying what was assumed on the way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_erto.errors import NOTES, InputError
+from hpc_erto.errors import InputError
 from hpc_erto.formats.addresses import wired
 from hpc_erto.formats.summary import GroundAssumed
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.job.ground_keys import WaterKeys
-from hpc_erto.job.schema import Job, ModelKeys
+from hpc_erto.job.schema import Job
 from hpc_erto.physics.cells import Cells, CellSizes, build_cells
 from hpc_erto.physics.terrain import Terrain
-from hpc_erto.site import defaults, enclosures, ground
+from hpc_erto.site import defaults, enclosures, extent, ground
 from hpc_erto.site.electrodes import read_electrodes
+from hpc_erto.site.matching import Matcher
 from hpc_erto.site.surface import build_layout
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.recognise import ring_order
@@ -31,15 +32,14 @@ class Placement(NamedTuple):
 class LaidOut(NamedTuple):
     """What a design and an inversion both start from."""
 
-    job: Job  # with any water that its electrodes' file states
-    electrodes: SurveyFile
+    job: Job  # with any water that its electrodes' file states, and a model that holds its target
+    matcher: Matcher
     placement: Placement
     sizes: CellSizes
     cells: Cells
 
 
-def lay_out(job: Job, readings_given: bool) -> LaidOut:
-    """Read the job's electrodes, put them in their ground, and lay the cells under them."""
+def _placed(job: Job, readings_given: bool) -> tuple[Job, SurveyFile, Placement]:
     electrodes = wired(read_electrodes(job.electrodes), job.instrument.addresses)
     if electrodes.unread_elevations and not job.ground.given("surface", "topography", "mesh"):
         raise InputError(
@@ -47,12 +47,43 @@ def lay_out(job: Job, readings_given: bool) -> LaidOut:
         )
     if electrodes.water and not job.ground.water:
         job = job.changed("ground", water=WaterKeys(level=electrodes.water[0], resistivity=electrodes.water[1]))
-    placement = place(job, electrodes, readings_given)
-    sizes = _cell_sizes(job.model, placement)
-    return LaidOut(job, electrodes, placement, sizes, build_cells(sizes, placement.layout, placement.terrain.tank))
+    return job, electrodes, place(job, electrodes, readings_given)
 
 
-def _cell_sizes(model: ModelKeys, placement: Placement) -> CellSizes:
+def _model_keys(placements: list[tuple[Job, Placement]]) -> dict[str, Any]:
+    """Return the keys of [model] that the job leaves open, and that these states of its site need."""
+    keys: dict[str, Any] = {}
+    for job, placement in placements:
+        layout, terrain, imported, _ = placement
+        may_change = not (job.model.dimensions or imported) and _cell_sizes(job, placement).planar
+        if may_change and extent.changes_across(job, layout, terrain):
+            keys["dimensions"] = 3
+    grown = dict(keys)
+    for job, placement in placements:
+        sizes = _cell_sizes(job.changed("model", **keys), placement)
+        cells = build_cells(sizes, placement.layout, placement.terrain.tank)
+        for key, value in extent.growth(job, placement.layout, placement.terrain, sizes, cells).items():
+            grown[key] = max(value, grown.get(key, 0))
+    return grown
+
+
+def with_one_model(job: Job) -> Job:
+    """Return the job with a model that holds every scenario, and that stays the same without its target and noise."""
+    states = [job.in_scenario(scenario) for scenario in job.scenarios] or [job]
+    return job.changed("model", **_model_keys([_placed(state, True)[::2] for state in states]))
+
+
+def lay_out(job: Job, readings_given: bool) -> LaidOut:
+    """Read the job's electrodes, put them in their ground, and lay the cells under them."""
+    job, electrodes, placement = _placed(job, readings_given)
+    job = job.changed("model", **_model_keys([(job, placement)]))
+    sizes = _cell_sizes(job, placement)
+    matcher = Matcher(electrodes, placement.layout, job.electrodes, job.data.match)
+    return LaidOut(job, matcher, placement, sizes, build_cells(sizes, placement.layout, placement.terrain.tank))
+
+
+def _cell_sizes(job: Job, placement: Placement) -> CellSizes:
+    model = job.model
     layout, terrain, imported, _ = placement
     planar = (layout.kind == "line" or layout.in_one_plane) and terrain.tank is None
     planar = planar if imported is None else imported[1].shape[1] == 3
@@ -91,10 +122,15 @@ def place(job: Job, electrodes: SurveyFile, readings_given: bool) -> Placement:
             layout = enclosures.on_walls(job.ground, layout, imported)
         if job.ground.walls:
             terrain = ground.in_tank(terrain, job.ground.walls, layout)
-        elif job.ground.closed is None and layout.kind == "scattered" and ring_order(positions[:, :2]) is not None:
-            NOTES.warning(
-                "the electrodes form a ring, which is taken to lie on open ground, as round a building; "
-                "for a trunk or a column, set ground.closed = true"
+        elif (
+            job.ground.closed is None
+            and not (imported or surface is not None or job.ground.water)
+            and layout.kind == "scattered"
+            and ring_order(positions[:, :2]) is not None
+        ):
+            raise InputError(
+                "the electrodes form a ring; set ground.closed = true if they are round a trunk or a column, or false "
+                "if they are on open ground, as round a building"
             )
     if terrain.tank is not None and job.candidates.arrays != ["four-electrode"]:
         needed = layout.remotes if "pole-pole" in job.candidates.arrays else layout.remotes[:1]
@@ -104,16 +140,18 @@ def place(job: Job, electrodes: SurveyFile, readings_given: bool) -> Placement:
 
 
 def _surface(job: Job, layout: Layout, terrain: Terrain) -> str:
-    low, high = (f"{value + layout.frame.origin[2]:.6g}" for value in np.sort(terrain.samples[:, 2])[[0, -1]])
+    elevations = terrain.surface(layout.local[:, :2]) + layout.frame.origin[2]
+    low, high = (f"{value:.6g}" for value in (elevations.min(), elevations.max()))
     if job.ground.closed and job.ground.mesh:
         return "the outside of ground.mesh"
     if job.ground.closed:
         length = "from z = {:g} to {:g}".format(*job.ground.ends) if job.ground.ends else "endlessly long"
         return f"an outline through the electrodes, {length}"
-    if low == high:
+    if not np.ptp(terrain.samples[:, 2]) or (low == high and not job.ground.given("topography", "mesh")):
         return f"flat at z = {high}"
     source = next((f"from ground.{key}" for key in job.ground.given("topography", "mesh")), "through the electrodes")
-    return f"{source}, from z = {low} to {high}"
+    span = f"z = {low}" if low == high else f"z = {low} to {high}"
+    return f"{source}, with {span} at the electrodes" if source.startswith("from") else f"{source}, from {span}"
 
 
 def _assumed(job: Job, layout: Layout, terrain: Terrain, remotes: np.ndarray) -> GroundAssumed:

@@ -1,6 +1,7 @@
 """The ground surface that the electrodes stand on or lie under. Where a file can mean two grounds, it asks."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -123,10 +124,12 @@ def build_layout(
     """Return the layout and its terrain. `surface` holds (n, 3) points of the ground in the user's coordinates."""
     tolerance = _ON_GROUND * nearest_spacing(survey.coordinates("a layout"))
     water = ground.water
+    if options.along_slope is not None and not ground.topography:
+        raise InputError("electrodes.along_slope has no effect without ground.topography; remove it")
     if surface is None:
         layout, terrain = _on_own_ground(options, ground.surface, survey, remotes, tolerance, water is not None)
     else:
-        layout, terrain = _on_given_ground(options, survey, surface, remotes, tolerance)
+        layout, terrain = _on_given_ground(options, ground, survey, surface, remotes, tolerance)
     if water:
         terrain = replace(terrain, water=water.level - layout.frame.origin[2], skin=_SKIN * layout.spacing)
         if water.level <= terrain.samples[:, 2].min() + layout.frame.origin[2] + 0.01 * tolerance:
@@ -171,14 +174,58 @@ def _on_own_ground(
     return layout, Terrain(np.zeros((1, 3)) if flat or level is not None else samples)
 
 
+def _along_the_slope(positions: np.ndarray, terrain: Terrain) -> np.ndarray:
+    """Return the places of electrodes whose x is measured along the ground, from the first of their line."""
+    placed = positions.copy()
+    for y in np.unique(positions[:, 1]):
+        rows = positions[:, 1] == y
+        x = np.linspace(positions[:, 0].min(), positions[:, 0].max(), 50 * len(positions))
+        z = terrain.surface(np.column_stack([x, np.full(len(x), y)]))
+        tape = x[0] + np.append(0, np.cumsum(np.hypot(np.diff(x), np.diff(z))))
+        placed[rows, 0] = np.interp(positions[rows, 0], tape, x).round(9)
+    return placed
+
+
+def _check_covered(positions: np.ndarray, labels: list[str], terrain: Terrain, path: Path) -> None:
+    """Refuse electrodes that are more than a spacing beyond a terrain's points."""
+    beyond = terrain.beyond(positions[:, :2])
+    if beyond.max() > nearest_spacing(positions) and np.ptp(terrain.samples[:, 2]) > 0:
+        x, y, _ = terrain.samples.T
+        raise InputError(
+            f"electrode {labels[beyond.argmax()]} is {beyond.max():,.1f} m outside ground.topography, as {path} has x "
+            f"from {x.min():.10g} to {x.max():.10g} and y from {y.min():.10g} to {y.max():.10g}; extend it, or give "
+            "the electrodes in its coordinates as electrodes.file"
+        )
+
+
 def _on_given_ground(
-    options: ElectrodeKeys, survey: SurveyFile, surface: np.ndarray, remotes: np.ndarray, tolerance: float
+    options: ElectrodeKeys,
+    keys: GroundKeys,
+    survey: SurveyFile,
+    surface: np.ndarray,
+    remotes: np.ndarray,
+    tolerance: float,
 ) -> tuple[Layout, Terrain]:
     positions = survey.coordinates("a layout")
-    ground = Terrain(surface).surface(positions[:, :2])
-    if not options.file:  # generated electrodes are laid onto the ground
+    given = Terrain(surface)
+    flat_file = keys.topography and not (positions[:, 2].any() or options.buried or keys.water)
+    if laid := not options.file or flat_file:
+        positions = _along_the_slope(positions, given) if survey.by_tape else positions
+    if keys.topography:
+        _check_covered(positions, survey.labels, given, keys.topography)
+    ground = given.surface(positions[:, :2])
+    if laid:
         positions = positions + np.outer(ground, [0, 0, 1])
     depths = ground - positions[:, 2]
+    if (
+        not options.buried
+        and positions[:, 2].max() <= 0 < ground.min()
+        and depths.min() > np.ptp(positions, axis=0).max()
+    ):
+        raise InputError(
+            f"the electrodes would all be over {depths.min():.3g} m below the ground, so their z may count from the "
+            "surface; give their elevations, or set electrodes.buried = true if they are that deep"
+        )
     buried = depths > tolerance
     flagged = survey.buried is not None and survey.buried[buried].all()
     if buried.any() and not (
@@ -190,7 +237,7 @@ def _on_given_ground(
         )
     layout = recognise(positions, buried, float(surface[:, 2].max()), remotes)
     samples = np.round(layout.frame.to_local(surface), 9)
-    if np.ptp(surface[:, 1]) == 0 and layout.kind == "line":
+    if np.ptp(surface[:, 1]) == 0 and layout.kind == "line" and abs(layout.frame.rotation[0, 0]) == 1:
         samples[:, 1] = 0.0
     return layout, Terrain(samples)
 

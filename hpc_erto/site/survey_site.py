@@ -1,6 +1,8 @@
 """The site as a whole, with every default filled in and its symmetry detected."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.packing import surviving
 from hpc_erto.field.roll_along import Rolling, spread_places, stride
 from hpc_erto.field.schedule import Procedure
+from hpc_erto.field.superposition import PolePole
 from hpc_erto.formats.registry import export_name
 from hpc_erto.formats.summary import FitFigures, GroundAssumed
 from hpc_erto.formats.survey_file import SurveyFile
@@ -25,12 +28,13 @@ from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.image import GroundImage
 from hpc_erto.physics.regions import Places
 from hpc_erto.search.goal import Goal
-from hpc_erto.site import beliefs, defaults, goals
+from hpc_erto.site import beliefs, defaults, targets
 from hpc_erto.site.electrodes import electrode_roles, indices_of
 from hpc_erto.site.ground import MeshPlan, needs_mesh
-from hpc_erto.site.measuring import measuring
+from hpc_erto.site.matching import Matcher
+from hpc_erto.site.measuring import measuring, with_own_channels
 from hpc_erto.site.mirrors import detect_symmetry, may_mirror
-from hpc_erto.site.placement import lay_out
+from hpc_erto.site.placement import lay_out, with_one_model
 from hpc_erto.site.sequences import read_sequence
 from hpc_erto.survey.arrays import pairs_of, stack
 from hpc_erto.survey.layout import Layout
@@ -50,7 +54,7 @@ class Deliverables:
 class Site:
     """A site is a job with no key left open and every file read. Each step of a run takes the parts that it uses."""
 
-    electrodes: SurveyFile  # their names and wiring
+    matcher: Matcher
     space: CandidateSpace
     scenarios: list[Scenario]
     base: Base
@@ -60,6 +64,11 @@ class Site:
     assumed: GroundAssumed
     record: dict[str, Any]  # the job with its defaults, for the result
     last_survey: FitFigures | None = None  # how well ground.survey was inverted
+
+    @property
+    def electrodes(self) -> SurveyFile:
+        """Return the electrodes' names and wiring."""
+        return self.matcher.electrodes
 
     @property
     def layout(self) -> Layout:
@@ -95,12 +104,15 @@ def survey_site(
     `data_given` says that a file of readings will follow, which may use the remotes. An `image` is the
     ground's background.
     """
+    job = with_own_channels(job)
     if not job.scenarios:
         return _one_scenario(job, memory, most_elements, data_given, image)
     total = sum(keys.weight for keys in job.scenarios)
     sites = []
     scenarios = []
     alone = job.changed("design", symmetry=job.design.symmetry and len(job.scenarios) == 1)
+    with suppress(InputError):  # it comes again below, with its scenario's name
+        alone = with_one_model(alone)
     for keys in job.scenarios:
         try:
             sites.append(
@@ -121,13 +133,13 @@ def _one_scenario(
     job: Job, memory: tuple[float, int], most_elements: float, data_given: bool, image: GroundImage | None
 ) -> Site:
     readings_given = bool(data_given or defaults.base_of(job.design).file or job.candidates.file)
-    job, electrodes, placement, sizes, cells = lay_out(job, readings_given)
+    job, matcher, placement, sizes, cells = lay_out(job, readings_given)
     layout, terrain, imported, assumed = placement
     deliverables = _deliverables(job, layout)
-    space = _candidate_space(job, electrodes, layout, cells.count)
-    procedure, noise = measuring(job, electrodes, layout, space.roles)
+    space = _candidate_space(job, matcher, cells.count)
+    procedure, noise = measuring(job, matcher, space.roles)
     goal = defaults.goal(job, space.options, procedure)
-    base, size = _base(defaults.base_of(job.design), electrodes, space, goal)
+    base, size = _base(defaults.base_of(job.design), matcher, space, goal)
     if len(base.kept) < size and not goal.budget.stated:  # replace what failed electrodes have cost
         job = job.changed("design", measurements=size)
         goal = defaults.goal(job, space.options, procedure)
@@ -142,7 +154,7 @@ def _one_scenario(
             planned.require_memory(*memory)
             mesh, cells = planned.build()
             elements = len(mesh.elements)
-    weights = goals.cell_weights(
+    weights = targets.cell_weights(
         job.target, Places.at(terrain.place(cells.centres), layout.frame, terrain, cells.planar)
     )
     symmetry = Symmetry.generated(layout.count + 2, cells.count, [])
@@ -159,16 +171,23 @@ def _one_scenario(
     ground = Ground(layout, terrain, cells, mesh, elements, job.ground.resistivity, job.compute.cache)
     record = defaults.record(job, sizes, space.options, noise.model, procedure)
     space = replace(space, symmetry=symmetry)
-    return Site(
-        electrodes, space, [Scenario(ground, model, noise)], base, goal, procedure, deliverables, assumed, record
-    )
+    return Site(matcher, space, [Scenario(ground, model, noise)], base, goal, procedure, deliverables, assumed, record)
 
 
-def _candidate_space(job: Job, electrodes: SurveyFile, layout: Layout, cells: int) -> CandidateSpace:
+def _measured_pairs(path: Path, matcher: Matcher) -> np.ndarray:
+    """Return a flag for each pair of electrodes that has a pole-pole reading. Pairs with a remote need none."""
+    sequence = read_sequence(path, matcher)
+    values = sequence.values.get("r", sequence.values.get("rhoa", np.ones(len(sequence))))
+    return ~np.isnan(PolePole.from_readings(sequence, values, np.zeros(len(values)), str(path)).resistances)
+
+
+def _candidate_space(job: Job, matcher: Matcher, cells: int) -> CandidateSpace:
     """Return what the job allows, with no symmetry yet."""
     path = job.candidates.file
+    electrodes = matcher.electrodes
+    layout = matcher.layout
     count = layout.count
-    given = read_sequence(path, electrodes, layout, rules_for(dict(job.instrument))).without_repeats() if path else None
+    given = read_sequence(path, matcher, rules_for(dict(job.instrument))).without_repeats() if path else None
     options = defaults.candidate_set(job.candidates, job.design.method, layout, given)
     roles, failed = electrode_roles(job.electrodes, electrodes)
     near = within_reach(layout, options, failed)
@@ -177,7 +196,7 @@ def _candidate_space(job: Job, electrodes: SurveyFile, layout: Layout, cells: in
     if separate is not None:
         measurable[:count, :count] &= separate[:, None] != separate
     if job.candidates.measured_pairs:
-        measurable &= goals.measured_pairs(job.candidates.measured_pairs, electrodes, layout)
+        measurable &= _measured_pairs(job.candidates.measured_pairs, matcher)
     if given is not None:
         pairs = pairs_of(given.arrays, count + 2)
         measurable &= pairs | pairs.T
@@ -185,11 +204,11 @@ def _candidate_space(job: Job, electrodes: SurveyFile, layout: Layout, cells: in
     return CandidateSpace(layout, symmetry, options, roles, failed, near, measurable, separate, given)
 
 
-def _base(keys: BaseKeys, electrodes: SurveyFile, space: CandidateSpace, goal: Goal) -> tuple[Base, int]:
+def _base(keys: BaseKeys, matcher: Matcher, space: CandidateSpace, goal: Goal) -> tuple[Base, int]:
     """Return the base, and the number of distinct arrays in its file, some of which failed electrodes may have cost."""
     given = space.sequence(stack([]))
     if keys.file:
-        given = read_sequence(keys.file, electrodes, space.layout, goal.rules).without_repeats()
+        given = read_sequence(keys.file, matcher, goal.rules).without_repeats()
     if space.roles.broken(space.roles.oriented(given.arrays)).any():
         raise InputError(f"{keys.file} has a reading that electrodes.current_only and potential_only forbid")
     if (shared := space.sharing_cables(given.arrays)).any():

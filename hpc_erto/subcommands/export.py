@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from hpc_erto.report.terminal import describe_items
-from hpc_erto.subcommands.options import AsJson, OutputFile, show
+from hpc_erto.subcommands.options import AsJson, FactorFlag, OutputFile, OverwriteFile, show
 
 
 def export(
@@ -17,10 +17,13 @@ def export(
     spacing: Annotated[float | None, typer.Option(help="Rescale to this electrode spacing, in metres.")] = None,
     addresses: Annotated[Path | None, typer.Option(help="A table of electrode number and cable address.")] = None,
     electrodes: Annotated[Path | None, typer.Option(help="Coordinates for a sequence that has none.")] = None,
+    factor: FactorFlag = None,
+    overwrite: OverwriteFile = False,
     as_json: AsJson = False,
 ) -> None:
     """Write a design or a sequence for an instrument or another program."""
     from hpc_erto.formats import exporting
 
-    figures = exporting.export(source, name, output, exporting.ExportOptions(channels, spacing, addresses, electrodes))
+    options = exporting.ExportOptions(channels, spacing, addresses, electrodes, factor, overwrite)
+    figures = exporting.export(source, name, output, options)
     show(figures, as_json, lambda items: describe_items({**items, "notes": None}))  # those went to standard error

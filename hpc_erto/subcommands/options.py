@@ -16,6 +16,11 @@ Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a job key; may be repeated.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+FactorFlag = Annotated[
+    str | None,
+    typer.Option("--factor", metavar="NAME", help="How its apparent resistivities were found, as data.factor."),
+]
+OverwriteFile = Annotated[bool, typer.Option("--overwrite", help="Replace a file that hpc-erto did not write.")]
 OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
 
 Figures = TypeVar("Figures", bound=Mapping[str, Any])

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from hpc_erto.subcommands.options import AsJson, OutputFile, show
+from hpc_erto.subcommands.options import AsJson, FactorFlag, OutputFile, OverwriteFile, show
 
 
 def superpose(
@@ -28,10 +28,14 @@ def superpose(
     pole_error: Annotated[float | None, typer.Option(min=0, help="The relative error of readings without one.")] = None,
     count: Annotated[int | None, typer.Option(min=1, max=1_000_000, help="The size of a named sequence.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="For a random sequence.")] = 0,
+    factor: FactorFlag = None,
+    overwrite: OverwriteFile = False,
     as_json: AsJson = False,
 ) -> None:
     """Build four-electrode data from measured pole-pole resistances."""
     from hpc_erto.run import superposing
 
-    options = superposing.SuperposeOptions(name, errors, max_error, max_geometric_factor, pole_error, count, seed)
+    options = superposing.SuperposeOptions(
+        name, errors, max_error, max_geometric_factor, pole_error, count, seed, factor, overwrite
+    )
     show(superposing.superpose_file(data, sequence, output, options), as_json)

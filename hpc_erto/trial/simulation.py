@@ -4,6 +4,7 @@ The data come from a finer mesh than the inversion's, and from another formulati
 """
 
 import json
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.noise import USUAL_NOISE, NoiseModel
+from hpc_erto.formats.publishing import Destination
 from hpc_erto.formats.result import Result, read_result, write_hdf5
 from hpc_erto.formats.text.files import write_lines
 from hpc_erto.inversion.gauss_newton import InversionOptions
@@ -22,9 +24,9 @@ from hpc_erto.job.ground_keys import GeologyKeys
 from hpc_erto.job.schema import Job, PriorKeys, TrialKeys
 from hpc_erto.planning.plan import node_memory
 from hpc_erto.report import trial_figures
-from hpc_erto.report.page import write_report
+from hpc_erto.report.page import FILE_NAME as REPORT
+from hpc_erto.report.page import drawn, write_report
 from hpc_erto.report.wording import costs_as_much
-from hpc_erto.site.goals import trial_noise
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
 from hpc_erto.survey.arrays import any_pole_pole
 from hpc_erto.survey.sequence import Sequence
@@ -54,7 +56,9 @@ def _site(job: Job, options: TrialKeys, result: Result, memory: tuple[float, int
     if positions.shape != result.electrodes.shape or np.abs(positions - result.electrodes).max() > 1e-6:
         raise InputError("the result was designed for other electrodes than this job's; design the job first")
     designed_for = result.summary.get("noise")
-    noise = trial_noise(options) or site.noise or (NoiseModel(**designed_for) if designed_for else USUAL_NOISE)
+    noise = site.noise or (NoiseModel(**designed_for) if designed_for else USUAL_NOISE)
+    if options.given("noise_a", "noise_b"):
+        noise = NoiseModel(options.noise_a or 0.0, options.noise_b or 0.0)
     deviation = site.prior.deviation * (_USUAL_SMOOTHING / (options.smoothing or _USUAL_SMOOTHING)) ** 0.5
     return replace(site, noise=noise, prior=site.prior._replace(deviation=deviation), open_prior=())
 
@@ -184,16 +188,30 @@ def run_trial(job: Job, folder: Path, runtime: Runtime) -> dict[str, Any]:
     """Write trial.h5 and trial.json into a result's folder, add the trial to its report, and return the measures."""
     if job.trial is None:
         raise InputError("the job has no test model; add a [trial] section with layers, blocks, circles or models")
-    result = runtime.ranks.on_root(lambda: read_result(folder))
+    destination = Destination(folder.parent if folder.is_file() else folder, overwrite=None)
+    with ExitStack() as stack:
+        runtime.ranks.on_root(lambda: stack.enter_context(destination.held()))
+        return _tried(job, job.trial, destination, runtime)
+
+
+def _tried(job: Job, options: TrialKeys, destination: Destination, runtime: Runtime) -> dict[str, Any]:
+    result = runtime.ranks.on_root(lambda: read_result(destination.folder))
+    runtime.ranks.on_root(lambda: destination.require_free([trial_figures.FILE_NAME, "trial.json", REPORT]))
     ours = result.summary
     theirs = result.summary["conventional"]
     if theirs["measurements"] and not costs_as_much(ours):
         message = "only %d conventional arrays exist within the limits, against the design's %d"
         NOTES.warning(message, theirs["measurements"], ours["measurements"])
     with runtime.stage("trial"):
-        trial = image_trial(job, job.trial, result, runtime)
+        trial = image_trial(job, options, result, runtime)
+
+    def publish() -> None:
+        with destination.publishing(lambda name: not name.startswith("figures/")) as staging:
+            trial.write(staging)
+            write_report(staging / REPORT, staging, result, pictures)
 
     with runtime.stage("output"):
-        runtime.ranks.on_root(lambda: trial.write(folder))
-        figures = trial.figures | {"report": str(write_report(folder, result, ranks=runtime.ranks))}
+        pictures = drawn(result, runtime.ranks)
+        runtime.ranks.on_root(publish)
+    figures = trial.figures | {"report": str(destination.folder / REPORT)}
     return figures | ({"critical_path": path} if (path := runtime.critical_path()) else {})

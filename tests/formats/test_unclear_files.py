@@ -7,7 +7,8 @@ from support import FAULTS, from_file, labelled, line, site_of
 from hpc_erto import InputError
 from hpc_erto.field.calibration import fit_timing
 from hpc_erto.formats.inspection import inspect
-from hpc_erto.formats.registry import placed, read_survey
+from hpc_erto.formats.labels import placed
+from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.text.dates import stamps
 
 WENNER = np.array([[a, a + 3 * step, a + step, a + 2 * step] for step in (1, 2) for a in range(1, 9 - 3 * step)])

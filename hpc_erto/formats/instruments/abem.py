@@ -13,8 +13,9 @@ from hpc_erto.formats.addresses import numeric
 from hpc_erto.formats.building import from_numbers
 from hpc_erto.formats.nominal import MOVED, nominal_steps
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring, Writer, counting_labels
-from hpc_erto.formats.text.files import decimal, one_line, read_text, write_lines
+from hpc_erto.formats.text.files import one_line, read_text, write_lines
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal, number
 from hpc_erto.survey.layout import nearest_spacing
 from hpc_erto.survey.recognise import flat_layout
 
@@ -40,10 +41,7 @@ def _parse(path: Path, text: str) -> Element:
 
 def _numbers(path: Path, element: Element | None, count: int, what: str, whole: bool = True) -> list[float]:
     text = (element.text or "") if element is not None else ""
-    try:
-        values = [float(word.replace(",", ".")) for word in text.split()]
-    except ValueError:
-        values = []
+    values = [np.nan if (value := number(word)) is None else value for word in text.split()]
     if len(values) != count or not all(abs(v) < 1e9 and not (whole and (v < 0 or v % 1)) for v in values):
         kind = "whole number(s)" if whole else "number(s)"
         raise InputError(f"{path}: {what} should hold {count} {kind}, not '{text.strip()[:40]}'")
@@ -56,26 +54,24 @@ def _spread(path: Path, root: Element) -> SurveyFile:
     cables = {}
     listed = [(cable, electrode) for cable in root.findall("cable") for electrode in cable.findall("electrode")]
     for cable, electrode in listed:
-        number = int(_numbers(path, electrode.find("id"), 1, "each electrode's <Id>")[0])
-        if number in points:
-            raise InputError(f"{path}: electrode <Id> {number} is used twice")
+        own = int(_numbers(path, electrode.find("id"), 1, "each electrode's <Id>")[0])
+        if own in points:
+            raise InputError(f"{path}: electrode <Id> {own} is used twice")
         axes = [electrode.find(axis) for axis in "xyz"]
         if any(axis is not None for axis in axes):  # remotes have no coordinates
-            what = f"a coordinate of electrode {number}"
-            points[number] = [0.0 if axis is None else _numbers(path, axis, 1, what, whole=False)[0] for axis in axes]
+            what = f"a coordinate of electrode {own}"
+            points[own] = [0.0 if axis is None else _numbers(path, axis, 1, what, whole=False)[0] for axis in axes]
             switch, address = (
                 0
                 if (tag := electrode.find(name)) is None
-                else int(_numbers(path, tag, 1, f"<{name}> of electrode {number}")[0])
+                else int(_numbers(path, tag, 1, f"<{name}> of electrode {own}")[0])
                 for name in ("switchid", "switchaddress")
             )
-            addresses[number] = address + _PER_SWITCH * max(0, switch - 1) if address else 0
-            cables[number] = " ".join((cable.findtext("name") or "").split())
-    positions = np.array([points[number] for number in sorted(points)]).reshape(-1, 3)
+            addresses[own] = address + _PER_SWITCH * max(0, switch - 1) if address else 0
+            cables[own] = " ".join((cable.findtext("name") or "").split())
+    positions = np.array([points[own] for own in sorted(points)]).reshape(-1, 3)
     notes = ["coordinates are in electrode spacings; electrodes.scale turns them into metres"]
-    survey = SurveyFile(
-        [str(number) for number in sorted(points)], NO_READINGS, positions, in_metres=False, notes=notes
-    )
+    survey = SurveyFile(list(map(str, sorted(points))), NO_READINGS, positions, in_metres=False, notes=notes)
     if not any(addresses.values()):
         return survey
     survey = survey.having(
@@ -113,7 +109,7 @@ def read(lines: Lines) -> SurveyFile:
     if missing := [label for label in survey.labels if label not in rows_of]:
         raise InputError(f"{path} uses electrode {missing[0]}, which its spread {beside} lacks")
     used = spread.taking(np.array([rows_of[label] for label in survey.labels], int))
-    return survey.renumbered(used, np.arange(1, len(survey.labels) + 1)).noting(spread.notes[0])
+    return survey.renumbered(used, np.arange(len(survey.labels))).noting(spread.notes[0])
 
 
 def _child(parent: Element, tag: str, **leaves: object) -> Element:
@@ -162,15 +158,17 @@ def write(path: Path, survey: SurveyFile) -> list[str]:
         _child(spread, "", PoleMode="P2Half")
         notes.append("several channels measure against the remote, which needs the pole-pole adapter")
     cables = {name: _child(spread, "Cable", Name=one_line(name) or 1) for name in dict.fromkeys(wiring.cables.tolist())}
-    for number, label, point, given, on in zip(ids[1:], survey.labels, places, *wiring[:2], strict=True):
+    for own, label, point, given, on in zip(ids[1:], survey.labels, places, *wiring[:2], strict=True):
         switch, address = divmod(given - 1, _PER_SWITCH) if given else (0, -1)
         axes = {axis: decimal(point[k]) for k, axis in enumerate("XYZ") if k == 0 or places[:, k].any()}
         switches = {"SwitchId": switch + 1} if switch else {}
-        _child(cables[on], "Electrode", Id=number, **axes, Name=one_line(label), SwitchAddress=address + 1, **switches)
+        _child(cables[on], "Electrode", Id=own, **axes, Name=one_line(label), SwitchAddress=address + 1, **switches)
     if (survey.numbers == 0).any():
         cable = _child(spread, "Cable", Name="Remotes")
         for offset, (role, address) in enumerate((("C2 Current", 2), ("P2 Potential", 4)), 1):
-            _child(cable, "Electrode", Id=max(map(int, ids)) + offset, Name=role, SwitchId=0, SwitchAddress=address)
+            if (survey.numbers[:, address - 1] == 0).any():  # to declare a remote is to put it in use
+                own = str(max(map(int, ids)) + offset)
+                _child(cable, "Electrode", Id=own, Name=role, SwitchId=0, SwitchAddress=address)
     protocol = _child(Element("Protocol"), "", Name=name, Description=name, Arraycode=11, SpreadFile=spread_path.name)
     sequence = _child(protocol, "Sequence")
     for command in (survey.numbers[rows] for rows in survey.sequence().command_rows):

@@ -8,10 +8,12 @@ from scipy.spatial import cKDTree
 
 from hpc_erto.field.calibration import electrode_contacts
 from hpc_erto.formats.building import from_coordinates, from_table, injections_from, measured
+from hpc_erto.formats.polarisation import ip_values
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring
 from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.files import read_text
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import number_or_blank
 from hpc_erto.formats.text.units import metres_in
 from hpc_erto.formats.values import not_read
 
@@ -57,6 +59,15 @@ def _records(lines: Lines, fields: int, numeric: list[int]) -> tuple[list[list[s
     return records, lines.block(places, len(numeric), "values and coordinates"), places
 
 
+def _polarisation(records: list[list[str]]) -> dict[str, np.ndarray]:
+    """Return the IP values: after "IP:" and two numbers of timing come six windows and their total."""
+    table = np.full((len(records), 7), np.nan)
+    for row, record in zip(table, records, strict=True):
+        if len(record) >= 31 and record[21].strip().lower() == "ip:":
+            row[:] = [number_or_blank(word) for word in record[24:31]]
+    return ip_values(table[:, -1], list(table.T[:-1]))
+
+
 def detect_data(lines: Lines) -> bool:
     """Return whether the file holds a SuperSting's readings."""
     return bool(re.search(r"records\s*:\s*\d|^\s*\d+\s*[,;\t]\s*user\s*[,;\t]", lines.head, re.MULTILINE))
@@ -72,7 +83,9 @@ def read_data(lines: Lines) -> SurveyFile:
     resistances, per_mille, milliamperes, apparent = table[:, :4].T
     values = {"r": resistances, "err": per_mille / 1000, "i": milliamperes / 1000, "rhoa": apparent * unit_of(lines)}
     values["time"] = stamps([f"{record[2].strip()} {record[3].strip()}" for record in records])
-    survey = from_coordinates(points, values=measured(values), notes=not_read(["IP"] if "ip:" in lines.head else []))
+    meter = re.search(r"supersting r(\d)|ministing", lines.head)
+    channels = int(meter[1] or 1) if meter else None
+    survey = from_coordinates(points, values=measured(values | _polarisation(records)), channels=channels, ip_unit="s")
     rows = [re.search(r"cmd=(\d{1,9})", " ".join(record[21:]).lower()) for record in records]
     if not all(rows):
         return survey

@@ -63,7 +63,10 @@ def read(lines: Lines) -> SurveyFile:
         raise lines.error("an electrode is not in the file's table", places[(readings < 0).any(axis=1).argmax()])
     values = {"r": taken(places, ["data_res"])[:, 0]}
     if columns.get("data_std_res", -1) >= 0:
-        values["err"] = relative_errors(taken(places, ["data_std_res"])[:, 0], values, str(lines.path))
+        values["err"] = relative_errors(taken(places, ["data_std_res"])[:, 0], values["r"], str(lines.path))
+    for name, column in (("ip", "data_ip_wind"), ("iperr", "data_std_ip")):
+        if columns.get(column, -1) >= 0:
+            values[name] = taken(places, [column])[:, 0]
     if columns.get("data_i_curr", -1) >= 0:
         values["i"] = taken(places, ["data_i_curr"])[:, 0] / 1000
         if re.search(r"(?i)current\s+contactr", lines.text) and columns.get("data_contact_r", -1) < 0:
@@ -71,9 +74,9 @@ def read(lines: Lines) -> SurveyFile:
     if columns.get("data_contact_r", -1) >= 0:
         values["contact"] = taken(places, ["data_contact_r"])[:, 0]
     times = [re.search(r"\d{8}_\d{6}", lines.lines[at]) for at in places]
-    values["time"] = stamps([found[0] if found else "" for found in times])
+    values["time"] = stamps([found[0].replace("_", "T") if found else "" for found in times])
     commands = injections_from(values["time"], readings[:, :2]) if all(times) else None
     channels = [re.search(r"(?i)\bCH\s*(\d{1,3})\b", lines.lines[at]) for at in places]
     if all(channels):  # each channel has a stamp of its own, and they count up through an injection
         commands = injections_by_channel([int(found[1]) for found in channels if found], readings)
-    return survey.having(numbers=readings, values=measured(values), commands=commands).in_use()
+    return survey.having(numbers=readings, values=measured(values), commands=commands, ip_unit="mV/V").in_use()

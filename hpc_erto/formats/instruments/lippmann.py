@@ -9,7 +9,6 @@ from hpc_erto.formats.building import from_table, measured
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.lines import Lines
-from hpc_erto.formats.values import not_read
 
 _POSITION = re.compile(r"\*\s*electrode\s*\[\s*(\d+)\]\s*x y z \(m\)\s*=(.*)", re.IGNORECASE)
 
@@ -34,14 +33,14 @@ def read(lines: Lines) -> SurveyFile:
     for row in table_places:
         lines.lines[row] = _POSITION.sub(r"\1 \2", lines.lines[row].strip())
     places = [row for row in range(at, len(lines)) if not lines.lines[row].lstrip().startswith("*")]
-    data = lines.block(places, 11, "num A B M N I U dU U90 dU90 rho")
+    has_phase = bool(re.search(r"(?i)\srho\s+phi\b", lines.lines[at]))
+    data = lines.block(places, 11 + has_phase, "num A B M N I U dU U90 dU90 rho" + " phi" * has_phase)
     clocks = [re.search(r"\d\d:\d\d:\d\d", lines.lines[row]) for row in places]
     times = np.unwrap(stamps([clock[0] if clock else "" for clock in clocks]) % 86_400, period=86_400)
-    values = measured(
-        {"i": data[:, 5] / 1000, "err": data[:, 7] / 100, "rhoa": data[:, 10], "time": times}, data[:, 6], data[:, 5]
-    )
+    values = {"i": data[:, 5] / 1000, "err": data[:, 7] / 100, "rhoa": data[:, 10], "time": times}
+    values = measured(values | ({"ip": data[:, 11]} if has_phase else {}), data[:, 6], data[:, 5])
     table = lines.block(table_places, 4, "number, x, y and z")
-    survey = from_table(lines, table, table_places, data[:, 1:5], places, values=values, notes=not_read(["U90", "phi"]))
+    survey = from_table(lines, table, table_places, data[:, 1:5], places, values=values, ip_unit="mrad", channels=1)
     survey = survey.having(commands=np.arange(len(places)))
     if (start := _heading(lines, r"\*\s*#\s*r\s*\(kohm\)")) is None:
         return survey

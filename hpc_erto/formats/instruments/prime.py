@@ -14,6 +14,7 @@ _VALUES = {
     "err": ("pt_calc_res_error:", 1e-3),
     "i": ("pt_meas_current_mag:", 1e-3),
     "contact": ("pt_meas_contact_resistance:", 1.0),
+    "ip": ("pt_calc_phase_mag:", -1.0),  # the angle of the voltage, whose lag is negative
 }
 
 
@@ -35,7 +36,7 @@ def read(lines: Lines) -> SurveyFile:
     }
     if table.has("pt_time:"):
         values["time"] = stamps(table.words("pt_time:"))
-    survey = from_numbers(table.whole(*_ELECTRODES), values=measured(values))
+    survey = from_numbers(table.whole(*_ELECTRODES), values=measured(values), ip_unit="deg")
     if table.has("pt_cmd_line_no:"):
         survey = survey.having(commands=injections_from(table.numbers("pt_cmd_line_no:"), survey.numbers[:, :2]))
     if table.has("pt_error_code:") and (

@@ -10,8 +10,9 @@ from hpc_erto.formats.addresses import addresses_of
 from hpc_erto.formats.building import from_table
 from hpc_erto.formats.instruments.agi import geometry, sections_of
 from hpc_erto.formats.survey_file import SurveyFile, Writer
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal
 
 _SLOTS = 9
 

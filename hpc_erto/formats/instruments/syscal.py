@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.addresses import addresses_of
-from hpc_erto.formats.building import by_electrode, from_coordinates, from_table, injections_by_channel, measured
-from hpc_erto.formats.survey_file import FAR, SurveyFile, Writer
+from hpc_erto.formats.building import by_electrode, from_places, from_table, injections_by_channel, measured
+from hpc_erto.formats.polarisation import ip_in
+from hpc_erto.formats.survey_file import SurveyFile, Writer
 from hpc_erto.formats.text.dates import stamps
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.formats.text.table import Table, find_header
 from hpc_erto.formats.values import not_read
 
@@ -49,7 +51,8 @@ def write_electre(path: Path, survey: SurveyFile) -> None:
 
 
 def _is_prosys(names: set[str]) -> bool:
-    return {"spa.1", "spa.2", "spa.3", "spa.4"} <= names or {"xa", "xb", "xm", "xn"} <= names
+    own = names & {"el-array", "rho", "vp", "vmn", "dev", "dev. rho", "channel"}
+    return {"spa.1", "spa.2", "spa.3", "spa.4"} <= names or ({"xa", "xb", "xm", "xn"} <= names and bool(own))
 
 
 def detect_data(lines: Lines) -> bool:
@@ -69,9 +72,6 @@ def read_data(lines: Lines) -> SurveyFile:
     assert header is not None
     table = Table(lines, header, _without_inner_blanks if header[1] == " " else str)
     names = [f"spa.{n}" for n in range(1, 13)] if table.has("spa.1") else [axis + e for axis in "xyz" for e in "abmn"]
-    points = table.coordinates(*names).reshape(-1, 3, 4).transpose(0, 2, 1).copy()
-    points[np.abs(points[..., 0]) >= FAR] = np.nan
-
     columns = {
         "r": table.first_of("r", "r"),
         "rhoa": table.first_of("rhoa", "rho", "rhoa"),
@@ -83,7 +83,10 @@ def read_data(lines: Lines) -> SurveyFile:
     if table.has("date"):
         values["time"] = stamps(table.words("date"))
     voltage = table.first_of("u", "vp", "vmn", unit="mv")
-    survey = from_coordinates(points, values=measured(values, voltage, values.get("i")))
+    polarisation, unit = ip_in(table, ["ip"] if table.has("a") else ["m", "ip"], r"m\d+")
+    values = measured(values | polarisation, voltage, values.get("i"))
+    # Its K is that of the surface between boreholes too, as the voltages of a real survey show.
+    survey = from_places(table, names, values=values, ip_unit=unit or "mV/V", factor="straight")
     if table.has("channel") and (channels := table.numbers("channel", blanks=True)).any():
         survey = survey.having(commands=injections_by_channel(channels, survey.numbers))
     numbered = [name for role in "abmn" for name in table.names if name.endswith(f"electrode {role}")]

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from hpc_erto.formats.building import by_electrode, from_coordinates, injections_from, measured
+from hpc_erto.formats.polarisation import ip_in
 from hpc_erto.formats.survey_file import SurveyFile, Wiring
 from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.lines import Lines
@@ -24,12 +25,13 @@ def read(lines: Lines) -> SurveyFile:
     at = next(at for at, line in enumerate(lines.lines) if _HEADER.match(line))
     separator = max("\t;,", key=lines.lines[at].count)
     headings = [
-        re.sub(r"^([abmn])\((\w+)\)$", r"\1\2", word.strip().lower()) for word in lines.lines[at].split(separator)
+        re.sub(r"^([abmn])\((\w+)\)$", r"\1\2", word.strip(), flags=re.IGNORECASE)
+        for word in lines.lines[at].split(separator)
     ]
     end = next(
         (row for row in range(at + 1, len(lines)) if not lines.lines[row].lstrip(' "')[:1].isdecimal()), len(lines)
     )
-    table = Table(lines, (at, separator, [_NAMES.get(name, name) for name in headings]), end=end)
+    table = Table(lines, (at, separator, [_NAMES.get(name.lower(), name) for name in headings]), end=end)
     needed = [role + axis for role in "abmn" for axis in "xyz"]
     if not table.has(*needed, "r", "measid"):
         raise lines.error("expected the columns A(x) to N(z), R(Ohm) and MeasID", at)
@@ -40,7 +42,8 @@ def read(lines: Lines) -> SurveyFile:
         values["time"] = stamps(table.words("time"))
     if table.has("uout", "i"):
         values["contact"] = table.numbers("uout", blanks=True) / np.where(values["i"] > 0, values["i"], np.nan)
-    survey = from_coordinates(points, values=measured(values))
+    polarisation, unit = ip_in(table, [], r"ip ?#\d+.*")
+    survey = from_coordinates(points, values=measured(values | polarisation), ip_unit=unit)
     order = np.argsort(table.numbers("measid"), kind="stable")
     given = np.zeros(survey.numbers.shape, int)
     if table.has(*(f"{role}adr" for role in "abmn")):

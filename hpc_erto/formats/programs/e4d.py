@@ -4,11 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_erto.formats.building import from_table
+from hpc_erto.formats.building import from_table, measured
 from hpc_erto.formats.preparing import remotes_listed
 from hpc_erto.formats.survey_file import SurveyFile, Writer
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal
+from hpc_erto.formats.values import not_read, relative_errors
+
+_USUAL_ERROR = 0.05
 
 
 def detect(lines: Lines) -> bool:
@@ -31,25 +35,38 @@ def read(lines: Lines) -> SurveyFile:
     table = lines.block(table_places, 5, "number, x, y, z and flag")
     places = lines.take(lines.count("the number of readings"), "readings")
     data = lines.block(places, 7, "number, a, b, m, n, resistance and deviation")
-    errors = np.divide(data[:, 6], np.abs(data[:, 5]), out=np.full(len(data), np.nan), where=data[:, 5] != 0)
-    rest = {"values": {"r": data[:, 5], "err": errors}, "buried": table[:, 4] <= 0, "notes": lines.surplus(7)}
+    lines.refuse_surplus(7)
+    values = {"r": data[:, 5], "err": relative_errors(data[:, 6], data[:, 5], str(lines.path))}
+    notes = []
+    if places and all(len(lines.leading(at)) >= 9 for at in places):
+        phases = lines.block(places, 9, "a reading, its phase and that one's deviation")[:, 7:]
+        if (np.abs(phases[:, 0]) > np.pi).any():
+            notes = not_read(["those after the deviation, which are too large for phases in radians"])
+        else:
+            values |= measured({"ip": phases[:, 0], "iperr": phases[:, 1]})
+    rest = {"values": values, "buried": table[:, 4] <= 0, "ip_unit": "rad", "notes": notes}
     return from_table(lines, table, table_places, data[:, 1:5], places, **rest)
 
 
 def write(path: Path, survey: SurveyFile) -> None:
-    """Write a survey file, with errors of 5 % where the survey has none."""
+    """Write a survey file, with errors of 5 % where the survey has none. Its phases are in radians."""
     survey = remotes_listed(survey)
     positions = survey.coordinates("the E4D format")
     count = len(survey.numbers)
     on_surface = np.ones(len(positions), bool) if survey.buried is None else ~survey.buried
     resistances = survey.values.get("r", np.ones(count))
-    deviations = np.abs(resistances) * np.nan_to_num(survey.values.get("err", 0.05), nan=0.05)
+    columns = [resistances, np.abs(resistances) * survey.values.get("err", _USUAL_ERROR)]
+    if "ip" in survey.values:
+        phases = survey.values["ip"]
+        columns += [phases / 1000, survey.values.get("iperr", np.maximum(_USUAL_ERROR * np.abs(phases), 1.0)) / 1000]
     lines = [str(len(positions))]
     lines += [f"{i + 1} {' '.join(map(decimal, point))} {int(on_surface[i])}" for i, point in enumerate(positions)]
     lines += ["", str(count)]
-    for i, (a, b, m, n) in enumerate(survey.numbers.tolist()):
-        lines.append(f"{i + 1} {a} {b} {m} {n} {resistances[i]:.10g} {deviations[i]:.6g}")
+    row = " ".join(["%d"] * 5 + ["%.10g", "%.6g"] * (len(columns) // 2))
+    lines += [
+        row % tuple(values) for values in np.column_stack([np.arange(count) + 1, survey.numbers, *columns]).tolist()
+    ]
     write_lines(path, lines)
 
 
-WRITER = Writer(write, ".srv", holds=("r", "err"), by_rows=True, short_numbers=True)
+WRITER = Writer(write, ".srv", holds=("r", "err", "ip", "iperr"), phase_only=True, by_rows=True, short_numbers=True)

@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import re
+import tempfile
 from pathlib import Path
 
 import meshio
@@ -10,15 +12,32 @@ import numpy as np
 from hpc_erto.errors import InputError
 from hpc_erto.formats.result import Result
 from hpc_erto.formats.text.files import MAX_BYTES, replacing
+from hpc_erto.formats.text.inputs import note_input
+from hpc_erto.formats.text.table import name_and_unit
+from hpc_erto.formats.text.units import scale_of
+
+_RESISTIVITY = re.compile(r"(?:log(?:10)?|ln)?[\W_]*(?:resistivity|rho|res(?![a-z])).*", re.IGNORECASE)
+_LOGARITHM = re.compile(r"log\W?(?:10)?|(?<![a-z])ln(?![a-z])", re.IGNORECASE)
+
+
+def _loaded(path: Path) -> meshio.Mesh:
+    """Return the file's mesh. R3t calls a type of VTK "integer", which meshio does not know."""
+    if path.suffix.lower() != ".vtk":
+        return meshio.read(path)
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, "mesh.vtk")
+        plain.write_bytes(re.sub(rb"(?m)^(SCALARS +\S+ +)integer\b", rb"\1int", path.read_bytes()))
+        return meshio.read(plain)
 
 
 def _read(path: Path) -> meshio.Mesh:
     if not path.is_file() or path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is missing, or larger than the limit of {MAX_BYTES / 1e6:,.0f} MB")
+    note_input(path)
     try:
         # meshio prints and exits where it cannot read a file, and its parsers raise errors of any kind.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return meshio.read(path)
+            return _loaded(path)
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} cannot be read as a mesh ({type(error).__name__}: {error})") from None
 
@@ -31,9 +50,29 @@ def _nodes(mesh: meshio.Mesh, cells: list[np.ndarray], path: Path) -> np.ndarray
     return nodes
 
 
-def _resistivities(mesh: meshio.Mesh, blocks: list[int]) -> np.ndarray | None:
-    name = next((name for name in mesh.cell_data if name.lower().startswith(("resistivity", "rho"))), None)
-    return None if name is None else np.concatenate([np.ravel(mesh.cell_data[name][block]) for block in blocks])
+def resistivities_among(columns: dict[str, np.ndarray], source: str) -> np.ndarray | None:
+    """Return the Ωm in whichever of these named columns holds resistivities, or their logarithms to the base 10."""
+    found = {}
+    for name, values in columns.items():
+        if _RESISTIVITY.fullmatch(name.strip()) and not _LOGARITHM.search(name):
+            found[name] = values * scale_of("rhoa", name_and_unit(name)[1], source)
+    if len(plain := [name for name in found if name_and_unit(name)[0] in ("resistivity", "rho", "r")]) == 1:
+        return found[plain[0]]
+    if not found:
+        logarithms = [name for name in columns if _RESISTIVITY.fullmatch(name.strip())]
+        if unclear := [name for name in logarithms if "10" not in name]:
+            raise InputError(f"{source}: '{unclear[0]}' is a logarithm of no stated base; give the resistivities in Ωm")
+        found = {name: 10.0 ** columns[name] for name in logarithms}
+    if any(not np.allclose(values, next(iter(found.values())), rtol=1e-3) for values in found.values()):
+        raise InputError(f"{source} has several resistivities ({', '.join(found)}); keep one, or call it 'resistivity'")
+    return next(iter(found.values()), None)
+
+
+def _resistivities(mesh: meshio.Mesh, blocks: list[int], path: Path) -> np.ndarray | None:
+    columns = {
+        name: np.concatenate([np.ravel(data[block]) for block in blocks]) for name, data in mesh.cell_data.items()
+    }
+    return resistivities_among(columns, str(path))
 
 
 def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -51,7 +90,7 @@ def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     nodes = _nodes(mesh, [simplices], path)
     if kind == "triangle" and not nodes[:, 2].any():
         nodes = nodes[:, [0, 2, 1]]
-    return nodes, simplices, _resistivities(mesh, blocks)
+    return nodes, simplices, _resistivities(mesh, blocks, path)
 
 
 def read_cell_resistivities(path: Path, level: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +101,7 @@ def read_cell_resistivities(path: Path, level: bool) -> tuple[np.ndarray, np.nda
     mesh = _read(path)
     dimensions = max((block.dim for block in mesh.cells), default=0)
     blocks = [number for number, block in enumerate(mesh.cells) if block.dim == dimensions >= 2]
-    if not blocks or (values := _resistivities(mesh, blocks)) is None:
+    if not blocks or (values := _resistivities(mesh, blocks, path)) is None:
         raise InputError(f"{path} has no cell data named 'resistivity'")
     if any(mesh.cells[block].type.startswith("polyhedron") for block in blocks):
         raise InputError(f"{path} holds polyhedra; save the cells' centres as a table of x, y, z and resistivity")

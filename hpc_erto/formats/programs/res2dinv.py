@@ -5,15 +5,17 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.formats.building import from_coordinates
+from hpc_erto.formats.positions import is_level
 from hpc_erto.formats.preparing import placed_remotes, remotes_listed
 from hpc_erto.formats.programs import geotomo
 from hpc_erto.formats.survey_file import SurveyFile, Writer
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.survey.recognise import flat_layout
 
 _REMOTE = np.nan
+_FACTORS = ("horizontal", "straight")  # by the code of a "Type of geometric factor"
 # Offsets of A, B, M and N from the leftmost electrode, in dipole lengths: a constant, and a multiple of n.
 _OFFSETS = {
     1: ((0, 3, 1, 2), None),
@@ -41,37 +43,55 @@ def read(lines: Lines) -> SurveyFile:
     if code != geotomo.GENERAL and code not in _OFFSETS:
         raise lines.error(f"array code {code:g} is not supported; codes 1 to 7 and 11 are", lines.at - 1)
     quantity = "rhoa"
+    factor = ""
+    exact = True
     remotes = np.full((2, 3), np.inf)
     if code == geotomo.GENERAL:
         lines.at += 2
         quantity = "r" if lines.count("0 for apparent resistivity or 1 for resistance") else "rhoa"
+        if lines.says("geometric factor"):
+            lines.at += 1
+            if (kind := lines.count("the type of geometric factor")) >= len(_FACTORS):
+                raise lines.error("only the types 0 and 1 of geometric factor are read", lines.at - 1)
+            factor = _FACTORS[kind]
     elif lines.says("remote"):
         stated = []
         while lines.at < len(lines) and len(lines.leading()) != 1:
             if len(lines.leading()) == 3:
                 stated.append(lines.leading())
+            exact &= not lines.says("approximate")
             lines.at += 1
         remotes[: len(stated)] = np.reshape(stated[:2], (-1, 3))
     count = lines.count("the number of readings")
     x_kind, has_ip = lines.values(2, "the kind of x location and the IP flag")
-    if has_ip:
-        lines.at += 3
-    unread = geotomo.skip_options(lines, bool(has_ip))
+    columns = geotomo.read_columns(lines, quantity, bool(has_ip))
     if code == geotomo.GENERAL:
-        points, values = geotomo.general_rows(lines, count, [0, 2], quantity)
+        points, values = geotomo.general_rows(lines, count, [0, 2], columns.names)
     else:
-        points, values = _index_rows(lines, count, int(code), spacing, midpoints=x_kind == 1)
-    notes = lines.surplus(3)
-    survey = from_coordinates(points, values={quantity: values}, title=title, notes=notes + unread, remotes=remotes)
-    survey = survey.having(along_ground=code == geotomo.GENERAL and x_kind == 2)
-    return survey if notes else _with_water(lines, _with_topography(lines, survey))
+        points, values = _index_rows(lines, count, int(code), spacing, x_kind == 1, columns.names)
+    lines.refuse_surplus(3)
+    survey = columns.survey(lines, points, values, title)
+    survey = survey.having(
+        remotes=remotes, remotes_in_factor=exact, along_ground=code == geotomo.GENERAL and x_kind == 2
+    )
+    survey = _with_water(lines, _with_topography(lines, survey))
+    if not len(survey.labels) or (survey.water and not factor):  # under water the program has two kinds of factor
+        return survey
+    if survey.along_ground and factor != "straight":
+        factor = "tape"
+    elif is_level(survey.coordinates("RES2DINV")):
+        factor = "horizontal"
+    return survey.having(factor=survey.factor or factor)
 
 
-def _index_rows(lines: Lines, count: int, code: int, spacing: float, midpoints: bool) -> tuple[np.ndarray, np.ndarray]:
+def _index_rows(
+    lines: Lines, count: int, code: int, spacing: float, midpoints: bool, names: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     constant, per_n = _OFFSETS[code]
     places = lines.take(count, "readings")
-    table = lines.block(places, 4 if per_n else 3, "x, a, n and a value" if per_n else "x, a and a value")
-    lines.finite(table[:, :-1], places)
+    columns = ["x", "a", *["n"] * bool(per_n), *names]
+    table = lines.block(places, len(columns), ", ".join(columns))
+    lines.finite(table[:, : -len(names)], places)
     n = table[:, 2:3] if per_n else np.zeros((count, 1))
     offsets = np.array(constant) + np.abs(n) * np.array(per_n or 0)
     span = np.nanmax(offsets, axis=1, keepdims=True)
@@ -84,7 +104,7 @@ def _index_rows(lines: Lines, count: int, code: int, spacing: float, midpoints: 
     if np.isfinite(first):
         stations = (x - first) / spacing
         x = np.where(np.abs(stations - stations.round()) < 0.05, first + spacing * stations.round(), x)
-    return np.stack([x, 0 * x, 0 * x], axis=2), table[:, -1]
+    return np.stack([x, 0 * x, 0 * x], axis=2), table[:, -len(names) :]
 
 
 def _with_topography(lines: Lines, survey: SurveyFile) -> SurveyFile:
@@ -99,23 +119,36 @@ def _with_topography(lines: Lines, survey: SurveyFile) -> SurveyFile:
     if not len(x):
         return survey
     lines.at += 1  # the number of the point at the first electrode
+    elevation = elevation[np.argsort(x)]
+    x = np.sort(x)
+    if survey.along_ground and not along_ground:  # the rows are along the slope, and the list is horizontal
+        x = x[0] + np.append(0, np.cumsum(np.hypot(np.diff(x), np.diff(elevation))))
     positions = survey.positions.copy()
-    positions[:, 2] = np.interp(positions[:, 0], np.sort(x), elevation[np.argsort(x)])
-    return survey.having(positions=positions, along_ground=along_ground)
+    positions[:, 2] = np.interp(positions[:, 0], x, elevation)
+    remotes = survey.remotes.copy()
+    remotes[:, 2] = np.where(remotes[:, 2] == 0, np.interp(remotes[:, 0], x, elevation), remotes[:, 2])
+    return survey.having(positions=positions, remotes=remotes, along_ground=survey.along_ground or along_ground)
 
 
 def _with_water(lines: Lines, survey: SurveyFile) -> SurveyFile:
     """Read what follows the topography: a count of fixed regions, and a flag for a layer of water."""
-    if lines.leading() not in ([], [0]):
+    if any(lines.leading()):
         raise lines.error("fixed regions are not read, nor what follows them; remove them, and give ground.blocks")
     lines.at += 1
-    if lines.leading() in ([], [0]):
+    if not any(lines.leading()):
         return survey
     lines.at += 1
-    resistivity, _, _, level = lines.values(4, "the water's resistivity, its left and right limits, and its elevation")
+    resistivity, left, right, level = lines.values(
+        4, "the water's resistivity, its left and right limits, and its elevation"
+    )
     if resistivity <= 0:
         raise lines.error("the water's resistivity must be positive", lines.at - 4)
-    note = f"water of {resistivity:g} Ωm stands at z = {level:g}; it is taken to cover all lower ground"
+    x, _, z = survey.coordinates("RES2DINV").T
+    if ((z < level) & ((x < left) | (x > right))).any():
+        raise lines.error(
+            "electrodes beyond the water's limits are below its level, which cannot be modelled", lines.at - 1
+        )
+    note = f"water of {resistivity:g} Ωm stands at z = {level:g}"
     return survey.having(water=(level, resistivity), notes=[*survey.notes, note])
 
 
@@ -134,10 +167,13 @@ def write(path: Path, survey: SurveyFile) -> list[str]:
     positions = survey.coordinates("RES2DINV")
     turned = not np.array_equal(layout.frame.rotation, np.eye(3))
     x = layout.frame.to_local(positions)[:, 0].round(6) if turned else positions[:, 0]
-    prompt, flag, count, *rows = geotomo.data_lines(survey, np.column_stack([x, positions[:, 2]]))
-    head = [geotomo.title_line(survey), decimal(layout.spacing), str(geotomo.GENERAL), "0", prompt, flag, count]
-    write_lines(path, [*head, "2" if survey.along_ground else "1", "0", *rows, *"0000"], "\r\n")
+    plane = np.column_stack([x, positions[:, 2]])
+    prompt, flag, count, *rows = geotomo.data_lines(survey, plane)
+    polarisation = geotomo.ip_lines(survey)
+    head = [geotomo.title_line(survey, plane), decimal(layout.spacing), str(geotomo.GENERAL), "0", prompt, flag, count]
+    head += ["2" if survey.along_ground else "1", "1" if polarisation else "0", *polarisation]
+    write_lines(path, [*head, *rows, *"0000"], "\r\n")
     return notes
 
 
-WRITER = Writer(write, ".dat", holds=("r", "rhoa"), short_numbers=True)
+WRITER = Writer(write, ".dat", holds=("r", "rhoa", "ip"), short_numbers=True)

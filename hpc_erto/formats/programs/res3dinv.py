@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import InputError
-from hpc_erto.formats.building import from_coordinates
 from hpc_erto.formats.nominal import MOVED, nominal_plan
 from hpc_erto.formats.preparing import placed_remotes
 from hpc_erto.formats.programs import geotomo
 from hpc_erto.formats.survey_file import SurveyFile, Writer
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.survey.recognise import flat_layout
 
 
@@ -37,19 +37,23 @@ def read(lines: Lines) -> SurveyFile:
         lines.at += 2
         quantity = "r" if lines.count("0 for apparent resistivity or 1 for resistance") else "rhoa"
     count = lines.count("the number of readings")
-    if has_ip := lines.says("ip present"):
-        lines.at += 4
-    unread = geotomo.skip_options(lines, has_ip)
+    has_ip = lines.says("ip present")
+    lines.at += has_ip
+    columns = geotomo.read_columns(lines, quantity, has_ip)
+    names = columns.names
     if code == geotomo.GENERAL:
-        points, values = geotomo.general_rows(lines, count, [0, 1], quantity)
+        points, values = geotomo.general_rows(lines, count, [0, 1], names)
     else:
         roles = geotomo.ROLES[{2: 2, 6: 3}.get(code, 4)]
         places = lines.take(count, "readings")
-        table = lines.block(places, 2 * len(roles) + 1, f"x and y of {len(roles)} electrodes, and a value")
+        table = lines.block(
+            places, 2 * len(roles) + len(names), f"x and y of {len(roles)} electrodes, {', '.join(names)}"
+        )
         points = np.full((count, 4, 3), np.nan)
-        values = table[:, -1]
-        geotomo.set_points(points, np.arange(count), roles, [0, 1], lines.finite(table[:, :-1], places))
-    survey = from_coordinates(points, values={quantity: values}, title=title, notes=lines.surplus(5) + unread)
+        values = table[:, -len(names) :]
+        geotomo.set_points(points, np.arange(count), roles, [0, 1], lines.finite(table[:, : -len(names)], places))
+    lines.refuse_surplus(5)
+    survey = columns.survey(lines, points, values, title)
     if not lines.says("topography"):
         return survey
     note = "the topography after the readings is not read"
@@ -73,14 +77,18 @@ def write(path: Path, survey: SurveyFile) -> list[str]:
         survey = geotomo.with_exact_resistivities(survey)
     x = np.unique(plan[:, 0])
     y = np.unique(plan[:, 1])
-    head = [geotomo.title_line(survey), str(len(x)), str(len(y))]
+    head = [geotomo.title_line(survey, plan), str(len(x)), str(len(y))]
     if all(len(axis) > 1 and axis[0] == 0 and np.ptp(np.diff(axis)) < 1e-5 for axis in (x, y)):
         head += [decimal(x[1]), decimal(y[1])]
     else:
         head += ["Nonuniform grid", "x-location of grid-lines", " ".join(map(decimal, x))]
         head += ["y-location of grid-lines", " ".join(map(decimal, y))]
-    write_lines(path, [*head, str(geotomo.GENERAL), "0", *geotomo.data_lines(survey, plan), *"0000"], "\r\n")
+    prompt, flag, count, *rows = geotomo.data_lines(survey, plan)
+    head += [str(geotomo.GENERAL), "0", prompt, flag, count]
+    if polarisation := geotomo.ip_lines(survey):
+        head += ["IP present", *polarisation]
+    write_lines(path, [*head, *rows, *"0000"], "\r\n")
     return notes
 
 
-WRITER = Writer(write, ".dat", holds=("r", "rhoa"), short_numbers=True)
+WRITER = Writer(write, ".dat", holds=("r", "rhoa", "ip"), short_numbers=True)

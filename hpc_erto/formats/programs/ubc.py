@@ -93,6 +93,6 @@ def read(lines: Lines) -> SurveyFile:
     is_ip = "iptype" in lines.text.lower()
     values = measured({"ip" if is_ip else "r": data[0]}) if len(data) else {}
     if len(data) > 1 and "r" in values:
-        values["err"] = relative_errors(data[1], values, str(lines.path))
+        values["err"] = relative_errors(data[1], values["r"], str(lines.path))
     notes = ["each electrode's second coordinate is taken as its elevation"] if points[:, 0, 2].any() else []
     return from_coordinates(points, values=values, notes=notes)

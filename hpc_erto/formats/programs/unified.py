@@ -7,16 +7,18 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.building import measured
+from hpc_erto.formats.polarisation import IP_COLUMN
 from hpc_erto.formats.preparing import remotes_listed
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer, counting_labels
-from hpc_erto.formats.text.files import decimal, write_lines
+from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.formats.text.table import name_and_unit
-from hpc_erto.formats.text.units import is_ohm, metres_in, scale_of
+from hpc_erto.formats.text.units import fits, metres_in, scale_of
 from hpc_erto.formats.values import not_read, relative_errors
 
-_OTHER_NAMES = {"ra": "rhoa", "rho": "r", "std": "err", "v": "u"}  # as pyGIMLi reads them
-_WRITTEN = ("r", "rhoa", "k", "err", "ip", "i")
+_OTHER_NAMES = {"ra": "rhoa", "rho": "r", "std": "err"}  # as pyGIMLi reads them
+_WRITTEN = ("r", "rhoa", "k", "err", "ip", "iperr", "i")
 
 
 def has_naming_comment(lines: Lines) -> bool:
@@ -62,6 +64,7 @@ def read(lines: Lines) -> SurveyFile:
     zero = np.zeros(count)
     positions = np.column_stack([axes["x"], axes.get("y", zero), axes.get("z", zero) - axes.get("d", zero)])
     survey = SurveyFile(counting_labels(count), NO_READINGS, positions, buried=axes["d"] > 0 if "d" in axes else None)
+    survey = survey.having(lacks_z=not {"z", "d"} & axes.keys())
     lines.skip_text()
     if len(lines.leading()) > 1:
         raise lines.error(f"expected the number of readings after the {count} declared electrodes")
@@ -77,23 +80,24 @@ def read(lines: Lines) -> SurveyFile:
     places = lines.take(readings, "readings")
     table = lines.block(places, len(names), " ".join(name for name, _ in names))
     data = dict(zip((name for name, _ in names), table.T, strict=True))
-    data |= {
-        name: data[name] * scale_of(name, unit, str(lines.path)) for name, unit in names if name in (*_WRITTEN, "u")
-    }
+    known = [name for name in _WRITTEN if name in data]
+    known += [name for name in data if IP_COLUMN.fullmatch(name) and name not in known]
+    data |= {name: data[name] * scale_of(name, unit, str(lines.path)) for name, unit in names if name in (*known, "u")}
     numbers = lines.whole(np.column_stack([data.get(name, np.zeros(readings)) for name in "abmn"]), places, count)
-    values = measured({name: data[name] for name in _WRITTEN if name in data}, data.get("u"), data.get("i"))
-    if "err" in values and is_ohm(dict(names)["err"]):
-        values["err"] = relative_errors(values["err"], values, str(lines.path))
-    notes = lines.surplus(4)
-    if not notes and len(lines.leading()) == 1 and lines.leading()[0] > 0:
-        notes.append("the topography points after the readings are not read; give them as ground.topography")
-    notes += not_read([name for name in data if name not in (*"abmnu", *_WRITTEN, "valid") and data[name].any()])
+    values = measured({name: data[name] for name in known}, data.get("u"), data.get("i"))
+    if "err" in values and fits("r", dict(names)["err"]):
+        values["err"] = relative_errors(values["err"], values.get("r"), str(lines.path))
+    lines.refuse_surplus(4)
+    notes = not_read([name for name in data if name not in (*"abmnu", *known, "valid") and data[name].any()])
+    if len(lines.leading()) == 1 and lines.leading()[0] > 0:
+        notes.append("the topography points after the readings are not read")
+        survey = survey.having(unread_elevations=notes[-1])
     if "valid" in data and data["valid"].any() and not data["valid"].all():
         notes.append(f"{(data['valid'] == 0).sum():,} readings are marked invalid; their values are not used")
         values = {
             name: np.where((data["valid"] == 0) & (name != "k"), np.nan, column) for name, column in values.items()
         }
-    return survey.having(numbers=numbers, values=values, notes=notes)
+    return survey.having(numbers=numbers, values=values, notes=notes, ip_unit=dict(names).get("ip", ""))
 
 
 def write(path: Path, survey: SurveyFile) -> None:

@@ -10,16 +10,13 @@ from dateutil import parser
 
 from hpc_erto.errors import NOTES
 
-_CLOCK = re.compile(r"\d:\d\d|\d{8}_\d{6}")
+_CLOCK = re.compile(r"\d:\d\d|\d{8}T\d{6}")
 _ANY_DAY = datetime(2000, 1, 1)  # for a stamp that has only the clock
 
 
 def _seconds(text: str, day_first: bool) -> float:
-    try:
-        moment = datetime.fromisoformat(text.upper())
-    except ValueError:
-        with warnings.catch_warnings(action="ignore"):  # of a time zone's name, which all the stamps share
-            moment = parser.parse(text, dayfirst=day_first, default=_ANY_DAY)
+    with warnings.catch_warnings(action="ignore"):  # of a time zone's name, which all the stamps share
+        moment = parser.parse(text, dayfirst=day_first, default=_ANY_DAY)
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 

@@ -1,32 +1,34 @@
 """Text as people save it: the one place that decodes files, and the one that writes them."""
 
-import codecs
+import csv
 import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
+from typing import Any
+
+import chardet
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.text.inputs import note_input
 
 MAX_BYTES = 1_000_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Code pages agree on ASCII, which is all that numbers and keywords use, and on the µ and ° of units.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _BINARY = (
     (b"\x02\x00\x00\x80", ".bin", "a Syscal's binary download; open it in Prosys, and export it as CSV or text"),
     (b"", ".sqz", "an Electre Pro sequence; export it from there as text"),
     (b"SQLite format 3", ".db", "a database, as of a Terrameter LS; export it as text in the LS Toolbox"),
     (b"", ".s4k", "a SAS 4000's binary data; convert it to RES2DINV with the SAS 4000 utilities"),
 )
-_PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
+_PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
 
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """Return the file's text, with LF line ends and plain blanks and minus signs."""
+    note_input(path)
     try:
         if (size := path.stat().st_size) > limit:
             raise InputError(f"{path} has {size / 1e6:,.0f} MB; the limit for such a file is {limit / 1e6:,.0f} MB")
@@ -39,38 +41,20 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     for start, suffix, what in _BINARY:
         if (start and data.startswith(start)) or (path.suffix.lower() == suffix and b"\0\0" in data[:4096]):
             raise InputError(f"{path} is {what}")
-    text = _decode(data, path)
-    if "\0" in text or len(data) > limit:
+    whole = len(data) <= limit
+    data = data.removesuffix(b"\x1a")  # DOS ends a file with it
+    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
+    if not whole or encoding is None or "\0" in (text := data.decode(encoding, "replace")):
         raise InputError(f"{path} is not a text file")
     for special, plain in _PLAIN.items():
         text = text.replace(special, plain)
     return text
 
 
-def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if encoding is None and head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{path} is truncated or is not text: it is not valid {encoding}") from None
-        # Legacy code pages agree on ASCII, which is all that numbers and keywords use.
-        return data.decode("cp1252", errors="replace")
-
-
 def one_line(text: str) -> str:
     """Return a user's text made safe for a header or a spreadsheet's cell: no breaks, separators or leading formula."""
     text = " ".join(re.sub(r'[,;"]', " ", "".join(c if c.isprintable() else " " for c in text)).split())
     return re.sub(r"^[-=+@#:<\s]+", "", text)
-
-
-def decimal(value: float) -> str:
-    """Return a coordinate as a plain decimal, to the nanometre, since some programs refuse exponents."""
-    text = f"{round(value, 9) + 0.0:.9f}".rstrip("0")
-    return text + "0" if text.startswith("-") and text.endswith(".") else text.rstrip(".")  # ResIPy reads -14 as 14
 
 
 @contextmanager
@@ -91,5 +75,11 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_lines(path: Path, lines: Iterable[str], newline: str = "\n") -> None:
     """Write the lines as UTF-8, so that the file is either whole or as it was."""
-    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline=newline) as file:
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", errors="replace", newline=newline) as file:
         file.writelines(f"{line}\n" for line in lines)
+
+
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a table as `write_lines` writes lines. A user's text in it should be `one_line`."""
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(chain([header], rows))

@@ -6,26 +6,24 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.text.numbers import NO_VALUE, number, number_or_blank
 
 MAX_READINGS = 5_000_000
 _LONGEST_LINE = 100_000
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"(?:^|[;\s])[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?=[;\s]|$)")
+_DECIMAL_POINT = re.compile(r"(?<![\d.:/])\d+\.\d+(?![\d.:/])")  # which no date or clock is
 # Fortran's fixed widths may leave no blank before a minus sign, or after an exponent.
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)|(?<=[eEdD][-+]\d\d)(?=\d*\.\d|\*)")
 # A spreadsheet's cell with thousands separators, whose commas or blanks would otherwise split it in two.
 _GROUPED = re.compile(r"(?<=[\t;])-?[1-9]\d{0,2}(?:(?:,\d{3})+\.|(?:[. ]\d{3})+,)\d+(?=[\t;\n]|\Z)")
 _COMMENT = re.compile(r'[ \t;,"]*#(?!DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)')  # a spreadsheet's error is no comment
-NO_VALUE = r"#?n/a|na|n\.a\.|null|none|#(?:div/0!|value!|num!)"
-"""What spreadsheets and scripts write in a cell that has no value."""
 _NO_VALUE = re.compile(rf"(?<=[\d\s,;\"])(?:{NO_VALUE})(?=[\s,;\"]|$)", re.IGNORECASE)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type ASCII
 _PADDING = ' \t;,"\f'
 
 
 def _ungrouped(match: re.Match[str]) -> str:
-    whole, mark, fraction = max(match[0].rpartition("."), match[0].rpartition(","), key=lambda parts: len(parts[0]))
-    return re.sub("[,. ]", "", whole) + mark + fraction
+    return re.sub(r"[,. ](?=.*[,.])", "", match[0])
 
 
 class Lines:
@@ -39,8 +37,8 @@ class Lines:
         self.path = path
         self.text = text
         self.at = 0
-        self.numbers = [number for number, line in enumerate(lines, 1) if line.strip(_PADDING)]
-        self.lines = [lines[number - 1] for number in self.numbers]
+        self.numbers = [row for row, line in enumerate(lines, 1) if line.strip(_PADDING)]
+        self.lines = [lines[row - 1] for row in self.numbers]
         if not self.lines:
             raise InputError(f"{path} is empty")
         self.head = "\n".join(line[:2000] for line in self.lines[:200]).lower()
@@ -49,7 +47,7 @@ class Lines:
         sample = [*self.lines[:200], *self.lines[:: max(1, len(self.lines) // 1000)]]
         sample = [line.strip(_PADDING) for line in sample if re.match(r"[\s;]*[-+.\d]", line)]
         commas = sum(bool(re.search(r"\d[;\s]+[-+\d]", line) and _DECIMAL_COMMA.search(line)) for line in sample)
-        decimal_comma = commas > sum(bool(re.search(r"\d\.\d", line)) for line in sample)
+        decimal_comma = commas > sum(bool(_DECIMAL_POINT.search(line)) for line in sample)
         self._plain = str.maketrans({",": "." if decimal_comma else " ", ";": " ", '"': " "})
 
     def __len__(self) -> int:
@@ -62,15 +60,15 @@ class Lines:
             return InputError(f"{self.path} is truncated: it ends at line {self.numbers[-1]}; {message}")
         return InputError(f"{self.path}, line {self.numbers[at]}: {message}: '{self.lines[at].strip()[:80]}'")
 
-    def leading(self, at: int | None = None) -> list[float]:
-        """Return the numbers that a line starts with; none beyond the end of the file."""
+    def leading(self, at: int | None = None, blanks: bool = False) -> list[float]:
+        """Return the numbers that a line starts with; none beyond the end of the file. With `blanks`, a dash is NaN."""
         at = self.at if at is None else at
         values: list[float] = []
         line = _NO_VALUE.sub("nan", self.lines[at]).partition("#")[0].translate(self._plain) if at < len(self) else ""
         for word in _RUN_TOGETHER.sub(" ", line).split():
-            if not _NUMBER.fullmatch(word):
+            if (value := number_or_blank(word) if blanks else number(word)) is None:
                 break
-            values.append(float(word.lower().replace("d", "e")))
+            values.append(value)
         return values
 
     def says(self, words: str) -> bool:
@@ -90,7 +88,7 @@ class Lines:
         width = len(self.leading())
         if titles and width and not _COMMENT.match(titles[-1]):
             first, *rest = titles[-1].translate(self._plain).split()
-            numbers = sum(bool(_NUMBER.fullmatch(word)) for word in rest)
+            numbers = sum(number(word) is not None for word in rest)
             if numbers >= max(1, width - 1) and (width > 3 or re.fullmatch(NO_VALUE, first, re.IGNORECASE)):
                 raise self.error("the row does not start with a number; mend it, or put # before it", self.at - 1)
         return titles
@@ -138,7 +136,7 @@ class Lines:
         except ValueError:
             rows = np.empty((len(places), columns))
             for row, at in zip(rows, places, strict=True):
-                if len(values := self.leading(at)) < columns:
+                if len(values := self.leading(at, blanks=True)) < columns:
                     raise self.error(f"expected {columns} numbers ({what})", at) from None
                 row[:] = values[:columns]
             return rows
@@ -157,8 +155,7 @@ class Lines:
             raise self.error("a coordinate is NaN or endless", places[int(np.argwhere(~np.isfinite(values))[0, 0])])
         return values
 
-    def surplus(self, columns: int) -> list[str]:
-        """Return a note if the line after the declared readings looks like one more."""
-        if len(self.leading()) < columns or not any(self.leading()):
-            return []
-        return [f"rows from line {self.numbers[self.at]} on are beyond the declared count, and were not read"]
+    def refuse_surplus(self, columns: int) -> None:
+        """Raise InputError if the line after the declared readings looks like one more."""
+        if len(self.leading()) >= columns and any(self.leading()):
+            raise self.error("this reading is beyond the declared count; correct the count, or remove the rows")

@@ -10,26 +10,27 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.text.files import read_text
-from hpc_erto.formats.text.lines import NO_VALUE, Lines
-from hpc_erto.formats.text.units import metres_in, scale_of
+from hpc_erto.formats.text.lines import Lines
+from hpc_erto.formats.text.numbers import BLANK, decimal_mark, number, number_or_blank
+from hpc_erto.formats.text.units import fits, metres_in, scale_of
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
-_UNIT = re.compile(r"(.+?)[\s_]*(?:[(\[]([^()\[\]]*)[)\]]|/(\S+)|[_ ](m|cm|mm|km|ft))")
+_UNIT = re.compile(r"(.+?)[\s_]*(?:[(\[]([^()\[\]]*)[)\]]|/(\S+))")
+_TRAILING_UNIT = re.compile(r"(.+?)(?:[_ ]| in )(\S+)")
+_COORDINATE = re.compile(r"([xyz])[_ ]?([abmn])|([abmn])[_ ]?([xyz])")
 _FLAGS = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(("0", "false", "no", "n", ""), False)
 _MEANINGS = {
     "x": "easting|east",
     "y": "northing|north",
     "z": "elevation|elev|height|altitude|alt|ortho height|orthometric height|h|rl|reduced level|level|topo|topography",
     "a": "c1", "b": "c2", "m": "p1", "n": "p2",
-    "r": "resistance|res", "err": "error", "rhoa": "rho_a", "i": "current",
+    "r": "resistance|res", "err": "error", "rhoa": "rho_a", "i": "current", "u": "v|voltage",
     "number": "no|nr|num|id|#|electrode|elec|el|point|pt|take-out|takeout|take out",
     "label": "name", "cable": "line|string", "address": "addr|adr|switch address",
     "contact": "contact resistance|contact_resistance",
 }  # fmt: skip
 _SYNONYMS = {word: meaning for meaning, words in _MEANINGS.items() for word in words.split("|")}
 _NUMBERED = re.compile(r"(?:electrode|elec|el|point|pt|take-?out)\.?[ _]?(?:#|no|nr|num|number|id)")
-_NUMBER = re.compile(r"[-+]?[\d.,]*\d(?:e[-+]?\d+)?", re.IGNORECASE)
-_EMPTY = re.compile(rf"|[-–—?*]+|{NO_VALUE}", re.IGNORECASE)
 _ONLY_UNIT = re.compile(r"[(\[]?\s*([^\d()\[\]]{0,16}?)\s*[)\]]?")
 
 
@@ -43,13 +44,21 @@ def _split(lines: list[str], separator: str) -> list[list[str]]:
     ]
 
 
+def _meaning(name: str) -> str:
+    name = name.lower().rstrip(".")
+    if place := _COORDINATE.fullmatch(name):
+        return (place[1] or place[4]) + (place[2] or place[3])
+    return "number" if _NUMBERED.fullmatch(name) else _SYNONYMS.get(name, name)
+
+
 def name_and_unit(heading: str) -> tuple[str, str]:
-    """Return a heading's usual name and its unit, in lower case."""
-    heading = " ".join(heading.lower().split())
-    match = _UNIT.fullmatch(heading)
-    name, unit = (match[1], match[2] or match[3] or match[4] or "") if match else (heading, "")
-    name = name.rstrip(".")
-    return "number" if _NUMBERED.fullmatch(name) else _SYNONYMS.get(name, name), unit.strip()
+    """Return a heading's usual name in lower case, and its unit as it is written."""
+    heading = " ".join(heading.split())
+    if match := _UNIT.fullmatch(heading):
+        return _meaning(match[1]), (match[2] or match[3] or "").strip()
+    if (match := _TRAILING_UNIT.fullmatch(heading)) and fits(_meaning(match[1]), match[2]):
+        return _meaning(match[1]), match[2]
+    return _meaning(heading), ""
 
 
 def find_header(lines: Lines, wanted: Callable[[set[str]], bool]) -> tuple[int, str, list[str]] | None:
@@ -82,7 +91,7 @@ def _ends_in_text(row: list[str], columns: int, separator: str) -> bool:
     """Return whether a row has nothing beyond the header's columns, or only the rest of a remark with blanks."""
     if separator != " ":
         return not "".join(row[columns:]).strip()
-    return not all(_NUMBER.fullmatch(word) for word in row[columns - 1 : columns + 1])
+    return not all(number(word) is not None for word in row[columns - 1 : columns + 1])
 
 
 class Table:
@@ -124,12 +133,12 @@ class Table:
 
     def _take_units(self, at: int, separator: str) -> None:
         """Read a row of units under the header."""
-        cells = [_ONLY_UNIT.fullmatch(cell.strip().lower()) for cell in _split([self._lines.lines[at]], separator)[0]]
+        cells = [_ONLY_UNIT.fullmatch(cell.strip()) for cell in _split([self._lines.lines[at]], separator)[0]]
         if not all(cells) or (separator == " " and len(cells) != len(self.names)):
             raise self._lines.error("expected numbers, or a unit for each column with - where it has none", at)
-        units = ["" if _EMPTY.fullmatch(cell[1]) else cell[1] for cell in cells if cell] + [""] * len(self.names)
+        units = ["" if BLANK.fullmatch(cell[1]) else cell[1] for cell in cells if cell] + [""] * len(self.names)
         for heading, own, unit in zip(self._headings, self._units, units, strict=False):
-            if own and unit and own != unit:
+            if own and unit and own.lower() != unit.lower():
                 raise self._lines.error(f"the unit of '{heading[:40]}' is given twice, and differs", at)
         self._units = tuple(own or unit for own, unit in zip(self._units, units, strict=False))
 
@@ -140,7 +149,7 @@ class Table:
     def _column(self, name: str) -> int:
         """Return the index of a column. Of several that mean the same, it is the one that is called exactly that."""
         columns = [column for column, meaning in enumerate(self.names) if meaning == name]
-        exact = [
+        exact = [column for column in columns if self._headings[column].lower() == name] or [
             column for column in columns if re.match(rf"{re.escape(name)}(?![a-z])", self._headings[column].lower())
         ]
         if name == "time" and len(columns) > 1:  # beside the stamps, an OhmPi has each injection's seconds
@@ -158,10 +167,8 @@ class Table:
         found = {}
         for heading, words in zip(self._headings, self._columns, strict=False):
             if heading not in self._read:
-                numeric = all(
-                    _NUMBER.fullmatch(word.strip()) and word.count(".") + word.count(",") < 2 for word in words
-                )
-                found[heading] = np.array([word.replace(",", ".") for word in words], float) if numeric else None
+                values = [number(word) for word in words]
+                found[heading] = None if None in values else np.array(values)
         return found
 
     def unread_headings(self) -> list[str]:
@@ -176,7 +183,7 @@ class Table:
     def is_numeric(self, name: str) -> bool:
         """Return whether a column's first value is a number."""
         cells = (cell.strip() for cell in self._columns[self._column(name)])
-        return bool(_NUMBER.fullmatch(next((cell for cell in cells if not _EMPTY.fullmatch(cell)), "0")))
+        return number(next((cell for cell in cells if not BLANK.fullmatch(cell)), "0")) is not None
 
     def quantity(self, name: str, blanks: bool = True) -> np.ndarray:
         """Return a column in ohm, ohm-metres, volts, amperes, seconds or as a fraction."""
@@ -217,19 +224,11 @@ class Table:
         return np.array([self._number(word, name, row, blanks) for row, word in enumerate(words)])
 
     def _number(self, word: str, name: str, row: int, blanks: bool) -> float:
-        plain = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", word.strip().lstrip("'"))
-        if blanks and _EMPTY.fullmatch(plain):
-            return np.nan
-        if marks := [mark for mark in plain if mark in ".,"]:
-            mark = {".": ",", ",": "."}[marks[0]] if marks.count(marks[-1]) > 1 else marks[-1]
-            if re.fullmatch(r"[-+]?\d{1,3}([.,]\d{3})+([.,]\d+)?", plain):
-                plain = plain.replace("," if mark == "." else ".", "")
-            plain = plain.replace(",", ".")
+        if (value := number_or_blank(word) if blanks else number(word)) is None:
+            raise self.error(f"column '{name}' holds '{word.strip()[:40]}', which is not a number", row)
+        if not np.isnan(value) and (mark := decimal_mark(word)):
             self._decimal_mark(mark, row)
-        try:
-            return float(plain.replace("_", "?"))
-        except ValueError:
-            raise self.error(f"column '{name}' holds '{word.strip()[:40]}', which is not a number", row) from None
+        return value
 
     def _decimal_mark(self, mark: str, row: int) -> None:
         self._marks.setdefault(mark, row)
@@ -241,14 +240,25 @@ class Table:
                 row,
             )
 
-    def metres(self, name: str) -> np.ndarray:
-        """Return a column of lengths in metres."""
-        return self.numbers(name) * metres_in(self.unit(name), f"{self._lines.path}: column '{name}'")
+    def metres(self, *names: str, blanks: bool = False) -> np.ndarray:
+        """Return columns of lengths as (rows, columns) metres, zero where the table lacks one."""
+        values = np.zeros((len(self.places), len(names)))
+        scales = {}
+        for column, name in enumerate(names):
+            if self.has(name):
+                scales[name] = metres_in(self.unit(name), f"{self._lines.path}: column '{name}'")
+                values[:, column] = self.numbers(name, blanks) * scales[name]
+        bare = [name for name in scales if not self.unit(name) and values[:, names.index(name)].any()]
+        if bare and (other := next((name for name in scales if scales[name] != 1), None)):
+            raise InputError(
+                f"{self._lines.path}: column '{other}' is in {self.unit(other)}, and '{bare[0]}' has no unit; give "
+                f"it one, as in '{bare[0]} (m)'"
+            )
+        return values
 
     def coordinates(self, *names: str) -> np.ndarray:
-        """Return those columns in metres, zero where the table lacks one."""
-        values = [self.metres(name) if self.has(name) else np.zeros(len(self.places)) for name in names]
-        return self._lines.finite(np.column_stack(values), self.places)
+        """Return those columns in `metres`, which must be finite."""
+        return self._lines.finite(self.metres(*names), self.places)
 
     def whole(self, *names: str) -> np.ndarray:
         """Return these columns as (rows, columns) electrode numbers."""
