@@ -27,6 +27,7 @@ from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.inversion.imaging import Imager
 from hpc_erto.inversion.readings import usable_readings
+from hpc_erto.job.reading import load_job
 from hpc_erto.survey.arrays import array_keys, distinct, superpose
 from hpc_erto.survey.sequence import Sequence
 
@@ -148,9 +149,10 @@ def quarters(folder: Path) -> None:
         misses = {"thinned": [], "designed": [], "informed": []}
         counts = {}
         stated = {"thinned": [], "designed": []}
-        with imaging({"electrodes": {"file": str(path)}}, estimating=True) as (imager, _):
+        job = {"electrodes": {"file": str(path)}}
+        with imaging(job, estimating=True) as (imager, _):
             survey = read_survey(path)
-            readings = usable_readings(survey, path, imager.site)
+            readings = usable_readings(survey, path, load_job(job), imager.site)
             readings = replace(
                 readings, commands=survey.commands if instrument else readings.commands
             ).without_repeats()

@@ -13,8 +13,8 @@ from hpc_erto.compute.progress import Progress
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.compute.threads import Value
 from hpc_erto.errors import InputError
+from hpc_erto.formats.folders.inputs import noting_inputs
 from hpc_erto.formats.summary import Summary
-from hpc_erto.formats.text.inputs import noting_inputs
 from hpc_erto.job.longer_baseline import FOLDER, baseline_overrides
 from hpc_erto.job.reading import JobSource, load_job
 from hpc_erto.job.schema import Job

@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -24,6 +25,30 @@ def design(tmp_path):
         folder = Path(tempfile.mkdtemp(dir=tmp_path))
         overrides = {key.replace("__", "."): value for key, value in overrides.items()}
         return hpc_erto.design(job, folder, overrides={"output.report": False} | overrides) | {"folder": folder}
+
+    return run
+
+
+@pytest.fixture
+def fault(tmp_path, monkeypatch):
+    """Work in a copy of the folder of that name in tests/data/faults."""
+    return lambda name: monkeypatch.chdir(
+        shutil.copytree(Path(__file__).with_name("data") / "faults" / name, tmp_path / name)
+    )
+
+
+@pytest.fixture
+def image(tmp_path):
+    """Invert into a fresh folder; returns the summary, with model.csv under "model" and fit.csv under "fit"."""
+    import hpc_erto
+
+    def run(job, data, **overrides):
+        folder = Path(tempfile.mkdtemp(dir=tmp_path))
+        overrides = {key.replace("__", "."): value for key, value in overrides.items()}
+        summary = hpc_erto.invert(job, data, folder, overrides={"output.report": False} | overrides)
+        return summary | {
+            name: np.genfromtxt(folder / f"{name}.csv", delimiter=",", names=True) for name in ("model", "fit")
+        }
 
     return run
 

@@ -18,10 +18,13 @@ from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.compute.progress import Progress
 from hpc_erto.compute.runtime import Algorithms, Runtime
 from hpc_erto.field.instruments import INSTRUMENTS, rules_for
+from hpc_erto.formats.registry import read_survey
 from hpc_erto.job.reading import load_job
 from hpc_erto.physics.ground import solve_ground
 from hpc_erto.run import pipeline
 from hpc_erto.search.engines import pair_engine, table_engine
+from hpc_erto.site.data import measured, with_remotes_of
+from hpc_erto.site.placement import lay_out
 from hpc_erto.site.survey_site import survey_site
 from hpc_erto.survey.sequence import Sequence
 
@@ -94,6 +97,14 @@ def reading_set(numbers):
 
 def site_of(job, overrides=None):
     return survey_site(load_job(job, overrides), (1e11, 1))
+
+
+def measured_in(job, data, **overrides):
+    """A data file on a job's electrodes, as an inversion gets it."""
+    survey = read_survey(Path(data))
+    loaded = load_job(job, {key.replace("__", "."): value for key, value in overrides.items()})
+    loaded = with_remotes_of(loaded, survey, Path(data))
+    return measured(survey, Path(data), loaded, lay_out(loaded, True).matcher)
 
 
 def ground_of(site):

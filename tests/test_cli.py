@@ -58,7 +58,7 @@ def test_contract(tmp_path):
         resolved = json.loads(file["job"][()])
     assert ground_of(site_of(resolved)).cells.count == summary["cells"]
     evaluated = json.loads(run("evaluate", job, out / "sequence.csv", "--json").stdout)
-    assert set(evaluated) >= SUMMARY_KEYS
+    assert set(evaluated) >= SUMMARY_KEYS - {"relative_resolution_bound"}
     assert evaluated["relative_resolution"] == pytest.approx(summary["relative_resolution"], abs=1e-12)
     planned = json.loads(run("plan", job, "--json").stdout)
     assert planned["candidates"] == summary["candidates"]
@@ -112,7 +112,8 @@ def test_help_imports_nothing_heavy():
         ("electrodes.failed=[17]", "names electrode 17"),
         ("design.max_electrodes=3", "max_electrodes = 3 should be greater than or equal to 4"),
         ("design.max_electrodes=4", "ran out of candidates on the electrodes that design.max_electrodes leaves"),
-        ("target.boxes=[{ depth = [90, 99] }]", r"target.boxes\[1\] holds no cells"),
+        ("target.boxes=[{ depth = [0.01, 0.02] }]", r"target.boxes\[1\] holds no cells"),
+        ("target.boxes=[{ depth = [90, 99] }]", r"target.boxes\[1\] reaches 99.0 m beyond the electrodes"),
         ("target.boxes=[{ x = [9, 2] }]", "low below high"),
         ("design.base={ dipole_dipole = 8 }; design.measurements=20", "the base has 76 arrays"),
         ("output.formats=['res2dnv']", "did you mean 'res2dinv'"),

@@ -60,9 +60,18 @@ def find_comparators(recipes: Recipes, size: int, rate: Rate) -> Comparators:
 
 def exact_comparators(recipes: Recipes, size: int, studies: list[Study], runtime: Runtime) -> Comparators:
     """Return the comparators of a sequence that no engine has searched for."""
+    exactly = partial(merits, studies, recipes.goal.objective, runtime)
     if recipes.goal.capped:
-        return find_comparators(recipes, size, partial(merits, studies, recipes.goal.objective, runtime))
-    return find_comparators(recipes, size, lambda surveys: [0.0] * len(surveys))  # `compare` then scores each one
+        return find_comparators(recipes, size, exactly)
+
+    def of_mixtures(surveys: list[Sequence]) -> list[float]:
+        """`compare` scores each kind alone, beside the best of these."""
+        mixed = [number for number, recipe in enumerate(recipes.all) if not recipe.alone]
+        ratings = np.full(len(surveys), -np.inf)
+        ratings[mixed] = exactly([surveys[number] for number in mixed]) if len(mixed) > 1 else 0.0
+        return ratings.tolist()
+
+    return find_comparators(recipes, size, of_mixtures)
 
 
 def _standing(

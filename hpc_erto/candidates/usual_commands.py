@@ -119,7 +119,7 @@ def _zigzags(cabling: Cabling, limits: Limits, channels: int) -> RankedCommands:
             arrays = np.zeros((len(rows), channels, 4), np.int32)
             links = np.zeros(len(rows), int)
             last = np.full(len(rows), -1)
-            side = (rows + turn) % 2
+            side = (rows // 2 + panel + turn) % 2
             for step in range(len(one)):
                 at = np.minimum(tops + step, len(one) - 1)
                 following = np.where(side, other[level[at]], one[at])
@@ -134,7 +134,7 @@ def _zigzags(cabling: Cabling, limits: Limits, channels: int) -> RankedCommands:
                 side = side ^ moved
             kept = links > 0
             spread = (rows * GOLDEN + 0.37 * panel) % 1
-            ranks = (turn + spread[kept]) * channels / links[kept]
+            ranks = (turn + spread[kept]) * (channels / links[kept]) ** 4  # full ones first
             parts.append(RankedCommands(arrays[kept], np.arange(channels) < links[kept, None], ranks))
     return RankedCommands.joined(parts)
 

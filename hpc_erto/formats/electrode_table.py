@@ -90,7 +90,7 @@ def read(lines: Lines) -> SurveyFile:
     positions = np.column_stack([axes[:, :2], axes[:, 2] if table.has("z") else 0.0 - axes[:, 3]])
     known = np.isfinite(positions).all(axis=1)
     if (bad := np.flatnonzero(~known & ~remote)).size:
-        raise table.error("a coordinate is missing, NaN or endless", bad[0])
+        raise table.error("a coordinate is NaN or endless", bad[0])
     buried = table.flags("buried") if table.has("buried") else axes[:, 3] > 0 if table.has("depth") else None
     column = next((name for name in ("number", "label") if table.has(name)), None)
     labels = counting_labels(len(x))

@@ -8,8 +8,8 @@ import numpy as np
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats.addresses import numeric
 from hpc_erto.formats.building import from_labels, from_numbers, from_places, measured
+from hpc_erto.formats.exports.preparing import EXCHANGED_REMOTES, placed_remotes
 from hpc_erto.formats.polarisation import IP_COLUMN, ip_in
-from hpc_erto.formats.preparing import EXCHANGED_REMOTES, placed_remotes
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer, counting_labels
 from hpc_erto.formats.text.dates import stamps
 from hpc_erto.formats.text.files import one_line, write_csv

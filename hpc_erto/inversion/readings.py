@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
+from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.job.schema import Job
 from hpc_erto.site.data import measured
-from hpc_erto.site.imaging_site import ImagingSite
+from hpc_erto.site.imaging_site import ImagingSite, remotes_aside
 from hpc_erto.site.sequences import sequence_in
+from hpc_erto.survey.arrays import superpose
 from hpc_erto.survey.sequence import Sequence
 
 FEWEST_READINGS = 10
@@ -20,7 +22,28 @@ MOST_READINGS = 500_000
 def usable_readings(survey: SurveyFile, path: Path, job: Job, site: ImagingSite) -> Sequence:
     """Return a file's readings on the site's electrodes, with their resistances as "r". Those left out get a note."""
     survey = measured(survey, path, job, site.matcher)
-    return without_faults(sequence_in(survey.having(values={"r": survey.values["r"]}), site.layout), path, site)
+    readings = without_faults(sequence_in(survey.having(values={"r": survey.values["r"]}), site.layout), path, site)
+    if site.closed_form is not None and site.ground.cells.planar and not job.model.dimensions:
+        _check_remotes(readings, path, site.closed_form, site)
+    return readings
+
+
+def _check_remotes(readings: Sequence, path: Path, uniform: np.ndarray, site: ImagingSite) -> None:
+    """Refuse a section where a remote off the line sees ground so unlike the rest that it spoils many readings."""
+    aside = site.layout.count + np.flatnonzero(remotes_aside(site.layout))
+    if not readings.using(aside).any():
+        return
+    without = uniform.copy()
+    without[aside] = without[:, aside] = 0.0
+    expected = superpose(uniform, readings.arrays)
+    apparent = readings.values["r"] / expected
+    deep = np.median(apparent[np.abs(expected) <= np.quantile(np.abs(expected), 0.1)])
+    errors = np.abs((1 - superpose(without, readings.arrays) / expected) * (deep - np.median(apparent)) / apparent)
+    if (error := np.quantile(errors, 0.9)) > (site.noise or USUAL_NOISE).at_least(MODELLING_ERROR).b:
+        raise InputError(
+            f"a remote is off the line, and a section would miss a tenth of the readings of {path} by "
+            f"{100 * error:.0f} % or more, and the deep ground with them; set model.dimensions = 3, or 2 to accept it"
+        )
 
 
 def without_faults(sequence: Sequence, path: Path, site: ImagingSite) -> Sequence:

@@ -11,8 +11,8 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from hpc_erto.errors import InputError, suggestion
+from hpc_erto.formats.folders.inputs import note_input
 from hpc_erto.formats.text.files import read_text
-from hpc_erto.formats.text.inputs import note_input
 from hpc_erto.job.schema import Job
 
 MAX_JOB_BYTES = 10_000_000

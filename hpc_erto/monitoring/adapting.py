@@ -8,6 +8,7 @@ import numpy as np
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import NOTES
 from hpc_erto.field.packing import as_chains
+from hpc_erto.formats.folders.publishing import SEASON
 from hpc_erto.formats.registry import formats_of
 from hpc_erto.formats.result import Result
 from hpc_erto.formats.summary import Adaptation, Summary
@@ -24,7 +25,7 @@ from hpc_erto.monitoring.installation import Installation, as_lists, for_baselin
 from hpc_erto.monitoring.next_design import next_design
 from hpc_erto.monitoring.season import Season
 from hpc_erto.planning.plan import node_memory
-from hpc_erto.run.folder import SEASON, RunFolder
+from hpc_erto.run.folder import RunFolder
 from hpc_erto.run.inverting import require_room_to_invert
 from hpc_erto.run.outputs import result_of, write_files
 from hpc_erto.run.summary import counts_by_rank

@@ -25,6 +25,7 @@ from hpc_erto.site.data import with_remotes_of
 from hpc_erto.site.measuring import with_own_channels
 from hpc_erto.site.placement import with_one_model
 from hpc_erto.site.survey_site import Site, survey_site
+from hpc_erto.survey.arrays import any_pole_pole
 from hpc_erto.survey.layout import Layout
 from hpc_erto.survey.sequence import Sequence
 
@@ -43,7 +44,8 @@ def _from_lists(commands: list[list[list[int]]], layout: Layout) -> Sequence:
 
 def for_baseline(job: Job, first: Path) -> Job:
     """Return the job with any remotes that the baseline's file places, and with one model for images and designs."""
-    return with_one_model(with_own_channels(with_remotes_of(job, read_survey(first), first)))
+    survey = read_survey(first)
+    return with_one_model(with_own_channels(with_remotes_of(job, survey, first)), any_pole_pole(survey.numbers))
 
 
 def to_invert(job: Job) -> Job:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.folders.publishing import SEASON
 from hpc_erto.formats.result import reading_hdf5, write_hdf5
 from hpc_erto.formats.summary import CycleFindings
 from hpc_erto.formats.text.files import one_line, write_csv
 from hpc_erto.monitoring.cycles import Cycle, as_in_files
-from hpc_erto.run.folder import SEASON
 
 _TABLE = "cycles.csv"
 _COUNTED = ("outliers", "wrong_sign", "missing")

@@ -11,7 +11,7 @@ import jinja2
 from hpc_erto.compute.mpi.ranks import ALONE, Ranks
 from hpc_erto.compute.mpi.teams import Teams
 from hpc_erto.errors import InputError
-from hpc_erto.formats.publishing import Destination, publishing_file
+from hpc_erto.formats.folders.publishing import Destination, publishing_file
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.formats.text.files import replacing, write_lines
 from hpc_erto.report import wording

@@ -11,14 +11,12 @@ from hpc_erto.compute import signals
 from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.errors import NOTES, InputError, Interrupted
 from hpc_erto.formats import result
-from hpc_erto.formats.publishing import SUMMARY, Destination
+from hpc_erto.formats.folders.publishing import SEASON, SUMMARY, Destination
 from hpc_erto.formats.registry import VTK, WRITERS, export_name
 from hpc_erto.job.schema import OutputKeys
 from hpc_erto.run import checkpoint, stored_stages
 from hpc_erto.run.stored_stages import FolderStore
 from hpc_erto.search.state import State
-
-SEASON = "season"  # the subfolder of an installation's record, which no later result removes
 
 
 def export_file(name: str) -> str:

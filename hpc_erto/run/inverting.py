@@ -12,8 +12,8 @@ from hpc_erto.compute.runtime import Runtime
 from hpc_erto.compute.threads import thread_count
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats import result
+from hpc_erto.formats.folders.publishing import SUMMARY
 from hpc_erto.formats.programs.meshes import write_cells
-from hpc_erto.formats.publishing import SUMMARY
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.summary import FitFigures, InversionSummary
 from hpc_erto.formats.text.files import write_csv, write_lines

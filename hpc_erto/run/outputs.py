@@ -15,15 +15,15 @@ from hpc_erto.compute.runtime import Runtime
 from hpc_erto.field.roll_along import whole_survey
 from hpc_erto.formats import electrode_table, plain
 from hpc_erto.formats.addresses import write_wiring
-from hpc_erto.formats.exporting import export_result
-from hpc_erto.formats.publishing import SUMMARY
+from hpc_erto.formats.exports.exporting import export_result
+from hpc_erto.formats.exports.writing import for_the_crew, write_survey
+from hpc_erto.formats.folders.publishing import SUMMARY
 from hpc_erto.formats.registry import VTK
 from hpc_erto.formats.result import Result, write_result
 from hpc_erto.formats.summary import RankCounts, Summary
 from hpc_erto.formats.survey_file import counting_labels
 from hpc_erto.formats.text.files import write_csv, write_lines
 from hpc_erto.formats.text.numbers import decimal
-from hpc_erto.formats.writing import for_the_crew, write_survey
 from hpc_erto.job.schema import Job
 from hpc_erto.planning.report_costs import gets_trial
 from hpc_erto.run.folder import RunFolder, export_file

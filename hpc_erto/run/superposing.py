@@ -11,11 +11,11 @@ from hpc_erto.candidates.usual_arrays import Levels
 from hpc_erto.candidates.usual_cables import plain_tracks
 from hpc_erto.errors import NOTES, InputError, suggestion
 from hpc_erto.field.superposition import PolePole
+from hpc_erto.formats.folders.inputs import noting_inputs
+from hpc_erto.formats.folders.publishing import publishing_file
 from hpc_erto.formats.positions import levelled
-from hpc_erto.formats.publishing import publishing_file
 from hpc_erto.formats.registry import WRITERS, export_name, read_survey
 from hpc_erto.formats.survey_file import SurveyFile, check_readings
-from hpc_erto.formats.text.inputs import noting_inputs
 from hpc_erto.formats.values import half_space_factors, resistances, with_factor, with_resistances
 from hpc_erto.physics.halfspace import transfer
 from hpc_erto.site.matching import Matcher

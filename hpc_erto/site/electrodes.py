@@ -105,16 +105,16 @@ def _with_z_up(options: ElectrodeKeys, survey: SurveyFile) -> SurveyFile:
 
 
 def _check_y(options: ElectrodeKeys, survey: SurveyFile) -> None:
-    """Refuse a file without z whose y may be the vertical. An even slope has the physics of a level line."""
+    """Refuse a file without z whose y may be the vertical, unless that is an even slope from the origin."""
     positions = survey.coordinates("a layout")
     x, y, _ = positions.T
     spacing = nearest_spacing(positions)
     profile = np.diff(np.sort(x)).min() > 0.2 * spacing and np.abs(y).max() < HIGHEST and np.ptp(y) > 0.2 * spacing
     bent = profile and np.ptp(y - np.polyval(np.polyfit(x, y, 1), x)) > 0.2 * spacing
     # A profile's x starts near 0 and its elevations do not, whereas a map has both from one origin.
-    elevated = bent and np.abs(x).min() <= spacing and np.abs(y).min() > max(np.ptp(y), 2 * spacing)
+    elevated = profile and np.abs(x).min() <= spacing and np.abs(y).min() > max(np.ptp(y), 2 * spacing)
     may_be_section = survey.lacks_z or survey.format == "unified"
-    if elevated or (may_be_section and (bent or y.max() <= 0)):
+    if (bent and elevated) or (may_be_section and (bent or elevated or y.max() <= 0)):
         raise InputError(
             f"{options.file}: z is 0 and y goes from {y.min():g} to {y.max():g}, which in a section is the vertical; "
             "set electrodes.up = 'y' for a section, or 'z' if this is a plan"

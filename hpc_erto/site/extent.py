@@ -42,19 +42,21 @@ def _shapes(target: TargetKeys, planar: bool) -> Iterator[tuple[str, Shape]]:
         yield "file", weighty_points(target.file)
 
 
-def _bend_across(layout: Layout, terrain: Terrain) -> float:
+def _bend_across(layout: Layout, terrain: Terrain, pole_pole: bool) -> float:
     """Return the largest share by which the relief across a line may change a reading.
 
     On a wedge of angle α, every reading is π / α times that of flat ground. A plane changes none, however it slopes.
+    Beyond half the line's length a bend counts for less, as the square of its distance, or for poles as the distance.
     """
     feet = layout.local[:, :2] * [1, 0]
     here = terrain.surface(feet)
     bends = [0.0]
-    for distance in np.geomspace(layout.spacing / 2, max(layout.spacing, np.ptp(layout.local, axis=0).max() / 2), 12):
+    reach = max(layout.spacing, np.ptp(layout.local, axis=0).max() / 2)
+    for distance in np.geomspace(layout.spacing / 2, 16 * reach, 32):
         angles = sum(
             np.arctan((terrain.surface(np.add(feet, [0, side])) - here) / distance) for side in (distance, -distance)
         )
-        bends.append(np.abs(np.pi / (np.pi + angles) - 1).max())
+        bends.append(np.abs(np.pi / (np.pi + angles) - 1).max() * min(1, reach / distance) ** (1 if pole_pole else 2))
     return float(max(bends))
 
 
@@ -78,7 +80,7 @@ def _offsets_across(box: BoxKeys, layout: Layout) -> np.ndarray | None:
 def changes_across(job: Job, layout: Layout, terrain: Terrain) -> bool:
     """Return whether a section would set aside something that the job says of the ground beside its electrodes."""
     noise = max(MODELLING_ERROR, job.noise.b or 0.0) if job.noise and not job.noise.file else USUAL_NOISE.b
-    if job.ground.topography and _bend_across(layout, terrain) > noise:
+    if job.ground.topography and _bend_across(layout, terrain, "pole-pole" in job.candidates.arrays) > noise:
         return True
     if reasons_for_mesh(job.ground, terrain) and layout.kind == "line" and _crookedness(layout) > noise:
         return True

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.errors import NOTES
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.summary import GroundAssumed
 from hpc_erto.job.schema import Job, PriorKeys
@@ -17,7 +16,7 @@ from hpc_erto.site.electrodes import electrode_roles
 from hpc_erto.site.ground import MeshPlan, reasons_for_mesh
 from hpc_erto.site.matching import Matcher
 from hpc_erto.site.measuring import measuring
-from hpc_erto.site.placement import lay_out
+from hpc_erto.site.placement import lay_out, with_one_model
 from hpc_erto.survey.layout import Layout
 
 
@@ -54,6 +53,11 @@ class ImagingSite:
         return self.ground.layout
 
 
+def remotes_aside(layout: Layout) -> np.ndarray:
+    """Return a flag for each remote off the line. A section takes its part in a reading as over uniform ground."""
+    return layout.placed & (np.abs(layout.remotes[:, 1]) > layout.spacing)
+
+
 def imaging_site(
     job: Job, memory: tuple[float, int], most_elements: float = np.inf, pole_pole: bool = False
 ) -> ImagingSite:
@@ -62,13 +66,13 @@ def imaging_site(
     A mesh of more than `most_elements` is not made, which leaves a site that can only be planned for.
     `pole_pole` says that some readings will have both remotes.
     """
+    job = with_one_model(job, True) if pole_pole and job.ground.topography and not job.scenarios else job
     job, matcher, (layout, terrain, imported, assumed), _, cells = lay_out(job, True)
     closed_form = None
     meshed = layout
     if not reasons_for_mesh(job.ground.model_copy(update={"survey": None}), terrain):
         closed_form = job.ground.resistivity * transfer(layout.points)[0]
-        if cells.planar and (aside := layout.placed & (np.abs(layout.remotes[:, 1]) > layout.spacing)).any():
-            NOTES.warning("a remote is off the line, so its own part in each reading is taken as over uniform ground")
+        if cells.planar and (aside := remotes_aside(layout)).any():
             meshed = replace(layout, remotes=np.where(aside[:, None], np.inf, layout.remotes))
     planned = MeshPlan(job.ground, meshed, terrain, cells, imported, pole_pole, coarse=True)
     mesh = None

@@ -67,9 +67,13 @@ def _model_keys(placements: list[tuple[Job, Placement]]) -> dict[str, Any]:
     return grown
 
 
-def with_one_model(job: Job) -> Job:
-    """Return the job with a model that holds every scenario, and that stays the same without its target and noise."""
-    states = [job.in_scenario(scenario) for scenario in job.scenarios] or [job]
+def with_one_model(job: Job, pole_pole: bool = False) -> Job:
+    """Return the job with a model that holds every scenario, and that stays the same without its target and noise.
+
+    `pole_pole` says that a file has such readings, which see farther than the candidates may.
+    """
+    seeing = job.changed("candidates", arrays=["pole-pole"]) if pole_pole else job
+    states = [seeing.in_scenario(scenario) for scenario in job.scenarios] or [seeing]
     return job.changed("model", **_model_keys([_placed(state, True)[::2] for state in states]))
 
 

@@ -22,7 +22,7 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Write a design or a sequence for an instrument or another program."""
-    from hpc_erto.formats import exporting
+    from hpc_erto.formats.exports import exporting
 
     options = exporting.ExportOptions(channels, spacing, addresses, electrodes, factor, overwrite)
     figures = exporting.export(source, name, output, options)

@@ -15,7 +15,7 @@ import numpy as np
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.field.noise import USUAL_NOISE, NoiseModel
-from hpc_erto.formats.publishing import Destination
+from hpc_erto.formats.folders.publishing import Destination
 from hpc_erto.formats.result import Result, read_result, write_hdf5
 from hpc_erto.formats.text.files import write_lines
 from hpc_erto.inversion.gauss_newton import InversionOptions

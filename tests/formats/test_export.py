@@ -10,11 +10,11 @@ from support import four_terms, from_file, grid, labelled, line, read_sequence, 
 
 import hpc_erto
 from hpc_erto import InputError
-from hpc_erto.formats.exporting import ExportOptions, export
+from hpc_erto.formats.exports.exporting import ExportOptions, export
+from hpc_erto.formats.exports.writing import Switching, write_survey
 from hpc_erto.formats.registry import WRITERS, read_survey
 from hpc_erto.formats.result import read_result
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
-from hpc_erto.formats.writing import Switching, write_survey
 
 HOSTILE = '=cmd|"x"!A1\n:commands\r\n</Name><b>&amp; 11\n#\x00\u2028 5'
 

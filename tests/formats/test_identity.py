@@ -11,10 +11,10 @@ from support import DATA, QUIET, from_file, labelled, line, read_sequence, readi
 
 import hpc_erto
 from hpc_erto import InputError
-from hpc_erto.formats.exporting import ExportOptions, export
+from hpc_erto.formats.exports.exporting import ExportOptions, export
+from hpc_erto.formats.exports.writing import wiring_file, write_survey
 from hpc_erto.formats.registry import WRITERS, read_survey
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
-from hpc_erto.formats.writing import wiring_file, write_survey
 from hpc_erto.physics.halfspace import flat_factors
 
 FILES = DATA / "files"

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from support import FAULTS, line, site_of
 
-from hpc_erto.formats.exporting import ExportOptions, export
+from hpc_erto.formats.exports.exporting import ExportOptions, export
 from hpc_erto.formats.registry import read_survey
-from hpc_erto.site.sequences import on_layout
+from hpc_erto.job.reading import load_job
+from hpc_erto.site.data import measured
 
 STALE = FAULTS / "electrodes-keeps-stale-rhoa"
 
@@ -46,8 +47,8 @@ def test_resistances_come_from_the_coordinates_that_they_were_recorded_with(tmp_
 
 
 def test_and_so_they_do_on_a_jobs_electrodes(only_apparent):
-    site = site_of(line(spacing=3.0))
-    matched = on_layout(read_survey(only_apparent), only_apparent, site.electrodes, site.layout)
+    job = line(spacing=3.0, data={"match": "number"})
+    matched = measured(read_survey(only_apparent), only_apparent, load_job(job), site_of(job).matcher)
     assert matched.values["r"] == pytest.approx([10])
 
 

@@ -138,8 +138,9 @@ def test_faults_name_their_line_and_cause(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_readings_beyond_the_declared_count_are_reported(tmp_path):
-    assert "line 9" in read(tmp_path, FILES["old unified"][0] + "1 3 2 4 9.5\n").notes[0]
+def test_readings_beyond_the_declared_count_are_refused(tmp_path):
+    with pytest.raises(InputError, match="line 9: this reading is beyond the declared count"):
+        read(tmp_path, FILES["old unified"][0] + "1 3 2 4 9.5\n")
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path):

@@ -205,9 +205,12 @@ def test_elevation_in_y_is_refused_until_the_job_says():
     assert site.scenarios[0].model.cells.count == 150
 
 
-def test_a_y_that_may_be_an_even_slope_gets_a_note(tmp_path, caplog):
-    site_of(from_file(tmp_path / "e.csv", [[2.0 * n, 50 + 0.4 * n, 0] for n in range(12)]))
-    assert "electrodes.up" in caplog.text
+@pytest.mark.parametrize("y", [lambda n: 50 + 0.4 * n, lambda n: 3 * np.sin(n / 3), lambda n: -0.3 * n * n])
+def test_a_y_that_may_be_an_elevation_is_refused_unless_there_is_a_z(tmp_path, y):
+    (tmp_path / "e.csv").write_text("x,y\n" + rows([[2.0 * n, y(n)] for n in range(12)]))
+    with pytest.raises(InputError, match=r"electrodes\.up"):
+        site_of(line() | {"electrodes": {"file": str(tmp_path / "e.csv")}})
+    assert site_of(from_file(tmp_path / "e.csv", [[2.0 * n, y(n) - y(0), 0] for n in range(12)])).assumed["up"] == "z"
 
 
 def line_over_gallery(path, depth, offset, count):

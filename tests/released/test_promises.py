@@ -18,7 +18,7 @@ from support import read_sequence, reading_set
 
 import hpc_erto
 from hpc_erto import cli
-from hpc_erto.formats.exporting import ExportOptions, export
+from hpc_erto.formats.exports.exporting import ExportOptions, export
 from hpc_erto.formats.registry import export_name, read_survey
 from hpc_erto.formats.result import read_result, write_result
 from hpc_erto.job.reading import _section_in, load_job

@@ -71,6 +71,7 @@ def test_resume_after_sigkill_gives_the_uninterrupted_result(design, tmp_path, n
     hpc_erto.design(job, out, resume=True)
     assert sequence(out) == sequence(design(JOB)["folder"])
     assert sorted(path.name for path in out.iterdir()) == [
+        ".hpc-erto",
         "electrodes.csv",
         "result.h5",
         "sequence.csv",

@@ -9,7 +9,7 @@ from support import FAULTS, commands, labelled, line, reading_set
 
 import hpc_erto
 from hpc_erto import InputError
-from hpc_erto.formats.exporting import ExportOptions, export
+from hpc_erto.formats.exports.exporting import ExportOptions, export
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.result import read_result
 from hpc_erto.run import pipeline

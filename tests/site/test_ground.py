@@ -178,11 +178,12 @@ def test_arrays_beyond_the_limit_on_k_are_counted(caplog):
     assert "68 of the 188" in caplog.text
 
 
-def test_a_level_ring_is_open_ground_with_a_note(tmp_path, caplog):
+def test_a_level_ring_must_say_whether_it_is_closed(tmp_path):
     angles = np.arange(12) * np.pi / 6
-    site = site_of(from_file(tmp_path / "e.csv", 9 * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])))
-    assert site.assumed["closed"] is False
-    assert "ground.closed = true" in caplog.text
+    job = from_file(tmp_path / "e.csv", 9 * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))
+    with pytest.raises(InputError, match=r"ground\.closed = true .* or false"):
+        site_of(job)
+    assert site_of(job, {"ground.closed": False}).assumed["closed"] is False
 
 
 def test_holes_on_a_slope_keep_the_slope(tmp_path):

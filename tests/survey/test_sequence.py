@@ -13,11 +13,11 @@ from support import EVERY_SWITCH, four_terms, line, read_sequence, reading_set, 
 import hpc_erto
 from hpc_erto.field.instruments import rules_for
 from hpc_erto.field.packing import in_given_order, pack
-from hpc_erto.formats.exporting import ExportOptions, export
+from hpc_erto.formats.exports.exporting import ExportOptions, export
+from hpc_erto.formats.exports.writing import write_survey
 from hpc_erto.formats.registry import WRITERS, read_survey
 from hpc_erto.formats.result import read_result
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
-from hpc_erto.formats.writing import write_survey
 from hpc_erto.survey.sequence import Sequence
 
 CURRENT = {"remote_current": [-30.0, 0.0, 0.0]}

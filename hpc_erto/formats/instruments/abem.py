@@ -11,7 +11,7 @@ from defusedxml.ElementTree import fromstring
 from hpc_erto.errors import InputError
 from hpc_erto.formats.addresses import numeric
 from hpc_erto.formats.building import from_numbers
-from hpc_erto.formats.nominal import MOVED, nominal_steps
+from hpc_erto.formats.exports.nominal import MOVED, nominal_steps
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Wiring, Writer, counting_labels
 from hpc_erto.formats.text.files import one_line, read_text, write_lines
 from hpc_erto.formats.text.lines import Lines

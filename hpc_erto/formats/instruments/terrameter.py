@@ -25,14 +25,14 @@ def read(lines: Lines) -> SurveyFile:
     at = next(at for at, line in enumerate(lines.lines) if _HEADER.match(line))
     separator = max("\t;,", key=lines.lines[at].count)
     headings = [
-        re.sub(r"^([abmn])\((\w+)\)$", r"\1\2", word.strip(), flags=re.IGNORECASE)
+        re.sub(r"^([abmn])\((\w+)\)$", r"\2\1", word.strip(), flags=re.IGNORECASE)
         for word in lines.lines[at].split(separator)
     ]
     end = next(
         (row for row in range(at + 1, len(lines)) if not lines.lines[row].lstrip(' "')[:1].isdecimal()), len(lines)
     )
     table = Table(lines, (at, separator, [_NAMES.get(name.lower(), name) for name in headings]), end=end)
-    needed = [role + axis for role in "abmn" for axis in "xyz"]
+    needed = [axis + role for role in "abmn" for axis in "xyz"]
     if not table.has(*needed, "r", "measid"):
         raise lines.error("expected the columns A(x) to N(z), R(Ohm) and MeasID", at)
     points = np.column_stack([table.numbers(name, blanks=True) for name in needed]).reshape(-1, 4, 3)
@@ -46,8 +46,8 @@ def read(lines: Lines) -> SurveyFile:
     survey = from_coordinates(points, values=measured(values | polarisation), ip_unit=unit)
     order = np.argsort(table.numbers("measid"), kind="stable")
     given = np.zeros(survey.numbers.shape, int)
-    if table.has(*(f"{role}adr" for role in "abmn")):
-        given = np.nan_to_num(np.column_stack([table.numbers(f"{role}adr", blanks=True) for role in "abmn"])).astype(
+    if table.has(*(f"adr{role}" for role in "abmn")):
+        given = np.nan_to_num(np.column_stack([table.numbers(f"adr{role}", blanks=True) for role in "abmn"])).astype(
             int
         )
     if (addresses := by_electrode(survey, given)) is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.formats.building import from_table, measured
-from hpc_erto.formats.preparing import remotes_listed
+from hpc_erto.formats.exports.preparing import remotes_listed
 from hpc_erto.formats.survey_file import SurveyFile, Writer
 from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines

@@ -10,9 +10,9 @@ import meshio
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.folders.inputs import note_input
 from hpc_erto.formats.result import Result
 from hpc_erto.formats.text.files import MAX_BYTES, replacing
-from hpc_erto.formats.text.inputs import note_input
 from hpc_erto.formats.text.table import name_and_unit
 from hpc_erto.formats.text.units import scale_of
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_erto.errors import InputError
+from hpc_erto.formats.exports.preparing import placed_remotes, remotes_listed
 from hpc_erto.formats.positions import is_level
-from hpc_erto.formats.preparing import placed_remotes, remotes_listed
 from hpc_erto.formats.programs import geotomo
 from hpc_erto.formats.survey_file import SurveyFile, Writer
 from hpc_erto.formats.text.files import write_lines

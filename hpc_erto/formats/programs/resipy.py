@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_erto.formats.addresses import numeric
 from hpc_erto.formats.building import from_labels, from_numbers
-from hpc_erto.formats.preparing import remotes_listed
+from hpc_erto.formats.exports.preparing import remotes_listed
 from hpc_erto.formats.survey_file import FAR, SurveyFile, Writer, counting_labels
 from hpc_erto.formats.text.files import write_csv, write_lines
 from hpc_erto.formats.text.lines import Lines

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.building import measured
+from hpc_erto.formats.exports.preparing import remotes_listed
 from hpc_erto.formats.polarisation import IP_COLUMN
-from hpc_erto.formats.preparing import remotes_listed
 from hpc_erto.formats.survey_file import NO_READINGS, SurveyFile, Writer, counting_labels
 from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines

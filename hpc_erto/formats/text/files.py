@@ -12,7 +12,7 @@ from typing import Any
 import chardet
 
 from hpc_erto.errors import InputError
-from hpc_erto.formats.text.inputs import note_input
+from hpc_erto.formats.folders.inputs import note_input
 
 MAX_BYTES = 1_000_000_000
 # Code pages agree on ASCII, which is all that numbers and keywords use, and on the µ and ° of units.

@@ -6,7 +6,7 @@ import pytest
 from support import labelled
 
 from hpc_erto import InputError
-from hpc_erto.formats.exporting import ExportOptions, export
+from hpc_erto.formats.exports.exporting import ExportOptions, export
 from hpc_erto.formats.registry import read_survey
 
 AXES = "\t".join(f"{role}({axis})" for role in "ABMN" for axis in "xyz")

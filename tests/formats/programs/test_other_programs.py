@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hpc_erto.formats.exports.writing import write_survey
 from hpc_erto.formats.survey_file import SurveyFile, counting_labels
-from hpc_erto.formats.writing import write_survey
 from hpc_erto.physics.halfspace import flat_factors
 
 pytestmark = [pytest.mark.system, pytest.mark.filterwarnings("ignore")]
@@ -38,6 +38,21 @@ def test_resipy(tmp_path, name, parser):
         assert np.array(electrodes[["x"]] if hasattr(electrodes, "columns") else electrodes)[:, 0] == pytest.approx(
             POSITIONS[:, 0]
         )
+
+
+@pytest.mark.parametrize(("name", "parser", "options", "sign"), [
+    ("unified", "bertParser", {}, 1), ("res2dinv", "res2invInputParser", {}, 1),
+    ("resipy", "protocolParser", {"ip": True}, -1),
+])  # fmt: skip
+def test_resipy_gets_the_ip_of_every_reading_that_has_a_value(tmp_path, name, parser, options, sign):
+    if (package := find_spec("resipy")) is None:
+        pytest.skip("ResIPy is not installed")
+    parsers = runpy.run_path(str(Path(package.origin).with_name("parsers.py")))
+    values = {"r": np.where(RESISTANCES == -2, np.nan, RESISTANCES), "ip": -3 * RESISTANCES}
+    write_survey(tmp_path / "out.dat", name, SurveyFile(counting_labels(8), NUMBERS, POSITIONS, values, ip_unit="mrad"))
+    readings = parsers[parser](str(tmp_path / "out.dat"), **options)[1]
+    assert readings["resist"].to_numpy() == pytest.approx(np.delete(RESISTANCES, 1))
+    assert readings["ip"].to_numpy() == pytest.approx(sign * np.delete(values["ip"], 1))
 
 
 def test_reda(tmp_path):

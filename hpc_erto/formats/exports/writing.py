@@ -11,8 +11,8 @@ import numpy as np
 from hpc_erto.field.instruments import ChannelRules, instrument_model, rules_for
 from hpc_erto.field.ordering import USUAL_GAP, breaches, order_commands
 from hpc_erto.field.packing import as_chains, in_given_order, pack
-from hpc_erto.formats import preparing
 from hpc_erto.formats.addresses import addresses_of, numeric, wired, wiring_file, write_wiring
+from hpc_erto.formats.exports import preparing
 from hpc_erto.formats.registry import WRITERS, formats_of
 from hpc_erto.formats.survey_file import SurveyFile, Writer, counting_labels
 

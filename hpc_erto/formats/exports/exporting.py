@@ -8,15 +8,15 @@ import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
 from hpc_erto.formats.addresses import wired
+from hpc_erto.formats.exports.writing import Switching, for_the_crew, write_survey
+from hpc_erto.formats.folders.inputs import note_input, noting_inputs
+from hpc_erto.formats.folders.publishing import publishing_file
 from hpc_erto.formats.labels import placed
 from hpc_erto.formats.positions import levelled
-from hpc_erto.formats.publishing import publishing_file
 from hpc_erto.formats.registry import VTK, WRITERS, export_name, read_survey
 from hpc_erto.formats.result import Result, read_result
 from hpc_erto.formats.survey_file import SurveyFile, check_readings
-from hpc_erto.formats.text.inputs import note_input, noting_inputs
 from hpc_erto.formats.values import on_new_coordinates, resistances, with_factor, with_resistances, with_signs
-from hpc_erto.formats.writing import Switching, for_the_crew, write_survey
 from hpc_erto.survey.recognise import recognise
 
 

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import sys
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,12 +14,13 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from hpc_erto.errors import NOTES, InputError
-from hpc_erto.formats import ownership
-from hpc_erto.formats.ownership import Digests, digest
+from hpc_erto.formats.folders import ownership
+from hpc_erto.formats.folders.inputs import is_input
+from hpc_erto.formats.folders.ownership import Digests, digest
 from hpc_erto.formats.text.files import write_lines
-from hpc_erto.formats.text.inputs import is_input
 
 SUMMARY = "summary.json"  # goes first and comes last, so a folder that has it is complete
+SEASON = "season"  # the subfolder of an installation's record
 _PLAN = ".plan.json"  # in the staging folder, once all is whole there
 _BEFORE = ".before"  # likewise, with copies of what will be replaced or removed
 _PART = re.compile(r"_\d+_of_\d+|_position_\d+")  # of a sequence in several files
@@ -48,7 +50,7 @@ class Destination:
         lock = FileLock(self._lock, timeout=0, fallback_to_soft=False)  # a soft lock would outlive a killed run
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock.touch()
+            tempfile.TemporaryFile(dir=self.folder).close()
         except OSError as error:
             raise InputError(f"cannot write to the folder {self.folder}: {error.strerror}") from None
         try:
@@ -79,7 +81,8 @@ class Destination:
             if not os.path.lexists(path):
                 continue
             now = digest(path)
-            ours = own.get(name) == now or (name in own and path.suffix == ".h5") or (name, now) in beside
+            ours = own.get(name) == now or (name, now) in beside
+            ours |= path.suffix == ".h5" and (name in own or name.startswith(f"{SEASON}/"))  # which nobody edits
             ours |= name.startswith("figures/") and ownership.has_unrecorded_result(self.folder)
             if now and is_input(path) and (inputs_too or not ours):
                 raise InputError(f"writing {path} would replace an input of this command; choose another place")
@@ -204,3 +207,5 @@ def publishing_file(path: Path, overwrite: bool) -> Iterator[Path]:
     destination = Destination(path.parent, path.name, overwrite)
     with destination.held(), destination.publishing() as staging:
         yield staging / path.name
+        if path.exists() and is_input(path):  # even if it would stay the same
+            destination.require_free([path.name])

@@ -1,0 +1,1 @@
+"""How files reach a folder, and which files there may be replaced."""
