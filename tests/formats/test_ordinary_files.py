@@ -150,3 +150,11 @@ def test_sizes_beyond_the_limits_are_refused_before_any_work(tmp_path, monkeypat
         hpc_erto.adapt(job, tmp_path / "data.csv", tmp_path / "data.csv", tmp_path / "out")
     with pytest.raises(InputError, match="an inversion of 40,000 readings"):
         hpc_erto.invert(job, tmp_path / "data.csv", tmp_path / "out", overrides={"compute.memory_gb": 0.8})
+
+
+@pytest.mark.parametrize(("whole", "fraction"), [("6,185", "7,366.8"), ("6.185", "7.366,8"), ("6 185", "7 366,8")])
+def test_a_spreadsheets_whole_number_loses_its_thousands_separator(tmp_path, whole, fraction):
+    rows = [f"4\t0\t0\t{3 * a}\t0\t{a}\t0\t{2 * a}\t0\t{value}\n" for a, value in ((1, whole), (2, fraction))]
+    header = "line\n1\n11\n0\nType of measurement (0=app. resistivity,1=resistance)\n0\n2\n1\n0\n"
+    (tmp_path / "line.dat").write_text(header + "".join(rows) + "0\n0\n")
+    assert read_survey(tmp_path / "line.dat").values["rhoa"].tolist() == [6185, 7366.8]

@@ -28,7 +28,9 @@ def test_report_is_rebuilt_from_the_result_alone(design, tmp_path, job):
     summary = design(job)
     shutil.copy(summary["folder"] / "result.h5", tmp_path)
     page = rebuild([tmp_path], None).read_text()
-    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.png"))) == 12
+    assert (
+        page.count("data:image/png") == len(list(tmp_path.glob("figures/*.png"))) == 11 + ("boreholes" not in str(job))
+    )
     assert f"= {summary['relative_resolution']:.3f}" in page[: page.index("<table")]
     assert "<td></td>" not in page
 

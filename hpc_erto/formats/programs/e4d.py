@@ -10,7 +10,7 @@ from hpc_erto.formats.survey_file import SurveyFile, Writer
 from hpc_erto.formats.text.files import write_lines
 from hpc_erto.formats.text.lines import Lines
 from hpc_erto.formats.text.numbers import decimal
-from hpc_erto.formats.values import not_read, relative_errors
+from hpc_erto.formats.values import relative_errors
 
 _USUAL_ERROR = 0.05
 
@@ -41,7 +41,7 @@ def read(lines: Lines) -> SurveyFile:
     if places and all(len(lines.leading(at)) >= 9 for at in places):
         phases = lines.block(places, 9, "a reading, its phase and that one's deviation")[:, 7:]
         if (np.abs(phases[:, 0]) > np.pi).any():
-            notes = not_read(["those after the deviation, which are too large for phases in radians"])
+            notes = ["the columns after the deviation are not read: they are too large for phases in radians"]
         else:
             values |= measured({"ip": phases[:, 0], "iperr": phases[:, 1]})
     rest = {"values": values, "buried": table[:, 4] <= 0, "ip_unit": "rad", "notes": notes}

@@ -15,15 +15,19 @@ _DECIMAL_POINT = re.compile(r"(?<![\d.:/])\d+\.\d+(?![\d.:/])")  # which no date
 # Fortran's fixed widths may leave no blank before a minus sign, or after an exponent.
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)|(?<=[eEdD][-+]\d\d)(?=\d*\.\d|\*)")
 # A spreadsheet's cell with thousands separators, whose commas or blanks would otherwise split it in two.
-_GROUPED = re.compile(r"(?<=[\t;])-?[1-9]\d{0,2}(?:(?:,\d{3})+\.|(?:[. ]\d{3})+,)\d+(?=[\t;\n]|\Z)")
+_GROUPED = re.compile(r"(?<=[\t;])-?[1-9]\d{0,2}(?:([,. ])\d{3})+(?:(?!\1)([.,]\d+))?(?=[\t;\n]|\Z)")
 _COMMENT = re.compile(r'[ \t;,"]*#(?!DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)')  # a spreadsheet's error is no comment
 _NO_VALUE = re.compile(rf"(?<=[\d\s,;\"])(?:{NO_VALUE})(?=[\s,;\"]|$)", re.IGNORECASE)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type ASCII
 _PADDING = ' \t;,"\f'
 
 
-def _ungrouped(match: re.Match[str]) -> str:
-    return re.sub(r"[,. ](?=.*[,.])", "", match[0])
+def _ungrouped(text: str) -> str:
+    """Return the text without thousands separators. A whole number loses those that a fraction shows to be such."""
+    separators = {separator for separator, fraction in _GROUPED.findall(text) if fraction}
+    if not separators:
+        return text
+    return _GROUPED.sub(lambda cell: cell[0].replace(cell[1], "") if cell[1] in separators else cell[0], text)
 
 
 class Lines:
@@ -33,7 +37,7 @@ class Lines:
         if text.count("\n") > 4 * MAX_READINGS:
             raise InputError(f"{path} has more than {4 * MAX_READINGS:,} lines, the limit")
         text = text if text.isascii() else text.translate(_FULL_WIDTH)
-        lines = (_GROUPED.sub(_ungrouped, text) if "\t" in text or ";" in text else text).split("\n")
+        lines = (_ungrouped(text) if "\t" in text or ";" in text else text).split("\n")
         self.path = path
         self.text = text
         self.at = 0
