@@ -15,7 +15,7 @@ from hpc_erto.compute.progress import Progress
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.result import Result, read_result
-from hpc_erto.inversion.imaging import Imager
+from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.job.ground_keys import GeologyKeys, LayerKeys
 from hpc_erto.job.reading import load_job
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
@@ -89,3 +89,12 @@ def difference(ours: list[float], theirs: list[float]) -> str:
     found = interval(np.subtract(ours, theirs))
     verdict = "tie" if found["low"] * found["high"] <= 0 else "win" if found["mean"] < 0 else "**loss**"
     return f"{found['mean']:+.3f} ± {found['high'] - found['mean']:.3f}, {verdict}"
+
+
+def covered(true: np.ndarray, inverted: Inverted, site: ImagingSite) -> tuple[int, int]:
+    """Of the cells under the electrodes and above any trusted depth: those within twice their error, and all."""
+    cells = site.ground.cells
+    image = inverted.image
+    counted = (site.shares > 0) & (cells.centres[:, 2] <= (inverted.trusted(site)["trusted_depth"] or np.inf))
+    within = np.abs(np.log(image.resistivities[: cells.count] / true)) <= 2 * image.errors[: cells.count]
+    return int(within[counted].sum()), int(counted.sum())

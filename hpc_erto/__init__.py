@@ -6,13 +6,13 @@ The names in ``__all__`` are the public API; every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hpc_erto.errors import InputError, Interrupted
+from hpc_erto.errors import InputError, Interrupted, NotFitted
 
 if TYPE_CHECKING:
     from hpc_erto.api import adapt, design, evaluate, invert, plan
 
 __version__ = "0.4.0"
-__all__ = ["InputError", "Interrupted", "adapt", "design", "evaluate", "invert", "plan"]
+__all__ = ["InputError", "Interrupted", "NotFitted", "adapt", "design", "evaluate", "invert", "plan"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,8 +1,9 @@
 """The public functions. Under MPI every rank calls them, and every rank gets the answer."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from hpc_erto.compute.mpi.ranks import Ranks
 from hpc_erto.compute.progress import Progress
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.compute.threads import Value
-from hpc_erto.errors import InputError
+from hpc_erto.errors import InputError, NotFitted
 from hpc_erto.formats.folders.inputs import noting_inputs
 from hpc_erto.formats.summary import Summary
 from hpc_erto.job.longer_baseline import FOLDER, baseline_overrides
@@ -105,7 +106,7 @@ def evaluate(
 
 def invert(
     job: JobSource,
-    data: str | Path,
+    data: str | Path | Sequence[str | Path],
     output: str | Path,
     *,
     overrides: Mapping[str, Any] | None = None,
@@ -113,16 +114,25 @@ def invert(
     overwrite: bool = False,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Invert a measured survey on the job's model, write the image into the folder `output`, and return its summary.
+    """Invert one survey, or several together, write the image into the folder `output`, and return its summary.
 
-    The summary's "fitted" is false where no image fits the data. It raises what `design` does.
+    It raises what `design` does, and NotFitted where no image fits the data.
     """
     from hpc_erto.run.inverting import invert_job
 
-    def inverted(loaded: Job, runtime: Runtime) -> dict[str, Any]:
-        return dict(invert_job(loaded, Path(data), Path(output), resume, overwrite, runtime))
+    paths = [Path(data)] if isinstance(data, str | PathLike) else list(map(Path, data))
 
-    return computed(job, overrides, progress, inverted)
+    def inverted(loaded: Job, runtime: Runtime) -> dict[str, Any]:
+        return dict(invert_job(loaded, paths, Path(output), resume, overwrite, runtime))
+
+    summary = computed(job, overrides, progress, inverted)
+    if not summary["fitted"]:
+        raise NotFitted(
+            f"the image in {output} does not fit the data, as {summary['fault']}; check the electrodes' places and "
+            "order, the job's [ground] and any [noise]",
+            summary,
+        )
+    return summary
 
 
 def adapt(

@@ -15,9 +15,10 @@ import typer
 from hpc_erto import __version__
 from hpc_erto.compute import signals
 from hpc_erto.compute.mpi.launcher import launched_rank, launched_tasks
-from hpc_erto.errors import NOTES, InputError, Interrupted
+from hpc_erto.errors import NOTES, InputError, Interrupted, NotFitted
 
 BAD_INPUT = 2
+NOT_FITTED = 3
 INTERRUPTED = 75
 _RESUMABLE = ("design", "invert", "adapt")  # these keep a signal that comes while they start
 _FOR_SLOWER_TASKS = 2.0  # seconds in which they come to the same error
@@ -73,13 +74,13 @@ def main() -> None:
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
         app(prog_name="hpc-erto")
-    except InputError as error:
+    except (InputError, NotFitted) as error:
         if speaks:
             print(f"error: {error}", file=sys.stderr)
         if launched_tasks() > 1:  # a launcher may end all tasks once one has failed, and lose the message or the status
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
             time.sleep(_FOR_SLOWER_TASKS)
-        sys.exit(BAD_INPUT)
+        sys.exit(NOT_FITTED if isinstance(error, NotFitted) else BAD_INPUT)
     except MemoryError:
         print("error: the run has no memory left; `hpc-erto plan` says what it needs", file=sys.stderr)
         sys.exit(BAD_INPUT)

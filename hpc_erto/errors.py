@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from typing import Any
 
 NOTES = logging.getLogger("hpc_erto")
 """What the user should know though the run goes on. The command line prints each warning as a note."""
@@ -15,6 +16,17 @@ class InputError(ValueError):
 
 class Interrupted(RuntimeError):
     """A signal stopped the run, which `--resume` continues."""
+
+
+class NotFitted(RuntimeError):
+    """No image fits the data. The one that came nearest has been written, and `summary` describes it."""
+
+    def __init__(self, message: str, summary: dict[str, Any]) -> None:
+        super().__init__(message, summary)
+        self.summary = summary
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """Pole-pole resistances of surface electrodes over two layers and over a vertical contact, by the method of images."""
 
 import numpy as np
+from scipy.integrate import simpson
 from scipy.spatial.distance import cdist
+from scipy.special import j0
 
 CONTRASTS = (3.0, 1 / 3, 5.0, 1 / 5, 10.0, 1 / 10)
 
@@ -61,3 +63,22 @@ def negative_shares(positions, arrays, factors):
         float(np.mean([factors * (u[a, m] - u[a, n] - u[b, m] + u[b, n]) <= 0 for u in grounds]))
         for grounds in (layers, contacts)
     ]
+
+
+def layered(positions, resistivities, thicknesses):
+    """Pole-pole resistances on any layers, by the Hankel transform of what they add to the top one's half-space."""
+    distances, where = np.unique(cdist(positions, positions).round(9), return_inverse=True)
+    wavenumbers = np.append(0, np.geomspace(1e-7, 15 / thicknesses[0], 60_000))
+    kernel = np.full(len(wavenumbers), float(resistivities[-1]))
+    for resistivity, thickness in zip(resistivities[-2::-1], thicknesses[::-1], strict=True):
+        tanh = np.tanh(wavenumbers * thickness)
+        kernel = (kernel + resistivity * tanh) / (1 + kernel * tanh / resistivity)
+    added = simpson((kernel - resistivities[0]) * j0(np.outer(distances[1:], wavenumbers)), x=wavenumbers)
+    ohms = np.append(0, resistivities[0] / distances[1:] + added) / (2 * np.pi)
+    return np.pad(ohms[where].reshape(len(positions), -1), (0, 2))
+
+
+def excess(depths, image, resistivities, thicknesses):
+    """The rises and falls of ln ρ down a profile at these depths, less those of the true layers."""
+    true = np.log(resistivities)[np.searchsorted(np.cumsum(thicknesses), depths)]
+    return float(np.abs(np.diff(image)).sum() - np.abs(np.diff(true)).sum())

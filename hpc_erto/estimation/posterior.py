@@ -10,6 +10,7 @@ chapter 3). Every rank must call each method. Vectors are on the host, and matri
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from hpc_erto.compute.kernels.gathering import sparse_times
 from hpc_erto.compute.linalg import dense
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.estimation.prior import Covariance
+from hpc_erto.estimation.sharp_prior import SparsePrior
 
 DRAWS = 24  # that estimate a trace; they add a fifth to the error that the data leave in a noise or a prior
 MANY_READINGS = 1.5  # for each unknown; from here on the space of the unknowns is the cheaper
@@ -47,17 +49,42 @@ def normal_times(rows_of: Callable[[slice], Array], readings: int, columns: Arra
 class Posterior(ABC):
     """G and C. The other methods are for the noise that `weigh` was last given."""
 
-    def __init__(self, jacobian: Array, covariance: Covariance, runtime: Runtime) -> None:
+    def __init__(self, jacobian: Array, prior: Covariance | SparsePrior, runtime: Runtime) -> None:
         """`jacobian` is Gᵀ, as (unknowns, readings)."""
         self.jacobian = jacobian
-        self.covariance = covariance
+        self.prior = prior
         self.runtime = runtime
-        self.precisions = np.empty(0)  # the diagonal of K⁻¹
-        self._factor: Array = None  # L⁻¹, for the system's LLᵀ
+        self._lower: Array = None  # L, for the system's LLᵀ, until `_factor` inverts it
 
-    @abstractmethod
     def weigh(self, variances: np.ndarray) -> None:
         """Factorise the system for these variances of the readings."""
+        self._lower = None
+        for name in ("_factor", "precisions"):
+            vars(self).pop(name, None)
+        self._lower = self.runtime.solver.cholesky(self._system(variances))
+
+    @abstractmethod
+    def _system(self, variances: np.ndarray) -> Array: ...
+
+    @abstractmethod
+    def _precisions(self) -> np.ndarray: ...
+
+    @cached_property
+    def _factor(self) -> Array:
+        """Return L⁻¹."""
+        lower, self._lower = self._lower, None
+        return dense.invert_lower(lower)
+
+    @cached_property
+    def precisions(self) -> np.ndarray:
+        """Return the diagonal of K⁻¹."""
+        return self._precisions()
+
+    @property
+    def covariance(self) -> Covariance:
+        """Return the prior, for what only one with a covariance can tell."""
+        assert isinstance(self.prior, Covariance)
+        return self.prior
 
     @abstractmethod
     def _solve(self, data: Array) -> Array: ...
@@ -78,6 +105,8 @@ class Posterior(ABC):
         return self.runtime.ranks.stack(left[self.runtime.ranks.share(len(left))] @ right, len(left))
 
     def _times_inverse(self, columns: Array) -> Array:
+        if self._lower is not None:
+            return dense.solve_lower(self._lower, dense.solve_lower(self._lower, columns.copy()), transposed=True)
         if columns.shape[1] == 1:
             return self._factor.T @ (self._factor @ columns)
         return dense.lower_times(self._factor, dense.lower_times(self._factor, columns), transposed=True)
@@ -93,7 +122,11 @@ class Posterior(ABC):
     def estimate(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the unknowns' estimate C Gᵀ K⁻¹ y from the data y, and C⁻¹ times it."""
         gradient = self.jacobian @ self._solve(self._put(data[:, None]))
-        return to_host(self.covariance.times(gradient, self.runtime))[:, 0], to_host(gradient)[:, 0]
+        return to_host(self.prior.times(gradient, self.runtime))[:, 0], to_host(gradient)[:, 0]
+
+    def drawn_estimates(self) -> np.ndarray:
+        """Return (unknowns, DRAWS) estimates such as grounds drawn from the prior would give."""
+        return to_host(self.prior.times(self._product(self.jacobian, self._put(self.draws())), self.runtime))
 
     def misses(self, data: np.ndarray) -> np.ndarray:
         """Return how far each reading of the data y is from what all the others predict.
@@ -111,30 +144,36 @@ class Posterior(ABC):
     def signal_slopes(self, data: np.ndarray, last: int) -> np.ndarray:
         """Return ∂(G C Gᵀ) / ∂ ln size · data as (4, readings, any).
 
-        The sizes are those of `Covariance.slopes_times`, and then the deviation of so many `last` unknowns.
+        The sizes are those of `Covariance.slopes_times`, which a sparse prior lacks, and then the deviation of so many
+        `last` unknowns.
         """
-        gradients = self._product(self.jacobian, self._put(data))
-        placed = len(self.covariance.places)
-        slopes = self.covariance.slopes_times(gradients, self.runtime).reshape(placed, -1)
-        of_ground = to_host(self._product(self.jacobian[:placed].T, slopes)).reshape(len(data), 3, -1)
-        rest = slice(len(gradients) - last, len(gradients))
-        of_last = self.jacobian[rest].T @ (self._put(2 * self.covariance.variances[rest, None]) * gradients[rest])
-        return np.concatenate([of_ground.transpose(1, 0, 2), to_host(of_last)[None]])
+        slopes = np.zeros((4, *data.shape))
+        rest = slice(len(self.jacobian) - last, len(self.jacobian))
+        if isinstance(self.prior, Covariance):
+            gradients = self._product(self.jacobian, self._put(data))
+            placed = len(self.prior.places)
+            of_places = self.prior.slopes_times(gradients, self.runtime).reshape(placed, -1)
+            of_ground = to_host(self._product(self.jacobian[:placed].T, of_places))
+            slopes[:3] = of_ground.reshape(len(data), 3, -1).transpose(1, 0, 2)
+        variances = self.prior.variances[rest] if isinstance(self.prior, Covariance) else 1 / self.prior.diagonal[rest]
+        slopes[3] = to_host(
+            self.jacobian[rest].T @ (self._put(2 * variances[:, None]) * (self.jacobian[rest] @ self._put(data)))
+        )
+        return slopes
 
 
 class ByReadings(Posterior):
     """The posterior from a factor of K itself."""
 
-    def __init__(self, jacobian: Array, covariance: Covariance, runtime: Runtime) -> None:
-        super().__init__(jacobian, covariance, runtime)
-        self._signal = covariance.form(jacobian, runtime)
+    def __init__(self, jacobian: Array, prior: Covariance | SparsePrior, runtime: Runtime) -> None:
+        super().__init__(jacobian, prior, runtime)
+        self._signal = prior.form(jacobian, runtime)
 
-    def weigh(self, variances: np.ndarray) -> None:
-        self._factor = None
-        self._factor = dense.invert_lower(
-            self.runtime.solver.cholesky(dense.plus_diagonal(self._signal.copy(), variances))
-        )
-        self.precisions = to_host(dense.squared_norms(self._factor))
+    def _system(self, variances: np.ndarray) -> Array:
+        return dense.plus_diagonal(self._signal.copy(), variances)
+
+    def _precisions(self) -> np.ndarray:
+        return to_host(dense.squared_norms(self._factor))
 
     def _solve(self, data: Array) -> Array:
         return self._times_inverse(data)
@@ -145,15 +184,14 @@ class ByReadings(Posterior):
     def variances(self, averaging: Any) -> np.ndarray:
         xp = self.runtime.xp
         placed = len(self.covariance.places)
+        factor = self._factor
 
         def left(rows: slice) -> np.ndarray:
             run = slice(averaging[rows].indices.min(), averaging[rows].indices.max() + 1)
             means = averaging[rows, run]
             spread = sparse_times(means, self.covariance.between(xp, run, slice(None)))
             before = (spread[:, run] * self._put(means.toarray())).sum(axis=1)
-            return to_host(
-                before - dense.squared_norms(dense.lower_times(self._factor, (spread @ self.jacobian[:placed]).T))
-            )
+            return to_host(before - dense.squared_norms(dense.lower_times(factor, (spread @ self.jacobian[:placed]).T)))
 
         count = averaging.shape[0]
         own = in_batches(xp, left, self.runtime.ranks.share(count), 64 * placed, 128)
@@ -182,29 +220,27 @@ class ByReadings(Posterior):
 class ByUnknowns(Posterior):
     """The posterior from a factor of P⁻¹, with K⁻¹ = N⁻¹ − N⁻¹ G P Gᵀ N⁻¹."""
 
-    def __init__(self, jacobian: Array, covariance: Covariance, runtime: Runtime) -> None:
-        super().__init__(jacobian, covariance, runtime)
-        factor = runtime.solver.cholesky(covariance.dense(runtime.xp))
-        drawn = self._put(np.random.default_rng(1).standard_normal((len(jacobian), DRAWS)))
-        self._drawn = dense.solve_lower(factor, drawn, transposed=True)  # of covariance C⁻¹
-        self._precision = dense.inverse_of(factor)
+    def __init__(self, jacobian: Array, prior: Covariance | SparsePrior, runtime: Runtime) -> None:
+        super().__init__(jacobian, prior, runtime)
+        self._precision, self._drawn = prior.precision(DRAWS, runtime)
         self._weights: Array = None
 
-    def weigh(self, variances: np.ndarray) -> None:
-        xp = self.runtime.xp
-        ranks = self.runtime.ranks
-        self._factor = None
+    def _system(self, variances: np.ndarray) -> Array:
         self._weights = self._put(1 / variances[:, None])
-        roots = xp.sqrt(self._weights)
+        roots = self.runtime.xp.sqrt(self._weights)
         system = normal_matrix(
             lambda rows: roots[rows] * self.jacobian.T[rows], self.jacobian.T.shape, np.float64, self.runtime
         )
         system += self._precision
-        self._factor = dense.invert_lower(self.runtime.solver.cholesky(system))
-        parts = spans(ranks.share(len(variances)), batch_size(xp, 8 * len(system), _ROWS))
-        own = [to_host(dense.squared_norms(dense.lower_times(self._factor, self.jacobian[:, part]))) for part in parts]
-        explained = ranks.stack(np.concatenate([[], *own]), len(variances))
-        self.precisions = (1 - explained / variances).clip(1e-9) / variances
+        return system
+
+    def _precisions(self) -> np.ndarray:
+        ranks = self.runtime.ranks
+        weights = to_host(self._weights)[:, 0]
+        factor = self._factor
+        parts = spans(ranks.share(len(weights)), batch_size(self.runtime.xp, 8 * len(factor), _ROWS))
+        own = [to_host(dense.squared_norms(dense.lower_times(factor, self.jacobian[:, part]))) for part in parts]
+        return (1 - ranks.stack(np.concatenate([[], *own]), len(weights)) * weights).clip(1e-9) * weights
 
     def _explained(self, gradients: Array) -> Array:
         return self._weights * self._product(self.jacobian.T, self._times_inverse(gradients))
@@ -226,7 +262,7 @@ class ByUnknowns(Posterior):
         return self.runtime.ranks.sum(sum(own, np.zeros(averaging.shape[0])))
 
 
-def posterior_of(jacobian: Array, covariance: Covariance, runtime: Runtime) -> Posterior:
+def posterior_of(jacobian: Array, prior: Covariance | SparsePrior, runtime: Runtime) -> Posterior:
     """Return the posterior for an (unknowns, readings) Gᵀ, in the cheaper of its two forms."""
     unknowns, readings = jacobian.shape
-    return (ByUnknowns if readings > MANY_READINGS * unknowns else ByReadings)(jacobian, covariance, runtime)
+    return (ByUnknowns if readings > MANY_READINGS * unknowns else ByReadings)(jacobian, prior, runtime)

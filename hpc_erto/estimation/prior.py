@@ -10,7 +10,7 @@ import numpy as np
 from hpc_erto.compute.arrays import Array, ArrayModule, namespace, to_device
 from hpc_erto.compute.batches import in_batches, length
 from hpc_erto.compute.kernels.noise import REFERENCE_NOISE
-from hpc_erto.compute.linalg.dense import distances, plus_transpose, product
+from hpc_erto.compute.linalg.dense import distances, inverse_of, plus_transpose, product, solve_lower
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.survey.symmetry import Symmetry
 
@@ -24,15 +24,16 @@ class Covariance:
 
         C = s C₀ s + level² 1 1ᵀ      C₀ = deviation² · exp(−distance in correlation lengths)
 
-    The diagonal s scales it by unknown. The last term leaves the ground's level to the readings. Any `independent`
-    unknowns follow those with a place.
+    The diagonal s scales it by unknown. The last term leaves the ground's level to the readings. Places in different
+    `shapes` are independent, and so are the `independent` unknowns, which follow those with a place.
     """
 
     deviation: float
     places: np.ndarray  # in correlation lengths
     scales: np.ndarray | None = None
-    level: float = 0.0
+    levels: np.ndarray | None = None  # by place; the same throughout a shape
     independent: np.ndarray = field(default_factory=lambda: np.empty(0))  # their variances
+    shapes: np.ndarray | None = None  # by place, if there are several
 
     def __len__(self) -> int:
         return len(self.places) + len(self.independent)
@@ -45,7 +46,7 @@ class Covariance:
     @property
     def variances(self) -> np.ndarray:
         """Return the diagonal."""
-        return np.append(self.deviations**2 + self.level**2, self.independent)
+        return np.append(self.deviations**2 + (0 if self.levels is None else self.levels**2), self.independent)
 
     def between(self, xp: ArrayModule, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Array:
         """Return the entries between some unknowns that have places."""
@@ -53,8 +54,14 @@ class Covariance:
         xp.exp(xp.negative(values, out=values), out=values)
         values *= to_device(xp, self.deviations[rows])[:, None]
         values *= self.deviation if self.scales is None else to_device(xp, self.deviations[columns])
-        if self.level:
-            values += self.level**2
+        if self.levels is not None:
+            values += to_device(xp, self.levels[rows, None] ** 2)
+        return self._within_shapes(values, rows, columns)
+
+    def _within_shapes(self, values: Array, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Array:
+        if self.shapes is not None:
+            xp = namespace(values)
+            values *= to_device(xp, self.shapes[rows, None]) == to_device(xp, self.shapes[columns])
         return values
 
     def in_block(self, xp: ArrayModule, symmetry: Symmetry, block: int, rows: slice, columns: slice) -> Array:
@@ -84,6 +91,13 @@ class Covariance:
         in_batches(xp, fill, placed, 8 * placed)
         whole[placed:, placed:] = to_device(xp, np.diag(self.independent))
         return whole
+
+    def precision(self, draws: int, runtime: Runtime) -> tuple[Array, Array]:
+        """Return the lower triangle of C⁻¹, and so many seeded normal draws whose covariance that is."""
+        factor = runtime.solver.cholesky(self.dense(runtime.xp))
+        drawn = to_device(runtime.xp, np.random.default_rng(1).standard_normal((len(self), draws)))
+        drawn = solve_lower(factor, drawn, transposed=True)
+        return inverse_of(factor), drawn
 
     def _own_rows_times(self, matrix: Array, own: slice, halved: bool) -> Array:
         xp = namespace(matrix)
@@ -125,7 +139,7 @@ class Covariance:
 
         def slopes(rows: slice) -> Array:
             apart = distances(places[rows], places).clip(1e-12, None)
-            correlations = xp.exp(-apart)
+            correlations = self._within_shapes(xp.exp(-apart), rows, slice(None))
             downward = (places[rows, 2, None] - places[:, 2]) ** 2
             downward *= correlations
             downward /= apart

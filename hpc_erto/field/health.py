@@ -1,7 +1,6 @@
 """Which electrodes a measured cycle casts doubt on."""
 
 from contextlib import suppress
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy.special import bdtrc
 
 from hpc_erto.errors import InputError
 from hpc_erto.field.noise import NoiseModel, fit_noise, reciprocal_pairs
-from hpc_erto.survey.arrays import superpose
 from hpc_erto.survey.sequence import Sequence
 
 _FAILING_CONTACT = 5.0  # times the median
@@ -18,9 +16,6 @@ _FAILED_CONTACT = 20.0
 _FAILING_SHARE = 0.25  # of an electrode's readings are bad
 _FAILED_SHARE = 0.6
 _FALSE_ALARM = 1e-3  # the chance that so many bad readings fall on any one electrode by accident
-_TRIED_FOR_EXCHANGE = 8  # electrodes, of those whose readings fit worst
-_CLEARLY_BETTER = 0.1  # a fall in a reading's relative misfit
-_FEWEST_BETTER = 5  # readings that must show it
 _WILD = 30.0  # times the usual apparent resistivity, or that share of it
 OUTLIER = 4.0  # standard deviations
 
@@ -121,40 +116,6 @@ def out_of_place(positions: np.ndarray, table: np.ndarray) -> list[Suspect]:
     at = list(map(tuple, positions.tolist()))
     moved = np.flatnonzero(places != np.arange(len(places))).tolist()
     return [Suspect(n, True, f"it reads as if it stood at {at[places[n]]}, not at {at[n]}") for n in moved]
-
-
-def exchanged(arrays: np.ndarray, resistances: np.ndarray, table: np.ndarray) -> list[Suspect]:
-    """Return the pairs of electrodes whose readings fit a ground only with each in the other's place.
-
-    The `table` has that ground's resistances in ohm by pair of electrodes and remotes.
-    """
-
-    def misfits(these: np.ndarray, measured: np.ndarray) -> np.ndarray:
-        modelled = superpose(table, these)
-        return (np.abs(measured - modelled) / np.maximum(np.abs(measured), np.abs(modelled))).clip(max=1)
-
-    def gain(pair: tuple[int, int]) -> float:
-        rows = np.isin(arrays, pair).any(axis=1)
-        before = plain[rows]
-        after = misfits(_with_exchanged(arrays[rows], pair), resistances[rows])
-        clear = (before - after > _CLEARLY_BETTER).sum() >= _FEWEST_BETTER and after.sum() < before.sum() / 2
-        return float((before - after).sum()) if clear else 0.0
-
-    count = len(table) - 2
-    suspects: list[Suspect] = []
-    while True:
-        plain = misfits(arrays, resistances)
-        used = np.bincount(arrays.ravel(), minlength=count)[:count]
-        means = np.bincount(arrays.ravel(), plain.repeat(4), count)[:count] / used.clip(1)
-        best = max(combinations(np.argsort(-means)[:_TRIED_FOR_EXCHANGE].tolist(), 2), key=gain)
-        if not gain(best):
-            return merged(suspects)
-        arrays = _with_exchanged(arrays, best)
-        suspects += [Suspect(n, True, f"it reads as if swapped with electrode {m + 1}") for n, m in (best, best[::-1])]
-
-
-def _with_exchanged(arrays: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
-    return np.where(np.isin(arrays, pair), sum(pair) - arrays, arrays)
 
 
 def merged(*lists: list[Suspect]) -> list[Suspect]:

@@ -36,6 +36,8 @@ def inspect(path: Path) -> dict[str, Any]:
             for name, values in survey.values.items()
             if np.isfinite(values).any() and name != "time"
         },
+        "ip_unit": survey.ip_unit,
+        "length_unit": "m" if survey.in_metres else "spacings",
         "first_array": first and [names[place] for place in first],
         "minutes": float(np.nanmax(times) - np.nanmin(times)) / 60 if np.isfinite(times).any() else None,
         "addresses": None if survey.wiring is None else "guessed" if survey.wiring.guessed else "in the file",

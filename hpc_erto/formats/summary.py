@@ -88,6 +88,7 @@ class FitFigures(TypedDict):
 class InversionSummary(FitFigures, Trusted):
     """What `invert` returns, and its summary.json holds."""
 
+    sharp: bool  # it has the sharp prior
     expected_error: float
     resistivity: dict[str, float]  # the lowest, median and highest of the cells that count
     electrodes: int

@@ -2,29 +2,37 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from hpc_erto.compute.arrays import Array, to_host
+from hpc_erto.compute.arrays import Array, to_device, to_host
 from hpc_erto.compute.batches import in_batches
 from hpc_erto.compute.runtime import Runtime
-from hpc_erto.estimation.posterior import posterior_of
-from hpc_erto.inversion.likelihood import OpenSizes, likelier, split
-from hpc_erto.inversion.misfit import Misfit, stand_out, usual_size, weigh_outliers
+from hpc_erto.estimation.posterior import Posterior, posterior_of
+from hpc_erto.estimation.sharp_prior import SparsePrior
+from hpc_erto.inversion.likelihood import SETTLED_LIKELIHOOD, OpenSizes, likelier, split
+from hpc_erto.inversion.misfit import Misfit, Observed, stand_out, usual_size, weigh_outliers
+from hpc_erto.inversion.resemblance import is_like_prior, likeliest_prior
 from hpc_erto.inversion.steps import Point, Stepper, linear_data
 from hpc_erto.inversion.unknowns import Unknowns
 
+_MOST_ITERATIONS = 25
 _USUAL_ITERATIONS = 8  # after these, a reading that has lost weight does not regain it, which ends any cycle
 _AIM = 0.15  # a step tries to leave this share of the misfit; beyond that, its straight line is no guide
-# An inversion has settled once neither a step nor another noise or prior would gain more than the first two, and the
+# An inversion has settled once another noise or prior would gain little, a step no more than this, and the
 # step is either short or the second such.
 _SETTLED_OBJECTIVE = 0.03  # for each reading
-_SETTLED_LIKELIHOOD = 2.0  # in its logarithm
 _SETTLED_STEP = 0.025  # RMS in ln ρ, over the zone that counts
 _TRIES = 5  # of a step, with more and more damping
 _STALLED = 0.1  # the fall for each reading that may be lost in the error of the Jacobian
 _NEARLY_THERE = 2.0  # the fall for each reading below which the linearised data can tell the noise and the prior
+_FLAT = 0.02  # a difference in ln ρ that counts as none
+_FIRST_FLATS = (0.5, 0.17, 0.06)  # the same in a sharp image's first steps
+_TURNS = 2  # of weighing the sharp prior, in each step
+
+Manner = Literal["sharp", "smooth", "sparse"]
+"""The prior: Laplace's in the differences between neighbours, the job's Gaussian one, or Laplace's in the values."""
 
 
 class Forward(Protocol):
@@ -35,15 +43,6 @@ class Forward(Protocol):
 
     def jacobian(self, model: np.ndarray, arrays: np.ndarray) -> Array:
         """Return their derivatives by the model, as (model, n)."""
-
-
-class InversionOptions(NamedTuple):
-    """How an inversion goes about it. `invert` keeps to these defaults."""
-
-    iterations: int = 25  # at most
-    robust: bool = True  # outliers lose their weight
-    blocky: bool = False  # the prior's variance follows the image's own departures, which acts as an L1 norm
-    flat: float = 0.2  # the departure in ln ρ below which a blocky prior takes the ground as background
 
 
 class Iterate(NamedTuple):
@@ -61,11 +60,18 @@ class Iterate(NamedTuple):
     deviations: np.ndarray = np.empty(0)  # of the posterior, by cell and box; only the last iterate has them
     settled: np.ndarray = np.array(False)
     left_out: np.ndarray = np.empty((3, 0))  # the rows of a `LeftOut`; only the last iterate has them
+    smooth: np.ndarray = np.empty(0)  # if a sharp image's ground is like the job's prior: the first two, by that prior
 
-    @property
-    def chi_squared(self) -> float:
-        """Return the mean square of the residuals, without the outliers'."""
-        return float(np.mean(self.residuals[~self.outliers] ** 2))
+    @classmethod
+    def first(cls, unknowns: int, readings: int, sizes: np.ndarray) -> "Iterate":
+        """Return the iterate at the prior's mean."""
+        nothing = np.zeros(readings)
+        return cls(np.zeros(unknowns), np.zeros(unknowns), nothing, sizes, nothing, nothing > 0, nothing)
+
+    def smoothed(self) -> "Iterate":
+        """Return the iterate from which a smooth image goes on."""
+        departure, prior_gradient = self.smooth
+        return Iterate(departure, prior_gradient, self.modelled, self.sizes, self.excess, self.outliers, self.residuals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,37 +80,36 @@ class GaussNewton:
 
     forward: Forward
     unknowns: Unknowns
-    arrays: np.ndarray
-    measured: np.ndarray  # ohm
+    observed: Observed
     mean: np.ndarray  # of the prior, by unknown
     shares: np.ndarray  # by cell, of the volume whose error counts
     opened: OpenSizes
-    options: InversionOptions
+    manner: Manner
     runtime: Runtime
 
-    def run(self) -> tuple[Iterate, int]:
+    def run(self, now: Iterate | None = None) -> tuple[Iterate, int]:
         """Return the last iterate and the number of steps taken, going on from any that the runtime has kept."""
-        nothing = np.zeros(len(self.arrays))
         runtime = self.runtime
-        now = Iterate(0 * self.mean, 0 * self.mean, nothing, self.opened.usual, nothing, nothing > 0, nothing)
-        for steps in range(self.options.iterations + 1):
-            now = Iterate(*runtime.store.keep(f"iterate-{steps}", partial(self._next, now, steps)))
+        now = now or Iterate.first(len(self.mean), len(self.observed.measured), self.opened.usual)
+        for steps in range(_MOST_ITERATIONS + 1):
+            now = Iterate(*runtime.store.keep(f"{self.manner}-{steps}", partial(self._next, now, steps)))
             if len(now.deviations):
                 break
-            text = f"inversion: step {steps + 1}, χ² {now.chi_squared:.3g}, {now.outliers.sum():,} outliers"
+            chi_squared = np.mean(now.residuals[~now.outliers] ** 2)
+            text = f"inversion: {self.manner} step {steps + 1}, χ² {chi_squared:.3g}, {now.outliers.sum():,} outliers"
             runtime.progress.say(text, (steps + 1) / max(_USUAL_ITERATIONS, steps + 2))
         return now, steps
 
     def _scales(self, now: Iterate) -> np.ndarray | None:
         """Return each unknown's factor on the prior's deviation, if they differ.
 
-        A blocky prior is Laplace's of the same deviation, which reweighting gives the variance deviation · |m| / √2.
+        A sparse prior is Laplace's of the same deviation, which reweighting gives the variance deviation · |m| / √2.
         That stays within the prior's own, or else a body would feed its own growth and overshoot.
         """
         ground = now.departure[self.unknowns.in_ground]
-        if not self.options.blocky:
+        if self.manner != "sparse":
             return None
-        sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), self.options.flat)
+        sizes = np.hypot(ground - np.median(self._in_cells(ground)[self.shares > 0]), _FLAT)
         return np.sqrt(sizes / (np.sqrt(2) * split(now.sizes)[1].deviation)).clip(max=1)
 
     def _in_cells(self, values: np.ndarray) -> np.ndarray:
@@ -112,20 +117,35 @@ class GaussNewton:
 
     def _modelled(self, departure: np.ndarray) -> np.ndarray:
         with self.runtime.stage("forward"):
-            return self.forward.resistances(self.mean + departure, self.arrays)
+            return self.forward.resistances(self.mean + departure, self.observed.arrays)
 
     def _jacobian(self, departure: np.ndarray) -> tuple[Array, np.ndarray]:
         """Return the Jacobian, and each reading's Σ |∂R / ∂ ln ρ|."""
         ranks = self.runtime.ranks
+        xp = self.runtime.xp
+        units = to_device(xp, self.unknowns.units)
+        count = len(self.observed.measured)
         with self.runtime.stage("jacobian"):
-            jacobian = self.forward.jacobian(self.mean + departure, self.arrays)
+            jacobian = self.forward.jacobian(self.mean + departure, self.observed.arrays)
             own = ranks.share(len(jacobian))
-            sums = in_batches(
-                self.runtime.xp, lambda rows: to_host(abs(jacobian[rows]).sum(axis=0)), own, 8 * len(self.arrays)
-            )
-            return jacobian, ranks.sum(sum(sums, np.zeros(len(self.arrays))))
+            sums = in_batches(xp, lambda rows: to_host(units[rows] @ abs(jacobian[rows])), own, 8 * count)
+            return jacobian, ranks.sum(sum(sums, np.zeros(count)))
 
-    def _stepper(self, now: Iterate, lasting: bool) -> tuple[Iterate, Stepper]:
+    def _sharp(
+        self, here: Point, misfit: Misfit, jacobian: Array, variances: np.ndarray, sizes: np.ndarray, steps: int
+    ) -> Posterior:
+        """Return the posterior under the sharp prior's bound about where the step leads. `variances` are in ohm²."""
+        flat = _FIRST_FLATS[steps] if steps < len(_FIRST_FLATS) else _FLAT
+        about = here.departure
+        for remaining in reversed(range(_TURNS if steps else 1)):
+            linear = posterior_of(jacobian, self.unknowns.sharp_prior(*split(sizes)[1:], about, flat), self.runtime)
+            if remaining:
+                linear.weigh(variances)
+                about = linear.estimate(linear_data(here, misfit, linear, 1.0))[0]
+                del linear
+        return linear
+
+    def _stepper(self, now: Iterate, steps: int) -> tuple[Iterate, Stepper]:
         """Return the iterate with its readings modelled and its outliers found, and the problem linearised about it.
 
         While the misfit is large, a share of it counts as noise, so that the first steps are smooth.
@@ -133,26 +153,46 @@ class GaussNewton:
         noise, prior, misplacement = split(now.sizes)
         here = Point(now.departure, now.prior_gradient, self._modelled(now.departure))
         jacobian, total_sensitivities = self._jacobian(here.departure)
-        misfit = Misfit(self.measured, noise, total_sensitivities)
+        misfit = Misfit(self.observed, noise, total_sensitivities)
         residuals = misfit.residuals(here.modelled)
         stated = misfit.variances(noise)
-        unexplained = np.maximum(self.options.robust * residuals**2, usual_size(residuals) ** 2) - stated
+        unexplained = np.maximum(residuals**2, usual_size(residuals) ** 2) - stated
         variances = stated + _AIM**2 * unexplained.clip(0)
         squared_slopes = misfit.slopes(here.modelled) ** 2
-        covariance = self.unknowns.covariance(prior, misplacement, self._scales(now))
-        linear = posterior_of(jacobian, covariance, self.runtime)
-        now = now._replace(modelled=here.modelled)
-        if self.options.robust:
-            data = linear_data(here, misfit, linear, 1.0)
-            excess, outliers = weigh_outliers(
-                linear, data, variances / squared_slopes, now.excess / squared_slopes, lasting
-            )
-            now = now._replace(
-                excess=excess * squared_slopes, outliers=outliers | stand_out(residuals / np.sqrt(stated))
-            )
+        if self.manner == "sharp":
+            linear = self._sharp(here, misfit, jacobian, (variances + now.excess) / squared_slopes, now.sizes, steps)
+            assert isinstance(linear.prior, SparsePrior)
+            here = here._replace(prior_gradient=linear.prior.matrix @ here.departure)
         else:
-            linear.weigh(variances / squared_slopes)
-        return now, Stepper(here, misfit, linear, variances + now.excess, self._modelled)
+            covariance = self.unknowns.covariance(prior, misplacement, self._scales(now))
+            linear = posterior_of(jacobian, covariance, self.runtime)
+        doubted = self.observed.is_reading
+        data = linear_data(here, misfit, linear, 1.0)
+        excess, outliers = weigh_outliers(
+            linear, data, variances / squared_slopes, now.excess / squared_slopes, steps >= _USUAL_ITERATIONS, doubted
+        )
+        outliers |= doubted & stand_out(residuals / np.sqrt(stated))
+        now = now._replace(modelled=here.modelled, excess=excess * squared_slopes, outliers=outliers)
+        return now, Stepper(here, misfit, linear, variances + now.excess, self._modelled, self.unknowns.units)
+
+    def _appraised(self, now: Iterate, stepper: Stepper) -> Iterate:
+        """Return the last iterate with its deviations. A sharp image's are those that the job's prior would leave.
+
+        A sharp image also gets the prior's likeliest sizes or, if its ground is like the prior, a smooth start.
+        """
+        if self.manner != "sharp":
+            return now._replace(deviations=np.sqrt(stepper.undamped().variances(self.unknowns.averaging)))
+        jacobian = stepper.linear.jacobian
+        del stepper.linear
+        linear = posterior_of(jacobian, self.unknowns.covariance(*split(now.sizes)[1:]), self.runtime)
+        variances = stepper.variances / stepper.misfit.slopes(now.modelled) ** 2
+        linear.weigh(variances)
+        now = now._replace(deviations=np.sqrt(linear.variances(self.unknowns.averaging)))
+        data = linear_data(stepper.start, stepper.misfit, linear, 1.0)
+        smooth = linear.estimate(data)
+        if self.runtime.ranks.broadcast(is_like_prior(smooth[0], linear, self.unknowns)):
+            return now._replace(smooth=np.array(smooth))
+        return now._replace(sizes=likeliest_prior(linear, data, variances, now.sizes, self.opened, self.unknowns))
 
     def _likelier(self, now: Iterate, stepper: Stepper, opened: OpenSizes) -> tuple[np.ndarray, float]:
         misfit = stepper.misfit
@@ -171,29 +211,28 @@ class GaussNewton:
     def _next(self, now: Iterate, steps: int) -> list[np.ndarray]:
         """Return the iterate after one more step or, if that would change nothing, this one with its deviations."""
         ranks = self.runtime.ranks
-        count = len(self.arrays)
+        count = len(self.observed.arrays)
         damping = float(now.damping)
-        now, stepper = self._stepper(now, steps >= _USUAL_ITERATIONS)
+        now, stepper = self._stepper(now, steps)
         stated = np.sqrt(stepper.misfit.variances(split(now.sizes)[0]))
         undamped = stepper.proposal(0.0)
         fall = ranks.broadcast(undamped.fall / count)
         nearly_there = fall < _NEARLY_THERE
-        sizes, gain = self._likelier(now, stepper, self.opened if nearly_there else self.opened.rising_noise(now.sizes))
+        opened = self.opened.without_prior() if self.manner == "sharp" else self.opened
+        sizes, gain = self._likelier(now, stepper, opened if nearly_there else opened.rising_noise(now.sizes))
         step = stepper.proposal(damping) if damping else undamped
-        sized = nearly_there and gain < _SETTLED_LIKELIHOOD
-        slight = sized and step.fall < _SETTLED_OBJECTIVE * count
+        sized = nearly_there and gain < SETTLED_LIKELIHOOD
+        sharpened = self.manner != "sharp" or steps >= len(_FIRST_FLATS)
+        slight = sized and sharpened and step.fall < _SETTLED_OBJECTIVE * count
         short = self.shares @ self._in_cells(step.change) ** 2 < _SETTLED_STEP**2
         sized, slight, settled = ranks.broadcast((sized, bool(slight), bool(slight and (short or now.slight))))
         if sized:  # the data tell only the ratio of deviation to length well, and both would drift on for many steps
             sizes = now.sizes
-        last = settled or steps == self.options.iterations
+        last = settled or steps == _MOST_ITERATIONS
         if not last and (taken := stepper.taken(step, 1 if slight else _TRIES)):
             point, damping = taken
             now = now._replace(**point._asdict(), damping=np.array(damping), sizes=sizes, slight=np.array(slight))
         else:
-            now = now._replace(
-                deviations=stepper.deviations(self.unknowns.averaging),
-                left_out=np.array(stepper.left_out(stated**2)),
-                settled=np.array(slight or fall < _STALLED),
-            )
+            left_out = np.array(stepper.left_out(stated**2))
+            now = self._appraised(now._replace(left_out=left_out, settled=np.array(slight or fall < _STALLED)), stepper)
         return list(now._replace(residuals=stepper.misfit.residuals(now.modelled) / stated))

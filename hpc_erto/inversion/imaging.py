@@ -3,13 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 
+from hpc_erto.assessment.trusted_depth import trusted_part, variance_removed
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.noise import NoiseModel
-from hpc_erto.inversion.gauss_newton import GaussNewton, InversionOptions
+from hpc_erto.formats.summary import Trusted
+from hpc_erto.inversion.gauss_newton import Forward, GaussNewton, Iterate
 from hpc_erto.inversion.likelihood import OpenSizes, split
+from hpc_erto.inversion.logs import WithLogs
+from hpc_erto.inversion.misfit import Observed
 from hpc_erto.inversion.steps import LeftOut
 from hpc_erto.inversion.unknowns import Unknowns
 from hpc_erto.physics.cells import Cells
@@ -26,6 +31,7 @@ from hpc_erto.survey.sequence import Sequence
 _WORST_CHI_SQUARED = 2.0
 _MOST_OUTLIERS = 0.2
 _WORST_NOISE = 0.25
+_AT_INTERFACE = 0.7  # of the largest contrast nearby, which a sharp image may have misplaced
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +52,20 @@ class Inverted:
     prior: PriorSizes
     misplacement: float  # metres by which the electrodes seem to be off their places, along each axis
     estimated: list[str]  # the names of those sizes that the job left open
+    sharp: bool = False  # it has the sharp prior
+    seen: np.ndarray | None = None  # by cell, the share of the job's prior variance that the readings remove
+    overstrained: bool = False  # the electrodes' shifts are beyond what can be allowed for
+    mended: tuple[health.Suspect, ...] = ()  # the electrodes that were put in their places, or left out
 
     @property
     def suspects(self) -> list[health.Suspect]:
         """Return the electrodes that have more outliers than chance would give them."""
         return health.blamed(self.readings.arrays, self.readings.electrodes, self.outliers, "readings are outliers")
+
+    def trusted(self, site: ImagingSite) -> Trusted:
+        """Return how much of the image can be trusted."""
+        assert self.seen is not None
+        return trusted_part(np.sqrt(1 - self.seen), 1.0, site.ground)
 
     @property
     def fault(self) -> str | None:
@@ -62,7 +77,9 @@ class Inverted:
             return f"only a noise of {100 * noise:.0f} % would explain the readings"
         if self.chi_squared > _WORST_CHI_SQUARED:
             return f"χ² is {self.chi_squared:.3g}, so the misfit is {self.chi_squared**0.5:.2g} times the noise"
-        return None
+        if self.overstrained:
+            return "it needs electrodes that are far off their places"
+        return None if self.settled else f"it has not settled after {self.iterations} steps"
 
 
 class Imager:
@@ -73,11 +90,11 @@ class Imager:
         assert ground.mesh is not None
         self.site = site
         self.runtime = runtime
-        unknowns = Unknowns.of(ground)
+        unknowns = Unknowns.of(ground, site.known.errors)
         with runtime.stage("forward"):
             exact = site.closed_form
-            self._exact = transfer_resistances(ground.mesh, ground.terrain, runtime) if exact is None else exact
-            self.forward = ForwardModel(ground.mesh, unknowns.of_element, self._exact, runtime)
+            self.exact = transfer_resistances(ground.mesh, ground.terrain, runtime) if exact is None else exact
+            self.forward = ForwardModel(ground.mesh, unknowns.of_element, self.exact, runtime)
         self.unknowns = replace(unknowns, shifts=self.forward.shifts)
         volumes = ground.mesh.volumes
         members = unknowns.of_element
@@ -108,7 +125,7 @@ class Imager:
 
     def _level(self, readings: Sequence) -> float:
         """Return the logarithm of the factor by which the readings are above those of the job's own ground."""
-        expected = superpose(self._exact, readings.arrays)
+        expected = superpose(self.exact, readings.arrays)
         measured = readings.values["r"]
         alike = expected * measured > 0
         if alike.mean() < 0.5:
@@ -118,28 +135,74 @@ class Imager:
             )
         return float(np.median(np.log(measured[alike] / expected[alike])))
 
-    def invert(self, readings: Sequence, options: InversionOptions = InversionOptions()) -> Inverted:  # noqa: B008
-        """Return the image that is likeliest given the prior and the readings, which hold their resistances as "r"."""
-        site = self.site
+    def _mean(self, readings: Sequence) -> np.ndarray:
+        """Return the prior's mean. Shapes that hold electrodes take the readings' level, and the rest are as stated."""
         unknowns = self.unknowns
-        measured = readings.values["r"]
-        opened = OpenSizes.of(site, measured)
-        mean = self._level(readings) * unknowns.in_ground
-        steps = GaussNewton(
-            self.forward, unknowns, readings.arrays, measured, mean, site.shares, opened, options, self.runtime
-        )
-        return self.result_of(steps, readings)
+        site = self.site
+        nearest = cKDTree(unknowns.centres).query(
+            site.ground.cells.in_section(site.ground.terrain.unplace(site.layout.local))
+        )[1]
+        levelled = np.isin(unknowns.shapes, [*unknowns.shapes[nearest], *site.known.unstated]) & np.isnan(unknowns.held)
+        return np.pad(self._level(readings) * levelled, (0, len(unknowns) - len(levelled)))
 
-    def result_of(self, steps: GaussNewton, readings: Sequence) -> Inverted:
-        """Take the steps, which are for these readings, and return the image where they end."""
+    def _steps(self, readings: Sequence) -> GaussNewton:
+        """Return the steps to a smooth image."""
         site = self.site
-        unknowns = self.unknowns
+        logs = site.known.logs
+        measured = readings.values["r"]
+        forward: Forward = self.forward
+        if len(logs.cells):
+            forward = WithLogs(forward, self.unknowns.averaging[logs.cells], self._start[: len(self.unknowns.centres)])
+        factors = readings.values.get("noise factor", 1.0)
+        observed = Observed(readings.arrays, np.append(measured, logs.resistivities), factors, logs.errors)
+        opened = OpenSizes.of(site, measured)
+        mean = self._mean(readings)
+        return GaussNewton(forward, self.unknowns, observed, mean, site.shares, opened, "smooth", self.runtime)
+
+    def invert_smoothly(self, readings: Sequence) -> Inverted:
+        """Return the likeliest image under the job's Gaussian prior, which predictions and designs can build on."""
+        steps = self._steps(readings)
+        with self.runtime.stage("inversion"):
+            return self._judged(steps, *steps.run(), readings)
+
+    def invert(self, readings: Sequence) -> Inverted:
+        """Return the likeliest image of readings that hold their resistances as "r", and any "noise factor".
+
+        It has the sharp prior, unless the readings show a ground that is like the job's own.
+        """
+        smooth = self._steps(readings)
+        steps = replace(smooth, manner="sharp")
         with self.runtime.stage("inversion"):
             last, iterations = steps.run()
+            seen = variance_removed(last.deviations[: len(self.site.shares)], self.site.prior.deviation)
+            if len(last.smooth):
+                last, more = smooth.run(last.smoothed())
+                return replace(self._judged(smooth, last, iterations + more, readings), seen=seen)
+        unknowns = self.unknowns
+        contrasts = _AT_INTERFACE * unknowns.by_cell(unknowns.neighbours.contrasts(last.departure))
+        last = last._replace(deviations=last.deviations * np.hypot(1, contrasts / self.site.prior.deviation))
+        return replace(self._judged(steps, last, iterations, readings), sharp=True, seen=seen)
+
+    def _judged(self, steps: GaussNewton, last: Iterate, iterations: int, readings: Sequence) -> Inverted:
+        overstrained = bool(last.sizes[-1] >= steps.opened.highest[-1])
+        return replace(self.result_of(steps, last, iterations, readings), overstrained=overstrained)
+
+    def result_of(self, steps: GaussNewton, last: Iterate, iterations: int, readings: Sequence) -> Inverted:
+        """Return the image where the steps for these readings have ended."""
+        site = self.site
+        unknowns = self.unknowns
         model = steps.mean + last.departure
         image = GroundImage(
             site.layout.frame, site.ground.terrain, site.ground.cells, unknowns.by_cell(unknowns.centres),
             np.exp(unknowns.by_cell(self._start) + unknowns.by_cell(model)), last.deviations.copy(),
+        )  # fmt: skip
+        modelled, residuals, outliers = (
+            each[: len(readings)].copy() for each in (last.modelled, last.residuals, last.outliers)
+        )
+        return Inverted(
+            image, model, readings, modelled, residuals, outliers, LeftOut(*last.left_out[:, : len(readings)].copy()),
+            float(np.mean(residuals[~outliers] ** 2)), iterations, bool(last.settled), *split(last.sizes),
+            steps.opened.names,
         )  # fmt: skip
         return Inverted(
             image, model, readings, last.modelled.copy(), last.residuals.copy(), last.outliers.copy(),

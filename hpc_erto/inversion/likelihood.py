@@ -12,7 +12,8 @@ from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
 NAMES = (*NoiseModel._fields, *PriorSizes._fields, "misplacement")
 _HORIZONTAL, _VERTICAL, _MISPLACEMENT = map(NAMES.index, ("horizontal", "vertical", "misplacement"))
 _FREEDOM = np.array([3.0, 2.0, 0.7, 0.4, 0.4, 1.5])  # how far each one's logarithm is expected to stray from the usual
-_INDEPENDENT = 500  # readings; more share the errors of the model, and tell little more of these sizes
+SETTLED_LIKELIHOOD = 2.0  # a gain in its logarithm that is not worth another step
+INDEPENDENT = 500  # readings; more share the errors of the model, and tell little more of these sizes
 _LARGEST_STEP = 1.5  # in a logarithm
 _NUDGE = 1e-4  # of a logarithm, for its derivative
 _FIRST_A = 0.1  # as a share of the noise that b gives the weakest readings
@@ -54,10 +55,17 @@ class OpenSizes(NamedTuple):
         """Return the names of the sizes that are estimated."""
         return [name for index, name in enumerate(NAMES) if any(index in group for group in self.groups)]
 
+    def without_prior(self) -> "OpenSizes":
+        """Return these with the prior's sizes as they are."""
+        return self._replace(groups=[group for group in self.groups if NAMES[group[0]] not in PriorSizes._fields])
+
+    def only_prior(self) -> "OpenSizes":
+        """Return these with the noise and the misplacement as they are."""
+        return self._replace(groups=[group for group in self.groups if NAMES[group[0]] in PriorSizes._fields])
+
     def rising_noise(self, sizes: np.ndarray) -> "OpenSizes":
         """Return what may change while the image is far from its data: noise and misplacement, and only upward."""
-        groups = [group for group in self.groups if NAMES[group[0]] not in PriorSizes._fields]
-        return self._replace(lowest=sizes, groups=groups)
+        return self.without_prior()._replace(lowest=sizes)
 
     def highest_at(self, sizes: np.ndarray) -> np.ndarray:
         """Return the upper limits. An estimated vertical length stays within the horizontal one, as beds do."""
@@ -91,7 +99,7 @@ def likelier(
     forms = np.einsum("ri,gri->gi", vectors, changes)
     slopes_of_data = changes[:, :, 0].T
     strays = np.log(np.divide(sizes, opened.usual, where=directions.any(axis=0), out=np.ones(len(sizes))))
-    repeats = max(1.0, len(data) / _INDEPENDENT)
+    repeats = max(1.0, len(data) / INDEPENDENT)
     firmness = repeats / _FREEDOM**2
     of_data = (forms[:, 0] - forms[:, 1:].mean(axis=1)) / 2
     slopes = of_data - directions @ (firmness * strays)

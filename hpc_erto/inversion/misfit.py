@@ -1,5 +1,7 @@
 """How far modelled readings are from the measured ones, and which of those are outliers."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpc_erto.estimation.posterior import Posterior
@@ -12,18 +14,33 @@ _MEDIAN_SIZE = 0.6745  # of a normal draw
 _PASSES = 3  # of weighing outliers; at first they make their neighbours look like outliers too
 
 
+class Observed(NamedTuple):
+    """What an image has to explain: the readings, and after them any resistivities that were logged."""
+
+    arrays: np.ndarray  # of the readings
+    measured: np.ndarray  # ohm by reading, and then Ωm
+    factors: np.ndarray | float = 1.0  # on each reading's noise
+    log_errors: np.ndarray = np.empty(0)  # the deviations of the logged ln ρ
+
+    @property
+    def is_reading(self) -> np.ndarray:
+        """Return a flag for each measured value that is a resistance."""
+        return np.arange(len(self.measured)) < len(self.arrays)
+
+
 class Misfit:
     """A misfit compares resistances as asinh(R / floor): as ln R where they are large, and as R itself near zero.
 
     So a reading of either sign is data like any other. The floor is where the noise stops falling with R.
     """
 
-    def __init__(self, measured: np.ndarray, noise: NoiseModel, total_sensitivities: np.ndarray) -> None:
-        """`total_sensitivities` holds each reading's Σ |∂R / ∂ ln ρ|. Both arrays are in ohm."""
+    def __init__(self, observed: Observed, noise: NoiseModel, total_sensitivities: np.ndarray) -> None:
+        """`total_sensitivities` holds each reading's Σ |∂R / ∂ ln ρ| in ohm."""
         smallest = _NEAR_NULL * total_sensitivities
-        self._measured = measured
-        self._sizes = np.hypot(measured, smallest)
-        self._floors = np.hypot(smallest, noise.a / noise.b)
+        self._observed = observed
+        self._measured = observed.measured
+        self._sizes = np.hypot(observed.measured, smallest)
+        self._floors = np.hypot(smallest, observed.is_reading * noise.a / noise.b)
 
     def residuals(self, modelled: np.ndarray) -> np.ndarray:
         """Return measured less modelled."""
@@ -31,7 +48,9 @@ class Misfit:
 
     def variances(self, noise: NoiseModel) -> np.ndarray:
         """Return the variances that this noise gives the residuals."""
-        return (noise.deviations(self._sizes) / np.hypot(self._measured, self._floors)) ** 2
+        arrays, _, factors, log_errors = self._observed
+        deviations = noise.deviations(self._sizes) / np.hypot(self._measured, self._floors)
+        return np.append(factors * deviations[: len(arrays)], log_errors) ** 2
 
     def slopes(self, modelled: np.ndarray) -> np.ndarray:
         """Return how a residual falls as the modelled resistance rises, per ohm.
@@ -54,16 +73,16 @@ def stand_out(residuals: np.ndarray) -> np.ndarray:
 
 
 def weigh_outliers(
-    linear: Posterior, data: np.ndarray, variances: np.ndarray, excess: np.ndarray, lasting: bool
+    linear: Posterior, data: np.ndarray, variances: np.ndarray, excess: np.ndarray, lasting: bool, doubted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the variance that each reading gets beyond its noise, and a flag for each outlier. `excess` is a guess.
 
     A reading is judged by how far it is from what all the others predict, so one that the image bends to cannot hide.
-    A `lasting` excess never falls. The step is left weighed with the excess that is returned.
+    Only the `doubted` are judged. A `lasting` excess never falls. The step is left weighed with the one returned.
     """
     for remaining in reversed(range(_PASSES)):
         linear.weigh(variances + excess)
-        misses = linear.misses(data)
+        misses = doubted * linear.misses(data)
         expected = np.maximum(1 / linear.precisions - excess, variances)
         expected *= max(1.0, usual_size(misses / np.sqrt(expected))) ** 2
         renewed = (misses**2 - _DOUBTED**2 * expected).clip(lasting * excess)

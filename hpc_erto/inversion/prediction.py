@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.compute.arrays import to_host
+from hpc_erto.compute.arrays import beside, to_host
 from hpc_erto.estimation.posterior import posterior_of
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.likelihood import split
-from hpc_erto.inversion.misfit import Misfit
+from hpc_erto.inversion.misfit import Misfit, Observed
 
 _WITHIN_TWO_DEVIATIONS = 0.9545  # the share of normal draws
 _LEAST_CALIBRATION = 0.5
@@ -57,6 +57,6 @@ def predict(imager: Imager, image: BaselineImage, arrays: np.ndarray) -> Predict
     posterior.weigh(image.weighed)
     left = image.calibration**2 * to_host(posterior.within(wanted))
     resistances = imager.resistances(image.model, arrays)
-    misfit = Misfit(resistances, noise, to_host(abs(wanted).sum(axis=0)))
+    misfit = Misfit(Observed(arrays, resistances), noise, to_host(beside(wanted, imager.unknowns.units) @ abs(wanted)))
     of_noise = image.calibration**2 * misfit.variances(noise) / misfit.slopes(resistances) ** 2
     return Predicted(resistances, (left + left.T) / 2, np.sqrt(left.diagonal().clip(0) + of_noise))

@@ -1,31 +1,57 @@
 """The readings of a data file that an inversion can use."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hpc_erto.errors import NOTES, InputError
-from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE
+from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, fit_noise, reciprocal_pairs
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.job.schema import Job
 from hpc_erto.site.data import measured
 from hpc_erto.site.imaging_site import ImagingSite, remotes_aside
 from hpc_erto.site.sequences import sequence_in
-from hpc_erto.survey.arrays import superpose
+from hpc_erto.survey.arrays import array_keys, superpose
 from hpc_erto.survey.sequence import Sequence
 
 FEWEST_READINGS = 10
 MOST_READINGS = 500_000
+_AGREEING = 2.0  # standard deviations of one reading, within which it and its reciprocal are as good as any
+_LARGEST_FACTOR = 1000.0
 
 
 def usable_readings(survey: SurveyFile, path: Path, job: Job, site: ImagingSite) -> Sequence:
-    """Return a file's readings on the site's electrodes, with their resistances as "r". Those left out get a note."""
+    """Return a file's readings on the site's electrodes, with their "r" and "err". Those left out get a note."""
     survey = measured(survey, path, job, site.matcher)
-    readings = without_faults(sequence_in(survey.having(values={"r": survey.values["r"]}), site.layout), path, site)
+    values = {"r": survey.values["r"], "err": survey.values.get("err", np.nan * survey.values["r"])}
+    readings = without_faults(sequence_in(survey.having(values=values), site.layout), path, site)
     if site.closed_form is not None and site.ground.cells.planar and not job.model.dimensions:
         _check_remotes(readings, path, site.closed_form, site)
     return readings
+
+
+def weighed(readings: Sequence) -> Sequence:
+    """Return the readings with a "noise factor", by which their own "err" and reciprocals set them apart.
+
+    A file's errors count only against its usual one, since stacking understates them all.
+    """
+    resistances = readings.values["r"]
+    stated = np.abs(readings.values["err"])
+    known = np.isfinite(stated) & (stated > 0)
+    factors = np.ones(len(stated))
+    if known.any():
+        errors = np.hypot(stated[known], MODELLING_ERROR)
+        factors[known] = errors / np.median(errors)
+    with suppress(InputError):  # too few reciprocals
+        noise = fit_noise(readings, resistances, "").at_least(MODELLING_ERROR)
+        arrays, sizes, differences = reciprocal_pairs(readings, resistances)
+        ratios = differences / (_AGREEING * noise.deviations(sizes.clip(1e-12)))
+        beyond = dict(zip(array_keys(arrays[ratios > 1]), ratios[ratios > 1], strict=True))
+        keys = replace(readings, placed=np.zeros(2, bool)).keys
+        factors = np.maximum(factors, [beyond.get(key, 0.0) for key in keys])
+    return replace(readings, values={"r": resistances, "noise factor": factors.clip(max=_LARGEST_FACTOR)})
 
 
 def _check_remotes(readings: Sequence, path: Path, uniform: np.ndarray, site: ImagingSite) -> None:

@@ -5,7 +5,7 @@ The objective is Σ weight · residual² + (m − m₀)ᵀ C⁻¹ (m − m₀), 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,7 @@ class Stepper:
     linear: Posterior  # about that point, and weighed with these variances
     variances: np.ndarray  # of the residuals
     forward: Callable[[np.ndarray], np.ndarray]  # from a departure to its readings
+    units: np.ndarray  # of the unknowns
     _weighed_for: float = 0.0  # the damping
 
     def _weigh(self, damping: float) -> None:
@@ -67,15 +68,17 @@ class Stepper:
             self.linear.weigh((1 + damping) * self.variances / self.misfit.slopes(self.start.modelled) ** 2)
             self._weighed_for = damping
 
-    def deviations(self, averaging: Any) -> np.ndarray:
-        """Return the posterior's standard deviations of the means that a sparse matrix takes of the unknowns."""
+    def _size(self, change: np.ndarray) -> float:
+        return float(np.abs(change / self.units).max())
+
+    def undamped(self) -> Posterior:
+        """Return the linear posterior."""
         self._weigh(0.0)
-        return np.sqrt(self.linear.variances(averaging))
+        return self.linear
 
     def left_out(self, stated: np.ndarray) -> LeftOut:
         """Return how well the readings predict each other. `stated` are the variances of the noise alone."""
-        self._weigh(0.0)
-        linear = self.linear
+        linear = self.undamped()
         squared_slopes = self.misfit.slopes(self.start.modelled) ** 2
         misses = linear.misses(linear_data(self.start, self.misfit, linear, 1.0))
         weighed = self.variances / squared_slopes
@@ -126,7 +129,7 @@ class Stepper:
             return point, reached
         missed = (misfit.residuals(point.modelled) - expected) / misfit.slopes(start.modelled)
         bend, its_gradient = self._towards(missed, step.damping)
-        if self.linear.runtime.ranks.broadcast(np.abs(bend).max() > np.abs(step.change).max()):
+        if self.linear.runtime.ranks.broadcast(self._size(bend) > self._size(step.change)):
             return point, reached
         return judged(bend, its_gradient)
 
@@ -137,7 +140,7 @@ class Stepper:
         """
         tries = 0
         while True:
-            if self.linear.runtime.ranks.broadcast(not np.abs(step.change).max() > _LARGEST_STEP):
+            if self.linear.runtime.ranks.broadcast(not self._size(step.change) > _LARGEST_STEP):
                 point, reached = self._tried(step)
                 tries = tries + 1
                 if reached >= _GOOD:

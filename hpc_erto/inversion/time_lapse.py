@@ -12,9 +12,10 @@ import numpy as np
 from hpc_erto.compute.arrays import Array
 from hpc_erto.compute.stage_store import StageStore
 from hpc_erto.field.noise import NoiseModel
-from hpc_erto.inversion.gauss_newton import GaussNewton, InversionOptions
+from hpc_erto.inversion.gauss_newton import GaussNewton
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.likelihood import NAMES, OpenSizes
+from hpc_erto.inversion.misfit import Observed
 from hpc_erto.inversion.steps import LeftOut
 from hpc_erto.physics.finite_elements.forward import ForwardModel
 from hpc_erto.site.imaging_site import PriorSizes
@@ -26,7 +27,6 @@ _LEAST_NOISE = 0.003  # as a share of a reading; the errors of the model cancel,
 _LARGEST_FACTOR = 0.2  # of a correction, as a share of the reference; one near zero is corrected by a term
 _UNIT = 0.3  # the deviation of the unknowns that stand for the references' errors, so that steps limit them as ln ρ
 _DOUBTS = np.array([0.5, 1.0, 2.0])  # the least, the usual and the most factor on those errors
-MANNER = InversionOptions(blocky=True, flat=0.02)
 
 
 def change_prior(prior: PriorSizes) -> PriorSizes:
@@ -116,14 +116,17 @@ def time_lapse(imager: Imager, model: np.ndarray, compared: Compared, noise: Noi
     corrected = np.where(regular, measured * before / references, measured + np.exp(level) * (before - references))
     runtime = replace(imager.runtime, store=StageStore())
     parts = imager.unknowns.parts
-    unknowns = replace(imager.unknowns, shifts=doubts.shape[1], water_deviation=_USUAL_CHANGE)
+    anywhere = {"shapes": 0 * imager.unknowns.shapes, "held": np.nan * imager.unknowns.held}
+    unknowns = replace(
+        imager.unknowns, shifts=doubts.shape[1], shift_unit=1.0, water_deviation=_USUAL_CHANGE, **anywhere
+    )
     forward = _WithDoubts(imager.forward, model[parts:], np.exp(level) * doubts.T / _UNIT)
     mean = np.append(model[:parts] + level, np.zeros(unknowns.shifts))
     opened = _open_sizes(imager, corrected, noise, unknowns.shifts > 0)
-    steps = GaussNewton(
-        forward, unknowns, readings.arrays, corrected, mean, imager.site.shares, opened, MANNER, runtime
-    )
-    inverted = imager.result_of(steps, replace(readings, values={"r": corrected}))
+    observed = Observed(readings.arrays, corrected)
+    steps = GaussNewton(forward, unknowns, observed, mean, imager.site.shares, opened, "sparse", runtime)
+    with imager.runtime.stage("inversion"):
+        inverted = imager.result_of(steps, *steps.run(), replace(readings, values={"r": corrected}))
     later = forward.for_imager(inverted.model)
     uniform = np.exp(level) * before
     causes = np.column_stack([uniform, inverted.misplacement * forward.slopes.T])

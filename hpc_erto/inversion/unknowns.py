@@ -9,12 +9,16 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from hpc_erto.estimation.prior import Covariance
+from hpc_erto.estimation.sharp_prior import SparsePrior
+from hpc_erto.inversion.neighbours import Neighbours
 from hpc_erto.physics.finite_elements.meshing import FOR_INVERSION
 from hpc_erto.physics.ground import Ground
 from hpc_erto.physics.surroundings import box_centres, outer_boxes
 from hpc_erto.site.imaging_site import PriorSizes
 
-_LEVEL_DEVIATION = 1.0  # of ln ρ in all the ground together, about the level of the readings
+_LEVEL_DEVIATION = 1.0  # of ln ρ in all of a shape together
+_EXACT = 1e-3  # the deviation of ln ρ that stands for none
+_STRENGTH = 0.3  # of the sharp prior, over the deviation that the job's prior gives a difference between neighbours
 _HALVED_WITHIN = {2: 1.0, 3: 1.25}  # spacings from an electrode to a cell's middle, by dimensions
 _LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
 
@@ -53,23 +57,32 @@ class Unknowns:
 
     All but the shifts are the logarithm of a factor on the job's own resistivities there. Readings see finer ground
     near the electrodes than a cell can hold, and would put false structure into the image to explain it; so the cells
-    there are in parts. The shifts do the same for misplaced electrodes.
+    there are in parts, and so is one that holds several of the job's shapes. The shifts
+    do the same for misplaced electrodes.
     """
 
     centres: np.ndarray  # x, y and depth of the cells' parts, and of the boxes
     of_element: np.ndarray  # by element of the mesh
     averaging: Any  # the sparse (cells and boxes, centres) matrix that takes the mean over each one's volume
     owners: np.ndarray  # the cell of each of the centres, or the number of cells plus its box
+    neighbours: Neighbours
+    shapes: np.ndarray  # of each of the centres, as `Places.shapes` numbers them
+    held: np.ndarray  # by centre: the deviation of ln ρ within which the job holds it, or NaN
     shifts: int = 0
-    water_deviation: float = 1e-3  # of ln ρ; it is taken as the job states it, since mud on the bed can stand in for it
+    shift_unit: float = 1.0  # a shift that counts as much as 1 in ln ρ
+    water_deviation: float = _EXACT  # of ln ρ; it is as the job states it, since mud on the bed can stand in for it
 
     @classmethod
-    def of(cls, ground: Ground) -> "Unknowns":
-        """Return the unknowns of a meshed ground, as yet without shifts. Ground beyond the boxes joins the nearest."""
+    def of(cls, ground: Ground, errors: np.ndarray) -> "Unknowns":
+        """Return the unknowns of a meshed ground, as yet without shifts. Ground beyond the boxes joins the nearest.
+
+        `errors` has the deviation within which each of the job's shapes is held, or NaN.
+        """
         mesh = ground.mesh
         cells = ground.cells
         terrain = ground.terrain
         assert mesh is not None
+        assert mesh.shapes is not None
         centres = np.vstack([cells.centres, box_centres(outer_boxes(cells))])
         points = mesh.centres
         members = mesh.cells.copy()
@@ -78,14 +91,20 @@ class Unknowns:
         members[beyond] = cKDTree(centres).query(places[beyond])[1]
         if terrain.water is not None:
             members[beyond & (places[:, 2] < 0) & (points[:, 2] > terrain.surface(points[:, :2]))] = len(centres)
-        keys, parts = np.unique(8 * members + _halves(ground, members, places), return_inverse=True)
-        owners = keys[keys < 8 * len(centres)] // 8
+        pieces = 8 * len(errors)
+        within = (8 * mesh.shapes + _halves(ground, members, places)) * (members < len(centres))
+        keys, parts = np.unique(pieces * members + within, return_inverse=True)
+        owners, within = np.divmod(keys[keys < pieces * len(centres)], pieces)
         volumes = np.bincount(parts, mesh.volumes)
         own = np.column_stack([np.bincount(parts, mesh.volumes * along) / volumes for along in places.T])[: len(owners)]
         _, rows, counts = np.unique(owners, return_inverse=True, return_counts=True)
         shares = volumes[: len(owners)] / np.bincount(rows, volumes[: len(owners)])[rows]
         averaging = sparse.csr_matrix((shares, (rows, np.arange(len(rows)))))
-        return cls(np.where(counts[rows, None] > 1, own, centres[owners]), parts, averaging, owners)
+        centres = np.where(counts[rows, None] > 1, own, centres[owners])
+        shapes = within // 8
+        neighbours = Neighbours.of(mesh, parts, centres, shapes)
+        held = errors[shapes].clip(_EXACT)
+        return cls(centres, parts, averaging, owners, neighbours, shapes, held, shift_unit=ground.layout.spacing)
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
         """Return the mean of some values by unknown, for each cell and box."""
@@ -104,11 +123,42 @@ class Unknowns:
     def __len__(self) -> int:
         return self.parts + self.shifts
 
+    @property
+    def units(self) -> np.ndarray:
+        """Return the change in each unknown that counts as 1."""
+        return np.repeat([1.0, self.shift_unit], [self.parts, self.shifts])
+
+    def _deviations(self, sizes: PriorSizes, misplacement: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return by centre the deviation within its shape and that of the shape's level; and the other unknowns'."""
+        within, levels = (
+            np.nan_to_num(self.held / np.sqrt(2), nan=free) for free in (sizes.deviation, _LEVEL_DEVIATION)
+        )
+        others = np.repeat([self.water_deviation, misplacement], [self.parts - len(self.centres), self.shifts])
+        return within, levels, others
+
+    def _in_lengths(self, sizes: PriorSizes) -> np.ndarray:
+        return self.centres / [sizes.horizontal, sizes.horizontal, sizes.vertical]
+
     def covariance(self, sizes: PriorSizes, misplacement: float, scales: np.ndarray | None = None) -> Covariance:
         """Return the covariance before the survey. `misplacement` is the shifts' deviation in metres.
 
-        The ground's level is left to the readings, so that a wrong ground.resistivity costs nothing.
+        Each shape's level is left to the readings, so that a wrong resistivity costs nothing.
         """
-        places = self.centres / [sizes.horizontal, sizes.horizontal, sizes.vertical]
-        others = [self.water_deviation] * (self.parts - len(places)) + [misplacement] * self.shifts
-        return Covariance(sizes.deviation, places, scales, _LEVEL_DEVIATION, np.square(others))
+        within, levels, others = self._deviations(sizes, misplacement)
+        if np.isfinite(self.held).any():
+            scales = within / sizes.deviation * (1.0 if scales is None else scales)
+        shapes = self.shapes if np.ptp(self.shapes) else None
+        return Covariance(sizes.deviation, self._in_lengths(sizes), scales, levels, others**2, shapes)
+
+    def sharp_prior(self, sizes: PriorSizes, misplacement: float, departure: np.ndarray, flat: float) -> SparsePrior:
+        """Return the bound on the sharp prior about a departure, in which differences below `flat` count as none."""
+        within, levels, others = self._deviations(sizes, misplacement)
+        first, second = self.neighbours.pairs.T
+        places = self._in_lengths(sizes)
+        apart = np.linalg.norm(places[first] - places[second], axis=1).clip(1e-3)
+        expected = within[first] * np.sqrt(-2 * np.expm1(-apart))
+        jumps = np.hypot(departure[first] - departure[second], np.minimum(flat, 2 * expected))
+        weights = _STRENGTH * self.neighbours.shares / (expected * jumps)
+        diagonal = np.append(1 / (np.bincount(self.shapes)[self.shapes] * levels**2), 1 / others**2)
+        points = np.vstack([self.centres, np.resize(self.centres, (len(others), 3))])
+        return SparsePrior(self.neighbours.differences(len(self)), weights, diagonal, points)

@@ -40,23 +40,34 @@ class PolygonKeys(Section):
     """It is kept to this range of depths."""
 
 
-class LayerKeys(Section):
+LogError = Annotated[float, Field(ge=0, le=3)]
+
+
+class ShapeKeys(Section):
+    """A shape of the ground has a resistivity."""
+
+    resistivity: Resistivity
+    """This is its resistivity."""
+    error: LogError | None = None
+    """`invert` [holds it](inversion.md#what-you-know) to that, within this standard deviation of ln ρ; 0.1 is about
+    10 %, and 0 holds it exactly.
+
+    Default: the data may overrule it
+    """
+
+
+class LayerKeys(ShapeKeys):
     """A layer follows the surface."""
 
     thickness: Length
     """This is its thickness."""
-    resistivity: Resistivity
-    """This is its resistivity."""
 
 
-class BlockKeys(BoxKeys):
+class BlockKeys(ShapeKeys, BoxKeys):
     """A block is a box with a resistivity. A range that is left out is endless."""
 
-    resistivity: Resistivity
-    """This is its resistivity."""
 
-
-class CircleKeys(Section):
+class CircleKeys(ShapeKeys):
     """A circle is a cylinder along y or, if it has a `y`, a sphere."""
 
     x: Coordinate
@@ -67,8 +78,30 @@ class CircleKeys(Section):
     """This is its centre's depth."""
     radius: Length
     """This is its radius."""
-    resistivity: Resistivity
-    """This is its resistivity."""
+
+
+class LogKeys(Section):
+    """A log gives the resistivities down a borehole, by its layers or in a file."""
+
+    x: Coordinate
+    """This is its place along x."""
+    y: Coordinate | None = None
+    """This is its place along y.
+
+    Default: on the line
+    """
+    layers: list[LayerKeys] = []
+    """These layers were logged, from the surface down."""
+    file: File | None = None
+    """This table has the columns depth and resistivity."""
+    error: LogError = 0.2
+    """The image keeps to it within this standard deviation of ln ρ, unless a layer has its own."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if bool(self.layers) == bool(self.file):
+            raise ValueError("a log needs either layers or a file")
+        return self
 
 
 class WallKeys(Section):
@@ -100,8 +133,13 @@ class GeologyKeys(Section):
             self.resistivity,
             [regions.Layer(layer.thickness, layer.resistivity) for layer in self.layers],
             [regions.Block(block.ranges(), block.resistivity) for block in self.blocks],
-            [regions.Circle(**circle.model_dump()) for circle in self.circles],
+            [regions.Circle(**circle.model_dump(exclude={"error"})) for circle in self.circles],
         )
+
+    @property
+    def shapes(self) -> list[ShapeKeys]:
+        """Return the layers, blocks and circles, in the order of `Places.shapes`."""
+        return [*self.layers, *self.blocks, *self.circles]
 
 
 class WaterKeys(Section):
@@ -116,6 +154,13 @@ class WaterKeys(Section):
 class GroundKeys(GeologyKeys):
     """This is the [ground](ground.md) that the survey is designed for. A key that would have no effect is an error."""
 
+    error: LogError | None = None
+    """`invert` [holds the background](inversion.md#what-you-know) to `resistivity`, as a layer's `error` does.
+
+    Default: the data may overrule it
+    """
+    logs: list[LogKeys] = []
+    """`invert` [keeps to these](inversion.md#what-you-know) borehole logs."""
     closed: bool | None = None
     """The ground is a [whole body](ground.md#closed-bodies-cavities-and-water), such as a trunk, which insulates all
     round.
@@ -155,6 +200,11 @@ class GroundKeys(GeologyKeys):
     refinement: Annotated[int, Field(ge=1, le=16)] = 1
     """Every generated element is cut this many times along each axis."""
 
+    @property
+    def states_background(self) -> bool:
+        """Return whether the background's resistivity is the user's, and no default."""
+        return "resistivity" in self.model_fields_set or self.resistivity_file is not None
+
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
         self.exclusive("surface", "topography", "mesh")
@@ -162,6 +212,8 @@ class GroundKeys(GeologyKeys):
             self.exclusive("water", other)
         if self.closed and (idle := self.given("surface", "topography", "water", "walls")):
             raise ValueError(f"a closed body has no {idle[0]}; remove one of the two keys")
+        if self.error is not None and not self.states_background:
+            raise ValueError("error needs the resistivity that it is the error of")
         if self.ends and (self.mesh or not self.closed):
             raise ValueError("ends has an effect only with closed = true and no mesh")
         if self.survey and self.physics == "half-space":

@@ -568,20 +568,24 @@ class TrialKeys(GeologyKeys):
     """
     seeds: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=100)] = [1]
     """Each of these seeds draws the noise once."""
-    norm: Annotated[Literal["l1", "l2"], ANY_CASE] = "l1"
-    """The inversion favours blocks with `"l1"`, and smooth ground with `"l2"`."""
     models: Annotated[int, Field(ge=2, le=1000)] | None = None
     """This many models are drawn, each with three to five more blocks.
 
     Default: the stated model alone
     """
-    smoothing: Positive | None = None
-    """The prior's variance falls in proportion to this, and 20 leaves it as it is.
 
-    Default: 20
-    """
-    iterations: Annotated[int, Field(ge=1, le=100)] = 8
-    """The inversion takes at most this many steps."""
+    @model_validator(mode="before")
+    @classmethod
+    def _inverts_as_invert_does(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and (gone := sorted({"norm", "smoothing", "iterations"} & set(keys))):
+            raise ValueError(f"a trial inverts as `invert` does, so remove {' and '.join(gone)}")
+        return keys
+
+    @model_validator(mode="after")
+    def _exact(self) -> Self:
+        if any(shape.error is not None for shape in self.shapes):
+            raise ValueError("a test model is the truth, so its shapes have no error")
+        return self
 
 
 class ComputeKeys(Section):

@@ -44,10 +44,10 @@ def _inverted(imager: Imager, cycle: Cycle) -> Inverted:
     readings = ranks.on_root(lambda: without_faults(cycle.readings, cycle.path, imager.site))
     sound = ~health.using(readings.arrays, cycle.suspects)
     store.begin("baseline")
-    inverted = imager.invert(readings.taking(sound))
+    inverted = imager.invert_smoothly(readings.taking(sound))
     if failed := ranks.broadcast([suspect for suspect in inverted.suspects if suspect.failed]):
         store.begin("without-failed")
-        inverted = imager.invert(readings.taking(sound & ~health.using(readings.arrays, failed)))
+        inverted = imager.invert_smoothly(readings.taking(sound & ~health.using(readings.arrays, failed)))
     store.close()
     if fault := ranks.broadcast(inverted.fault):
         raise InputError(

@@ -8,6 +8,7 @@ from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
 from hpc_erto.field.noise import NoiseModel
+from hpc_erto.field.wiring_faults import rewiring
 from hpc_erto.inversion.readings import FEWEST_READINGS, without_faults
 from hpc_erto.inversion.time_lapse import Compared, TimeLapse, time_lapse
 from hpc_erto.monitoring.baseline import Baseline
@@ -68,7 +69,7 @@ def _blamed(baseline: Baseline, compared: Compared, bad: np.ndarray, table: np.n
     readings = compared.readings
     what = "readings fit no change in the ground"
     telling = ~np.isin(readings.keys, baseline.outliers)
-    swapped = health.exchanged(readings.arrays, readings.values["r"], table)
+    swapped = rewiring(readings.arrays, readings.values["r"], table).suspects
     return swapped or health.blamed(readings.arrays[telling], readings.electrodes, bad[telling], what)[:most]
 
 
@@ -88,7 +89,7 @@ def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspect
     compared = ranks.on_root(lambda: _compared(baseline, cycle, suspects))
     table = np.exp(compared.level) * imager.pole_poles(model)
     measured = compared.readings.values["r"]
-    found = ranks.broadcast(health.exchanged(compared.readings.arrays, measured, table))
+    found = ranks.broadcast(rewiring(compared.readings.arrays, measured, table).suspects)
     suspects = health.merged(suspects, found)
     blamed: list[Suspect] = []
     for remaining in reversed(range(_ATTEMPTS)):

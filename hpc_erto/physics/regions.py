@@ -75,20 +75,28 @@ class Places:
         outline = Path(vertices)
         return outline.contains_points(points, radius=_EDGE) | outline.contains_points(points, radius=-_EDGE)
 
-    def resistivities(self, geology: Geology, background: np.ndarray | None = None) -> np.ndarray:
-        """Return each place's Ωm. Layers lie over the background, blocks over layers, and circles over blocks."""
+    def shapes(self, geology: Geology) -> np.ndarray:
+        """Return each place's shape: 0 for the background, and then the layers, blocks and circles in turn.
+
+        Layers lie over the background, blocks over layers, and circles over blocks.
+        """
         depth = self.axes["depth"]
-        values = np.full(len(depth), geology.resistivity) if background is None else background.copy()
         bases = np.cumsum([layer.thickness for layer in geology.layers])
-        for layer, base in reversed(list(zip(geology.layers, bases, strict=True))):
-            values[depth < base] = layer.resistivity
-        for block in geology.blocks:
-            values[self.in_box(block.box)] = block.resistivity
-        for circle in geology.circles:
+        numbers = (np.searchsorted(bases, depth, "right") + 1) % (len(bases) + 1)
+        for number, block in enumerate(geology.blocks, len(bases) + 1):
+            numbers[self.in_box(block.box)] = number
+        for number, circle in enumerate(geology.circles, len(bases) + len(geology.blocks) + 1):
             across = 0.0 if circle.y is None else self.axes["y"] - circle.y
             inside = (self.axes["x"] - circle.x) ** 2 + across**2 + (depth - circle.depth) ** 2 <= circle.radius**2
-            values[inside] = circle.resistivity
-        return values
+            numbers[inside] = number
+        return numbers
+
+    def resistivities(self, geology: Geology, background: np.ndarray | None = None) -> np.ndarray:
+        """Return each place's Ωm. A `background` by place stands in for the geology's own."""
+        shapes: list[Geology | Layer | Block | Circle] = [geology, *geology.layers, *geology.blocks, *geology.circles]
+        numbers = self.shapes(geology)
+        values = np.array([shape.resistivity for shape in shapes], float)[numbers]
+        return values if background is None else np.where(numbers, values, background)
 
 
 def interfaces(geology: Geology, frame: Frame, terrain: Terrain) -> list[np.ndarray]:

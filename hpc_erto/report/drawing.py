@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -18,6 +18,7 @@ from hpc_erto.survey.layout import Frame
 
 WIDTH = 10.0  # inches
 COLOURS = {"designed": "#0072b2", "conventional": "#d55e00", "comprehensive": "#555555"}
+_VEIL: Any = {"cmap": LinearSegmentedColormap.from_list("veil", [(1, 1, 1, 0), (1, 1, 1, 1)]), "vmin": 0, "vmax": 1}
 _STYLE: Any = {
     "font.size": 12,  # large, since a phone shows a figure at a third of its size
     "axes.titlesize": 12,
@@ -119,18 +120,22 @@ class PlotGrid:
             return f"Sections are exaggerated {exaggeration} times vertically."
         return "Sections are true to scale."
 
-    def section(self, axes: Axes, values: np.ndarray, row: int, **colours: Any) -> Any:
+    def section(self, axes: Axes, values: np.ndarray, row: int, veil: np.ndarray | None = None, **colours: Any) -> Any:
         """Draw the vertical cut through one row of (layers, y, x) values."""
         z = self.z[:, row : row + 2].mean(axis=1)
         mesh = axes.pcolormesh(np.broadcast_to(self.x, z.shape), z, values[:, row], **colours)
+        if veil is not None:
+            axes.pcolormesh(np.broadcast_to(self.x, z.shape), z, veil[:, row], **_VEIL)
         if self.planar:
             axes.plot(*self.electrodes[:, ::2].T, ".", color="black", markersize=2.5, clip_on=False)
         axes.set(xlabel=self.x_label, ylabel=self.z_label, aspect=self.section_shape()[1])
         return mesh
 
-    def plan(self, axes: Axes, values: np.ndarray, **colours: Any) -> Any:
+    def plan(self, axes: Axes, values: np.ndarray, veil: np.ndarray | None = None, **colours: Any) -> Any:
         """Draw (y, x) values from above."""
         mesh = axes.pcolormesh(self.x, self.y, values, **colours)
+        if veil is not None:
+            axes.pcolormesh(self.x, self.y, veil, **_VEIL)
         axes.set(xlabel=self.x_label, ylabel=self.y_label, aspect=1)
         return mesh
 
@@ -143,9 +148,13 @@ class PlotGrid:
         return f"cut at y = {self.y[row : row + 2].mean():.4g} m"
 
     def panels(
-        self, figure: Figure, sets: dict[str, np.ndarray], label: str, layers: list[int], row: int, **colours: Any
-    ) -> None:
-        """Draw each set of values on one colour scale: as a section, or as depth slices above a cut at one row."""
+        self, figure: Figure, sets: dict[str, np.ndarray], label: str, layers: list[int], row: int,
+        veil: np.ndarray | None = None, **colours: Any
+    ) -> None:  # fmt: skip
+        """Draw each set of values on one colour scale: as a section, or as depth slices above a cut at one row.
+
+        A `veil` fades a lone set by cell, from 0 to 1.
+        """
         aspect = self.section_shape()[0]
         count = len(sets)
         if self.planar:
@@ -155,7 +164,7 @@ class PlotGrid:
             if not stacked:
                 figure.set_figwidth(min(WIDTH, count * height / aspect + 2.0))
             for axes, (name, values) in zip(table.ravel(), sets.items(), strict=True):
-                mesh = self.section(axes, values, 0, **colours)
+                mesh = self.section(axes, values, 0, veil, **colours)
                 axes.set_title(name)
         elif count == 1:
             (values,) = sets.values()
@@ -163,9 +172,9 @@ class PlotGrid:
             table = figure.subplots(len(layers) // 2 + 1, 2, squeeze=False)
             height = len(table) * (min(2.8, 4 * ratio) + 0.8)
             for axes, layer in zip(table.ravel(), layers, strict=False):
-                self.plan(axes, values[layer], **colours)
+                self.plan(axes, values[layer], None if veil is None else veil[layer], **colours)
                 axes.set_title(self._layer_name(layer))
-            mesh = self.section(cut := table.ravel()[len(layers)], values, row, **colours)
+            mesh = self.section(cut := table.ravel()[len(layers)], values, row, veil, **colours)
             cut.set_title(self._cut_name(row))
             for axes in table.ravel()[len(layers) + 1 :]:
                 axes.set_visible(False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap
@@ -21,7 +22,7 @@ def _layout(result: Result, figure: Figure) -> str:
     grid = PlotGrid.of_cells(result)
     target = target_cells(result)
     used = np.isin(np.arange(len(grid.electrodes)), result.sequence.arrays)
-    shades = {"cmap": ListedColormap(["#eeeae2", "#f0c36d"]), "vmin": 0, "vmax": 1}
+    shades: dict[str, Any] = {"cmap": ListedColormap(["#eeeae2", "#f0c36d"]), "vmin": 0, "vmax": 1}
     verticals = [2]
     ratios = [grid.section_shape()[0]]
     if not grid.planar:

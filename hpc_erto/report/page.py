@@ -1,29 +1,27 @@
 """report.html: one self-contained page for a result, or for several."""
 
-import base64
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import jinja2
+from typing import Any
 
 from hpc_erto.compute.mpi.ranks import ALONE, Ranks
 from hpc_erto.compute.mpi.teams import Teams
 from hpc_erto.errors import InputError
 from hpc_erto.formats.folders.publishing import Destination, publishing_file
+from hpc_erto.formats.image import holds_image, read_image
 from hpc_erto.formats.result import Result, read_result
-from hpc_erto.formats.text.files import replacing, write_lines
 from hpc_erto.report import wording
 from hpc_erto.report.drawing import Picture
 from hpc_erto.report.field_time import time_pictures
 from hpc_erto.report.figures import comparison_pictures, crew_pictures, detail_pictures
+from hpc_erto.report.image_page import View, write_image_report
+from hpc_erto.report.rendering import FILE_NAME, Passage, check_page_name, figures_beside, render
 from hpc_erto.report.season_figures import season_pictures
 from hpc_erto.report.season_wording import adaptation
-from hpc_erto.report.tables import Table, detail_table, kind_name, main_table, objective_key, surveys_in
+from hpc_erto.report.tables import detail_table, kind_name, main_table, objective_key, surveys_in
 from hpc_erto.report.trial_figures import stored_trial
 
-FILE_NAME = "report.html"
 _COMPUTED = "These are computed figures for the stated ground, not field results."
 _MEANINGS = {
     "expected_error": "The expected error is that of the logarithm of resistivity, over the target or under the "
@@ -31,31 +29,6 @@ _MEANINGS = {
     "relative_resolution": "S_r is a survey's resolution as a share of what all candidate arrays together would give, "
     f"averaged over the target or the model. {_COMPUTED}",
 }
-
-
-class Passage(NamedTuple):
-    """A passage is a part of a page. Its heading, sentences, table and pictures come in that order."""
-
-    heading: str = ""
-    sentences: Sequence[str] = ()
-    table: Table | None = None
-    note: str = ""  # under the table
-    pictures: Sequence[Picture] = ()
-    boxed: bool = False  # its sentences are the page's answer
-
-
-def render(
-    path: Path, figures: Path, title: str, subtitle: str, passages: list[Passage], appendices: dict[str, dict[str, str]]
-) -> None:
-    """Write a page of these passages, and their pictures as files into the folder `figures`."""
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-    write_lines(path, [template.render(title=title, subtitle=subtitle, passages=passages, appendices=appendices)])
-    for picture in (picture for passage in passages for picture in passage.pictures):
-        with replacing(figures / f"{picture.name}.png") as partial:
-            figures.mkdir(exist_ok=True)
-            partial.write_bytes(picture.png)
 
 
 def _flat(job: dict[str, Any]) -> dict[str, str]:
@@ -107,10 +80,6 @@ def drawn(result: Result, ranks: Ranks = ALONE) -> list[list[Picture]]:
     return Teams(ranks, len(kinds)).map(lambda number: kinds[number](result))
 
 
-def _figures_beside(page: Path) -> Path:
-    return page.with_name("figures" if page.name == FILE_NAME else f"{page.stem}_figures")
-
-
 def write_report(path: Path, folder: Path, result: Result, pictures: list[list[Picture]] | None = None) -> None:
     """Write a result's page, and its figures beside it. It shows any trial that is in the `folder`."""
     summary = result.summary
@@ -134,7 +103,7 @@ def write_report(path: Path, folder: Path, result: Result, pictures: list[list[P
         Passage("Details", wording.details(summary), detail_table(surveys, objective), pictures=in_detail),
     ]
     subtitle = f"A survey design for {summary['electrodes']:,} electrodes ({summary['layout']})."
-    render(path, _figures_beside(path), result.job["output"]["title"], subtitle, passages, _appendices(result))
+    render(path, figures_beside(path), result.job["output"]["title"], subtitle, passages, _appendices(result))
 
 
 def _write_comparison(path: Path, results: dict[str, Result]) -> None:
@@ -164,26 +133,38 @@ def _write_comparison(path: Path, results: dict[str, Result]) -> None:
     ]
     title = f"{len(results)} designs compared"
     appendices = {"Where the jobs differ": changes}
-    render(path, _figures_beside(path), title, ", ".join(results), passages, appendices)
+    render(path, figures_beside(path), title, ", ".join(results), passages, appendices)
 
 
-def rebuild(folders: list[Path], path: Path | None, overwrite: bool = False) -> Path:
-    """Write the page of one stored result, or a comparison of several, and return its path."""
-    if path and path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"the page's name should end in .html, and {path} does not")
+def _writer(folders: list[Path], folder: Path, view: View) -> Callable[[Path], None]:
+    """Return what writes the page of these results, once it is known that they can be read."""
+    if any(map(holds_image, folders)):
+        if len(folders) > 1:
+            raise InputError("images are not compared; give one inversion's folder, or several designs'")
+        read_image(folders[0])
+        return lambda path: write_image_report(path, read_image(folders[0]), view)
+    if view != View():
+        raise InputError("--range, --depth and --cut are for an inversion's folder")
     results = list(map(read_result, folders))
+    if len(folders) == 1:
+        return lambda path: write_report(path, folder, read_result(folders[0]))
+    names = [each.resolve().name for each in folders]
+    names = names if len(set(names)) == len(names) else list(map(str, folders))
+    return lambda path: _write_comparison(path, dict(zip(map(wording.printable, names), results, strict=True)))
+
+
+def rebuild(folders: list[Path], path: Path | None, overwrite: bool = False, view: View | None = None) -> Path:
+    """Write the page of one stored design or image, or a comparison of several designs, and return its path."""
+    if path:
+        check_page_name(path)
     folder = folders[0] if folders[0].is_dir() else folders[0].parent
     page = path or (folder / FILE_NAME if len(folders) == 1 else Path("comparison.html"))
-    if len(folders) > 1:
-        names = [each.resolve().name for each in folders]
-        names = names if len(set(names)) == len(names) else list(map(str, folders))
-        with publishing_file(page, overwrite) as staged:
-            _write_comparison(staged, dict(zip(map(wording.printable, names), results, strict=True)))
-    elif page.resolve() == (folder / FILE_NAME).resolve():
+    write = _writer(folders, folder, view or View())
+    if len(folders) == 1 and page.resolve() == (folder / FILE_NAME).resolve():
         destination = Destination(folder, overwrite=overwrite)
         with destination.held(), destination.publishing(lambda name: not name.startswith("figures/")) as staging:
-            write_report(staging / FILE_NAME, folder, read_result(folders[0]))
+            write(staging / FILE_NAME)
     else:
         with publishing_file(page, overwrite) as staged:
-            write_report(staged, folder, results[0])
+            write(staged)
     return page

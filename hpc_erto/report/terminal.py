@@ -86,3 +86,22 @@ def describe_items(items: Mapping[str, Any]) -> str:
     return "\n".join(
         f"{key.replace('_', ' ')}: {text(value)}" for key, value in items.items() if value not in (None, [], {}, "")
     )
+
+
+def describe_survey(found: Mapping[str, Any]) -> str:
+    """Return what `inspect` has found, with units."""
+    units = {"r": " Ω", "rhoa": " Ωm", "k": " m", "i": " A", "contact": " Ω", "electrode_contact": " Ω"}
+    units |= dict.fromkeys(("ip", "iperr"), f" {found['ip_unit']}".rstrip())
+    length = found["length_unit"]
+    items = {key: value for key, value in found.items() if not key.endswith("_unit")}
+    items["values"] = {
+        name: f"{100 * value:.3g} %" if name == "err" else f"{value:.5g}{units.get(name, '')}"
+        for name, value in found["values"].items()
+    }
+    if found["noise"]:
+        items["noise"] = f"{found['noise']['a']:.3g} Ω + {100 * found['noise']['b']:.3g} %"
+    if "extent" in found:
+        items["extent"] = {axis: f"{low:.10g} to {high:.10g} {length}" for axis, (low, high) in found["extent"].items()}
+    names = {"values": "median values", "remotes": f"remotes ({length})"}
+    names["first_array_positions"] = f"first array positions ({length})"
+    return describe_items({names.get(key, key): value for key, value in items.items()})

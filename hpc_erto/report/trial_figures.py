@@ -72,7 +72,7 @@ def stored_trial(folder: Path, result: Result) -> ShownTrial | None:
         grid.panels(figure, images, "resistivity (Ωm)", cuts, row, cmap="viridis", norm="log", vmin=low, vmax=high)
         return (
             f"Both surveys were simulated over the true model with a noise of {figures['noise']['a']:.3g} Ω + "
-            f"{100 * figures['noise']['b']:.3g} %, and inverted with the {figures['norm'].upper()} norm. "
+            f"{100 * figures['noise']['b']:.3g} %, and inverted alike. "
             f"{_runs(figures)} {grid.exaggeration_note()}"
         )
 

@@ -234,7 +234,13 @@ def fit_lines(fit: Mapping[str, Any]) -> list[str]:
     ]
     if not fit["settled"]:
         lines.append("The iterations ended before the image had settled.")
-    return lines + [f"Electrode {number} is suspect: {reason}." for number, reason in fit["suspects"].items()]
+    by_reason: dict[str, list[str]] = {}
+    for number, reason in fit["suspects"].items():
+        by_reason.setdefault(reason, []).append(number)
+    for reason, numbers in by_reason.items():
+        who = f"Electrodes {', '.join(numbers)} are" if len(numbers) > 1 else f"Electrode {numbers[0]} is"
+        lines.append(f"{who} suspect: {reason}.")
+    return lines
 
 
 def describe_inversion(summary: Mapping[str, Any]) -> list[str]:
@@ -242,6 +248,11 @@ def describe_inversion(summary: Mapping[str, Any]) -> list[str]:
     ohm_metres = summary["resistivity"]
     return [
         *fit_lines(summary),
+        *(
+            ["The ground is unlike the job's prior, so the image allows sharp contrasts."]
+            if summary.get("sharp")
+            else []
+        ),
         f"Under the electrodes the resistivity is from {ohm_metres['lowest']:.4g} to {ohm_metres['highest']:.4g} Ωm, "
         f"and the expected RMS error of ln ρ is {summary['expected_error']:.3f}.",
         *depth_trusted(summary),

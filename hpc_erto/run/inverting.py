@@ -2,27 +2,29 @@
 
 import json
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
-from hpc_erto.assessment.trusted_depth import trusted_part
 from hpc_erto.compute.machine import peak_resident_size, require_memory
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.compute.threads import thread_count
-from hpc_erto.errors import NOTES, InputError
+from hpc_erto.errors import InputError
+from hpc_erto.field.health import merged
 from hpc_erto.formats import result
 from hpc_erto.formats.folders.publishing import SUMMARY
-from hpc_erto.formats.programs.meshes import write_cells
+from hpc_erto.formats.image import FILE_NAME as IMAGE
+from hpc_erto.formats.image import StoredImage
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.summary import FitFigures, InversionSummary
+from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.formats.text.files import write_csv, write_lines
-from hpc_erto.formats.text.numbers import decimal
 from hpc_erto.inversion.imaging import Imager, Inverted
-from hpc_erto.inversion.readings import usable_readings
+from hpc_erto.inversion.mending import mended_image
+from hpc_erto.inversion.readings import usable_readings, weighed
 from hpc_erto.job.reading import file_identity, identity
 from hpc_erto.job.schema import Job
-from hpc_erto.physics.image import GroundImage
 from hpc_erto.planning.inversion_costs import InversionSizes
 from hpc_erto.planning.plan import node_memory, own_cluster
 from hpc_erto.run import checkpoint
@@ -30,6 +32,7 @@ from hpc_erto.run.folder import RunFolder
 from hpc_erto.site.data import with_remotes_of
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
 from hpc_erto.survey.arrays import any_pole_pole
+from hpc_erto.survey.sequence import Sequence
 
 _IRRELEVANT = ("candidates.", "design.", "scenarios", "monitoring.", "roll_along.", "trial.")
 
@@ -45,23 +48,44 @@ def require_room_to_invert(site: ImagingSite, readings: int, runtime: Runtime, a
     )
 
 
-def invert_file(job: Job, path: Path, runtime: Runtime) -> tuple[ImagingSite, Inverted]:
-    """Return the job's site and the image of the data at `path`, unless they would not fit the nodes."""
+def _surveys(job: Job, paths: list[Path]) -> tuple[Job, list[SurveyFile]]:
+    """Return the job with the remotes that the files place, and the files."""
+    surveys = list(map(read_survey, paths))
+    placed = [with_remotes_of(job, survey, path) for survey, path in zip(surveys, paths, strict=True)]
+    for key in ("remote_current", "remote_potential"):
+        places = [place for each in placed if (place := getattr(each.electrodes, key))]
+        if places and np.ptp(places, axis=0).max() > 1e-3:
+            raise InputError(
+                f"the files differ in where a remote stood; invert them one by one, or set electrodes.{key}"
+            )
+        job = job.changed("electrodes", **{key: places[0]}) if places else job
+    return job, surveys
+
+
+def invert_files(job: Job, paths: list[Path], runtime: Runtime, smoothly: bool = False) -> tuple[ImagingSite, Inverted]:
+    """Return the job's site and the image of the data at these paths, unless they would not fit the nodes."""
     ranks = runtime.ranks
     available = node_memory(runtime.ranks, job.compute.memory_gb)
     memory = available, ranks.local_size
+
+    def joined() -> Sequence:
+        each = [usable_readings(survey, path, job, site) for survey, path in zip(surveys, paths, strict=True)]
+        return weighed(reduce(Sequence.followed_by, each))
+
     with runtime.stage("site"):
-        survey = ranks.on_root(lambda: read_survey(path))  # before any mesh is made, so a bad file fails fast
-        job = ranks.on_root(lambda: with_remotes_of(job, survey, path))
-        site = ranks.on_root(lambda: imaging_site(job, memory, pole_pole=any_pole_pole(survey.numbers)))
-        readings = ranks.on_root(lambda: usable_readings(survey, path, job, site))
+        job, surveys = ranks.on_root(lambda: _surveys(job, paths))  # before any mesh is made, so a bad file fails fast
+        pole_pole = any(any_pole_pole(survey.numbers) for survey in surveys)
+        site = ranks.on_root(lambda: imaging_site(job, memory, pole_pole=pole_pole))
+        readings = ranks.on_root(joined)
     require_room_to_invert(site, len(readings), runtime, available)
     with runtime.stage("inversion"):
-        return site, Imager(site, runtime).invert(readings)
+        imager = Imager(site, runtime)
+        return site, mended_image(imager, readings, imager.invert_smoothly if smoothly else imager.invert)
 
 
 def fit_figures(inverted: Inverted) -> FitFigures:
     """Return what a summary says of an image's fit."""
+    suspects = merged(list(inverted.mended), inverted.suspects)
     return {
         "chi_squared": inverted.chi_squared,
         "fitted": inverted.fault is None,
@@ -70,7 +94,7 @@ def fit_figures(inverted: Inverted) -> FitFigures:
         "settled": inverted.settled,
         "readings": len(inverted.readings),
         "outliers": int(inverted.outliers.sum()),
-        "suspects": {str(suspect.electrode + 1): suspect.reason for suspect in inverted.suspects},
+        "suspects": {str(suspect.electrode + 1): suspect.reason for suspect in suspects},
         "median_misfit": float(np.median(np.abs(inverted.modelled / inverted.readings.values["r"] - 1))),
         "noise": inverted.noise._asdict(),
         "prior": inverted.prior.as_keys().model_dump(),
@@ -87,7 +111,8 @@ def _summary(site: ImagingSite, inverted: Inverted, own: dict[str, str], runtime
     return {
         **fit_figures(inverted),
         "expected_error": float(np.sqrt(site.shares @ image.errors[: cells.count] ** 2)),
-        **trusted_part(image.errors, inverted.prior.deviation, site.ground),
+        **inverted.trusted(site),
+        "sharp": inverted.sharp,
         "resistivity": dict(zip(("lowest", "median", "highest"), counted.tolist(), strict=True)),
         "electrodes": site.layout.count,
         "cells": cells.count,
@@ -105,16 +130,27 @@ def _summary(site: ImagingSite, inverted: Inverted, own: dict[str, str], runtime
     }
 
 
-def _write_image(folder: Path, image: GroundImage) -> None:
+def _stored(title: str, site: ImagingSite, inverted: Inverted, summary: InversionSummary) -> StoredImage:
+    image = inverted.image
     cells = image.cells
-    values = {"resistivity": image.resistivities[: cells.count], "error": image.errors[: cells.count]}
-    rows = zip(image.cell_positions.tolist(), *values.values(), strict=True)
-    table = ([*map(decimal, centre), f"{ohm_metres:.6g}", f"{error:.4g}"] for centre, ohm_metres, error in rows)
-    write_csv(folder / "model.csv", [*"xyz", *values], table)
-    y = np.zeros(2) if cells.planar else cells.y
-    corners = np.stack(np.broadcast_arrays(cells.x, y[:, None], cells.corner_elevations(image.terrain)), axis=-1)
-    grids = {name: cells.on_grid(column) for name, column in values.items()}
-    write_cells(folder / "model.vtu", image.frame.to_world(corners), cells.planar, grids)
+    assert inverted.seen is not None
+    return StoredImage(
+        title=title,
+        summary=dict(summary),
+        frame=np.vstack([image.frame.origin, image.frame.rotation]),
+        electrodes=site.layout.local,
+        x=cells.x,
+        y=cells.y,
+        depth=cells.depth,
+        z=cells.corner_elevations(image.terrain),
+        centres=np.stack([cells.on_grid(along) for along in image.cell_positions.T], axis=-1),
+        resistivity=cells.on_grid(image.resistivities[: cells.count]),
+        error=cells.on_grid(image.errors[: cells.count]),
+        seen=cells.on_grid(inverted.seen),
+        counted=np.asarray(cells.on_grid(site.shares, 0.0).any(axis=(1, 2))),
+        residuals=inverted.residuals,
+        outliers=inverted.outliers,
+    )
 
 
 def _write_fit(path: Path, inverted: Inverted) -> None:
@@ -134,10 +170,13 @@ def _write_fit(path: Path, inverted: Inverted) -> None:
     write_csv(path, [*"abmnr", "modelled", "residual", "outlier"], table)
 
 
-def _identity(job: Job, data: Path) -> dict[str, str]:
+def _identity(job: Job, data: list[Path]) -> dict[str, str]:
     """Return what decides an inversion's result, by key."""
     keys = {key: value for key, value in identity(job).items() if not key.startswith(_IRRELEVANT)}
-    keys["the data"] = file_identity("DATA", data)
+    files = [file_identity("DATA", path) for path in data]
+    if not files or len(set(files)) < len(files):
+        raise InputError("give each file of data once; one that is given twice would count double")
+    keys["the data"] = ", ".join(files)
     return keys | {"what the prior leaves open": ", ".join(job.prior.left_open) or "nothing"}
 
 
@@ -158,7 +197,9 @@ def _earlier(folder: RunFolder, resume: bool, overwrite: bool) -> InversionSumma
     return summary if resume else None
 
 
-def invert_job(job: Job, data: Path, path: Path, resume: bool, overwrite: bool, runtime: Runtime) -> InversionSummary:
+def invert_job(
+    job: Job, data: list[Path], path: Path, resume: bool, overwrite: bool, runtime: Runtime
+) -> InversionSummary:
     """Invert the data into the folder at `path`. The steps that a stopped run has kept there are not taken again."""
     ranks = runtime.ranks
     job = job.changed("ground", survey=None)  # the same data must not count twice
@@ -168,28 +209,26 @@ def invert_job(job: Job, data: Path, path: Path, resume: bool, overwrite: bool, 
     with folder.held():
         if earlier := ranks.on_root(lambda: _earlier(folder, resume, overwrite)):
             return earlier
-        ranks.on_root(lambda: folder.require_free(job.output, "model.csv", "model.vtu", "fit.csv"))
-        site, inverted = invert_file(job, data, replace(runtime, store=folder.store("image")))
+        ranks.on_root(lambda: folder.require_free(job.output, "model.csv", "model.vtu", "fit.csv", IMAGE))
+        site, inverted = invert_files(job, data, replace(runtime, store=folder.store("image")))
         summary = _summary(site, inverted, folder.identity, runtime)
 
         def publish() -> InversionSummary:
             with folder.publishing(None) as staging:
                 with runtime.stage("output"):
-                    _write_image(staging, inverted.image)
+                    title = f"{job.output.title}: {', '.join(path.name for path in data)}"
+                    image = _stored(title, site, inverted, summary)
+                    image.write(staging)
+                    image.write_table(staging / "model.csv")
+                    image.write_mesh(staging / "model.vtu")
                     _write_fit(staging / "fit.csv", inverted)
                 if job.output.report:
                     with runtime.stage("report"):
-                        from hpc_erto.report.image_page import write_image_report
+                        from hpc_erto.report.image_page import View, write_image_report
 
-                        write_image_report(staging, f"{job.output.title}: {data.name}", site, inverted, summary)
+                        write_image_report(staging / "report.html", image, View())
                 summary["seconds"] = {stage: round(value, 4) for stage, value in runtime.progress.seconds.items()}
                 write_lines(staging / SUMMARY, [json.dumps(summary, indent=2)])
             return summary
 
-        published = ranks.on_root(publish)
-    if inverted.fault:
-        NOTES.warning(
-            "the image does not fit the data, as %s, so do not trust it; check the electrodes' places and order, the "
-            "job's [ground] and any [noise]", inverted.fault,
-        )  # fmt: skip
-    return published
+        return ranks.on_root(publish)

@@ -35,12 +35,13 @@ def import_mesh(path: Path) -> Imported:
     nodes, elements, resistivities = read_mesh(path)
     check_elements(nodes, elements, str(path))
     if resistivities is not None:
-        _check_resistivities(resistivities, f"{path}, element")
+        check_resistivities(resistivities, f"{path}, element")
     used, elements = np.unique(elements, return_inverse=True)
     return nodes[used], elements.reshape(-1, 4 if np.ptp(nodes[:, 1]) else 3), resistivities
 
 
-def _check_resistivities(values: np.ndarray, source: str) -> None:
+def check_resistivities(values: np.ndarray, source: str) -> None:
+    """Raise InputError, naming the `source` and the place in it, unless all are positive."""
     if (bad := np.flatnonzero(~(np.isfinite(values) & (values > 0)))).size:
         raise InputError(
             f"{source} {bad[0] + 1}: a resistivity must be positive, not {values[bad[0]]:g}; give Ωm, not logarithms"
@@ -122,14 +123,14 @@ def _from_inversion(path: Path, places: Places) -> np.ndarray:
     if path.suffix.lower() in (".vtk", ".vtu", ".msh"):
         wanted = np.column_stack([places.axes[name] for name in "xyz"])
         points, values = read_cell_resistivities(path, level=bool(np.ptp(wanted[:, 2]) < 1e-6))
-        _check_resistivities(values, f"{path}, element")
+        check_resistivities(values, f"{path}, element")
     else:
         table = read_table(path, _has_resistivities, "x, y, z (or depth) and resistivity")
         points, wanted = _both_places(table, places)
         columns = {heading: values for heading, values in table.unread().items() if values is not None}
         if (found := resistivities_among(columns, str(path))) is None:
             raise InputError(f"{path} has no column 'resistivity' that holds a number in every row")
-        _check_resistivities(values := found, f"{path}, row")
+        check_resistivities(values := found, f"{path}, row")
     distances, nearest = cKDTree(points).query(wanted)
     if distances.min() > max(np.ptp(points, axis=0).max(), np.median(np.abs(wanted - np.median(wanted, axis=0)))) > 0:
         raise InputError(
@@ -246,7 +247,7 @@ class MeshPlan:
         members = np.select([members >= 0, outer >= 0], [np.searchsorted(occupied, members), len(occupied) + outer], -1)
         closed = terrain.tank is not None
         shaped = closed or not terrain.flat or (self.imported is not None and _has_cavity(self.imported, layout))
-        mesh = Mesh(nodes, elements, resistivities, members, sources, closed, shaped)
+        mesh = Mesh(nodes, elements, resistivities, members, sources, closed, shaped, places.shapes(ground.geology()))
         return mesh, replace(cells, active=cells.active[occupied])
 
 

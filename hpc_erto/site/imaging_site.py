@@ -14,6 +14,7 @@ from hpc_erto.physics.regions import Places
 from hpc_erto.site import beliefs, targets
 from hpc_erto.site.electrodes import electrode_roles
 from hpc_erto.site.ground import MeshPlan, reasons_for_mesh
+from hpc_erto.site.known import Known, known_of
 from hpc_erto.site.matching import Matcher
 from hpc_erto.site.measuring import measuring
 from hpc_erto.site.placement import lay_out, with_one_model
@@ -46,6 +47,7 @@ class ImagingSite:
     prior: PriorSizes
     open_prior: tuple[str, ...]  # those of its fields that the job leaves open, which hold their defaults
     assumed: GroundAssumed
+    known: Known
 
     @property
     def layout(self) -> Layout:
@@ -92,4 +94,5 @@ def imaging_site(
     prior = PriorSizes(job.prior.deviation, lengths.horizontal, lengths.vertical)
     ground = Ground(layout, terrain, cells, mesh, elements, job.ground.resistivity, cached=False)
     shares = beliefs.volume_shares(cells, zone)
-    return ImagingSite(matcher, failed, ground, closed_form, shares, noise, prior, job.prior.left_open, assumed)
+    known = known_of(job.ground, ground)
+    return ImagingSite(matcher, failed, ground, closed_form, shares, noise, prior, job.prior.left_open, assumed, known)

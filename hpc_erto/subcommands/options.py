@@ -22,6 +22,13 @@ FactorFlag = Annotated[
 ]
 OverwriteFile = Annotated[bool, typer.Option("--overwrite", help="Replace a file that hpc-erto did not write.")]
 OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
+ColourRange = Annotated[
+    tuple[float, float] | None, typer.Option("--range", metavar="LOW HIGH", help="An image's colour scale, in Ωm.")
+]
+Depths = Annotated[
+    list[float] | None, typer.Option("--depth", metavar="METRES", help="A slice of a 3-D image; may be repeated.")
+]
+Cut = Annotated[float | None, typer.Option("--cut", metavar="Y", help="Where a 3-D image is cut upright.")]
 
 Figures = TypeVar("Figures", bound=Mapping[str, Any])
 

@@ -39,7 +39,7 @@ def random_model(geology: GeologyKeys, site: ImagingSite, seed: list[int]) -> Ge
             if length > layout.spacing:
                 sides[name] = [round(float(first), 3), round(float(first + size), 3)]
         contrast = 10 ** (random.choice([-1, 1]) * random.uniform(0.4, 1.0))
-        blocks.append(BlockKeys(resistivity=float(geology.resistivity * contrast), **sides))
+        blocks.append(BlockKeys.model_validate({"resistivity": float(geology.resistivity * contrast), **sides}))
     return geology.model_copy(update={"blocks": blocks})
 
 

@@ -18,14 +18,14 @@ from hpc_erto.field.noise import USUAL_NOISE, NoiseModel
 from hpc_erto.formats.folders.publishing import Destination
 from hpc_erto.formats.result import Result, read_result, write_hdf5
 from hpc_erto.formats.text.files import write_lines
-from hpc_erto.inversion.gauss_newton import InversionOptions
 from hpc_erto.inversion.imaging import Imager, Inverted
+from hpc_erto.inversion.mending import mended_image
 from hpc_erto.job.ground_keys import GeologyKeys
 from hpc_erto.job.schema import Job, PriorKeys, TrialKeys
 from hpc_erto.planning.plan import node_memory
 from hpc_erto.report import trial_figures
-from hpc_erto.report.page import FILE_NAME as REPORT
 from hpc_erto.report.page import drawn, write_report
+from hpc_erto.report.rendering import FILE_NAME as REPORT
 from hpc_erto.report.wording import costs_as_much
 from hpc_erto.site.imaging_site import ImagingSite, imaging_site
 from hpc_erto.survey.arrays import any_pole_pole
@@ -33,13 +33,11 @@ from hpc_erto.survey.sequence import Sequence
 from hpc_erto.trial.measures import image_measures, log_error, paired
 from hpc_erto.trial.models import measured, random_model, simulated_resistances, true_image
 
-_USUAL_SMOOTHING = 20.0  # the trial.smoothing that leaves the prior as it is; the prior's variance falls in proportion
-
 Run = dict[str, float]
 
 
 def _site(job: Job, options: TrialKeys, result: Result, memory: tuple[float, int]) -> ImagingSite:
-    """Return the site with the prior that the design assumed, and with the noise that the trial adds."""
+    """Return the site as `invert` has it, with the noise that the trial adds."""
     if job.ground.walls or job.ground.mesh or job.ground.closed or job.ground.water:
         raise InputError(
             "`trial` works on open ground with a generated mesh, not with ground.walls, mesh, closed or water"
@@ -59,8 +57,7 @@ def _site(job: Job, options: TrialKeys, result: Result, memory: tuple[float, int
     noise = site.noise or (NoiseModel(**designed_for) if designed_for else USUAL_NOISE)
     if options.given("noise_a", "noise_b"):
         noise = NoiseModel(options.noise_a or 0.0, options.noise_b or 0.0)
-    deviation = site.prior.deviation * (_USUAL_SMOOTHING / (options.smoothing or _USUAL_SMOOTHING)) ** 0.5
-    return replace(site, noise=noise, prior=site.prior._replace(deviation=deviation), open_prior=())
+    return replace(site, noise=noise)
 
 
 def _surveys(result: Result) -> dict[str, Sequence]:
@@ -121,7 +118,6 @@ def _image_surveys(
     noise = site.noise
     assert noise
     imager = Imager(site, own)
-    inverting = InversionOptions(options.iterations, options.norm == "l1", options.norm == "l1")
     pole_pole = any(any_pole_pole(sequence.numbers) for sequence in surveys.values())
 
     def simulated(number: int) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +132,7 @@ def _image_surveys(
         images = []
         for seed in options.seeds:
             runtime.progress.say(f"model {number + 1}, seed {seed}: the {name} survey")
-            inverted = imager.invert(measured(surveys[name], resistances, noise, [seed, number]), inverting)
+            inverted = mended_image(imager, measured(surveys[name], resistances, noise, [seed, number]), imager.invert)
             runs.append(_measures(site, true, inverted))
             images.append(inverted.image.resistivities)
         return runs, images[0]
@@ -170,11 +166,9 @@ def image_trial(job: Job, options: TrialKeys, result: Result, runtime: Runtime) 
     assert site.noise
     runs, images = _image_surveys(job, options, site, _surveys(result), runtime)
     figures: dict[str, Any] = {
-        "norm": options.norm,
         "noise": site.noise._asdict(),
         "seeds": options.seeds,
         "models": options.models or 1,
-        "smoothing": options.smoothing or "by the design's prior",
     }
     figures |= {name: {key: float(np.mean([run[key] for run in own])) for key in own[0]} for name, own in runs.items()}
     if len(runs["designed"]) > 1:  # the seeds of one model are not independent of each other

@@ -14,10 +14,12 @@ from hpc_erto.job.reading import load_job
 from hpc_erto.physics.finite_elements.forward import ForwardModel
 from hpc_erto.site.imaging_site import PriorSizes, imaging_site
 
+FREE = None, np.zeros(280, int), np.full(280, np.nan)
+
 
 def forward_model(job, runtime):
     site = imaging_site(load_job(job | {"ground": {"resistivity": 1.0}}), (1e11, 1))
-    unknowns = Unknowns.of(site.ground)
+    unknowns = Unknowns.of(site.ground, site.known.errors)
     return site, unknowns, ForwardModel(site.ground.mesh, unknowns.of_element, site.closed_form, runtime)
 
 
@@ -88,7 +90,7 @@ def test_the_jacobian_is_the_derivative(xp, job):
 def test_both_forms_give_the_dense_posterior(xp, form):
     random = np.random.default_rng(0)
     averaging = sparse.kron(sparse.identity(140), [[0.3, 0.7]], "csr")
-    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), averaging, np.arange(280), shifts=9)
+    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), averaging, np.arange(280), *FREE, shifts=9)
     scales = random.uniform(0.5, 2, 280)
     rows = random.standard_normal((300, 290)) / 30
     variances = random.uniform(0.01, 0.1, 300)
@@ -114,7 +116,16 @@ def test_both_forms_give_the_dense_posterior(xp, form):
 
 def test_the_covariances_slopes_are_its_differences(xp):
     random = np.random.default_rng(0)
-    unknowns = Unknowns(random.uniform(0, 9, (280, 3)), np.arange(281), None, np.arange(280), shifts=9)
+    unknowns = Unknowns(
+        random.uniform(0, 9, (280, 3)),
+        np.arange(281),
+        None,
+        np.arange(280),
+        None,
+        np.arange(280) % 2,
+        FREE[2],
+        shifts=9,
+    )
     scales = random.uniform(0.5, 2, 280)
     matrix = random.standard_normal((290, 3))
     sizes = np.array([0.7, 3, 1, 0.05])

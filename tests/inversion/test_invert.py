@@ -121,14 +121,25 @@ def test_misplaced_electrodes_are_allowed_for(invert):
 
 @pytest.mark.long
 @pytest.mark.parametrize("fault", ["shuffled", "noisier than stated"])
-def test_it_says_so_where_no_image_fits(invert, caplog, fault):
+def test_it_says_so_where_no_image_fits(tmp_path, fault):
     if fault == "shuffled":
         options = {"spoil": lambda values: np.sign(values) * np.random.default_rng(0).permutation(np.abs(values))}
-        summary = invert(LINE, CONTACT, usual_arrays(COUNT), **options)[0]
+        job = LINE
     else:
-        summary = invert(LINE | {"noise": {"b": 0.01}}, CONTACT, usual_arrays(COUNT), noise=(0.0, 0.08))[0]
-    assert not summary["fitted"]
-    assert "does not fit" in caplog.text
+        options = {"noise": (0.0, 0.08)}
+        job = LINE | {"noise": {"b": 0.01}}
+    data = write_data(tmp_path / "data.csv", CONTACT, usual_arrays(COUNT), **options)
+    done = run("invert", write_job(tmp_path / "job.toml", job), data, "-o", tmp_path / "image", "--json", status=3)
+    assert not json.loads(done.stdout)["fitted"]
+    assert "does not fit" in done.stderr
+    assert len(read_model(tmp_path / "image")) > 100
+    with pytest.raises(hpc_erto.NotFitted) as raised:
+        hpc_erto.invert(tmp_path / "job.toml", data, tmp_path / "image", resume=True)
+    assert raised.value.summary == json.loads(done.stdout)
+    assert (
+        "does not fit"
+        in run("export", tmp_path / "image", "--format", "csv", "-o", tmp_path / "x.csv", status=2).stderr
+    )
 
 
 def test_empty_readings_and_those_of_failed_electrodes_are_left_out(invert, caplog):

@@ -65,10 +65,10 @@ def sum_rows(matrix: Array, terms: np.ndarray, weights: np.ndarray, dtype: Any =
     return _summed(starts, terms.ravel(), np.broadcast_to(weights, terms.shape).ravel(), matrix, dtype)
 
 
-def sparse_times(sparse: Any, matrix: Array) -> Array:
-    """Return the product of one of SciPy's sparse matrices with a dense one, in float64."""
+def sparse_times(sparse: Any, matrix: Array, dtype: Any = np.float64) -> Array:
+    """Return the product of one of SciPy's sparse matrices with a dense one, summed in float64."""
     sparse = sparse.tocsr()
-    return _summed(sparse.indptr, sparse.indices, sparse.data, matrix, np.float64)
+    return _summed(sparse.indptr, sparse.indices, sparse.data, matrix, dtype)
 
 
 @kernel

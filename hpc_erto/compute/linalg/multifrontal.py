@@ -81,7 +81,7 @@ def _eliminate(rows: Any, own: slice, updates: list[_Update]) -> tuple[np.ndarra
     later = later[later >= own.stop]
     unknowns = np.append(np.arange(own.start, own.stop), later)
     size = own.stop - own.start
-    front = np.zeros((len(unknowns), len(unknowns)))
+    front = np.zeros((len(unknowns), len(unknowns)), rows.dtype)
     fresh = rows.col >= own.start
     front[np.searchsorted(unknowns, rows.col[fresh]), rows.row[fresh]] = rows.data[fresh]
     while updates:
@@ -123,6 +123,7 @@ class Multifrontal:
     def __init__(self, matrix: Any, points: np.ndarray) -> None:
         """The lower fronts are too small for BLAS to divide, so whole branches are eliminated side by side."""
         matrix = matrix.tocsr()
+        self._dtype = matrix.dtype
         reach = np.column_stack([np.maximum.reduceat(axis[matrix.indices], matrix.indptr[:-1]) for axis in points.T])
         root = _dissect(points, reach, np.arange(len(points)), 0)
         self._order = np.concatenate([node.members for node in root.in_order()])
@@ -132,13 +133,18 @@ class Multifrontal:
         elimination.update_from(root)
         self._fronts = [elimination.fronts[id(node)] for node in root.in_order()]
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """Solve for the columns of `right`."""
-        values = right[self._order]
+    def solve_lower(self, right: np.ndarray) -> np.ndarray:
+        """Return L⁻¹ times the columns of `right`, with its rows in the order of elimination."""
+        values = right.astype(self._dtype, copy=False)[self._order]
         for own, later, inverse, below in self._fronts:
             if values[own].any():  # a point source reaches only the fronts above its own
                 values[own] = inverse @ values[own]
                 values[later] -= below @ values[own]
+        return values
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Solve for the columns of `right`."""
+        values = self.solve_lower(right)
         for own, later, inverse, below in reversed(self._fronts):
             values[own] = inverse.T @ (values[own] - below.T @ values[later])
         solution = np.empty_like(values)

@@ -106,11 +106,11 @@ class Solver:
             dense.invert_lower(factor[own, own])
         return self._ranks.broadcast(refined(factor, diagonal, variances, times))
 
-    def factorise_sparse(self, matrix: Any, points: np.ndarray) -> SparseFactor:
+    def factorise_sparse(self, matrix: Any, points: np.ndarray, rough: bool = False) -> SparseFactor:
         """Return the factor of a sparse definite matrix on the host, whose unknowns lie at these points."""
         if self._choice == "petsc":
             return _petsc().DividedFactor(matrix, self._ranks)
-        return SparseFactor(matrix, points)
+        return SparseFactor(matrix, points, rough)
 
 
 def _petsc() -> Any:

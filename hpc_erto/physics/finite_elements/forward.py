@@ -84,7 +84,7 @@ class ForwardModel:
             loads[reached.searchsorted(self._space.nodes[sources]), np.arange(loads.shape[1])] += 1.0
             return loads
 
-        return Equations(matrix, reached, self._points[reached], load)
+        return Equations(matrix, reached, self._points[reached], load, rough=not self._space.closed)
 
     def _solve(self, ground: np.ndarray) -> None:
         """Find every source's potential."""
@@ -115,6 +115,11 @@ class ForwardModel:
         shape = (len(self._space.nodes), len(arrays))
         return sparse.vstack([sparse.csr_matrix((along, places), shape) for along in slopes[readings, roles].T], "csr")
 
+    def distances_shifted(self, model: np.ndarray) -> np.ndarray:
+        """Return the metres by which a model moves each electrode and remote."""
+        shifts = model[-self.shifts :].reshape(len(self._space.axes), -1)
+        return np.append(np.linalg.norm(shifts, axis=0), 0.0)[self._places]
+
     def _corrections(self, ground: np.ndarray, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a factor and a term in ohm that make each of the mesh's readings exact in its own ground.
 
@@ -133,7 +138,7 @@ class ForwardModel:
         factors, terms = self._corrections(ground, arrays)
         return factors * superpose(table, arrays) + terms + shifts @ self._by_shift(gradients, arrays)
 
-    def _part_tables(self, parts: slice) -> Array:
+    def _part_tables(self, parts: slice, dtype: type = np.float64) -> Array:
         """Return a table for each of these parts, by pair of places and two more of zeros.
 
             ∂u_xy / ∂ ln ρ_part = Σ_k weight_k φ_xᵀ K_part φ_y
@@ -144,10 +149,10 @@ class ForwardModel:
         count = len(self._space.nodes)
         starts = self._parts.starts[parts.start : parts.stop + 1]
         dofs = to_device(xp, self._parts.dof[starts[0] : starts[-1]])
-        fields = xp.ascontiguousarray(self._potentials[:, dofs].transpose(1, 0, 2), np.float64).reshape(-1, count)
+        fields = xp.ascontiguousarray(self._potentials[:, dofs].transpose(1, 0, 2), dtype).reshape(-1, count)
         rows = slice(*(len(self._rule) * starts[[0, -1]]))
-        currents = sparse_times(self._weighted[rows, rows], fields)
-        tables = xp.zeros((len(starts) - 1, count + 2, count + 2))
+        currents = sparse_times(self._weighted[rows, rows], fields, dtype)
+        tables = xp.zeros((len(starts) - 1, count + 2, count + 2), dtype)
         for table, (first, last) in zip(
             tables, pairwise((len(self._rule) * (starts - starts[0])).tolist()), strict=True
         ):
@@ -190,7 +195,8 @@ class ForwardModel:
         jacobian = ranks.shared(xp, (len(ground) + len(last_rows), len(arrays)))
 
         def fill(parts: slice) -> None:
-            jacobian[parts] = scales[parts, None] * factors * superposed(self._part_tables(parts), places) + slopes
+            tables = self._part_tables(parts, self._potentials.dtype)
+            jacobian[parts] = scales[parts, None] * factors * superposed(tables, places) + slopes
 
         with ranks.filling(jacobian[: len(ground)], np.diff(self._parts.starts) + 50.0) as own:
             jacobian[len(ground) :] = to_device(xp, last_rows)  # every rank writes the same

@@ -27,6 +27,7 @@ class Mesh:
     sources: np.ndarray  # the node of each electrode and remote; −1 at infinity
     closed: bool  # every boundary insulates
     shaped: bool  # it is no flat half-space, so geometric factors need it too
+    shapes: np.ndarray | None = None  # by element, as `Places.shapes` numbers them
 
     @property
     def axes(self) -> list[int]:

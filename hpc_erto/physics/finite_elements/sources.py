@@ -26,6 +26,7 @@ class Equations(NamedTuple):
     points: np.ndarray  # where those lie
     load: Callable[[slice], np.ndarray]  # gives (unknowns, sources) for a span of the sources
     levelled: Callable[[slice, np.ndarray], np.ndarray] = lambda sources, solution: solution
+    rough: bool = False  # as `SparseFactor` takes it
 
 
 class Solution(NamedTuple):
@@ -52,7 +53,7 @@ def solve_sources(
 
     def factorised(number: int, solver: Solver) -> tuple[Equations, SparseFactor]:
         own = equations(number)
-        return own._replace(matrix=None), solver.factorise_sparse(own.matrix, own.points)
+        return own._replace(matrix=None), solver.factorise_sparse(own.matrix, own.points, own.rough)
 
     def solve(number: int, own: Equations, factor: SparseFactor, chunks: list[slice]) -> np.ndarray:
         probed = np.zeros_like(at_sources)
