@@ -144,22 +144,15 @@ class Posterior(ABC):
     def signal_slopes(self, data: np.ndarray, last: int) -> np.ndarray:
         """Return ∂(G C Gᵀ) / ∂ ln size · data as (4, readings, any).
 
-        The sizes are those of `Covariance.slopes_times`, which a sparse prior lacks, and then the deviation of so many
-        `last` unknowns.
+        The sizes are those of the prior's `slopes_times`, and then the deviation of so many `last` unknowns.
         """
-        slopes = np.zeros((4, *data.shape))
-        rest = slice(len(self.jacobian) - last, len(self.jacobian))
-        if isinstance(self.prior, Covariance):
-            gradients = self._product(self.jacobian, self._put(data))
-            placed = len(self.prior.places)
-            of_places = self.prior.slopes_times(gradients, self.runtime).reshape(placed, -1)
-            of_ground = to_host(self._product(self.jacobian[:placed].T, of_places))
-            slopes[:3] = of_ground.reshape(len(data), 3, -1).transpose(1, 0, 2)
+        gradients = self._product(self.jacobian, self._put(data))
+        slopes = self.prior.slopes_times(gradients, self.runtime)
+        of_ground = to_host(self._product(self.jacobian[: len(slopes)].T, slopes.reshape(len(slopes), -1)))
+        rest = slice(len(gradients) - last, len(gradients))
         variances = self.prior.variances[rest] if isinstance(self.prior, Covariance) else 1 / self.prior.diagonal[rest]
-        slopes[3] = to_host(
-            self.jacobian[rest].T @ (self._put(2 * variances[:, None]) * (self.jacobian[rest] @ self._put(data)))
-        )
-        return slopes
+        of_last = self.jacobian[rest].T @ (self._put(2 * variances[:, None]) * gradients[rest])
+        return np.concatenate([of_ground.reshape(len(data), 3, -1).transpose(1, 0, 2), to_host(of_last)[None]])
 
 
 class ByReadings(Posterior):

@@ -62,6 +62,12 @@ class SparsePrior:
             in_batches(np, solve, own, 8 * len(matrix), _FEWEST_COLUMNS)
         return ranks.sum(dense.gram(to_device(runtime.xp, halves[:, ranks.share(len(matrix))]).T))
 
+    def slopes_times(self, matrix: Array, runtime: Runtime) -> Array:
+        """Return ∂Q⁻¹ / ∂ ln size · matrix as a `Covariance` does. W falls as the deviation rises; the lengths stay."""
+        differences = self.differences @ self._factor.solve(to_host(matrix))
+        slopes = self._factor.solve(self.differences.T @ (self.weights[:, None] * differences))
+        return to_device(runtime.xp, slopes[:, None] * np.array([1.0, 0.0, 0.0])[:, None])
+
     def precision(self, draws: int, runtime: Runtime) -> tuple[Array, Array]:
         """Return Q as a dense matrix, and so many seeded normal draws whose covariance it is."""
         random = np.random.default_rng(1)

@@ -1,5 +1,6 @@
 """Take-outs that were swapped, and cables that were laid the wrong way round."""
 
+from collections.abc import Callable
 from itertools import combinations
 from typing import NamedTuple
 
@@ -74,27 +75,32 @@ def _likeliest_run(arrays: np.ndarray, measured: np.ndarray, table: np.ndarray) 
     return min(runs, key=lambda run: _misfits(table, _moved(len(table), run)[arrays], measured).sum())
 
 
-def rewiring(arrays: np.ndarray, measured: np.ndarray, table: np.ndarray) -> Rewiring:
+def rewiring(arrays: np.ndarray, measured: np.ndarray, table_for: Callable[[np.ndarray], np.ndarray]) -> Rewiring:
     """Return the pairs and the runs of electrodes whose readings fit a ground only in reverse.
 
-    The `table` has that ground's resistances in ohm by pair of electrodes and remotes.
+    `table_for` gives that ground's resistances in ohm by pair of electrodes and remotes, if the readings were of these
+    arrays. A reversed cable spoils so many that a ground which is fitted to them must be fitted again.
     """
+    table = table_for(arrays)
     count = len(table) - 2
     places = np.arange(len(table))
     suspects: list[Suspect] = []
-    while True:
+    for _ in range(count):
         now = places[arrays]
         plain = _misfits(table, now, measured)
         used = np.bincount(now.ravel(), minlength=count)[:count]
         means = np.bincount(now.ravel(), plain.repeat(4), count)[:count] / used.clip(1)
         tried = list(map(np.array, combinations(np.argsort(-means)[:_TRIED_FOR_EXCHANGE], 2)))
+        gains = [_gain(_moved(len(table), pair), now, measured, table, plain) for pair in tried]
         if np.mean(plain == 1) > _FEWEST_WILD:
             tried.append(_likeliest_run(now, measured, table))
-        gains = [_gain(_moved(len(table), each), now, measured, table, plain) for each in tried]
+            turned = _moved(len(table), tried[-1])
+            gains.append(_gain(turned, now, measured, table_for(turned[now]), plain))
         if not max(gains):
-            return Rewiring(places, merged(suspects))
+            break
         best = np.argsort(places)[tried[np.argmax(gains)]].tolist()
         places = _moved(len(table), tried[np.argmax(gains)])[places]
+        table = table_for(places[arrays])
         if len(best) == 2:
             suspects += [
                 Suspect(n, True, f"it reads as if swapped with electrode {m + 1}") for n, m in (best, best[::-1])
@@ -102,3 +108,4 @@ def rewiring(arrays: np.ndarray, measured: np.ndarray, table: np.ndarray) -> Rew
         else:
             reason = f"electrodes {min(best) + 1} to {max(best) + 1} read as if their cable were reversed"
             suspects += [Suspect(n, True, reason) for n in best]
+    return Rewiring(places, merged(suspects))

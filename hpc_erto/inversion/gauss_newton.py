@@ -184,6 +184,7 @@ class GaussNewton:
             return now._replace(deviations=np.sqrt(stepper.undamped().variances(self.unknowns.averaging)))
         jacobian = stepper.linear.jacobian
         del stepper.linear
+        now = now._replace(sizes=self.opened.with_usual_prior(now.sizes))
         linear = posterior_of(jacobian, self.unknowns.covariance(*split(now.sizes)[1:]), self.runtime)
         variances = stepper.variances / stepper.misfit.slopes(now.modelled) ** 2
         linear.weigh(variances)
@@ -218,7 +219,7 @@ class GaussNewton:
         undamped = stepper.proposal(0.0)
         fall = ranks.broadcast(undamped.fall / count)
         nearly_there = fall < _NEARLY_THERE
-        opened = self.opened.without_prior() if self.manner == "sharp" else self.opened
+        opened = self.opened.for_sharp_prior() if self.manner == "sharp" else self.opened
         sizes, gain = self._likelier(now, stepper, opened if nearly_there else opened.rising_noise(now.sizes))
         step = stepper.proposal(damping) if damping else undamped
         sized = nearly_there and gain < SETTLED_LIKELIHOOD

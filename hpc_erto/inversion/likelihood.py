@@ -10,7 +10,7 @@ from hpc_erto.field.noise import MODELLING_ERROR, USUAL_NOISE, NoiseModel
 from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
 
 NAMES = (*NoiseModel._fields, *PriorSizes._fields, "misplacement")
-_HORIZONTAL, _VERTICAL, _MISPLACEMENT = map(NAMES.index, ("horizontal", "vertical", "misplacement"))
+_DEVIATION, _HORIZONTAL, _VERTICAL, _MISPLACEMENT = map(NAMES.index, (*PriorSizes._fields, "misplacement"))
 _FREEDOM = np.array([3.0, 2.0, 0.7, 0.4, 0.4, 1.5])  # how far each one's logarithm is expected to stray from the usual
 SETTLED_LIKELIHOOD = 2.0  # a gain in its logarithm that is not worth another step
 INDEPENDENT = 500  # readings; more share the errors of the model, and tell little more of these sizes
@@ -55,9 +55,17 @@ class OpenSizes(NamedTuple):
         """Return the names of the sizes that are estimated."""
         return [name for index, name in enumerate(NAMES) if any(index in group for group in self.groups)]
 
-    def without_prior(self) -> "OpenSizes":
-        """Return these with the prior's sizes as they are."""
-        return self._replace(groups=[group for group in self.groups if NAMES[group[0]] not in PriorSizes._fields])
+    def for_sharp_prior(self) -> "OpenSizes":
+        """Return what may change in a sharp image. Its deviation only falls, since an interface needs no wider one."""
+        highest = self.highest.copy()
+        highest[_DEVIATION] = self.usual[_DEVIATION]
+        return self._replace(
+            highest=highest, groups=[each for each in self.groups if each[0] not in (_HORIZONTAL, _VERTICAL)]
+        )
+
+    def with_usual_prior(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the sizes with the job's own prior."""
+        return np.where(np.isin(NAMES, PriorSizes._fields), self.usual, sizes)
 
     def only_prior(self) -> "OpenSizes":
         """Return these with the noise and the misplacement as they are."""
@@ -65,7 +73,8 @@ class OpenSizes(NamedTuple):
 
     def rising_noise(self, sizes: np.ndarray) -> "OpenSizes":
         """Return what may change while the image is far from its data: noise and misplacement, and only upward."""
-        return self.without_prior()._replace(lowest=sizes)
+        groups = [group for group in self.groups if NAMES[group[0]] not in PriorSizes._fields]
+        return self._replace(lowest=sizes, groups=groups)
 
     def highest_at(self, sizes: np.ndarray) -> np.ndarray:
         """Return the upper limits. An estimated vertical length stays within the horizontal one, as beds do."""

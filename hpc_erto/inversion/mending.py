@@ -28,8 +28,8 @@ def _in_their_places(readings: Sequence, found: Rewiring) -> tuple[Sequence, lis
     return replace(readings, arrays=found.places[readings.arrays]), mended
 
 
-def mended_image(imager: Imager, readings: Sequence, invert: Callable[[Sequence], Inverted]) -> Inverted:
-    """Return what `invert` makes of the readings, once their electrodes' faults are mended. Every rank must call this.
+def mended_image(imager: Imager, readings: Sequence) -> Inverted:
+    """Return the image of the readings, once their electrodes' faults are mended. Every rank must call this.
 
     Plain faults show against a layered ground. Others show in the image, and against one made without them.
     """
@@ -39,10 +39,10 @@ def mended_image(imager: Imager, readings: Sequence, invert: Callable[[Sequence]
 
     def inverted(these: Sequence) -> Inverted:
         imager.runtime.store.begin(f"attempt-{next(attempts)}")
-        return invert(these)
+        return imager.invert(these)
 
-    def rewired(table: np.ndarray) -> tuple[Sequence, list[Suspect]]:
-        return _in_their_places(readings, ranks.on_root(lambda: rewiring(readings.arrays, measured, table)))
+    def rewired(table_for: Callable[[np.ndarray], np.ndarray]) -> tuple[Sequence, list[Suspect]]:
+        return _in_their_places(readings, ranks.on_root(lambda: rewiring(readings.arrays, measured, table_for)))
 
     def doubted(image: Inverted) -> list[Suspect]:
         return ranks.broadcast(health.merged(image.suspects, _far_off(imager, image)))
@@ -52,11 +52,12 @@ def mended_image(imager: Imager, readings: Sequence, invert: Callable[[Sequence]
         enough = kept.sum() >= max(FEWEST_READINGS, _LEAST_KEPT * len(kept))
         return inverted(readings.taking(kept)) if suspects and enough else None
 
-    readings, mended = rewired(layered_table(readings.arrays, measured, imager.exact, imager.site.layout.points))
+    readings, mended = rewired(lambda arrays: layered_table(arrays, measured, imager.exact, imager.site.layout.points))
     image = inverted(readings)
     suspects = doubted(image)
     if clean := without(suspects):
-        readings, more = rewired(imager.pole_poles(clean.model))
+        table = imager.pole_poles(clean.model)
+        readings, more = rewired(lambda _: table)
         if more:
             mended += more
             image = inverted(readings)

@@ -5,6 +5,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -95,7 +96,7 @@ def identity(job: Job) -> dict[str, str]:
         elif isinstance(value, Path):
             yield prefix, file_identity(prefix, value)
         else:
-            yield prefix, json.dumps(value)
+            yield prefix, json.dumps(value, default=partial(file_identity, prefix))
 
     keys = dict(flatten("", job.model_dump(exclude={"compute", "output"}, exclude_defaults=True)))
     if job.design.minutes and "seconds_per_injection" in job.instrument.model_fields_set:  # even if it is the default

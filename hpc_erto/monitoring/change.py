@@ -69,7 +69,7 @@ def _blamed(baseline: Baseline, compared: Compared, bad: np.ndarray, table: np.n
     readings = compared.readings
     what = "readings fit no change in the ground"
     telling = ~np.isin(readings.keys, baseline.outliers)
-    swapped = rewiring(readings.arrays, readings.values["r"], table).suspects
+    swapped = rewiring(readings.arrays, readings.values["r"], lambda _: table).suspects
     return swapped or health.blamed(readings.arrays[telling], readings.electrodes, bad[telling], what)[:most]
 
 
@@ -89,7 +89,7 @@ def estimate_change(baseline: Baseline, cycle: Cycle, noise: NoiseModel, suspect
     compared = ranks.on_root(lambda: _compared(baseline, cycle, suspects))
     table = np.exp(compared.level) * imager.pole_poles(model)
     measured = compared.readings.values["r"]
-    found = ranks.broadcast(rewiring(compared.readings.arrays, measured, table).suspects)
+    found = ranks.broadcast(rewiring(compared.readings.arrays, measured, lambda _: table).suspects)
     suspects = health.merged(suspects, found)
     blamed: list[Suspect] = []
     for remaining in reversed(range(_ATTEMPTS)):

@@ -62,7 +62,7 @@ def _surveys(job: Job, paths: list[Path]) -> tuple[Job, list[SurveyFile]]:
     return job, surveys
 
 
-def invert_files(job: Job, paths: list[Path], runtime: Runtime, smoothly: bool = False) -> tuple[ImagingSite, Inverted]:
+def invert_files(job: Job, paths: list[Path], runtime: Runtime) -> tuple[ImagingSite, Inverted]:
     """Return the job's site and the image of the data at these paths, unless they would not fit the nodes."""
     ranks = runtime.ranks
     available = node_memory(runtime.ranks, job.compute.memory_gb)
@@ -80,7 +80,10 @@ def invert_files(job: Job, paths: list[Path], runtime: Runtime, smoothly: bool =
     require_room_to_invert(site, len(readings), runtime, available)
     with runtime.stage("inversion"):
         imager = Imager(site, runtime)
-        return site, mended_image(imager, readings, imager.invert_smoothly if smoothly else imager.invert)
+        return site, mended_image(
+            imager,
+            readings,
+        )
 
 
 def fit_figures(inverted: Inverted) -> FitFigures:

@@ -29,7 +29,7 @@ def _from_last_survey(job: Job, path: Path, runtime: Runtime) -> tuple[Job, Grou
     from hpc_erto.inversion.last_survey import job_after, job_to_invert
     from hpc_erto.run.inverting import fit_figures, invert_files
 
-    inverted = invert_files(runtime.ranks.on_root(lambda: job_to_invert(job, path)), [path], runtime, smoothly=True)[1]
+    inverted = invert_files(runtime.ranks.on_root(lambda: job_to_invert(job, path)), [path], runtime)[1]
     return job_after(job, inverted), inverted.image, fit_figures(inverted)
 
 

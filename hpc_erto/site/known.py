@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_erto.errors import InputError
 from hpc_erto.formats.text.table import read_table
+from hpc_erto.formats.text.units import scale_of
 from hpc_erto.job.ground_keys import GroundKeys, LogKeys
 from hpc_erto.physics.ground import Ground
 from hpc_erto.site.ground import check_resistivities
@@ -36,7 +37,9 @@ def _samples(log: LogKeys) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if log.file:
         table = read_table(log.file, lambda names: {"depth", "resistivity"} <= names, "depth and resistivity")
         depths = table.quantity("depth")
-        resistivities = table.quantity("resistivity")
+        resistivities = table.numbers("resistivity", blanks=True) * scale_of(
+            "rhoa", table.unit("resistivity"), table.source
+        )
         given = np.isfinite(depths) & ~np.isnan(resistivities)
         check_resistivities(np.where(given, resistivities, 1.0), f"{log.file}, row")
         return depths[given], resistivities[given], np.full(given.sum(), log.error)

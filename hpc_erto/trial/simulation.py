@@ -132,7 +132,7 @@ def _image_surveys(
         images = []
         for seed in options.seeds:
             runtime.progress.say(f"model {number + 1}, seed {seed}: the {name} survey")
-            inverted = mended_image(imager, measured(surveys[name], resistances, noise, [seed, number]), imager.invert)
+            inverted = mended_image(imager, measured(surveys[name], resistances, noise, [seed, number]))
             runs.append(_measures(site, true, inverted))
             images.append(inverted.image.resistivities)
         return runs, images[0]

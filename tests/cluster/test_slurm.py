@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 from support import ROOT, commands, line, read_sequence, require_loopback, response_of, run, write_cycle, write_job
+from surveys import block_survey
 
 pytestmark = pytest.mark.cluster
 CONFIGURATION = """
@@ -236,3 +237,12 @@ def test_adapting_to_each_new_file(slurm, design, tmp_path):
     assert (folder / "processed.txt").read_text() == "day 1\nday 3\n", log
     assert log.count("The sequence stays") == 2
     assert log.count("partial") == 1
+
+
+def test_an_inversion_on_two_nodes(slurm, tmp_path):
+    job = line(20)
+    data = block_survey(tmp_path, job)
+    arguments = write_job(tmp_path / "job.toml", job), tmp_path / "out", data
+    submit(slurm, tmp_path, "invert.sbatch", ["--nodes=2", "--ntasks-per-node=1"], *arguments)
+    assert "The image fits" in finish(slurm, tmp_path)
+    assert json.loads((tmp_path / "out/summary.json").read_text())["ranks"] == 2

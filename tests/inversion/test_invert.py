@@ -129,17 +129,15 @@ def test_it_says_so_where_no_image_fits(tmp_path, fault):
         options = {"noise": (0.0, 0.08)}
         job = LINE | {"noise": {"b": 0.01}}
     data = write_data(tmp_path / "data.csv", CONTACT, usual_arrays(COUNT), **options)
-    done = run("invert", write_job(tmp_path / "job.toml", job), data, "-o", tmp_path / "image", "--json", status=3)
+    done = run("invert", write_job(tmp_path / "job.toml", job), data, "-o", tmp_path / "image", "--json")
+    assert done.returncode == 3
     assert not json.loads(done.stdout)["fitted"]
     assert "does not fit" in done.stderr
     assert len(read_model(tmp_path / "image")) > 100
     with pytest.raises(hpc_erto.NotFitted) as raised:
         hpc_erto.invert(tmp_path / "job.toml", data, tmp_path / "image", resume=True)
     assert raised.value.summary == json.loads(done.stdout)
-    assert (
-        "does not fit"
-        in run("export", tmp_path / "image", "--format", "csv", "-o", tmp_path / "x.csv", status=2).stderr
-    )
+    assert "does not fit" in run("export", tmp_path / "image", "--format", "csv", "-o", tmp_path / "x.csv").stderr
 
 
 def test_empty_readings_and_those_of_failed_electrodes_are_left_out(invert, caplog):

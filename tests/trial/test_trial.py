@@ -2,11 +2,18 @@ import json
 
 import numpy as np
 import pytest
-from support import grid, line, run, script, write_job
+from support import grid, line, run, running, script, write_job
+from surveys import write_data
 
+from hpc_erto import InputError
+from hpc_erto.field.noise import NoiseModel
+from hpc_erto.formats.result import read_result
+from hpc_erto.job.reading import load_job
 from hpc_erto.trial.measures import image_measures, paired
+from hpc_erto.trial.models import measured, simulated_resistances
+from hpc_erto.trial.simulation import image_trial
 
-TRIAL = {"blocks": [{"x": [4.0, 7.0], "depth": [0.3, 1.5], "resistivity": 500.0}], "noise_b": 0.01, "norm": "l2"}
+TRIAL = {"blocks": [{"x": [4.0, 7.0], "depth": [0.3, 1.5], "resistivity": 500.0}], "noise_b": 0.01}
 MEASURES = ("log_misfit", "correlation", "structural_similarity", "model_rms", "log_error")
 
 
@@ -37,17 +44,21 @@ def test_trial_recovers_a_block_without_pygimli(design, tmp_path):
     assert "other electrodes" in trial(line(13) | {"trial": TRIAL}, folder, tmp_path)
 
 
-@pytest.mark.long
-def test_each_key_has_its_effect(design, tmp_path):
-    job = line(12, design={"measurements": 60})
-    folder = design(job | {"trial": TRIAL})["folder"]
-    usual, blocky, smooth, short = (
-        trial(job | {"trial": TRIAL | keys}, folder, tmp_path)["designed"]
-        for keys in ({}, {"norm": "l1"}, {"smoothing": 2000.0}, {"iterations": 1})
-    )
-    assert blocky["log_misfit"] < usual["log_misfit"]
-    assert smooth["chi_squared"] > 2 * usual["chi_squared"]
-    assert short["chi_squared"] > 2 * usual["chi_squared"]
+def test_it_inverts_as_invert_does(design, image, tmp_path):
+    job = line(12, design={"measurements": 60}, noise={"b": 0.01}) | {"trial": TRIAL}
+    result = read_result(design(job)["folder"])
+    loaded = load_job(job)
+    with running(np) as runtime:
+        recovered = image_trial(loaded, loaded.trial, result, runtime).grids["designed"]
+        table = simulated_resistances(loaded, loaded.trial, runtime)
+    values = measured(result.sequence, table, NoiseModel(0.0, 0.01), [1, 0]).values["r"]
+    model = image(job, write_data(tmp_path / "data.csv", table, result.sequence.numbers, spoil=lambda _: values))[
+        "model"
+    ]
+    shown = model["resistivity"][(model["x"] > -0.9) & (model["x"] < 11.9)]
+    assert recovered.ravel() == pytest.approx(shown, rel=1e-4)
+    with pytest.raises(InputError, match="remove iterations and norm"):
+        load_job(job, {"trial.norm": "l2", "trial.iterations": 3})
 
 
 @pytest.mark.long
@@ -68,9 +79,8 @@ def test_paired_differences_have_students_interval():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("norm", ["l1", "l2"])
-def test_more_data_give_a_better_image_of_random_models(design, tmp_path, norm):
-    job = line(16) | {"trial": {"models": 4, "noise_b": 0.02, "norm": norm}}
+def test_more_data_give_a_better_image_of_random_models(design, tmp_path):
+    job = line(16) | {"trial": {"models": 4, "noise_b": 0.02}}
     errors = []
     for measurements in (20, 60, 200):
         figures = trial(job, design(job, design__measurements=measurements)["folder"], tmp_path)
