@@ -15,6 +15,7 @@ from records import exit_with_misses, record, verdict
 from trials import SITES, covered, designed, imaging, job_of
 
 from hpc_erto.field.noise import NoiseModel
+from hpc_erto.inversion.mending import mended_image
 from hpc_erto.job.ground_keys import GeologyKeys, LayerKeys
 from hpc_erto.trial.measures import log_error
 from hpc_erto.trial.models import measured, true_image
@@ -68,8 +69,8 @@ def bands(name: str) -> None:
         site = imager.site
         for number, ground in enumerate(GROUNDS[name]):
             survey = replace(result.conventional, values={})
-            inverted = imager.invert(
-                measured(survey, layered(result.electrodes, *ground), NoiseModel(0, 0.01), [number])
+            inverted = mended_image(
+                imager, measured(survey, layered(result.electrodes, *ground), NoiseModel(0, 0.01), [number])
             )
             image = inverted.image
             true = true_image(geology_of(*ground), site.ground)

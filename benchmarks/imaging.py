@@ -1,6 +1,6 @@
 """Whether designs give better images than conventional surveys.
 
-    python benchmarks/imaging.py [negative] [line] [grid] [cross-hole] [prior] [pygimli] [speed]
+    python benchmarks/imaging.py [negative] [line] [grid] [grid-new] [cross-hole] [prior] [pygimli] [speed]
 
 The sites, models, seeds and measures were fixed before any result was seen. `speed` needs idle cores.
 """
@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from harness import REFERENCE_RATE, ROOT, command, machine, written
 from records import record
-from trials import FOR_REPORTING, NOISE, SITES, conventional, designed, difference, imaging, job_of, model
+from trials import FOR_REPORTING, NOISE, SITES, conventional, covered, designed, difference, imaging, job_of, model
 
+from hpc_erto.inversion.mending import mended_image
 from hpc_erto.job.reading import load_job
 from hpc_erto.physics.finite_elements.solution import transfer_resistances
 from hpc_erto.site.imaging_site import ImagingSite
@@ -68,19 +69,21 @@ def noisy(sequence: Sequence, resistances: np.ndarray, number: int) -> Sequence:
     return measured(sequence, resistances, NOISE, [FOR_REPORTING, number])
 
 
-def images(name: str) -> None:
+def images(name: str, numbers: range | None = None) -> None:
     job = job_of(name)
     (surveys, _) = surveys_of(name)
-    count = SITES[name][2]
+    numbers = range(SITES[name][2]) if numbers is None else numbers
     errors = {key: [] for key in surveys}
-    with imaging(job) as (imager, runtime):
-        for number in range(count):
+    counts = {key: [] for key in surveys}
+    with imaging(job, estimating=True) as (imager, runtime):
+        for number in numbers:
             geology = model(imager.site, FOR_REPORTING, number)
             resistances = simulated_resistances(load_job(job), geology, runtime)
             true = true_image(geology, imager.site.ground)
             for key, sequence in surveys.items():
-                image = imager.invert(noisy(sequence, resistances, number)).image
-                errors[key].append(log_error(true, image.resistivities, imager.site.shares))
+                inverted = mended_image(imager, noisy(sequence, resistances, number))
+                errors[key].append(log_error(true, inverted.image.resistivities, imager.site.shares))
+                counts[key].append(covered(true, inverted, imager.site))
     kinds = {"all": slice(None), "blocks": slice(0, None, 2), "layers": slice(1, None, 2)}
     rows = [
         [f"{key}, {len(surveys[key]):,} readings", *(f"{np.mean(own[kind]):.3f}" for kind in kinds.values())]
@@ -90,7 +93,13 @@ def images(name: str) -> None:
         rows.append(
             [f"{ours} − {theirs}", *(difference(errors[ours][kind], errors[theirs][kind]) for kind in kinds.values())]
         )
-    record(f"imaging-{name}", [name, f"all {count} models", "blocks", "layers and blocks"], rows)
+    shares = [np.divide(*np.sum([own[kind] for own in counts.values()], axis=(0, 1))) for kind in kinds.values()]
+    rows.append(["within twice their error (%)", *(f"{100 * share:.0f}" for share in shares)])
+    record(
+        f"imaging-{name}{'-new' * bool(numbers[0])}",
+        [name, f"all {len(numbers)} models", "blocks", "layers and blocks"],
+        rows,
+    )
 
 
 def from_the_prior() -> None:
@@ -105,7 +114,7 @@ def from_the_prior() -> None:
         errors = {key: [] for key in expected}
         factor = np.linalg.cholesky(prior.covariance.dense(np))
         stated = {key: [] for key in expected}
-        with imaging(job) as (imager, runtime):
+        with imaging(job, estimating=True) as (imager, runtime):
             shares = imager.site.shares
             for number in range(DRAWN):
                 drawn = factor @ np.random.default_rng([FOR_REPORTING, number]).standard_normal(len(factor))
@@ -114,7 +123,7 @@ def from_the_prior() -> None:
                     replace(mesh, resistivities=true[mesh.cells]), scenario.ground.terrain, runtime
                 )
                 for key in expected:
-                    image = imager.invert(noisy(surveys[key], resistances, number)).image
+                    image = mended_image(imager, noisy(surveys[key], resistances, number)).image
                     errors[key].append(log_error(true, image.resistivities, shares))
                     stated[key].append(shares @ image.errors[: len(shares)] ** 2)
         for key, own in errors.items():
@@ -192,6 +201,7 @@ def speed() -> None:
 
 
 PARTS = {"negative": negative, **{name: partial(images, name) for name in SITES}}
+PARTS |= {"grid-new": partial(images, "grid", range(10, 50))}
 PARTS |= {"prior": from_the_prior, "pygimli": in_pygimli, "speed": speed}
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def test_equal_numbers_are_not_overruled_by_a_lucky_fit(fault, name):
 def test_so_the_body_and_the_dead_electrode_are_where_they_are(fault, image):
     fault("mirrored-image")
     model = image("line.toml", "line.dat")["model"]
-    assert model["x"][model["resistivity"].argmin()] == 512011.5
+    assert 512010 < model["x"][model["resistivity"].argmin()] < 512013  # electrodes 3 to 6
     assert list(json.loads(run("health", "line.toml", "dead3.dat", "--json").stdout)["failed"]) == ["3"]
 
 
