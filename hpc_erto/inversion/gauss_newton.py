@@ -29,6 +29,7 @@ _STALLED = 0.1  # the fall for each reading that may be lost in the error of the
 _NEARLY_THERE = 2.0  # the fall for each reading below which the linearised data can tell the noise and the prior
 _FLAT = 0.02  # a difference in ln ρ that counts as none
 _FIRST_FLATS = (0.5, 0.17, 0.06)  # the same in a sharp image's first steps
+_NO_CONTRAST = 0.1  # the range of ln ρ in an image that is all but uniform
 _TURNS = 2  # of weighing the sharp prior, in each step
 
 Manner = Literal["sharp", "smooth", "sparse"]
@@ -178,7 +179,7 @@ class GaussNewton:
     def _appraised(self, now: Iterate, stepper: Stepper) -> Iterate:
         """Return the last iterate with its deviations. A sharp image's are those that the job's prior would leave.
 
-        A sharp image also gets the prior's likeliest sizes or, if its ground is like the prior, a smooth start.
+        A sharp image also gets a smooth start if its ground is like the prior or has no contrast to keep sharp.
         """
         if self.manner != "sharp":
             return now._replace(deviations=np.sqrt(stepper.undamped().variances(self.unknowns.averaging)))
@@ -193,7 +194,13 @@ class GaussNewton:
         smooth = linear.estimate(data)
         if self.runtime.ranks.broadcast(is_like_prior(smooth[0], linear, self.unknowns)):
             return now._replace(smooth=np.array(smooth))
-        return now._replace(sizes=likeliest_prior(linear, data, variances, now.sizes, self.opened, self.unknowns))
+        now = now._replace(sizes=likeliest_prior(linear, data, variances, now.sizes, self.opened, self.unknowns))
+        if self.runtime.ranks.broadcast(np.ptp(self._in_cells(now.departure)) > _NO_CONTRAST):
+            return now
+        del linear
+        linear = posterior_of(jacobian, self.unknowns.covariance(*split(now.sizes)[1:]), self.runtime)
+        linear.weigh(variances)
+        return now._replace(smooth=np.array(linear.estimate(data)))
 
     def _likelier(self, now: Iterate, stepper: Stepper, opened: OpenSizes) -> tuple[np.ndarray, float]:
         misfit = stepper.misfit

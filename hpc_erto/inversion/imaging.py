@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hpc_erto.assessment.trusted_depth import trusted_part, variance_removed
+from hpc_erto.assessment.trusted_depth import TRUSTED_SHARE, trusted_part, variance_removed
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
 from hpc_erto.field import health
@@ -168,7 +168,8 @@ class Imager:
     def invert(self, readings: Sequence) -> Inverted:
         """Return the likeliest image of readings that hold their resistances as "r", and any "noise factor".
 
-        It has the sharp prior, unless the readings show a ground that is like the job's own.
+        It has the sharp prior, unless the readings show a ground that is like the job's own, or uniform. An
+        estimated prior does not lower the error of what the readings have not seen.
         """
         smooth = self._steps(readings)
         steps = replace(smooth, manner="sharp")
@@ -176,7 +177,11 @@ class Imager:
             last, iterations = steps.run()
             seen = variance_removed(last.deviations[: len(self.site.shares)], self.site.prior.deviation)
             if len(last.smooth):
+                unseen = np.where(
+                    np.pad(seen < TRUSTED_SHARE, (0, len(last.deviations) - len(seen))), last.deviations, 0
+                )
                 last, more = smooth.run(last.smoothed())
+                last = last._replace(deviations=np.maximum(last.deviations, unseen))
                 return replace(self._judged(smooth, last, iterations + more, readings), seen=seen)
         unknowns = self.unknowns
         contrasts = _AT_INTERFACE * unknowns.by_cell(unknowns.neighbours.contrasts(last.departure))

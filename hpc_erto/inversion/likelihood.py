@@ -18,7 +18,6 @@ _LARGEST_STEP = 1.5  # in a logarithm
 _NUDGE = 1e-4  # of a logarithm, for its derivative
 _FIRST_A = 0.1  # as a share of the noise that b gives the weakest readings
 _DEVIATIONS = (0.02, 3.0)
-_LEAST_SHARP_DEVIATION = 0.004  # with which uniform ground comes out as flat as with the least of those
 _LENGTHS = (0.1, 10.0)  # as shares of the usual ones
 _MISPLACEMENTS = np.array([0.001, 0.01, 0.3])  # the least, the usual and the most, in spacings
 
@@ -58,12 +57,9 @@ class OpenSizes(NamedTuple):
 
     def for_sharp_prior(self) -> "OpenSizes":
         """Return what may change in a sharp image. Its deviation only falls, since an interface needs no wider one."""
-        lowest = self.lowest.copy()
         highest = self.highest.copy()
-        lowest[_DEVIATION] = _LEAST_SHARP_DEVIATION
         highest[_DEVIATION] = self.usual[_DEVIATION]
         return self._replace(
-            lowest=lowest,
             highest=highest,
             groups=[each for each in self.groups if each[0] not in (_HORIZONTAL, _VERTICAL)],
         )
