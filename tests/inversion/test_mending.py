@@ -43,6 +43,7 @@ def test_miswired_electrodes_are_put_in_their_places(image, tmp_path, moved, wor
     assert typical(found["model"], x=(13, 20), z=(-0.7, 0)) == pytest.approx(300, rel=0.1)
 
 
+@pytest.mark.long
 def test_a_dead_electrode_is_named_and_left_out(image, tmp_path):
     dead = (NUMBERS == 15).any(axis=1)
     noise = np.random.default_rng(0).normal(0, 3, len(NUMBERS))
@@ -65,6 +66,7 @@ def test_an_image_that_has_not_settled_does_not_fit(image, tmp_path, monkeypatch
         image(LINE | {"noise": {"b": 0.03}}, write_data(tmp_path / "data.csv", LAYERS, NUMBERS, (0.0, 0.01)))
 
 
+@pytest.mark.long
 def test_no_figure_depends_on_the_unit_of_length(fault, image):
     fault("small-spacing-hides-noise")
     metres, centimetres = (image(f"{name}.toml", f"{name}.csv") for name in ("m1", "cm2"))
@@ -82,6 +84,7 @@ def misses(found, clean):
     return np.sqrt(np.mean((found["fit"]["modelled"] / clean - 1) ** 2))
 
 
+@pytest.mark.long
 def test_a_files_errors_weigh_its_readings(image, tmp_path):
     random = np.random.default_rng(0)
     clean = four_terms(CONTACT, NUMBERS - 1)
@@ -92,6 +95,7 @@ def test_a_files_errors_weigh_its_readings(image, tmp_path):
     assert misses(weighed, clean) < 0.7 * misses(alike, clean)
 
 
+@pytest.mark.long
 def test_readings_whose_reciprocals_disagree_count_for_less(image, tmp_path):
     random = np.random.default_rng(0)
     numbers = np.vstack([NUMBERS, NUMBERS[:, [2, 3, 0, 1]]])
@@ -102,6 +106,7 @@ def test_readings_whose_reciprocals_disagree_count_for_less(image, tmp_path):
     assert found["outliers"] < 0.3 * poor.sum()
 
 
+@pytest.mark.long
 def test_several_files_are_inverted_together(image, tmp_path):
     whole = write_data(tmp_path / "whole.csv", CONTACT, NUMBERS)
     header, *rows = whole.read_text().splitlines()

@@ -70,6 +70,7 @@ def test_a_conductive_bed_under_a_resistive_one_is_one_bed(fault, image):
         assert typical(model, x=(16, 31), z=(-depth - 0.2, -depth + 0.2)) == pytest.approx(20, rel=0.12)
 
 
+@pytest.mark.long
 def test_the_trusted_depth_does_not_follow_the_estimated_prior(image, tmp_path):
     data = over_layers(tmp_path, [100, 110], [2.0])
     estimated = image(LINE, data)
@@ -97,6 +98,7 @@ def test_a_held_layer_settles_what_the_readings_cannot(image, tmp_path, error):
     assert held["error"] < 0.1
 
 
+@pytest.mark.long
 def test_a_wrongly_held_ground_does_not_fit(image, tmp_path):
     with pytest.raises(NotFitted):
         image(LINE, over_layers(tmp_path, [100, 10], [1.5]), ground__resistivity=100.0, ground__error=0.0)
