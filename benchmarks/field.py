@@ -26,6 +26,7 @@ from hpc_erto.formats.checking import examine, timing_in
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.survey_file import SurveyFile
 from hpc_erto.inversion.imaging import Imager
+from hpc_erto.inversion.mending import mended_image
 from hpc_erto.inversion.readings import usable_readings
 from hpc_erto.job.reading import load_job
 from hpc_erto.survey.arrays import array_keys, distinct, superpose
@@ -34,6 +35,7 @@ from hpc_erto.survey.sequence import Sequence
 INJECTIONS = 100
 TESTED = 3000
 FOLDS = 5
+DATA = {"factor": "flat"}  # for the line that has topography and only apparent resistivities
 SHORTENED = {
     "agi/sting_2D_noIP.stg": {"model": "supersting"},
     "unified/line_topo_NWG-1M.txt": {},
@@ -92,7 +94,7 @@ def prediction(folder: Path, without_suspects: bool) -> list[list[str]]:
             readings = replace(Sequence.on(imager.site.layout, arrays), values={"r": values}).taking(
                 np.isfinite(values)
             )
-            misses = np.abs(imager.resistances(imager.invert(readings).model, tested) / measured - 1)
+            misses = np.abs(imager.resistances(mended_image(imager, readings).model, tested) / measured - 1)
             negative = np.mean(values * superpose(uniform, arrays) <= 0)
             rows.append([name, len(arrays), f"{100 * negative:.1f}", f"{100 * np.median(misses):.2f}"])
     repeat = np.nanmedian(np.abs(_poles(first).superposed(tested)["r"] / measured - 1))
@@ -115,6 +117,7 @@ def _designed_quarter(
         (folder / "electrodes.csv").touch()  # beside which the numbers count from 1
         job = {
             "electrodes": {"file": str(path)},
+            "data": DATA,
             "noise": {"b": 0.02},
             "instrument": instrument,
             "candidates": {"file": str(folder / "sequence.csv")},
@@ -130,13 +133,13 @@ def _designed_quarter(
 
 def _miss(imager: Imager, measured: Sequence, held: Sequence) -> float:
     """The mean of |ln(predicted / measured)| in per cent, of which each counts as at most 1."""
-    ratios = imager.resistances(imager.invert(measured).model, held.arrays) / held.values["r"]
+    ratios = imager.resistances(mended_image(imager, measured).model, held.arrays) / held.values["r"]
     return 100 * np.abs(np.log(ratios.clip(1e-9))).clip(max=1).mean()
 
 
 def _stating_sizes(imager: Imager, offered: Sequence) -> Imager:
     """An imager whose job states the noise and the prior that all the offered readings show."""
-    whole = imager.invert(offered)
+    whole = mended_image(imager, offered)
     return Imager(replace(imager.site, noise=whole.noise, prior=whole.prior, open_prior=()), imager.runtime)
 
 
@@ -149,7 +152,7 @@ def quarters(folder: Path) -> None:
         misses = {"thinned": [], "designed": [], "informed": []}
         counts = {}
         stated = {"thinned": [], "designed": []}
-        job = {"electrodes": {"file": str(path)}}
+        job = {"electrodes": {"file": str(path)}, "data": DATA}
         with imaging(job, estimating=True) as (imager, _):
             survey = read_survey(path)
             readings = usable_readings(survey, path, load_job(job), imager.site)

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import REFERENCE_RATE, ROOT, command, machine, written
+from harness import REFERENCE_RATE, ROOT, machine, written
 from records import record
 from trials import FOR_REPORTING, NOISE, SITES, conventional, covered, designed, difference, imaging, job_of, model
+from versions import TODAY, release
 
 from hpc_erto.inversion.mending import mended_image
 from hpc_erto.job.reading import load_job
@@ -168,8 +169,9 @@ def speed() -> None:
     job = job_of("line") | {"output": {}}
     rate = machine()[0]
     sequence = designed(job).sequence
-    runs = {"`invert`, whole": [], "without start-up and report": [], "pyGIMLi": []}
-    whole, bare, theirs = runs.values()
+    runs = {"`invert`, whole": [], "without start-up and report": [], "the last release, whole": [], "pyGIMLi": []}
+    whole, bare, earlier, theirs = runs.values()
+    TODAY.prepare()
     with imaging(job) as (imager, runtime):
         site = imager.site
         geologies = [model(imager.site, FOR_REPORTING, number) for number in range(TIMED)]
@@ -180,12 +182,11 @@ def speed() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             data = written(Path(scratch, "data.csv"), readings.numbers, readings.values["r"])
             files = write_job(Path(scratch, "job.toml"), job), data
-            summary = command("invert", *files, "-o", Path(scratch, "image"))
-            image = np.loadtxt(Path(scratch, "image/model.csv"), delimiter=",", skiprows=1)[:, 3]
-        error = log_error(true, image, site.shares)
+            for version, own in ((release(), earlier), (TODAY, whole)):
+                summary, cells = version.invert(*files)
+                own.append([summary["wall"], log_error(true, cells[:, 3], site.shares)])
         stages = summary["seconds"]
-        whole.append([summary["wall"], error])
-        bare.append([sum(stages.values()) - stages["report"], error])
+        bare.append([sum(stages.values()) - stages["report"], whole[-1][1]])
         image, opinion = second_image(site, readings)
         theirs.append([opinion.seconds, log_error(true, image, site.shares)])
     rows = []

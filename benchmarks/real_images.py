@@ -19,11 +19,12 @@ from typing import Any
 import numpy as np
 import pygimli
 import second_opinion
-from harness import ROOT, command, machine
+from harness import ROOT, machine
 from matplotlib.figure import Figure
 from pygimli import meshtools
 from records import record
 from scipy.spatial import cKDTree
+from versions import TODAY, Version, release
 
 from hpc_erto.formats.registry import read_survey
 from hpc_erto.formats.values import resistances
@@ -93,13 +94,10 @@ def theirs(folder: Path, name: str) -> second_opinion.Opinion:
     return second_opinion.invert(positions, readings, np.full(len(readings), 0.03), *meshed(positions))
 
 
-def ours(folder: Path, name: str) -> tuple[dict[str, Any], np.ndarray]:
+def ours(version: Version, folder: Path, name: str) -> tuple[dict[str, Any], np.ndarray]:
     job = {"electrodes": {"file": str(folder / name)}, "ground": SURVEYS[name][0]}
     with tempfile.TemporaryDirectory() as scratch:
-        summary = command(
-            "invert", write_job(Path(scratch, "job.toml"), job), folder / name, "-o", Path(scratch, "image")
-        )
-        return summary, np.loadtxt(Path(scratch, "image/model.csv"), delimiter=",", skiprows=1)
+        return version.invert(write_job(Path(scratch, "job.toml"), job), folder / name)
 
 
 def draw(figure: Figure, pair: Any, name: str, centres: np.ndarray, images: list[np.ndarray]) -> None:
@@ -122,9 +120,11 @@ def draw(figure: Figure, pair: Any, name: str, centres: np.ndarray, images: list
 def main(folder: Path) -> None:
     figure = Figure(figsize=(10, 8), layout="constrained")
     rows = []
+    TODAY.prepare()
     for name, pair in zip(SURVEYS, figure.subplots(len(SURVEYS), 2), strict=True):
         rate = machine()[0]
-        summary, cells = ours(folder, name)
+        earlier = ours(release(), folder, name)[0]["wall"]
+        summary, cells = ours(TODAY, folder, name)
         centres = _upright(cells[:, :3], SURVEYS[name][0])
         images = [cells[:, 3]]
         other = ["did not finish", "", ""]
@@ -143,11 +143,23 @@ def main(folder: Path) -> None:
             f"{summary['chi_squared']:.2f}",
             f"{summary['outliers']} of {summary['readings']:,}",
             f"{summary['wall']:.0f}, at {rate / 1e9:.0f} GFLOP/s",
+            f"{earlier:.0f}",
         )
         rows.append([Path(name).name, noise, *own, f"{summary['peak_memory_bytes'] / 1e9:.1f}", *other])
         print(rows[-1], flush=True)
     figure.savefig(ROOT / "docs/pictures/real_images.png", dpi=80)
-    headings = ["", "estimated noise", "χ²", "outliers", "s", "GB", "pyGIMLi's χ² at 3 %", "its s", "correlation"]
+    headings = [
+        "",
+        "estimated noise",
+        "χ²",
+        "outliers",
+        "s",
+        "the last release's s",
+        "GB",
+        "pyGIMLi's χ² at 3 %",
+        "its s",
+        "correlation",
+    ]
     record("real-images", headings, rows)
 
 

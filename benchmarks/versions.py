@@ -4,6 +4,7 @@ import compileall
 import io
 import subprocess
 import sys
+import tempfile
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from harness import ROOT, design, warm_up
+import numpy as np
+from harness import ROOT, command, design, warm_up
 
 RELEASE = "fe2bfeb"
 FOLDER = ROOT.absolute() / "build/benchmarks"
@@ -45,6 +47,16 @@ class Version:
 
     def design(self, path: Path, *settings: str) -> dict[str, Any]:
         return self.without_compiling(partial(design, launcher=self.launcher), path, *settings)
+
+    def invert(self, job: Path, data: Path) -> tuple[dict[str, Any], np.ndarray]:
+        """Return an inversion's summary and the rows of its model.csv."""
+
+        def run() -> tuple[dict[str, Any], np.ndarray]:
+            with tempfile.TemporaryDirectory() as folder:
+                summary = command("invert", job, data, "-o", folder, launcher=self.launcher)
+                return summary, np.loadtxt(Path(folder, "model.csv"), delimiter=",", skiprows=1)
+
+        return self.without_compiling(run)
 
 
 TODAY = Version(ROOT.absolute(), FOLDER / "kernels")

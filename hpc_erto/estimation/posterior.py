@@ -150,9 +150,11 @@ class Posterior(ABC):
         slopes = self.prior.slopes_times(gradients, self.runtime)
         of_ground = to_host(self._product(self.jacobian[: len(slopes)].T, slopes.reshape(len(slopes), -1)))
         rest = slice(len(gradients) - last, len(gradients))
-        variances = self.prior.variances[rest] if isinstance(self.prior, Covariance) else 1 / self.prior.diagonal[rest]
-        of_last = self.jacobian[rest].T @ (self._put(2 * variances[:, None]) * gradients[rest])
-        return np.concatenate([of_ground.reshape(len(data), 3, -1).transpose(1, 0, 2), to_host(of_last)[None]])
+        variances = self.prior.independent[len(self.prior.independent) - last :]
+        changes = np.zeros((4, *data.shape))
+        changes[: slopes.shape[1]] = of_ground.reshape(len(data), slopes.shape[1], -1).transpose(1, 0, 2)
+        changes[3] = to_host(self.jacobian[rest].T @ (self._put(2 * variances[:, None]) * gradients[rest]))
+        return changes
 
 
 class ByReadings(Posterior):

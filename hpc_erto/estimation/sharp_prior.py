@@ -40,6 +40,11 @@ class SparsePrior:
             self.differences.T @ sparse.diags(self.weights) @ self.differences + sparse.diags(self.diagonal)
         ).tocsr()
 
+    @property
+    def independent(self) -> np.ndarray:
+        """Return a variance for each unknown, which holds for those without neighbours."""
+        return 1 / self.diagonal
+
     @cached_property
     def _factor(self) -> Multifrontal:
         return Multifrontal(self.matrix, self.points)
@@ -63,10 +68,10 @@ class SparsePrior:
         return ranks.sum(dense.gram(to_device(runtime.xp, halves[:, ranks.share(len(matrix))]).T))
 
     def slopes_times(self, matrix: Array, runtime: Runtime) -> Array:
-        """Return ∂Q⁻¹ / ∂ ln size · matrix as a `Covariance` does. W falls as the deviation rises; the lengths stay."""
+        """Return ∂Q⁻¹ / ∂ ln size · matrix as (unknowns, 1, columns), for the deviation alone. W falls as it rises."""
         differences = self.differences @ self._factor.solve(to_host(matrix))
         slopes = self._factor.solve(self.differences.T @ (self.weights[:, None] * differences))
-        return to_device(runtime.xp, slopes[:, None] * np.array([1.0, 0.0, 0.0])[:, None])
+        return to_device(runtime.xp, slopes[:, None])
 
     def precision(self, draws: int, runtime: Runtime) -> tuple[Array, Array]:
         """Return Q as a dense matrix, and so many seeded normal draws whose covariance it is."""

@@ -5,7 +5,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from hpc_erto.field.health import Suspect, merged
 from hpc_erto.survey.arrays import superpose
@@ -16,7 +15,6 @@ _FEWEST_BETTER = 5  # readings that must show it
 _LONGEST_CABLE = 64  # take-outs
 _SAMPLED = 1000  # readings, on which every run of electrodes is tried in reverse
 _FEWEST_WILD = 0.02  # the share of readings with the wrong sign from which that is done
-_IMAGE_DEPTHS = 2.0 ** np.arange(-1, 7)  # in spacings
 
 
 class Rewiring(NamedTuple):
@@ -29,22 +27,6 @@ class Rewiring(NamedTuple):
 def _misfits(table: np.ndarray, arrays: np.ndarray, measured: np.ndarray) -> np.ndarray:
     modelled = superpose(table, arrays)
     return (np.abs(measured - modelled) / np.maximum(np.abs(measured), np.abs(modelled))).clip(max=1)
-
-
-def layered_table(arrays: np.ndarray, measured: np.ndarray, table: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return a table of pole-pole resistances, scaled by distance as layers would, to fit most of the readings.
-
-    `points` are those of the electrodes and the remotes. Layers act as images of the source at various depths.
-    """
-    distances = np.nan_to_num(cdist(points, points), nan=1e12, posinf=1e12)
-    spacing = np.median(np.partition(distances[:-2, :-2], 1)[:, 1])
-    tables = [table, *(table * distances / np.hypot(distances, depth * spacing) for depth in _IMAGE_DEPTHS)]
-    shares = np.column_stack([superpose(each, arrays) for each in tables]) / measured[:, None]
-    sizes = np.eye(len(tables))[0] / np.median(np.abs(shares[:, 0]))
-    for _ in range(10):
-        roots = 1 / np.hypot(shares @ sizes - 1, 0.2)
-        sizes = np.linalg.lstsq(roots[:, None] * shares, roots, rcond=1e-6)[0]
-    return np.tensordot(sizes, tables, 1)
 
 
 def _moved(size: int, electrodes: np.ndarray) -> np.ndarray:

@@ -6,16 +6,17 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from hpc_erto.compute.arrays import Array, to_device, to_host
+from hpc_erto.compute.arrays import Array, beside, to_device, to_host
 from hpc_erto.compute.batches import in_batches
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.estimation.posterior import Posterior, posterior_of
 from hpc_erto.estimation.sharp_prior import SparsePrior
+from hpc_erto.inversion.appraisal import appraise_sharp
 from hpc_erto.inversion.likelihood import SETTLED_LIKELIHOOD, OpenSizes, likelier, split
 from hpc_erto.inversion.misfit import Misfit, Observed, stand_out, usual_size, weigh_outliers
-from hpc_erto.inversion.resemblance import is_like_prior, likeliest_prior
 from hpc_erto.inversion.steps import Point, Stepper, linear_data
 from hpc_erto.inversion.unknowns import Unknowns
+from hpc_erto.physics.displacement import MISSED_SHARE
 
 _MOST_ITERATIONS = 25
 _USUAL_ITERATIONS = 8  # after these, a reading that has lost weight does not regain it, which ends any cycle
@@ -26,10 +27,10 @@ _SETTLED_OBJECTIVE = 0.03  # for each reading
 _SETTLED_STEP = 0.025  # RMS in ln ρ, over the zone that counts
 _TRIES = 5  # of a step, with more and more damping
 _STALLED = 0.1  # the fall for each reading that may be lost in the error of the Jacobian
+_SOONEST_STALL = 6  # steps, from which a short one with such a fall ends it, though the sizes may drift on
 _NEARLY_THERE = 2.0  # the fall for each reading below which the linearised data can tell the noise and the prior
 _FLAT = 0.02  # a difference in ln ρ that counts as none
 _FIRST_FLATS = (0.5, 0.17, 0.06)  # the same in a sharp image's first steps
-_NO_CONTRAST = 0.1  # the range of ln ρ in an image that is all but uniform
 _TURNS = 2  # of weighing the sharp prior, in each step
 
 Manner = Literal["sharp", "smooth", "sparse"]
@@ -132,6 +133,13 @@ class GaussNewton:
             sums = in_batches(xp, lambda rows: to_host(units[rows] @ abs(jacobian[rows])), own, 8 * count)
             return jacobian, ranks.sum(sum(sums, np.zeros(count)))
 
+    def _unmodelled(self, jacobian: Array) -> np.ndarray:
+        """Return the deviation in ohm of what the forward model misses of each reading, where electrodes are off."""
+        off = np.broadcast_to(self.unknowns.off, self.unknowns.shifts)
+        rows = np.flatnonzero(off)
+        slopes = to_host(jacobian[beside(jacobian, self.unknowns.parts + rows)])
+        return MISSED_SHARE * np.sqrt(off[rows] ** 2 @ slopes**2)
+
     def _sharp(
         self, here: Point, misfit: Misfit, jacobian: Array, variances: np.ndarray, sizes: np.ndarray, steps: int
     ) -> Posterior:
@@ -154,7 +162,7 @@ class GaussNewton:
         noise, prior, misplacement = split(now.sizes)
         here = Point(now.departure, now.prior_gradient, self._modelled(now.departure))
         jacobian, total_sensitivities = self._jacobian(here.departure)
-        misfit = Misfit(self.observed, noise, total_sensitivities)
+        misfit = Misfit(self.observed, noise, total_sensitivities, self._unmodelled(jacobian))
         residuals = misfit.residuals(here.modelled)
         stated = misfit.variances(noise)
         unexplained = np.maximum(residuals**2, usual_size(residuals) ** 2) - stated
@@ -177,30 +185,10 @@ class GaussNewton:
         return now, Stepper(here, misfit, linear, variances + now.excess, self._modelled, self.unknowns.units)
 
     def _appraised(self, now: Iterate, stepper: Stepper) -> Iterate:
-        """Return the last iterate with its deviations. A sharp image's are those that the job's prior would leave.
-
-        A sharp image also gets a smooth start if its ground is like the prior or has no contrast to keep sharp.
-        """
-        if self.manner != "sharp":
-            return now._replace(deviations=np.sqrt(stepper.undamped().variances(self.unknowns.averaging)))
-        jacobian = stepper.linear.jacobian
-        del stepper.linear
-        now = now._replace(sizes=self.opened.with_usual_prior(now.sizes))
-        linear = posterior_of(jacobian, self.unknowns.covariance(*split(now.sizes)[1:]), self.runtime)
-        variances = stepper.variances / stepper.misfit.slopes(now.modelled) ** 2
-        linear.weigh(variances)
-        now = now._replace(deviations=np.sqrt(linear.variances(self.unknowns.averaging)))
-        data = linear_data(stepper.start, stepper.misfit, linear, 1.0)
-        smooth = linear.estimate(data)
-        if self.runtime.ranks.broadcast(is_like_prior(smooth[0], linear, self.unknowns)):
-            return now._replace(smooth=np.array(smooth))
-        now = now._replace(sizes=likeliest_prior(linear, data, variances, now.sizes, self.opened, self.unknowns))
-        if self.runtime.ranks.broadcast(np.ptp(self._in_cells(now.departure)) > _NO_CONTRAST):
-            return now
-        del linear
-        linear = posterior_of(jacobian, self.unknowns.covariance(*split(now.sizes)[1:]), self.runtime)
-        linear.weigh(variances)
-        return now._replace(smooth=np.array(linear.estimate(data)))
+        """Return the last iterate with its deviations."""
+        if self.manner == "sharp":
+            return now._replace(**appraise_sharp(stepper, now.sizes, self.opened, self.unknowns)._asdict())
+        return now._replace(deviations=np.sqrt(stepper.undamped().variances(self.unknowns.averaging)))
 
     def _likelier(self, now: Iterate, stepper: Stepper, opened: OpenSizes) -> tuple[np.ndarray, float]:
         misfit = stepper.misfit
@@ -233,7 +221,9 @@ class GaussNewton:
         sharpened = self.manner != "sharp" or steps >= len(_FIRST_FLATS)
         slight = sized and sharpened and step.fall < _SETTLED_OBJECTIVE * count
         short = self.shares @ self._in_cells(step.change) ** 2 < _SETTLED_STEP**2
-        sized, slight, settled = ranks.broadcast((sized, bool(slight), bool(slight and (short or now.slight))))
+        stalled = steps >= _SOONEST_STALL and short and fall < _STALLED
+        settled = stalled or (slight and (short or now.slight))
+        sized, slight, settled = ranks.broadcast((sized, bool(slight), bool(settled)))
         if sized:  # the data tell only the ratio of deviation to length well, and both would drift on for many steps
             sizes = now.sizes
         last = settled or steps == _MOST_ITERATIONS

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hpc_erto.assessment.trusted_depth import TRUSTED_SHARE, trusted_part, variance_removed
+from hpc_erto.assessment.trusted_depth import trusted_part, variance_removed
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.summary import Trusted
+from hpc_erto.inversion.appraisal import beside_interfaces, kept_where_unseen
 from hpc_erto.inversion.gauss_newton import Forward, GaussNewton, Iterate
 from hpc_erto.inversion.likelihood import OpenSizes, split
 from hpc_erto.inversion.logs import WithLogs
@@ -31,7 +32,6 @@ from hpc_erto.survey.sequence import Sequence
 _WORST_CHI_SQUARED = 2.0
 _MOST_OUTLIERS = 0.2
 _WORST_NOISE = 0.25
-_AT_INTERFACE = 0.7  # of the largest contrast nearby, which a sharp image may have misplaced
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +96,8 @@ class Imager:
             self.exact = transfer_resistances(ground.mesh, ground.terrain, runtime) if exact is None else exact
             self.forward = ForwardModel(ground.mesh, unknowns.of_element, self.exact, runtime)
         self.unknowns = replace(unknowns, shifts=self.forward.shifts)
+        places = ground.cells.in_section(ground.terrain.unplace(site.layout.local))
+        self.at_electrodes = cKDTree(unknowns.centres).query(places)[1]  # the nearest unknown to each
         volumes = ground.mesh.volumes
         members = unknowns.of_element
         self._start = np.bincount(members, volumes * np.log(ground.mesh.resistivities)) / np.bincount(members, volumes)
@@ -139,14 +141,13 @@ class Imager:
         """Return the prior's mean. Shapes that hold electrodes take the readings' level, and the rest are as stated."""
         unknowns = self.unknowns
         site = self.site
-        nearest = cKDTree(unknowns.centres).query(
-            site.ground.cells.in_section(site.ground.terrain.unplace(site.layout.local))
-        )[1]
-        levelled = np.isin(unknowns.shapes, [*unknowns.shapes[nearest], *site.known.unstated]) & np.isnan(unknowns.held)
+        levelled = np.isin(unknowns.shapes, [*unknowns.shapes[self.at_electrodes], *site.known.unstated]) & np.isnan(
+            unknowns.held
+        )
         return np.pad(self._level(readings) * levelled, (0, len(unknowns) - len(levelled)))
 
-    def _steps(self, readings: Sequence) -> GaussNewton:
-        """Return the steps to a smooth image."""
+    def _steps(self, readings: Sequence, shifts: np.ndarray | None) -> GaussNewton:
+        """Return the steps to a smooth image, with the electrodes roughly at any (electrodes and remotes, 3) shifts."""
         site = self.site
         logs = site.known.logs
         measured = readings.values["r"]
@@ -157,36 +158,35 @@ class Imager:
         observed = Observed(readings.arrays, np.append(measured, logs.resistivities), factors, logs.errors)
         opened = OpenSizes.of(site, measured)
         mean = self._mean(readings)
-        return GaussNewton(forward, self.unknowns, observed, mean, site.shares, opened, "smooth", self.runtime)
+        unknowns = self.unknowns
+        if shifts is not None:
+            mean[unknowns.parts :] = self.forward.as_shifts(shifts)
+            unknowns = replace(unknowns, off=np.abs(mean[unknowns.parts :]))
+        return GaussNewton(forward, unknowns, observed, mean, site.shares, opened, "smooth", self.runtime)
 
-    def invert_smoothly(self, readings: Sequence) -> Inverted:
+    def invert_smoothly(self, readings: Sequence, shifts: np.ndarray | None = None) -> Inverted:
         """Return the likeliest image under the job's Gaussian prior, which predictions and designs can build on."""
-        steps = self._steps(readings)
+        steps = self._steps(readings, shifts)
         with self.runtime.stage("inversion"):
             return self._judged(steps, *steps.run(), readings)
 
-    def invert(self, readings: Sequence) -> Inverted:
+    def invert(self, readings: Sequence, shifts: np.ndarray | None = None) -> Inverted:
         """Return the likeliest image of readings that hold their resistances as "r", and any "noise factor".
 
-        It has the sharp prior, unless the readings show a ground that is like the job's own, or uniform. An
-        estimated prior does not lower the error of what the readings have not seen.
+        It has the sharp prior, unless the readings show a ground that is like the job's own, or uniform.
         """
-        smooth = self._steps(readings)
+        smooth = self._steps(readings, shifts)
         steps = replace(smooth, manner="sharp")
         with self.runtime.stage("inversion"):
             last, iterations = steps.run()
             seen = variance_removed(last.deviations[: len(self.site.shares)], self.site.prior.deviation)
-            if len(last.smooth):
-                unseen = np.where(
-                    np.pad(seen < TRUSTED_SHARE, (0, len(last.deviations) - len(seen))), last.deviations, 0
-                )
-                last, more = smooth.run(last.smoothed())
-                last = last._replace(deviations=np.maximum(last.deviations, unseen))
-                return replace(self._judged(smooth, last, iterations + more, readings), seen=seen)
-        unknowns = self.unknowns
-        contrasts = _AT_INTERFACE * unknowns.by_cell(unknowns.neighbours.contrasts(last.departure))
-        last = last._replace(deviations=last.deviations * np.hypot(1, contrasts / self.site.prior.deviation))
-        return replace(self._judged(steps, last, iterations, readings), sharp=True, seen=seen)
+            if not len(last.smooth):
+                widened = beside_interfaces(last.deviations, last.departure, self.unknowns, self.site.prior)
+                last = last._replace(deviations=widened)
+                return replace(self._judged(steps, last, iterations, readings), sharp=True, seen=seen)
+            again, more = smooth.run(last.smoothed())
+        again = again._replace(deviations=kept_where_unseen(again.deviations, last.deviations, seen))
+        return replace(self._judged(smooth, again, iterations + more, readings), seen=seen)
 
     def _judged(self, steps: GaussNewton, last: Iterate, iterations: int, readings: Sequence) -> Inverted:
         overstrained = bool(last.sizes[-1] >= steps.opened.highest[-1])
@@ -207,10 +207,5 @@ class Imager:
         return Inverted(
             image, model, readings, modelled, residuals, outliers, LeftOut(*last.left_out[:, : len(readings)].copy()),
             float(np.mean(residuals[~outliers] ** 2)), iterations, bool(last.settled), *split(last.sizes),
-            steps.opened.names,
-        )  # fmt: skip
-        return Inverted(
-            image, model, readings, last.modelled.copy(), last.residuals.copy(), last.outliers.copy(),
-            LeftOut(*last.left_out.copy()), last.chi_squared, iterations, bool(last.settled), *split(last.sizes),
             steps.opened.names,
         )  # fmt: skip

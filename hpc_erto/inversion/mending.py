@@ -2,25 +2,80 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import numpy as np
 
 from hpc_erto.field import health
 from hpc_erto.field.health import Suspect
-from hpc_erto.field.wiring_faults import Rewiring, layered_table, rewiring
+from hpc_erto.field.layered_fit import LayeredFit
+from hpc_erto.field.wiring_faults import Rewiring, rewiring
 from hpc_erto.inversion.imaging import Imager, Inverted
 from hpc_erto.inversion.readings import FEWEST_READINGS
 from hpc_erto.survey.sequence import Sequence
 
-_FAR_OFF = 0.5  # spacings; the readings are not linear in a larger shift
+_FAR_OFF = 0.55  # spacings; the readings are not modelled well beyond this
+_OFF = 0.1  # spacings, from which an electrode is named
+_MISPLACED = 0.012  # spacings; an image whose electrodes seem as far off may have put bodies in the place of shifts
+_RESTARTS = 2  # the first image that is evened keeps a trace of its false bodies
+_STRONG = 0.7  # a small body's contrast in ln ρ
+_MOST_OFF = 0.3  # spacings, as the RMS of all the electrodes
 _LEAST_KEPT = 0.5  # of the readings
 
 
-def _far_off(imager: Imager, inverted: Inverted) -> list[Suspect]:
-    distances = imager.forward.distances_shifted(inverted.model)[: inverted.readings.electrodes]
-    far = np.flatnonzero(distances > _FAR_OFF * imager.site.layout.spacing).tolist()
-    return [Suspect(n, True, f"it reads as if it stood {distances[n]:.2g} m from its place") for n in far]
+def _distances(imager: Imager, image: Inverted) -> np.ndarray:
+    """Return the metres by which each electrode that has readings is off its place, and NaN for the others."""
+    distances = np.linalg.norm(imager.forward.shifts_of(image.model)[:-2], axis=1)
+    return np.where(np.isin(np.arange(len(distances)), image.readings.used), distances, np.nan)
+
+
+def _off_place(imager: Imager, inverted: Inverted, least: float) -> list[Suspect]:
+    """Return the electrodes that an image has more than so many spacings off their places."""
+    distances = _distances(imager, inverted)
+    far = np.flatnonzero(distances > least * imager.site.layout.spacing)
+    return [Suspect(n, True, f"it reads as if it stood {distances[n]:.2g} m from its place") for n in far.tolist()]
+
+
+def _with_shifts(imager: Imager, readings: Sequence, imaged: Callable[[np.ndarray], Inverted]) -> Inverted:
+    """Return the image that is `imaged` with the shifts that the readings show.
+
+    A misplaced electrode reads much like a small body beside it, and an inversion keeps whichever it finds first. So
+    shifts are sought against a layered ground, and then against the image without its small bodies.
+    """
+    ranks = imager.runtime.ranks
+    layout = imager.site.layout
+
+    def against(table: np.ndarray) -> np.ndarray:
+        return ranks.on_root(lambda: LayeredFit(table, layout.points).shifts(readings.arrays, readings.values["r"]))
+
+    image = imaged(against(imager.exact))
+    doubtful = _MISPLACED * layout.spacing
+    misplacement = ranks.broadcast(image.misplacement)
+    for _ in range(_RESTARTS if misplacement > doubtful else 0):
+        shifts = against(imager.pole_poles(imager.unknowns.evened(image.model)))
+        if not shifts.any():
+            break
+        again = imaged(shifts)
+        if ranks.broadcast(again.misplacement > max(doubtful, image.misplacement)):
+            break
+        image = again
+    return image
+
+
+def _overstrained(imager: Imager, image: Inverted) -> bool:
+    """Return whether the electrodes are too far off to be allowed for.
+
+    They are if their shifts are large, or if they seem misplaced and most have a strong, small body beside them.
+    """
+    spacing = imager.site.layout.spacing
+    distances = _distances(imager, image) / spacing
+    if image.overstrained or np.nanmax(distances) > _FAR_OFF or np.nanmean(distances**2) > _MOST_OFF**2:
+        return True
+    if image.misplacement < _MISPLACED * spacing:
+        return False
+    bodies = (image.model - imager.unknowns.evened(image.model))[imager.at_electrodes]
+    return bool(np.median(np.abs(bodies)) > _STRONG)
 
 
 def _in_their_places(readings: Sequence, found: Rewiring) -> tuple[Sequence, list[Suspect]]:
@@ -36,23 +91,27 @@ def mended_image(imager: Imager, readings: Sequence) -> Inverted:
     ranks = imager.runtime.ranks
     attempts = count()
     measured = readings.values["r"]
+    layered = LayeredFit(imager.exact, imager.site.layout.points)
+
+    def imaged(these: Sequence, shifts: np.ndarray) -> Inverted:
+        imager.runtime.store.begin(f"attempt-{next(attempts)}")
+        return imager.invert(these, shifts)
 
     def inverted(these: Sequence) -> Inverted:
-        imager.runtime.store.begin(f"attempt-{next(attempts)}")
-        return imager.invert(these)
+        return _with_shifts(imager, these, partial(imaged, these))
 
     def rewired(table_for: Callable[[np.ndarray], np.ndarray]) -> tuple[Sequence, list[Suspect]]:
         return _in_their_places(readings, ranks.on_root(lambda: rewiring(readings.arrays, measured, table_for)))
 
     def doubted(image: Inverted) -> list[Suspect]:
-        return ranks.broadcast(health.merged(image.suspects, _far_off(imager, image)))
+        return ranks.broadcast(health.merged(image.suspects, _off_place(imager, image, _FAR_OFF)))
 
     def without(suspects: list[Suspect]) -> Inverted | None:
         kept = ~health.using(readings.arrays, suspects)
         enough = kept.sum() >= max(FEWEST_READINGS, _LEAST_KEPT * len(kept))
         return inverted(readings.taking(kept)) if suspects and enough else None
 
-    readings, mended = rewired(lambda arrays: layered_table(arrays, measured, imager.exact, imager.site.layout.points))
+    readings, mended = rewired(lambda arrays: layered.table(arrays, measured))
     image = inverted(readings)
     suspects = doubted(image)
     if clean := without(suspects):
@@ -66,4 +125,7 @@ def mended_image(imager: Imager, readings: Sequence) -> Inverted:
     if clean:
         image = clean
         mended += [suspect._replace(reason=f"{suspect.reason}, so its readings are left out") for suspect in suspects]
-    return replace(image, mended=tuple(mended), overstrained=image.overstrained or bool(_far_off(imager, image)))
+    mended += [each._replace(reason=f"{each.reason}, which is allowed for") for each in _off_place(imager, image, _OFF)]
+    overstrained = ranks.on_root(lambda: _overstrained(imager, image))
+    misplacement = max(image.misplacement, float(np.sqrt(np.nanmean(_distances(imager, image) ** 2))))
+    return replace(image, mended=tuple(mended), overstrained=overstrained, misplacement=misplacement)

@@ -34,8 +34,15 @@ class Misfit:
     So a reading of either sign is data like any other. The floor is where the noise stops falling with R.
     """
 
-    def __init__(self, observed: Observed, noise: NoiseModel, total_sensitivities: np.ndarray) -> None:
-        """`total_sensitivities` holds each reading's Σ |∂R / ∂ ln ρ| in ohm."""
+    def __init__(
+        self,
+        observed: Observed,
+        noise: NoiseModel,
+        total_sensitivities: np.ndarray,
+        unmodelled: np.ndarray | float = 0.0,
+    ) -> None:
+        """These are each reading's Σ |∂R / ∂ ln ρ|, and the deviation of what the model misses of it, in ohm."""
+        self._unmodelled = unmodelled
         smallest = _NEAR_NULL * total_sensitivities
         self._observed = observed
         self._measured = observed.measured
@@ -49,8 +56,9 @@ class Misfit:
     def variances(self, noise: NoiseModel) -> np.ndarray:
         """Return the variances that this noise gives the residuals."""
         arrays, _, factors, log_errors = self._observed
-        deviations = noise.deviations(self._sizes) / np.hypot(self._measured, self._floors)
-        return np.append(factors * deviations[: len(arrays)], log_errors) ** 2
+        scales = np.hypot(self._measured, self._floors)
+        deviations = noise.deviations(self._sizes) / scales
+        return np.append(factors * deviations[: len(arrays)], log_errors) ** 2 + (self._unmodelled / scales) ** 2
 
     def slopes(self, modelled: np.ndarray) -> np.ndarray:
         """Return how a residual falls as the modelled resistance rises, per ohm.

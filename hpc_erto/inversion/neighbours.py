@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpc_erto.physics.finite_elements.mesh import Mesh
+from hpc_erto.physics.finite_elements.mesh import Mesh, shared_faces
 
 _RINGS = 3
 
@@ -19,14 +19,11 @@ class Neighbours(NamedTuple):
     @classmethod
     def of(cls, mesh: Mesh, parts: np.ndarray, centres: np.ndarray, shapes: np.ndarray) -> "Neighbours":
         """Return them for each element's part. Parts beyond those with `centres` and `shapes` have none."""
-        corners = np.sort(mesh.elements, axis=1)
-        faces = np.vstack([np.delete(corners, corner, axis=1) for corner in range(corners.shape[1])])
-        order = np.lexsort(faces.T)
-        twice = np.flatnonzero((np.diff(faces[order], axis=0) == 0).all(axis=1))
-        sides = np.sort(parts[order[np.column_stack([twice, twice + 1])] % len(corners)], axis=1)
+        faces, elements, _ = shared_faces(mesh.elements)
+        sides = np.sort(parts[elements], axis=1)
         shapes = np.append(shapes, -1)[sides.clip(max=len(centres))]
         kept = (sides[:, 0] != sides[:, 1]) & (shapes[:, 0] == shapes[:, 1])
-        edges = np.diff(mesh.nodes[faces[order[twice[kept]]]], axis=1)
+        edges = np.diff(mesh.nodes[faces[kept]], axis=1)
         spans = edges[:, 0] if edges.shape[1] == 1 else np.cross(edges[:, 0], edges[:, 1]) / 2
         keys, same = np.unique(sides[kept] @ [len(centres), 1], return_inverse=True)
         pairs = np.column_stack(np.divmod(keys, len(centres)))

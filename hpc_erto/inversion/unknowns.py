@@ -20,6 +20,8 @@ _LEVEL_DEVIATION = 1.0  # of ln ρ in all of a shape together
 _EXACT = 1e-3  # the deviation of ln ρ that stands for none
 _STRENGTH = 0.3  # of the sharp prior, over the deviation that the job's prior gives a difference between neighbours
 _HALVED_WITHIN = {2: 1.0, 3: 1.25}  # spacings from an electrode to a cell's middle, by dimensions
+_ROUGHLY = 0.3  # the deviation of a shift that is known, as a share of it
+_EVENED_WITHIN = (2.1, 2.1, 0.1)  # spacings in x, y and depth
 _LONGEST_SIDE = 0.55  # spacings; a cell there is halved along each longer one
 
 
@@ -69,6 +71,7 @@ class Unknowns:
     shapes: np.ndarray  # of each of the centres, as `Places.shapes` numbers them
     held: np.ndarray  # by centre: the deviation of ln ρ within which the job holds it, or NaN
     shifts: int = 0
+    off: np.ndarray | float = 0.0  # by shift: roughly its size in metres, where the electrode is known to be off
     shift_unit: float = 1.0  # a shift that counts as much as 1 in ln ρ
     water_deviation: float = _EXACT  # of ln ρ; it is as the job states it, since mud on the bed can stand in for it
 
@@ -110,6 +113,12 @@ class Unknowns:
         """Return the mean of some values by unknown, for each cell and box."""
         return self.averaging @ values[: len(self.centres)]
 
+    def evened(self, model: np.ndarray) -> np.ndarray:
+        """Return the model without bodies that are narrower than two spacings, by a running median at each depth."""
+        places = self.centres / (self.shift_unit * np.array(_EVENED_WITHIN))
+        near = cKDTree(places).query_ball_point(places, 1.0)
+        return np.append([np.median(model[each]) for each in near], model[len(near) :])
+
     @cached_property
     def parts(self) -> int:
         """Return the number of unknowns before the shifts."""
@@ -134,6 +143,7 @@ class Unknowns:
             np.nan_to_num(self.held / np.sqrt(2), nan=free) for free in (sizes.deviation, _LEVEL_DEVIATION)
         )
         others = np.repeat([self.water_deviation, misplacement], [self.parts - len(self.centres), self.shifts])
+        others[len(others) - self.shifts :] = np.hypot(misplacement, _ROUGHLY * self.off)
         return within, levels, others
 
     def _in_lengths(self, sizes: PriorSizes) -> np.ndarray:

@@ -137,7 +137,10 @@ def _write_comparison(path: Path, results: dict[str, Result]) -> None:
 
 
 def _writer(folders: list[Path], folder: Path, view: View) -> Callable[[Path], None]:
-    """Return what writes the page of these results, once it is known that they can be read."""
+    """Return what writes the page of these results, once it is known that they can be read.
+
+    One result is read again as it is drawn, when its folder is held.
+    """
     if any(map(holds_image, folders)):
         if len(folders) > 1:
             raise InputError("images are not compared; give one inversion's folder, or several designs'")

@@ -79,11 +79,7 @@ def invert_files(job: Job, paths: list[Path], runtime: Runtime) -> tuple[Imaging
         readings = ranks.on_root(joined)
     require_room_to_invert(site, len(readings), runtime, available)
     with runtime.stage("inversion"):
-        imager = Imager(site, runtime)
-        return site, mended_image(
-            imager,
-            readings,
-        )
+        return site, mended_image(Imager(site, runtime), readings)
 
 
 def fit_figures(inverted: Inverted) -> FitFigures:

@@ -74,6 +74,11 @@ def pairs_of(arrays: np.ndarray, size: int) -> np.ndarray:
     return table
 
 
+def pole_terms(arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (n, 4) current and potential electrodes of AM − AN − BM + BN, and those four signs."""
+    return arrays[:, [0, 0, 1, 1]], arrays[:, [2, 3, 2, 3]], np.array([1.0, -1.0, -1.0, 1.0])
+
+
 def superpose(table: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     """Return AM − AN − BM + BN of a table by pair, such as the transfer resistances, for (n, 4) arrays."""
     am, an, bm, bn = np.moveaxis(four_pairs(table, arrays), 1, 0)

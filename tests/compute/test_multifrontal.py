@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 
 from hpc_erto.compute.linalg.multifrontal import Multifrontal
+from hpc_erto.compute.linalg.sparse_factor import SparseFactor
 from hpc_erto.compute.mpi.ranks import Ranks
 
 
@@ -22,3 +23,14 @@ def test_a_laplacian_is_solved(size, threads, sources):
     with Ranks().working(threads):
         solution = Multifrontal(matrix, np.argwhere(np.ones((size,) * 3)) * 1.0).solve(right)
     assert matrix @ solution == pytest.approx(right, abs=1e-10)
+
+
+@pytest.mark.parametrize(("leak", "dtype"), [(1.0, np.float32), (1e-7, np.float64)], ids=["sound", "nearly singular"])
+def test_a_rough_solution_is_in_single_precision_only_where_that_keeps_its_digits(leak, dtype):
+    matrix = laplacian(28)
+    matrix = (matrix - sparse.diags(matrix @ np.ones(28**3) - leak)).tocsr()
+    factor = SparseFactor(matrix, np.argwhere(np.ones((28,) * 3)) * 1.0, rough=True)
+    with Ranks().working():
+        (solution,) = factor.solve_each(lambda _: np.full((28**3, 1), leak), lambda _, found: found, [slice(0, 1)])
+    assert solution.dtype == dtype
+    assert solution == pytest.approx(1.0, rel=1e-4)

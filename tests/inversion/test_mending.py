@@ -53,11 +53,33 @@ def test_a_dead_electrode_is_named_and_left_out(image, tmp_path):
     assert typical(found["model"], x=(12, 17), z=(-2, 0)) == pytest.approx(180, rel=0.1)
 
 
-def test_an_image_that_needs_the_largest_shifts_does_not_fit(image, tmp_path, monkeypatch):
-    monkeypatch.setattr("hpc_erto.inversion.likelihood._MISPLACEMENTS", np.array([0.001, 0.01, 0.03]))
-    moved = POSITIONS + np.outer(np.random.default_rng(0).normal(0, 0.06, COUNT), [1, 0, 0])
+def moved_by(shifts):
+    return POSITIONS + np.outer(shifts, [1, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("ground", "resistivity"),
+    [
+        (lambda places: layered(places, [100, 100], [1.0]), 100),
+        pytest.param(lambda places: 30 * contact(places, 0.0, 7.55, 6.0), 180, marks=pytest.mark.long),
+    ],
+    ids=["uniform", "contact"],
+)
+def test_a_misplaced_electrode_makes_no_body(image, tmp_path, ground, resistivity):
+    table = ground(moved_by(0.4 * (np.arange(COUNT) == 14)))
+    found = image(LINE, write_data(tmp_path / "data.csv", table, NUMBERS, (0.0, 0.01)))
+    assert list(found["suspects"]) == ["15"]
+    assert float(found["suspects"]["15"].split("stood ")[1].split()[0]) == pytest.approx(0.4, abs=0.05)
+    near = (np.abs(found["model"]["x"] - 14) < 3) & (found["model"]["z"] > -1)
+    assert found["model"]["resistivity"][near] == pytest.approx(resistivity, rel=0.15)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("contrast", [1.0, 6.0])
+def test_a_line_whose_electrodes_are_mostly_far_off_does_not_fit(image, tmp_path, contrast):
+    table = 30 * contact(moved_by(np.resize([0.42, -0.42, 0, -0.4, 0.4], COUNT)), 0.0, 7.55, contrast)
     with pytest.raises(NotFitted, match="far off their places"):
-        image(LINE, write_data(tmp_path / "data.csv", 100 * contact(moved, 0.0, 99.0, 1.0), NUMBERS, (0.0, 0.01)))
+        image(LINE, write_data(tmp_path / "data.csv", table, NUMBERS, (0.0, 0.01)))
 
 
 def test_an_image_that_has_not_settled_does_not_fit(image, tmp_path, monkeypatch):

@@ -19,15 +19,18 @@ from hpc_erto.compute.batches import in_batches
 from hpc_erto.compute.kernels.gathering import sparse_times
 from hpc_erto.compute.linalg.dense import product
 from hpc_erto.compute.runtime import Runtime
+from hpc_erto.physics.displacement import Displaced, displaced
 from hpc_erto.physics.finite_elements.assembly import Assembly, Faces, earthed
 from hpc_erto.physics.finite_elements.mesh import Mesh
 from hpc_erto.physics.finite_elements.sources import Equations, solve_sources
 from hpc_erto.physics.finite_elements.space import Space
 from hpc_erto.physics.response import among_electrodes, distinct_places, superposed, widened
 from hpc_erto.survey.arrays import superpose
+from hpc_erto.survey.layout import nearest_spacing
 
 WAVENUMBER_RULE = (0.9, -1.8, 6.0)  # as `Space.wavenumber_rule` takes it: 0.3 % in a dipole-dipole reading
 _LARGEST_FACTOR = 0.1  # of a correction, as a share of the reading
+_NEAR_NULL = 0.07  # spacings; a reading is near zero if shifts of this size could make it so
 _FADED = 9.0  # k times the distance from the nearest source, beyond which a wavenumber has no potential
 
 
@@ -45,6 +48,7 @@ class ForwardModel:
 
     A model holds, for each part of the ground, the logarithm of its resistivity over the mesh's own. After those come
     the `shifts`: for each place with an electrode and each axis of the mesh, the metres by which it is misplaced.
+    One on the surface stays on it.
     """
 
     def __init__(self, mesh: Mesh, parts: np.ndarray, exact: np.ndarray, runtime: Runtime) -> None:
@@ -61,8 +65,11 @@ class ForwardModel:
         clearances = cKDTree(space.sources[:, space.axes]).query(self._points)[0] * (not space.closed)
         self._reached = [np.flatnonzero(k * clearances < _FADED) for k in self._rule[:, 0]]
         self.shifts = len(space.nodes) * len(space.axes)
+        self._along = sparse.bmat(
+            [list(map(sparse.diags, row)) for row in space.along_surface.transpose(1, 2, 0)], "csr"
+        )
         self._solve(np.zeros(parts.max() + 1))
-        self._own = self._at_sources(0.0)[0]
+        self._own = self._table(0.0)
         self._exact = exact
 
     def _equations(self, ground: np.ndarray, number: int) -> Equations:
@@ -101,24 +108,29 @@ class ForwardModel:
             self._solve(ground)
         return float(ground[0] - self._solved[0])
 
-    def _at_sources(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the pole-pole resistances by pair of electrodes, and their derivatives by the first one's place."""
-        fields = np.exp(level) * self._probed
-        gradients = fields[:, self._space.axes].transpose(0, 2, 1)
-        return widened((fields[:, 3] + fields[:, 3].T) / 2, self._places), widened(gradients, self._places)
+    def _table(self, level: float) -> np.ndarray:
+        """Return the pole-pole resistances by pair of electrodes."""
+        table = np.exp(level) * self._probed[:, 3]
+        return widened((table + table.T) / 2, self._places)
 
-    def _by_shift(self, gradients: np.ndarray, arrays: np.ndarray) -> Any:
-        """Return the readings' derivatives by the shifts, as a sparse (shifts, n) in ohm per metre."""
-        slopes = gradients[arrays, arrays[:, [2, 3, 0, 1]]] - gradients[arrays, arrays[:, [3, 2, 1, 0]]]
-        readings, roles = np.nonzero(self._places[arrays] >= 0)
-        places = (self._places[arrays[readings, roles]], readings)
-        shape = (len(self._space.nodes), len(arrays))
-        return sparse.vstack([sparse.csr_matrix((along, places), shape) for along in slopes[readings, roles].T], "csr")
+    def _displaced(self, level: float, shifts: np.ndarray, arrays: np.ndarray) -> Displaced:
+        axes = self._space.axes
+        gradients = np.exp(level) * self._probed[:, axes].transpose(0, 2, 1)
+        along = (self._along @ shifts).reshape(len(axes), -1).T
+        gains, slopes = displaced(self._space.sources[:, axes], gradients, along, self._places[arrays])
+        return Displaced(gains, self._along @ slopes)
 
-    def distances_shifted(self, model: np.ndarray) -> np.ndarray:
-        """Return the metres by which a model moves each electrode and remote."""
-        shifts = model[-self.shifts :].reshape(len(self._space.axes), -1)
-        return np.append(np.linalg.norm(shifts, axis=0), 0.0)[self._places]
+    def shifts_of(self, model: np.ndarray) -> np.ndarray:
+        """Return the (electrodes and remotes, 3) metres by which a model moves them."""
+        shifts = np.zeros((len(self._space.nodes) + 1, 3))
+        shifts[:-1, self._space.axes] = (self._along @ model[-self.shifts :]).reshape(len(self._space.axes), -1).T
+        return shifts[self._places]
+
+    def as_shifts(self, metres: np.ndarray) -> np.ndarray:
+        """Return a model's last unknowns, for such shifts as `shifts_of` returns."""
+        shifts = np.zeros((len(self._space.nodes) + 1, 3))
+        shifts[self._places] = metres
+        return shifts[:-1, self._space.axes].T.ravel()
 
     def _corrections(self, ground: np.ndarray, arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a factor and a term in ohm that make each of the mesh's readings exact in its own ground.
@@ -132,11 +144,11 @@ class ForwardModel:
         return factors, ~regular * (exact - own) * np.exp(ground.mean())
 
     def resistances(self, model: np.ndarray, arrays: np.ndarray) -> np.ndarray:
-        """Return the resistances of (n, 4) arrays in ohm. They are linear in the shifts, which should be small."""
+        """Return the resistances of (n, 4) arrays in ohm."""
         ground, shifts = np.split(model, [-self.shifts])
-        table, gradients = self._at_sources(self._level(ground))
+        level = self._level(ground)
         factors, terms = self._corrections(ground, arrays)
-        return factors * superpose(table, arrays) + terms + shifts @ self._by_shift(gradients, arrays)
+        return factors * superpose(self._table(level), arrays) + terms + self._displaced(level, shifts, arrays).gains
 
     def _part_tables(self, parts: slice, dtype: type = np.float64) -> Array:
         """Return a table for each of these parts, by pair of places and two more of zeros.
@@ -174,23 +186,30 @@ class ForwardModel:
             sums = [(scales[parts, None, None] * self._part_tables(parts)).sum(axis=0) for parts in runs]
             return among_electrodes(xp.stack(sums), self._places)
 
-        return self._at_sources(level)[0] + (self._exact - self._own) * np.exp(ground.mean()), sensitivities
+        return self._table(level) + (self._exact - self._own) * np.exp(ground.mean()), sensitivities
 
     def jacobian(self, model: np.ndarray, arrays: np.ndarray, last_rows: np.ndarray | None = None) -> Array:
         """Return the derivatives of the resistances of (n, 4) arrays by the model, as (model, n).
 
+        What the shifts add to a reading is taken to vary with the ground as the reading does, unless that is near zero.
         Any `last_rows` take the place of those by the shifts.
         """
         ranks = self._runtime.ranks
         xp = self._runtime.xp
-        ground = model[: -self.shifts]
+        ground, shifts = np.split(model, [-self.shifts])
         level = self._level(ground)
         factors, terms = self._corrections(ground, arrays)
+        gains, by_shift = self._displaced(level, shifts, arrays)
+        unshifted = superpose(self._table(level), arrays)
+        near_null = _NEAR_NULL * nearest_spacing(self._space.sources) * np.ravel(abs(by_shift).sum(axis=0))
+        shares = gains * unshifted / (unshifted**2 + near_null**2).clip(1e-300)
+        factors = factors + shares
+        terms = terms + gains - shares * unshifted
         scales, factors, slopes = (
             to_device(xp, each) for each in (np.exp(2 * level - ground), factors, terms / len(ground))
         )
         if last_rows is None:
-            last_rows = self._by_shift(self._at_sources(level)[1], arrays).toarray()
+            last_rows = by_shift.toarray()
         places = np.where(self._places < 0, len(self._space.nodes), self._places)[arrays]
         jacobian = ranks.shared(xp, (len(ground) + len(last_rows), len(arrays)))
 

@@ -61,6 +61,16 @@ def edge_matrices(nodes: np.ndarray, elements: np.ndarray) -> np.ndarray:
     return corners[:, 1:] - corners[:, :1]
 
 
+def shared_faces(elements: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the nodes of the faces that two elements share, those elements, and the sorted corner that each omits."""
+    ordered = np.sort(elements, axis=1)
+    faces = np.vstack([np.delete(ordered, corner, axis=1) for corner in range(elements.shape[1])])
+    order = np.lexsort(faces.T)
+    twice = np.flatnonzero((np.diff(faces[order], axis=0) == 0).all(axis=1))
+    corners, sides = np.divmod(order[np.column_stack([twice, twice + 1])], len(elements))
+    return faces[order[twice]], sides, corners
+
+
 def check_elements(nodes: np.ndarray, elements: np.ndarray, source: str) -> None:
     """Refuse flat elements, and inverted ones: those on the same side of a face as its other element."""
     edges = edge_matrices(nodes, elements)
@@ -68,15 +78,9 @@ def check_elements(nodes: np.ndarray, elements: np.ndarray, source: str) -> None
     bad = np.abs(sizes) <= 1e-12 * np.abs(edges).max(axis=(1, 2)) ** edges.shape[1]
     order = np.argsort(elements, axis=1)
     swaps = sum(order[:, i] > order[:, j] for i, j in combinations(range(elements.shape[1]), 2))
-    ordered = np.sort(elements, axis=1)
-    signs = np.sign(sizes) * (-1) ** swaps
-    faces = np.vstack([np.delete(ordered, corner, axis=1) for corner in range(elements.shape[1])])
-    sides = np.concatenate([signs * (-1) ** corner for corner in range(elements.shape[1])])
-    rank = np.lexsort(faces.T)
-    overlap = (np.diff(faces[rank], axis=0) == 0).all(axis=1) & (np.diff(sides[rank]) == 0)
-    suspects = np.concatenate(
-        [np.flatnonzero(bad), rank[1:][overlap] % len(elements), rank[:-1][overlap] % len(elements)]
-    )
+    _, sides, corners = shared_faces(elements)
+    signs = (np.sign(sizes) * (-1) ** swaps)[sides] * (-1) ** corners
+    suspects = np.append(np.flatnonzero(bad), sides[signs[:, 0] == signs[:, 1]])
     if suspects.size:
         raise InputError(
             f"{source}: element {np.bincount(suspects).argmax() + 1} is inverted or flat; "

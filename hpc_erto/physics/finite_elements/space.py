@@ -69,6 +69,22 @@ class Space:
         cosines = np.triu(rays @ rays.transpose(0, 2, 1), 1).sum(axis=(1, 2))
         return elements, corners, sources, 2 * np.arctan2(np.abs(np.linalg.det(rays)), cosines + (not self.planar))
 
+    @cached_property
+    def along_surface(self) -> np.ndarray:
+        """Return (sources, axes, axes) projections onto the boundary at each source; inside the mesh, identities.
+
+        The normal is ∫ ∇λ dV, for the linear function λ that is 1 at the source.
+        """
+        elements, corners, sources, _ = self.fans
+        edges = self.edges(elements)
+        inverses = np.linalg.inv(edges)
+        slopes = np.concatenate([-inverses.sum(axis=2, keepdims=True), inverses], axis=2)
+        normals = np.zeros((len(self.nodes), len(self.axes)))
+        np.add.at(normals, sources, slopes[np.arange(len(corners)), :, corners] * np.abs(np.linalg.det(edges))[:, None])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        normals *= np.isin(self.nodes, self.mesh.boundary_nodes())[:, None]
+        return np.eye(len(self.axes)) - normals[:, :, None] * normals[:, None]
+
     def poles(self, conductivities: np.ndarray) -> Poles:
         """Return the singular part of each source's potential, for conductivities in S/m by element."""
         elements, _, sources, angles = self.fans
