@@ -35,7 +35,7 @@ from hpc_erto.survey.sequence import Sequence
 INJECTIONS = 100
 TESTED = 3000
 FOLDS = 5
-DATA = {"factor": "flat"}  # for the line that has topography and only apparent resistivities
+DATA = {"factor": "straight"}  # for the line that has topography and only apparent resistivities
 SHORTENED = {
     "agi/sting_2D_noIP.stg": {"model": "supersting"},
     "unified/line_topo_NWG-1M.txt": {},
