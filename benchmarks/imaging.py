@@ -71,8 +71,9 @@ def noisy(sequence: Sequence, resistances: np.ndarray, number: int) -> Sequence:
 
 
 def images(name: str, numbers: range | None = None) -> None:
+    """Further models, by their `numbers`, are imaged only from the two surveys that take the same time."""
     job = job_of(name)
-    (surveys, _) = surveys_of(name)
+    surveys = {key: own for key, own in surveys_of(name)[0].items() if not numbers or key in (DESIGN, USUAL)}
     numbers = range(SITES[name][2]) if numbers is None else numbers
     errors = {key: [] for key in surveys}
     counts = {key: [] for key in surveys}
@@ -90,7 +91,8 @@ def images(name: str, numbers: range | None = None) -> None:
         [f"{key}, {len(surveys[key]):,} readings", *(f"{np.mean(own[kind]):.3f}" for kind in kinds.values())]
         for key, own in errors.items()
     ]
-    for ours, theirs in ((DESIGN, USUAL), (DESIGN, LONG_USUAL), (LONG_USUAL, USUAL), (LONG_DESIGN, DESIGN)):
+    pairs = (DESIGN, USUAL), (DESIGN, LONG_USUAL), (LONG_USUAL, USUAL), (LONG_DESIGN, DESIGN)
+    for ours, theirs in (pair for pair in pairs if surveys.keys() >= set(pair)):
         rows.append(
             [f"{ours} − {theirs}", *(difference(errors[ours][kind], errors[theirs][kind]) for kind in kinds.values())]
         )

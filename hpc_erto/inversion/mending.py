@@ -17,7 +17,9 @@ from hpc_erto.survey.sequence import Sequence
 
 _FAR_OFF = 0.55  # spacings; the readings are not modelled well beyond this
 _OFF = 0.1  # spacings, from which an electrode is named
+_STANDS_OUT = 3.0  # or from so many times what all seem to be off
 _MISPLACED = 0.012  # spacings; an image whose electrodes seem as far off may have put bodies in the place of shifts
+_FAR_BEYOND = 1.4  # times the shifts that an image has, from which those that were found are worth another
 _RESTARTS = 2  # the first image that is evened keeps a trace of its false bodies
 _STRONG = 0.7  # a small body's contrast in ln ρ
 _MOST_OFF = 0.3  # spacings, as the RMS of all the electrodes
@@ -52,9 +54,10 @@ def _with_shifts(imager: Imager, readings: Sequence, imaged: Callable[[np.ndarra
     image = imaged(against(imager.exact))
     doubtful = _MISPLACED * layout.spacing
     misplacement = ranks.broadcast(image.misplacement)
+    allowed = ranks.broadcast(imager.forward.shifts_of(image.model))
     for _ in range(_RESTARTS if misplacement > doubtful else 0):
         shifts = against(imager.pole_poles(imager.unknowns.evened(image.model)))
-        if not shifts.any():
+        if np.linalg.norm(shifts) <= _FAR_BEYOND * np.linalg.norm(allowed[shifts.any(axis=1)]):
             break
         again = imaged(shifts)
         if ranks.broadcast(again.misplacement > max(doubtful, image.misplacement)):
@@ -125,7 +128,10 @@ def mended_image(imager: Imager, readings: Sequence) -> Inverted:
     if clean:
         image = clean
         mended += [suspect._replace(reason=f"{suspect.reason}, so its readings are left out") for suspect in suspects]
-    mended += [each._replace(reason=f"{each.reason}, which is allowed for") for each in _off_place(imager, image, _OFF)]
+    least = max(_OFF, _STANDS_OUT * image.misplacement / imager.site.layout.spacing)
+    mended += [
+        each._replace(reason=f"{each.reason}, which is allowed for") for each in _off_place(imager, image, least)
+    ]
     overstrained = ranks.on_root(lambda: _overstrained(imager, image))
     misplacement = max(image.misplacement, float(np.sqrt(np.nanmean(_distances(imager, image) ** 2))))
     return replace(image, mended=tuple(mended), overstrained=overstrained, misplacement=misplacement)
