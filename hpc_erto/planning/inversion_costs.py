@@ -9,17 +9,18 @@ from hpc_erto.physics.surroundings import outer_boxes
 from hpc_erto.planning.costs import Cluster, Memory, Work, at_peak
 from hpc_erto.site.imaging_site import ImagingSite
 
-# These are fitted to the field surveys of benchmarks/real_images.py. Simulated data settle in about half the steps.
-_STEPS = 12  # with the last one, which finds the image settled, and with any that are tried again
+# These are fitted to the field surveys of benchmarks/real_images.py. Faulty electrodes take a second inversion.
+_STEPS = 8  # with the last one, which finds the image settled, and with any that are tried again
 _WEIGHINGS = 3  # factorisations in each step, as outliers lose their weight and the step is damped
 _BYTES_PER_ELEMENT = {True: 30_000, False: 3500}  # of its matrices on each rank, in a section and in 3-D
 # Seconds on one core.
 _START_UP = 3.5
 _PER_TRIANGLE = 7e-5
 _PER_TRIANGLE_AND_SOURCE = 2e-6
-_PER_TETRAHEDRON = 6e-5
+_PER_TETRAHEDRON = 3e-5
 _PER_TETRAHEDRON_AND_SOURCE = 3e-7
-_PER_COVARIANCE = 4e-8  # of an entry, and of its slopes
+_PER_COVARIANCE = 1e-7  # of an entry of the Gaussian prior, with its slopes, in all of an image's appraisal
+_PER_SHARP_ENTRY = 8e-8  # of the Jacobian, which each step twice solves with the sharp prior
 
 
 class InversionSizes(NamedTuple):
@@ -46,7 +47,7 @@ class InversionSizes(NamedTuple):
         unknowns = float(self.unknowns)
         if readings > MANY_READINGS * unknowns:
             return 3 * unknowns**2, _WEIGHINGS * 2 * readings * unknowns**2, (1 + _WEIGHINGS * 2 / 3) * unknowns**3
-        return 3 * readings**2, readings * unknowns * (unknowns + 2 * readings), _WEIGHINGS * 2 / 3 * readings**3
+        return 3 * readings**2, 2 * readings**2 * unknowns, _WEIGHINGS * 2 / 3 * readings**3
 
     def memory(self, cluster: Cluster) -> Memory:
         """Return the bytes at the peak. Every node holds the Jacobian, and in 3-D every rank holds a factor."""
@@ -59,13 +60,15 @@ class InversionSizes(NamedTuple):
     def work(self) -> list[Work]:
         """Return the work of all the steps."""
         _, divided, repeated = self._algebra()
-        evenly = _PER_COVARIANCE * self.unknowns**2
+        appraisal = 3.0 * min(self.readings, self.unknowns) * self.unknowns**2
+        evenly = _PER_SHARP_ENTRY * self.readings * self.unknowns
         alone = 0.0
         if self.planar:
             evenly += self.elements * (_PER_TRIANGLE + _PER_TRIANGLE_AND_SOURCE * self.electrodes)
         else:
             evenly += self.elements * _PER_TETRAHEDRON_AND_SOURCE * self.electrodes
             alone = self.elements * _PER_TETRAHEDRON
+        evenly = _STEPS * evenly + _PER_COVARIANCE * self.unknowns**2
         return [
-            Work("inversion", _STEPS * divided, 0.0, _STEPS * repeated, _STEPS * evenly, _START_UP + _STEPS * alone)
+            Work("inversion", _STEPS * divided + appraisal, 0.0, _STEPS * repeated, evenly, _START_UP + _STEPS * alone)
         ]
