@@ -27,6 +27,7 @@ _SITES = {
 _IMAGED_SITES = {
     "line": ("a line of 48", "3 min"),
     "grid": ("a 12 × 5 grid", "3 min"),
+    "grid-new": ("the same grid, blind", "3 min"),
     "cross-hole": ("two boreholes", "1.5 min"),
 }
 _HEADLINE_BUDGETS = {
@@ -80,7 +81,7 @@ def _headline_gains() -> list[Row]:
     for name, (site, time) in _IMAGED_SITES.items():
         measured = _read(f"imaging-{name}")
         all_models = list(measured[0])[1]
-        errors = {row[name].partition(",")[0]: row[all_models].partition(",")[0] for row in measured}
+        errors = {next(iter(row.values())).partition(",")[0]: row[all_models].partition(",")[0] for row in measured}
         rows.append(
             {
                 "site": f"{site}, {all_models.removeprefix('all ')}",
@@ -88,7 +89,7 @@ def _headline_gains() -> list[Row]:
                 "design": errors["design"],
                 "conventional": errors["conventional"],
                 "difference, with its 95 % interval": errors["design − conventional"].replace("-", "−"),
-                "conventional, three times as long": errors["conventional × 3"],
+                "conventional, three times as long": errors.get("conventional × 3", ""),
             }
         )
     return rows
