@@ -17,6 +17,7 @@ _IMAGE_DEPTHS = np.append(0, 2.0 ** np.arange(-1, 7))  # in spacings
 _USUAL_MISFIT = 0.2  # as a share of a reading; a larger one counts by its size, and not by its square
 _LEAST_RATIO = 0.2
 _STEPS = 20
+_FREE = 100.0  # scales the images' columns, so that the damping of the shifts does not hold their sizes
 _USUAL_SHIFT = 0.1  # this and the next two are in spacings
 _LARGEST_STEP = 0.15
 _LEAST_SHIFT = 0.08
@@ -91,10 +92,10 @@ class LayeredFit:
             basis, triangle = np.linalg.qr(roots[:, None] * shares)
             by_shift = sparse.diags(_USUAL_SHIFT * roots) @ self._by_shift(arrays, slopes @ sizes, shifts, free)
             wanted = weights * misfits + by_shift @ shifts.ravel() / _USUAL_SHIFT
-            found = lsmr(sparse.hstack([by_shift, 1e2 * basis], "csr"), wanted, damp=1.0, maxiter=100)[0]
+            found = lsmr(sparse.hstack([by_shift, _FREE * basis], "csr"), wanted, damp=1.0, maxiter=100)[0]
             step = _USUAL_SHIFT * found[: shifts.size].reshape(-1, 3) - shifts
             shifts = shifts + step.clip(-_LARGEST_STEP, _LARGEST_STEP)
-            sizes = sizes + np.linalg.lstsq(triangle, 1e2 * found[shifts.size :], rcond=1e-6)[0]
+            sizes = sizes + np.linalg.lstsq(triangle, _FREE * found[shifts.size :], rcond=1e-6)[0]
             shares, slopes = self._shares(arrays, measured, shifts)
         return shifts, np.abs(_misfits(shares @ sizes)[0]).clip(max=1)
 

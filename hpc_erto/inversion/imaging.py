@@ -141,9 +141,8 @@ class Imager:
         """Return the prior's mean. Shapes that hold electrodes take the readings' level, and the rest are as stated."""
         unknowns = self.unknowns
         site = self.site
-        levelled = np.isin(unknowns.shapes, [*unknowns.shapes[self.at_electrodes], *site.known.unstated]) & np.isnan(
-            unknowns.held
-        )
+        free = [*unknowns.shapes[self.at_electrodes], *site.known.unstated]
+        levelled = np.isin(unknowns.shapes, free) & np.isnan(unknowns.held)
         return np.pad(self._level(readings) * levelled, (0, len(unknowns) - len(levelled)))
 
     def _steps(self, readings: Sequence, shifts: np.ndarray | None) -> GaussNewton:
@@ -164,9 +163,9 @@ class Imager:
             unknowns = replace(unknowns, off=np.abs(mean[unknowns.parts :]))
         return GaussNewton(forward, unknowns, observed, mean, site.shares, opened, "smooth", self.runtime)
 
-    def invert_smoothly(self, readings: Sequence, shifts: np.ndarray | None = None) -> Inverted:
+    def invert_smoothly(self, readings: Sequence) -> Inverted:
         """Return the likeliest image under the job's Gaussian prior, which predictions and designs can build on."""
-        steps = self._steps(readings, shifts)
+        steps = self._steps(readings, None)
         with self.runtime.stage("inversion"):
             return self._judged(steps, *steps.run(), readings)
 
