@@ -22,6 +22,8 @@ _USUAL_SHIFT = 0.1  # this and the next two are in spacings
 _LARGEST_STEP = 0.15
 _LEAST_SHIFT = 0.08
 _CLEARLY_BETTER = 4.0  # times the misfit of an electrode's readings
+_BETTER = 2.0  # the same, where another electrode is clearly off
+_FEW = 0.4  # of the electrodes
 _FEWEST_READINGS = 8  # of an electrode
 _MOST_READINGS = 20_000  # that are looked at
 
@@ -80,9 +82,15 @@ class LayeredFit:
             (entries.ravel(), (3 * ends + np.arange(3)).ravel(), starts), (len(arrays), shifts.size)
         )
 
-    def _fitted(self, arrays: np.ndarray, measured: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shifts of the `free` points in spacings, and the misfits that are left, by Gauss-Newton steps."""
-        shifts = 0 * self._points
+    def _fitted(
+        self, arrays: np.ndarray, measured: np.ndarray, free: np.ndarray, fewest_from: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shifts of the `free` points in spacings, and the misfits that are left, by Gauss-Newton steps.
+
+        Going on from some shifts, it seeks the fewest that do as well: each is then damped the less, the larger it is.
+        """
+        shifts = 0 * self._points if fewest_from is None else fewest_from
+        usual = np.full(shifts.size, _USUAL_SHIFT)
         shares, slopes = self._shares(arrays, measured, shifts)
         sizes = self._sizes(shares)
         for _ in range(_STEPS * bool(free.any())):
@@ -90,10 +98,13 @@ class LayeredFit:
             weights = 1 / np.hypot(misfits, 2 * max(0.01, float(np.median(np.abs(misfits)))))
             roots = weights * steepness
             basis, triangle = np.linalg.qr(roots[:, None] * shares)
-            by_shift = sparse.diags(_USUAL_SHIFT * roots) @ self._by_shift(arrays, slopes @ sizes, shifts, free)
-            wanted = weights * misfits + by_shift @ shifts.ravel() / _USUAL_SHIFT
-            found = lsmr(sparse.hstack([by_shift, _FREE * basis], "csr"), wanted, damp=1.0, maxiter=100)[0]
-            step = _USUAL_SHIFT * found[: shifts.size].reshape(-1, 3) - shifts
+            if fewest_from is not None:
+                usual = np.sqrt(_USUAL_SHIFT * np.linalg.norm(shifts, axis=1)).repeat(3)
+            by_shift = sparse.diags(roots) @ self._by_shift(arrays, slopes @ sizes, shifts, free)
+            wanted = weights * misfits + by_shift @ shifts.ravel()
+            system = sparse.hstack([by_shift @ sparse.diags(usual), _FREE * basis], "csr")
+            found = lsmr(system, wanted, damp=1.0, maxiter=100)[0]
+            step = (usual * found[: shifts.size]).reshape(-1, 3) - shifts
             shifts = shifts + step.clip(-_LARGEST_STEP, _LARGEST_STEP)
             sizes = sizes + np.linalg.lstsq(triangle, _FREE * found[shifts.size :], rcond=1e-6)[0]
             shares, slopes = self._shares(arrays, measured, shifts)
@@ -102,7 +113,8 @@ class LayeredFit:
     def shifts(self, arrays: np.ndarray, measured: np.ndarray) -> np.ndarray:
         """Return (points, 3) metres by which electrodes are off their places, and 0 for any where that is not clear.
 
-        It is clear where it takes away most of the misfit of an electrode's readings.
+        It is clear where it takes away most of the misfit of an electrode's readings. Less will then do for the others,
+        since neighbours that have slid together must be taken together.
         """
         every = -(-len(arrays) // _MOST_READINGS)
         arrays = arrays[::every]
@@ -111,7 +123,17 @@ class LayeredFit:
         free = counts >= _FEWEST_READINGS
         free[-2:] = False
         before = self._fitted(arrays, measured, np.zeros_like(free))[1]
+
+        def gains(after: np.ndarray, times: float) -> np.ndarray:
+            return np.bincount(arrays.ravel(), (before - times * after).repeat(4), len(free))
+
         shifts, after = self._fitted(arrays, measured, free)
-        gains = np.bincount(arrays.ravel(), (before - _CLEARLY_BETTER * after).repeat(4), len(free))
-        clear = (gains > 0) & (np.linalg.norm(shifts, axis=1) > _LEAST_SHIFT)
-        return self._spacing * shifts * (clear[:, None] | (clear.any() and gains.sum() > 0))
+        of_each = gains(after, _CLEARLY_BETTER)
+        clear = (of_each > 0) & (np.linalg.norm(shifts, axis=1) > _LEAST_SHIFT)
+        if not clear.any():
+            return 0 * shifts
+        fewest, left = self._fitted(arrays, measured, free, shifts)
+        moved = np.linalg.norm(fewest, axis=1) > _LEAST_SHIFT
+        if moved.sum() < _FEW * free.sum():
+            shifts = self._fitted(arrays, measured, moved)[0]
+        return self._spacing * shifts * (clear | (gains(left, _BETTER) > 0) | (of_each.sum() > 0))[:, None]

@@ -15,6 +15,7 @@ from hpc_erto.site.imaging_site import PriorSizes
 _UNLIKE = 2.5  # standard deviations of the drawn grounds' figures
 _MOST_STEPS = 6
 _NO_CONTRAST = 0.1  # the range of ln ρ in an image that is all but uniform
+_OF_BODY = 0.6  # of its contrast
 _AT_INTERFACE = 0.7  # of the largest contrast nearby, which a sharp image may have misplaced
 
 
@@ -108,6 +109,14 @@ def beside_interfaces(
     """Return a sharp image's deviations by cell and box, widened where an interface may be misplaced."""
     contrasts = _AT_INTERFACE * unknowns.by_cell(unknowns.neighbours.contrasts(departure))
     return deviations * np.hypot(1, contrasts / prior.deviation)
+
+
+def beside_electrodes(
+    deviations: np.ndarray, departure: np.ndarray, unknowns: Unknowns, near: np.ndarray
+) -> np.ndarray:
+    """Return deviations by cell and box, widened in small bodies `near` electrodes, which may be misplaced instead."""
+    bodies = np.abs(departure - unknowns.evened(departure))[: len(near)] * near
+    return np.hypot(deviations, _OF_BODY * unknowns.by_cell(bodies))
 
 
 def kept_where_unseen(estimated: np.ndarray, stated: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from hpc_erto.errors import InputError
 from hpc_erto.field import health
 from hpc_erto.field.noise import NoiseModel
 from hpc_erto.formats.summary import Trusted
-from hpc_erto.inversion.appraisal import beside_interfaces, kept_where_unseen
+from hpc_erto.inversion.appraisal import beside_electrodes, beside_interfaces, kept_where_unseen
 from hpc_erto.inversion.gauss_newton import Forward, GaussNewton, Iterate
 from hpc_erto.inversion.likelihood import OpenSizes, split
 from hpc_erto.inversion.logs import WithLogs
@@ -28,6 +28,7 @@ from hpc_erto.site.imaging_site import ImagingSite, PriorSizes
 from hpc_erto.survey.arrays import superpose
 from hpc_erto.survey.sequence import Sequence
 
+_MIMICKED = 1.25  # spacings from an electrode, within which its shift can pass for a body
 # An image beyond any of these does not fit its data.
 _WORST_CHI_SQUARED = 2.0
 _MOST_OUTLIERS = 0.2
@@ -98,6 +99,7 @@ class Imager:
         self.unknowns = replace(unknowns, shifts=self.forward.shifts)
         places = ground.cells.in_section(ground.terrain.unplace(site.layout.local))
         self.at_electrodes = cKDTree(unknowns.centres).query(places)[1]  # the nearest unknown to each
+        self._near = cKDTree(places).query(unknowns.centres)[0] < _MIMICKED * site.layout.spacing
         volumes = ground.mesh.volumes
         members = unknowns.of_element
         self._start = np.bincount(members, volumes * np.log(ground.mesh.resistivities)) / np.bincount(members, volumes)
@@ -181,7 +183,7 @@ class Imager:
             seen = variance_removed(last.deviations[: len(self.site.shares)], self.site.prior.deviation)
             if not len(last.smooth):
                 widened = beside_interfaces(last.deviations, last.departure, self.unknowns, self.site.prior)
-                last = last._replace(deviations=widened)
+                last = last._replace(deviations=beside_electrodes(widened, last.departure, self.unknowns, self._near))
                 return replace(self._judged(steps, last, iterations, readings), sharp=True, seen=seen)
             again, more = smooth.run(last.smoothed())
         again = again._replace(deviations=kept_where_unseen(again.deviations, last.deviations, seen))

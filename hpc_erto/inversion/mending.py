@@ -21,8 +21,10 @@ _STANDS_OUT = 3.0  # or from so many times what all seem to be off
 _MISPLACED = 0.012  # spacings; an image whose electrodes seem as far off may have put bodies in the place of shifts
 _FAR_BEYOND = 1.4  # times the shifts that an image has, from which those that were found are worth another
 _RESTARTS = 2  # the first image that is evened keeps a trace of its false bodies
+_PLAINER = 0.95  # the share of an image's contrasts that may be left, for shifts to take the place of the rest
+_AS_WELL = 1.25  # times the median misfit
 _STRONG = 0.7  # a small body's contrast in ln ρ
-_MOST_OFF = 0.3  # spacings, as the RMS of all the electrodes
+_MOST_OFF = 0.22  # spacings, as the RMS of all the electrodes; larger shifts are found too small
 _LEAST_KEPT = 0.5  # of the readings
 
 
@@ -39,28 +41,34 @@ def _off_place(imager: Imager, inverted: Inverted, least: float) -> list[Suspect
     return [Suspect(n, True, f"it reads as if it stood {distances[n]:.2g} m from its place") for n in far.tolist()]
 
 
-def _with_shifts(imager: Imager, readings: Sequence, imaged: Callable[[np.ndarray], Inverted]) -> Inverted:
+def _is_plainer(imager: Imager, again: Inverted, image: Inverted) -> bool:
+    """Return whether another image of the same readings fits them as well with clearly less structure."""
+    misfits = [np.median(np.abs(each.modelled / each.readings.values["r"] - 1)) for each in (again, image)]
+    jumps = [imager.unknowns.neighbours.variation(each.model) for each in (again, image)]
+    return bool(misfits[0] < _AS_WELL * misfits[1] and jumps[0] < _PLAINER * jumps[1])
+
+
+def _with_shifts(
+    imager: Imager, layered: LayeredFit, readings: Sequence, imaged: Callable[[np.ndarray], Inverted]
+) -> Inverted:
     """Return the image that is `imaged` with the shifts that the readings show.
 
     A misplaced electrode reads much like a small body beside it, and an inversion keeps whichever it finds first. So
     shifts are sought against a layered ground, and then against the image without its small bodies.
     """
     ranks = imager.runtime.ranks
-    layout = imager.site.layout
 
-    def against(table: np.ndarray) -> np.ndarray:
-        return ranks.on_root(lambda: LayeredFit(table, layout.points).shifts(readings.arrays, readings.values["r"]))
+    def against(ground: LayeredFit) -> np.ndarray:
+        return ranks.on_root(lambda: ground.shifts(readings.arrays, readings.values["r"]))
 
-    image = imaged(against(imager.exact))
-    doubtful = _MISPLACED * layout.spacing
-    misplacement = ranks.broadcast(image.misplacement)
+    image = imaged(against(layered))
     allowed = ranks.broadcast(imager.forward.shifts_of(image.model))
-    for _ in range(_RESTARTS if misplacement > doubtful else 0):
-        shifts = against(imager.pole_poles(imager.unknowns.evened(image.model)))
+    for _ in range(_RESTARTS):
+        shifts = against(LayeredFit(imager.pole_poles(imager.unknowns.evened(image.model)), imager.site.layout.points))
         if np.linalg.norm(shifts) <= _FAR_BEYOND * np.linalg.norm(allowed[shifts.any(axis=1)]):
             break
         again = imaged(shifts)
-        if ranks.broadcast(again.misplacement > max(doubtful, image.misplacement)):
+        if not ranks.broadcast(_is_plainer(imager, again, image)):
             break
         image = again
     return image
@@ -101,7 +109,7 @@ def mended_image(imager: Imager, readings: Sequence) -> Inverted:
         return imager.invert(these, shifts)
 
     def inverted(these: Sequence) -> Inverted:
-        return _with_shifts(imager, these, partial(imaged, these))
+        return _with_shifts(imager, layered, these, partial(imaged, these))
 
     def rewired(table_for: Callable[[np.ndarray], np.ndarray]) -> tuple[Sequence, list[Suspect]]:
         return _in_their_places(readings, ranks.on_root(lambda: rewiring(readings.arrays, measured, table_for)))

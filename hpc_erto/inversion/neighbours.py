@@ -45,3 +45,8 @@ class Neighbours(NamedTuple):
             np.minimum.at(low, self.pairs, low[self.pairs[:, ::-1]])
             np.maximum.at(high, self.pairs, high[self.pairs[:, ::-1]])
         return np.maximum(high - values, values - low)
+
+    def variation(self, values: np.ndarray) -> float:
+        """Return the sum of the differences' sizes over all faces, which the sharp prior penalises."""
+        first, second = self.pairs.T
+        return float(self.shares @ np.abs(values[first] - values[second]))

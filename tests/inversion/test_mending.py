@@ -75,9 +75,39 @@ def test_a_misplaced_electrode_makes_no_body(image, tmp_path, ground, resistivit
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("contrast", [1.0, 6.0])
-def test_a_line_whose_electrodes_are_mostly_far_off_does_not_fit(image, tmp_path, contrast):
-    table = 30 * contact(moved_by(np.resize([0.42, -0.42, 0, -0.4, 0.4], COUNT)), 0.0, 7.55, contrast)
+@pytest.mark.parametrize(
+    ("slid", "shift", "place", "contrast", "told"),
+    [
+        (range(10, 15), 0.3, 7.55, 6.0, True),
+        (range(4, 6), 0.27, 11.55, 1 / 3, True),
+        (range(15, 20), 0.22, 15.55, 6.0, False),
+    ],
+    ids=["beside a contact", "far from it", "across it"],
+)
+def test_neighbours_that_have_slid_make_no_body_beyond_its_error(image, tmp_path, slid, shift, place, contrast, told):
+    table = 30 * contact(moved_by(shift * np.isin(np.arange(COUNT), slid)), 0.0, place, contrast)
+    found = image(LINE, write_data(tmp_path / "data.csv", table, NUMBERS, (0.0, 0.01)))
+    model = found["model"]
+    model = model[(np.abs(model["x"] - place) > 1.2) & (np.abs(model["x"] - 11.5) < 11) & (model["z"] > -1)]
+    misses = np.abs(np.log(model["resistivity"] / np.where(model["x"] > place, 30 * contrast, 30)))
+    assert (misses < 2 * model["error"]).all()
+    if told:
+        assert list(found["suspects"]) == [str(number + 1) for number in slid]
+        assert misses.max() < 0.2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "ground",
+    [
+        lambda places: layered(places, [100, 100], [1.0]),
+        lambda places: layered(places, [300, 30], [1.0]),
+        lambda places: 30 * contact(places, 0.0, 7.55, 6.0),
+    ],
+    ids=["uniform", "layers", "contact"],
+)
+def test_a_line_whose_electrodes_are_mostly_far_off_does_not_fit(image, tmp_path, ground):
+    table = ground(moved_by(np.resize([0.42, -0.42, 0, -0.4, 0.4], COUNT)))
     with pytest.raises(NotFitted, match="far off their places"):
         image(LINE, write_data(tmp_path / "data.csv", table, NUMBERS, (0.0, 0.01)))
 
