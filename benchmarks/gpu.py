@@ -3,8 +3,9 @@
     python benchmarks/gpu.py [--output FOLDER] [--stand-in] [--small] [PART ...]
 
 The device's tests come first, then each job on the GPU and on the cores, and then one rank with all the cores beside a
-rank for each. Every part is a process with a time limit. gpu.md and gpu.json are written again after each, beside
-gpu.log. A PART is the start of a part's name. A part that fails, or a missed target, gives status 1.
+rank for each. Every part is a process with a time limit. gpu.md, gpu.json and gpu.csv, which is the manual's table for
+benchmarks/results, are written again after each, beside gpu.log. A PART is the start of a part's name. A part that
+fails, or a missed target, gives status 1.
 
 `--stand-in` puts the tests' stand-in for CuPy in the device's place, and `--small` shrinks the jobs; both try this
 script, and their times mean nothing.
@@ -12,6 +13,7 @@ script, and their times mean nothing.
 
 import argparse
 import compileall
+import csv
 import json
 import subprocess
 import sys
@@ -20,10 +22,16 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import psutil
 from harness import PROGRAM, ROOT, STAND_IN, flags, job, mpiexec, outside_stages, table
 
+sys.path.append(str(ROOT / "tests"))
+from exact_grounds import contact
+from surveys import usual_arrays, write_data
+
 LOAN_SECONDS = 530
+INVERSION = "inversion"
 MOST_RANKS = 16
 SMALL = ["electrodes.grid={ nx = 16, ny = 8 }", "model.cell_size=3", "design.injections=2"]  # of huebner
 
@@ -49,23 +57,42 @@ class Part(NamedTuple):
     limit: float  # seconds
 
 
+def survey(folder: Path, nx: int, ny: int) -> list[str]:
+    """The job and at most 3,000 readings along the rows and columns of a grid, over a slanting contact."""
+    numbers = np.arange(nx * ny).reshape(ny, nx)
+    places = 0.2 * np.column_stack([numbers.ravel() % nx, numbers.ravel() // nx, np.zeros(nx * ny)])
+    rows = np.vstack([line[usual_arrays(len(line), 3) - 1] + 1 for line in [*numbers, *numbers.T]])
+    rows = np.random.default_rng(0).permutation(rows)[:3000]
+    data = write_data(folder / f"{nx}.csv", 300 * contact(places, 0.6, 0.095 * nx, 3.0), rows)
+    data.with_suffix(".toml").write_text(f"[electrodes]\ngrid = {{ nx = {nx}, ny = {ny}, dx = 0.2, dy = 0.2 }}\n")
+    return [str(data.with_suffix(".toml")), str(data)]
+
+
 def parts(scratch: Path, stand_in: bool, small: bool) -> list[Part]:
     """The parts, with those that matter most first."""
     cores = min(MOST_RANKS, len(psutil.Process().cpu_affinity()))
 
-    def design(name: str, device: str, *settings: str, ranks: int = 1) -> list[str]:
+    def command(words: list[str], device: str, *settings: str, ranks: int = 1) -> list[str]:
         program = STAND_IN if stand_in and device == "gpu" else PROGRAM
         launcher = mpiexec(ranks) if ranks > 1 else []
         fixed = ["output.report=false", f"compute.device={device}", f"compute.threads={cores // ranks}"]
-        path = job("huebner" if small else name)
-        chosen = flags([*fixed, *(SMALL if small else settings)])
-        return [*launcher, *program, "design", str(path), "-o", str(scratch), "--overwrite", "--json", *chosen]
+        folder = str(scratch / words[0])
+        return [*launcher, *program, *words, "-o", folder, "--overwrite", "--json", *flags([*fixed, *settings])]
 
-    tests = [sys.executable, "-m", "pytest", "-q", "-n", str(min(cores, 8)), "-m", "device and not long", "tests"]
-    found = [Part("tests", tests, 150)]
+    def design(name: str, device: str, *settings: str, ranks: int = 1) -> list[str]:
+        words = ["design", str(job("huebner" if small else name))]
+        return command(words, device, *(SMALL if small else settings), ranks=ranks)
+
+    few = ["invert", *survey(scratch, 6, 4)]
+    many = few if small else ["invert", *survey(scratch, 28, 14)]
+    on_device = ["-m", "device", "-k", "gpu and not stand-in and not two_devices"]
+    found = [Part("tests", [sys.executable, "-m", "pytest", "-q", "-n", str(min(cores, 12)), *on_device, "tests"], 150)]
     found += [Part(f"compiling, {on}", design("huebner", on, *SMALL), 60) for on in ("gpu", "cpu")]
+    found += [Part(f"compiling an inversion, {on}", command(few, on), 60) for on in ("gpu", "cpu")]
     found += [Part(f"{name}, gpu", design(name, "gpu"), target.limits[0]) for name, target in TARGETS.items()]
+    found += [Part(f"{INVERSION}, gpu", command(many, "gpu"), 90)]
     found += [Part(f"{name}, cpu", design(name, "cpu"), target.limits[1]) for name, target in TARGETS.items()]
+    found += [Part(f"{INVERSION}, cpu", command(many, "cpu"), 150)]
     return found + [Part(f"{name}, ranks", design(name, "cpu", ranks=cores), 60) for name in list(TARGETS)[:2]]
 
 
@@ -111,6 +138,18 @@ def report(results: dict[str, Summary]) -> str:
     return f"{table(['part', 'seconds'], outcomes)}\n\n{table(['stage', *designs], rows)}\n"
 
 
+def write_table(path: Path, results: dict[str, Summary]) -> None:
+    """Write each job's seconds, and its expected error on the GPU and on the cores."""
+    rows = [["job", "GPU (s)", "cores (s)", "a rank for each core (s)", "expected error: GPU; cores"]]
+    for name in (*TARGETS, INVERSION):
+        runs = [results.get(f"{name}, {on}", {}) for on in ("gpu", "cpu", "ranks")]
+        seconds = [f"{each['wall']:.1f}" if "wall" in each else each.get("failed", "") for each in runs]
+        errors = "; ".join(f"{each['expected_error']:.4f}" for each in runs[:2] if "wall" in each)
+        rows.append([f"`{name}`" if name in TARGETS else name, *seconds, errors])
+    with path.open("w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
+
+
 def main() -> None:
     deadline = time.monotonic() + LOAN_SECONDS
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -123,7 +162,7 @@ def main() -> None:
     compileall.compile_dir(ROOT / "hpc_erto", quiet=1)
     results: dict[str, Summary] = {}
     with tempfile.TemporaryDirectory() as scratch, (options.output / "gpu.log").open("w") as log:
-        for part in parts(Path(scratch, "design"), options.stand_in, options.small):
+        for part in parts(Path(scratch), options.stand_in, options.small):
             if not part.name.startswith(tuple(options.parts)):
                 continue
             limit = min(part.limit, deadline - time.monotonic())
@@ -134,6 +173,7 @@ def main() -> None:
             print(part.name, results[part.name].get("failed", "done"), sep=": ", flush=True)
             (options.output / "gpu.json").write_text(json.dumps(results, indent=1))
             (options.output / "gpu.md").write_text(report(results))
+            write_table(options.output / "gpu.csv", results)
     missed = [] if options.stand_in or options.small else misses(results)
     print(report(results), *missed, sep="\n")
     sys.exit(bool(missed) or any("failed" in found for found in results.values()))

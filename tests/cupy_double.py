@@ -27,8 +27,8 @@ import scipy.linalg
 # Each name has the keywords that may be given.
 FUNCTIONS = {
     "abs": "out", "argsort": "", "ascontiguousarray": "", "broadcast_to": "", "concatenate": "axis",
-    "diagonal": "axis1 axis2", "exp": "out", "negative": "out", "sign": "", "sqrt": "", "stack": "axis", "take": "axis",
-    "tensordot": "", "trace": "axis1 axis2", "tril": "",
+    "diagonal": "axis1 axis2", "exp": "out", "multiply": "out", "negative": "out", "sign": "", "sqrt": "",
+    "stack": "axis", "take": "axis", "tensordot": "", "trace": "axis1 axis2", "tril": "",
 }  # fmt: skip
 CREATORS = {"arange": "", "empty": "", "eye": "dtype", "full": "", "zeros": ""}
 LINALG = {"cholesky": "", "eigh": "UPLO", "solve": ""}
@@ -97,7 +97,10 @@ class DeviceArray:
     def __bool__(self):
         return bool(self.get())
 
-    def get(self):
+    def get(self, out=None):
+        if out is not None:
+            assert (out.shape, out.dtype, out.flags.c_contiguous) == (self.shape, self.dtype, True)
+            return np.copyto(out, self.get())
         self._device.finish_copies()
         self._device.downloads.append(self.size)
         with self._device.working():

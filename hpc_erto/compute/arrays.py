@@ -38,6 +38,14 @@ def beside(array: Array, values: Array, dtype: Any = None) -> Array:
     return to_device(namespace(array), values, dtype)
 
 
+def download(array: Array, out: np.ndarray) -> None:
+    """Copy an array into a contiguous one on the host. Fresh memory would cost a GPU's copy most of its time."""
+    if on_host(array):
+        out[...] = array
+    else:
+        to_device(namespace(array), array, out.dtype).get(out=out)
+
+
 def to_host(array: Array) -> np.ndarray:
     """Return an array as NumPy's, without a copy if it is."""
     return array if on_host(array) else array.get()

@@ -19,7 +19,7 @@ def errors(ranks, solver, size):
     if size < ranks.size:
         return [dense, 0.0]
     banded = sparse.csr_matrix(3 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1))
-    factor = solver.factorise_sparse(banded, np.zeros((size, 3)))
+    factor = solver.factorise_sparse(banded, np.zeros((size, 3)), False, np)
     own = spans(ranks.share(3), 1)  # with more than three ranks, some have none
     missed = factor.solve_each(lambda span: rows[:, span], lambda span, found: banded @ found - rows[:, span], own)
     return [dense, max(ranks.gather(np.abs(missed).max(initial=0.0)))]

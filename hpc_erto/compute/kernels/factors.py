@@ -70,21 +70,19 @@ def _on_host(tables: np.ndarray) -> list[np.ndarray]:
 def _in_lockstep(tables: Array) -> list[Array]:
     """Take each step of `_factorise` in all the tables at once. One that has finished gets zeros."""
     xp = namespace(tables)
+    tables = xp.ascontiguousarray(tables)
     count, size, _ = tables.shape
-    numbers = xp.arange(count)
-    left = xp.diagonal(tables, axis1=1, axis2=2).copy()
+    left = xp.diagonal(tables, axis1=1, axis2=2).T.copy()
     inverses = (left > 0) / left.clip(1e-300, None)
-    factor = xp.zeros((count, size + 1, 0))
-    while not factor.shape[2] or (factor.shape[2] < size and bool((left * inverses > _TOLERANCE).any())):
-        factor = xp.concatenate([factor, xp.zeros((count, size + 1, _STEP))], axis=2)
-        for rank in range(factor.shape[2] - _STEP, factor.shape[2]):
-            shares = left * inverses
-            pivots = shares.argmax(axis=1)
-            row = tables[numbers, pivots] - (factor @ factor[numbers, pivots][:, :, None])[:, :size, 0]
-            row *= ((shares[numbers, pivots] > _TOLERANCE) / xp.sqrt(left[numbers, pivots].clip(1e-300, None)))[:, None]
-            factor[:, :size, rank] = row
-            left -= row * row
-    return [factor.astype(np.float32)]
+    pivots = xp.empty(count, np.int64)
+    scales = xp.empty(count)
+    factor = xp.zeros((0, size + 1, count))
+    while not len(factor) or (len(factor) < size and bool((left * inverses > _TOLERANCE).any())):
+        factor = xp.concatenate([factor, xp.zeros((_STEP, size + 1, count))])
+        for rank in range(len(factor) - _STEP, len(factor)):
+            launch(xp, "choose_pivots", count, size, _TOLERANCE, left, inverses, pivots, scales)
+            launch(xp, "pivot_rows", count * size, size, rank, tables, pivots, scales, left, factor)
+    return [xp.ascontiguousarray(factor.transpose(2, 1, 0), np.float32)]
 
 
 def factorised(tables: Array) -> Factors:

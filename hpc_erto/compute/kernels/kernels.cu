@@ -34,7 +34,35 @@ SUM_ROWS(sum_rows_fd, float, double)
 SUM_ROWS(sum_rows_df, double, float)
 SUM_ROWS(sum_rows_dd, double, double)
 
-// factors.py: a thread for each table and column. Widths are multiples of 8, so four floats load at once.
+// factors.py: two kernels take a step of every table's factorisation. The table is the last index of all but itself.
+
+KERNEL choose_pivots(int64 threads, int64 size, double tolerance, const double* left, const double* inverses,
+                     int64* pivots, double* scales) {
+    THREAD(table);
+    int64 pivot = 0;
+    double worst = tolerance;
+    for (int64 x = 0; x < size; x++) {
+        const double share = left[x * threads + table] * inverses[x * threads + table];
+        pivot = share > worst ? x : pivot;
+        worst = share > worst ? share : worst;
+    }
+    pivots[table] = pivot;
+    scales[table] = worst > tolerance ? 1.0 / sqrt(left[pivot * threads + table]) : 0.0;
+}
+
+KERNEL pivot_rows(int64 threads, int64 size, int64 rank, const double* tables, const int64* pivots,
+                  const double* scales, double* left, double* factor) {
+    THREAD(at);
+    const int64 count = threads / size, table = at % count, pivot = pivots[table], stride = threads + count;
+    double value = tables[(table * size + pivot) * size + at / count];
+    for (int64 earlier = 0; earlier < rank; earlier++)
+        value -= factor[earlier * stride + pivot * count + table] * factor[earlier * stride + at];
+    value *= scales[table];
+    factor[rank * stride + at] = value;
+    left[at] -= value * value;
+}
+
+// A thread for each table and column. Widths are multiples of 8, so four floats load at once.
 
 struct alignas(16) Four {
     float lane[4];

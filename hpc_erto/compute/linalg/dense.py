@@ -4,6 +4,7 @@ Of a symmetric matrix only the lower triangle is read, and only that is sure to 
 """
 
 from importlib import import_module
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +25,26 @@ def product(left: Array, right: Array, out: Array) -> None:
         np.matmul(left, right, out=out)
     else:
         out[...] = left @ right
+
+
+def run_products(left: Array, right: Array, cuts: np.ndarray, out: Array) -> None:
+    """Write leftᵀ · right over each run of rows, from a cut to the next, into a (runs, columns, columns).
+
+    A GPU takes the runs of about one length together, with zeros after the shorter ones.
+    """
+    if on_host(out):
+        for own, (first, last) in zip(out, pairwise(cuts.tolist()), strict=True):
+            product(left[first:last].T, right[first:last], own)
+        return
+    lengths = np.diff(cuts)
+    kinds = np.frexp(lengths)[1]
+    for kind in np.unique(kinds):
+        runs = np.flatnonzero(kinds == kind)
+        steps = np.arange(lengths[runs].max())
+        present = steps < lengths[runs, None]
+        rows = beside(out, (cuts[runs, None] + steps) * present)
+        padded = left[rows] * beside(out, present[..., None], left.dtype)
+        out[beside(out, runs)] = padded.transpose(0, 2, 1) @ right[rows]
 
 
 def add_product(out: Array, left: Array, right: Array, scale: float = 1.0) -> None:

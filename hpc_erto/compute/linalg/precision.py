@@ -57,7 +57,10 @@ def refined(factor: Array, diagonal: np.ndarray, variances: np.ndarray, times: C
 
     units = beside(factor, np.arange(len(factor))[:, None] == worst, factor.dtype)
     rough = solved(units)
-    return variances - through_worst(rough) + through_worst(rough + solved(units - times(rough)))
+    better = rough
+    for _ in range(1 if xp is np else 2):  # cuBLAS sums in longer runs, which leaves a rougher factor
+        better = better + solved(units - times(better))
+    return variances - through_worst(rough) + through_worst(better)
 
 
 def in_fewest_digits(size: int, compute: Callable[[type], Value]) -> Value:

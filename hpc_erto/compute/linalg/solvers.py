@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_erto.compute.arrays import Array, namespace, on_host, to_host
+from hpc_erto.compute.arrays import Array, ArrayModule, namespace, on_host, to_host
 from hpc_erto.compute.linalg import dense
 from hpc_erto.compute.linalg.precision import has_digits, refined, require_digits
 from hpc_erto.compute.linalg.sparse_factor import SparseFactor
@@ -106,11 +106,11 @@ class Solver:
             dense.invert_lower(factor[own, own])
         return self._ranks.broadcast(refined(factor, diagonal, variances, times))
 
-    def factorise_sparse(self, matrix: Any, points: np.ndarray, rough: bool = False) -> SparseFactor:
-        """Return the factor of a sparse definite matrix on the host, whose unknowns lie at these points."""
+    def factorise_sparse(self, matrix: Any, points: np.ndarray, rough: bool, xp: ArrayModule) -> SparseFactor:
+        """Return the factor of one of SciPy's definite matrices, whose unknowns lie at these points."""
         if self._choice == "petsc":
             return _petsc().DividedFactor(matrix, self._ranks)
-        return SparseFactor(matrix, points, rough)
+        return SparseFactor(matrix, points, rough, xp)
 
 
 def _petsc() -> Any:

@@ -7,19 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from hpc_erto.compute.arrays import ArrayModule, to_device, to_host
+from hpc_erto.compute.batches import length, spans, spans_of
+from hpc_erto.compute.linalg.dissection import Dissection, kept_dissection
 from hpc_erto.compute.linalg.multifrontal import Multifrontal
 from hpc_erto.compute.linalg.sparse_ldl import SparseLdl
-from hpc_erto.compute.threads import Value, side_by_side
+from hpc_erto.compute.threads import Value, side_by_side, thread_count
 
 _FEWEST_FOR_SINGLE = 20_000  # unknowns
 _ROUGH = 3e-3  # the error in a uniform solution, at which a four-electrode reading errs by some 0.02 %
+_ENTRIES_ON_GPU = 1e8  # of the loads that are solved for at once
 
 
-def _in_single_precision(matrix: Any, points: np.ndarray) -> Multifrontal | None:
+def _in_single_precision(matrix: Any, dissection: Dissection) -> Multifrontal | None:
     """Return the factor in float32, unless that would lose too many digits, as over a very conductive sheet."""
     with suppress(np.linalg.LinAlgError):
-        factor = Multifrontal(matrix.astype(np.float32), points)
-        if np.abs(factor.solve(matrix @ np.ones((len(points), 1))) - 1).max() < _ROUGH:
+        factor = Multifrontal(matrix, dissection, np.float32)
+        if np.abs(to_host(factor.solve(matrix @ np.ones((matrix.shape[0], 1)))) - 1).max() < _ROUGH:
             return factor
     return None
 
@@ -27,19 +31,28 @@ def _in_single_precision(matrix: Any, points: np.ndarray) -> Multifrontal | None
 class SparseFactor:
     """The factor of a sparse definite matrix with unknowns at some points, which each rank makes for itself."""
 
-    def __init__(self, matrix: Any, points: np.ndarray, rough: bool = False) -> None:
-        """A `rough` solution need only be good enough for an inversion."""
-        self._rough = rough and len(points) >= _FEWEST_FOR_SINGLE
+    def __init__(self, matrix: Any, points: np.ndarray, rough: bool = False, xp: ArrayModule = np) -> None:
+        """A `rough` solution need only be good enough for an inversion. One in 3-D is found with arrays of `xp`."""
+        self._rough = rough
         self._matrix = matrix
         self._points = points
+        self._xp = xp
+
+    def _in_space(self, matrix: Any, xp: ArrayModule) -> Multifrontal:
+        dissection = (kept_dissection if self._rough else Dissection)(matrix, self._points, xp)
+        in_single = self._rough and len(self._points) >= _FEWEST_FOR_SINGLE
+        single = _in_single_precision(matrix, dissection) if in_single else None
+        return single or Multifrontal(matrix, dissection)
 
     @cached_property
-    def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
+    def _factor(self) -> SparseLdl | Multifrontal:
         matrix = vars(self).pop("_matrix")
         if self._points.shape[1] == 2:
-            return SparseLdl(matrix).solve
-        single = _in_single_precision(matrix, self._points) if self._rough else None
-        return (single or Multifrontal(matrix, self._points)).solve
+            return SparseLdl(matrix)
+        if self._xp is not np:
+            with suppress(self._xp.cuda.memory.OutOfMemoryError):  # only the host's memory is planned for it
+                return self._in_space(matrix.tocsr(), self._xp)
+        return self._in_space(matrix.tocsr(), np)
 
     def solve_each(
         self, load: Callable[[slice], np.ndarray], use: Callable[[slice, np.ndarray], Value], sources: list[slice]
@@ -50,5 +63,16 @@ class SparseFactor:
         """
         if not sources:
             return []
-        solve = self._solve
-        return side_by_side(lambda span: use(span, solve(load(span))), sources)
+        factor = self._factor
+        if isinstance(factor, SparseLdl) or factor.xp is np:
+            return side_by_side(lambda span: use(span, factor.solve(load(span))), sources)
+        xp = factor.xp
+
+        def together(some: list[slice]) -> list[Value]:
+            loads = [to_device(xp, each) for each in side_by_side(load, some)]
+            solved = factor.solve(xp.concatenate(loads, axis=1))
+            solutions = [to_host(solved[:, columns].copy()) for columns in spans_of(map(length, some))]
+            return side_by_side(lambda pair: use(*pair), zip(some, solutions, strict=True))
+
+        at_once = int(np.clip(_ENTRIES_ON_GPU / len(self._points) / length(sources[0]), 1, thread_count()))
+        return [value for span in spans(len(sources), at_once) for value in together(sources[span])]

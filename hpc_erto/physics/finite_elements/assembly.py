@@ -5,6 +5,7 @@
 The far boundary has the mixed condition ∂φ/∂n + αφ = 0 of a source at the layout's centre (Dey and Morrison 1979).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -125,10 +126,22 @@ class Assembly:
         matrix = self._stiffness + self._on_faces @ leaking @ self._on_faces.T
         return matrix if self.mass is None else matrix + k * k * self.mass
 
-    def joined(self, blocks: Any, ground: np.ndarray, dofs: np.ndarray) -> Any:
-        """Return the matrix by these degrees of freedom, with each part's resistivity multiplied by exp(ground)."""
-        joining = sparse.csr_matrix((np.ones(len(self.dof)), (self.dof, np.arange(len(self.dof)))))[dofs]
-        return joining @ sparse.diags(np.exp(-ground)[self.part]) @ blocks @ joining.T
+    def joining(self, blocks: Any, dofs: np.ndarray) -> Callable[[np.ndarray], Any]:
+        """Return what gives the matrix by these degrees of freedom, with each part's resistivity times exp(ground)."""
+        places = np.full(self.dof.max() + 1, -1, np.int32)
+        places[dofs] = np.arange(len(dofs))
+        entries = blocks.tocoo()
+        rows, columns = (places[self.dof][each] for each in (entries.row, entries.col))
+        kept = (rows >= 0) & (columns >= 0)
+        rows, columns, values, parts = (each[kept] for each in (rows, columns, entries.data, self.part[entries.row]))
+        pattern = sparse.csr_matrix((np.ones(len(rows), np.int32), (rows, columns)), (len(dofs), len(dofs)))
+        pattern.data = np.arange(pattern.nnz, dtype=np.int32)
+        by_part = sparse.coo_matrix(
+            (values, (np.ravel(pattern[rows, columns]), parts)), (pattern.nnz, len(self.starts) - 1)
+        )
+        return lambda ground: sparse.csr_matrix(
+            (by_part @ np.exp(-ground), pattern.indices, pattern.indptr), pattern.shape
+        )
 
 
 def earthed(matrix: Any) -> Any:

@@ -6,8 +6,7 @@ same in every ground, and is taken out by comparing one ground with its exact re
 """
 
 from collections.abc import Callable
-from functools import partial
-from itertools import pairwise
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from scipy.spatial import cKDTree
 from hpc_erto.compute.arrays import Array, to_device
 from hpc_erto.compute.batches import in_batches
 from hpc_erto.compute.kernels.gathering import sparse_times
-from hpc_erto.compute.linalg.dense import product
+from hpc_erto.compute.linalg.dense import run_products
 from hpc_erto.compute.runtime import Runtime
 from hpc_erto.physics.displacement import Displaced, displaced
 from hpc_erto.physics.finite_elements.assembly import Assembly, Faces, earthed
@@ -68,6 +67,7 @@ class ForwardModel:
         self._along = sparse.bmat(
             [list(map(sparse.diags, row)) for row in space.along_surface.transpose(1, 2, 0)], "csr"
         )
+        self._joining = cache(lambda number: self._parts.joining(self._blocks[number], self._reached[number]))
         self._solve(np.zeros(parts.max() + 1))
         self._own = self._table(0.0)
         self._exact = exact
@@ -78,7 +78,7 @@ class ForwardModel:
         A closed body has no infinity to take the current. Four-electrode readings are the same wherever it leaves.
         """
         reached = self._reached[number]
-        matrix = self._parts.joined(self._blocks[number], ground, reached)
+        matrix = self._joining(number)(ground)
         drain = np.zeros(len(reached))
         if self._space.closed and self._space.planar:  # along strike, which would add 1 / k² to every potential
             drain = matrix @ np.ones(len(drain))
@@ -165,10 +165,7 @@ class ForwardModel:
         rows = slice(*(len(self._rule) * starts[[0, -1]]))
         currents = sparse_times(self._weighted[rows, rows], fields, dtype)
         tables = xp.zeros((len(starts) - 1, count + 2, count + 2), dtype)
-        for table, (first, last) in zip(
-            tables, pairwise((len(self._rule) * (starts - starts[0])).tolist()), strict=True
-        ):
-            product(fields[first:last].T, currents[first:last], table[:count, :count])
+        run_products(fields, currents, len(self._rule) * (starts - starts[0]), tables[:, :count, :count])
         return tables
 
     def tables(self, model: np.ndarray) -> tuple[np.ndarray, Callable[[list[slice]], Array]]:

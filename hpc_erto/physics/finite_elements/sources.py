@@ -53,7 +53,7 @@ def solve_sources(
 
     def factorised(number: int, solver: Solver) -> tuple[Equations, SparseFactor]:
         own = equations(number)
-        return own._replace(matrix=None), solver.factorise_sparse(own.matrix, own.points, own.rough)
+        return own._replace(matrix=None), solver.factorise_sparse(own.matrix, own.points, own.rough, runtime.xp)
 
     def solve(number: int, own: Equations, factor: SparseFactor, chunks: list[slice]) -> np.ndarray:
         probed = np.zeros_like(at_sources)

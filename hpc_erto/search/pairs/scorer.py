@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_erto.compute.arrays import Array, to_device, to_host
+from hpc_erto.compute.arrays import Array, download, to_device, to_host
 from hpc_erto.compute.batches import batch_size, in_batches, length, spans
 from hpc_erto.compute.kernels.gathering import sum_rows
 from hpc_erto.compute.linalg import dense
@@ -252,7 +252,7 @@ class ScenarioScorer:
         probes = self._near.stack(probes.astype(self._dtype), PROBES).transpose(2, 1, 0).reshape(self.rank, -1)
 
         def multiply(rows: slice) -> None:
-            out[rows] = to_host(self._s[rows] @ probes)
+            download(self._s[rows] @ probes, out[rows])
 
         with self._near.filling(out) as rows:
             in_batches(xp, multiply, rows, 8 * 2 * PROBES, 512)
