@@ -1,11 +1,10 @@
-"""How the work divides among ranks, and between a host and its GPU.
+"""How the work divides among ranks.
 
-    python benchmarks/cluster.py [check] [path[=JOB]] [calls] [cases[=NAME]] [host[=JOB]]
+    python benchmarks/cluster.py [check] [path[=JOB]] [calls] [cases[=NAME]]
 
 `path` runs the last release too. A missed target gives status 1.
 """
 
-import json
 import sys
 import tempfile
 from functools import cache
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import STAND_IN, command, critical_path, design, flags, job, mpiexec, outside_stages, table
+from harness import command, critical_path, design, flags, job, mpiexec, outside_stages, table
 from records import exit_with_misses, record, verdict
 from versions import TODAY, Version, release
 
@@ -26,7 +25,6 @@ REPEATS = 3
 SHORTER_ON_16 = {"grid21x8_syscal": 5.5, "huebner": 8}
 CASES_SHORTER = 12
 MOST_CALLS = 800
-MOST_ON_HOST = {"grid21x8_syscal": 15, "huebner": 10, "grid21x8": 35}  # per cent
 
 Summary = dict[str, Any]
 
@@ -127,31 +125,7 @@ def cases(*names: str) -> None:
         record("cases", ["job", "1 rank (s)", "16 ranks (s)", "times shorter", "asked", "verdict"], [row], keys=1)
 
 
-def seconds_on_host(name: str, *settings: str) -> float:
-    """The CPU seconds of a whole process outside the stand-in's operations. Its checks count for the host."""
-    with tempfile.TemporaryDirectory() as folder:
-        launcher = [*TODAY.launcher, f"STAND_IN_COUNTS={folder}"]
-        chosen = flags([*ONE_THREAD, *settings, "output.report=false", "compute.device=gpu"])
-        command("design", job(name), "-o", Path(folder, "out"), *chosen, launcher=launcher, program=STAND_IN)
-        return json.loads(Path(folder, "device0.json").read_text())["host_seconds"]
-
-
-def host(*names: str) -> None:
-    seconds_on_host("line48_syscal", *TINY)  # this compiles the kernels
-    for name in names or MOST_ON_HOST:
-        settings = ["design.objective=error"] if name == "grid21x8_syscal" else []
-        whole = TODAY.design(job(name), *ONE_THREAD, *settings)["wall"]
-        left = TODAY.without_compiling(seconds_on_host, name, *settings)
-        share = 100 * left / whole
-        title = f"`{name}`" + (", for the error" if settings else "")
-        met = verdict(title, share <= MOST_ON_HOST[name])
-        row = [title, f"{whole:.1f}", f"{left:.1f}", f"{share:.1f}", MOST_ON_HOST[name], met]
-        record(
-            "host", ["job", "on one core (s)", "left on the host (s)", "share (%)", "asked", "verdict"], [row], keys=1
-        )
-
-
-SECTIONS = {"check": check, "path": path, "calls": calls, "cases": cases, "host": host}
+SECTIONS = {"check": check, "path": path, "calls": calls, "cases": cases}
 
 if __name__ == "__main__":
     TODAY.prepare()

@@ -3,12 +3,12 @@
     python benchmarks/gpu.py [--output FOLDER] [--stand-in] [--small] [PART ...]
 
 The device's tests come first, then each job on the GPU and on the cores, and then one rank with all the cores beside a
-rank for each. Every part is a process with a time limit. gpu.md, gpu.json and gpu.csv, which is the manual's table for
-benchmarks/results, are written again after each, beside gpu.log. A PART is the start of a part's name. A part that
+rank for each. Every part is a process with a time limit. gpu.md, gpu.json and gpu.csv, from which the manual's
+table comes, are written again after each, beside gpu.log. A PART is the start of a part's name. A part that
 fails, or a missed target, gives status 1.
 
-`--stand-in` puts the tests' stand-in for CuPy in the device's place, and `--small` shrinks the jobs; both try this
-script, and their times mean nothing.
+The mpiexec on the PATH must be that of the MPI which mpi4py loads. `--stand-in` puts the tests' stand-in for CuPy in
+the device's place, and `--small` shrinks the jobs; both try this script, and their times mean nothing.
 """
 
 import argparse

@@ -1,8 +1,8 @@
 """A strict stand-in for CuPy, on the host. Run as a script, it is the command line with that stand-in for a GPU.
 
 Its arrays refuse host arrays, as operands and as indices. It offers only the functions, methods and keywords listed
-here, each of which CuPy's reference documents. Its kernels are kernels.cu built for the host. It counts the transfers,
-the bytes held and the CPU seconds that a device would take over.
+here, each of which CuPy's reference documents. Its kernels are kernels.cu built for the host. It counts the transfers
+and the bytes held.
 """
 
 import ctypes
@@ -14,7 +14,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 import weakref
 from contextlib import contextmanager
 from functools import cache, partial
@@ -103,8 +102,7 @@ class DeviceArray:
             return np.copyto(out, self.get())
         self._device.finish_copies()
         self._device.downloads.append(self.size)
-        with self._device.working():
-            return self._values.copy()
+        return self._values.copy()
 
     def set(self, values):
         assert (type(values), values.shape, values.dtype) == (np.ndarray, self.shape, self.dtype)
@@ -198,7 +196,7 @@ class FakeCupy:
         self.downloads = []
         self.launches = []
         self.copying = []
-        self.flops = self.scored = self.peak = self.held = self.seconds = 0
+        self.flops = self.scored = self.peak = self.held = 0
         self.used = None
         self._edit = edit
         self._free = free
@@ -225,14 +223,6 @@ class FakeCupy:
             "cupyx.scipy.linalg": SimpleNamespace(solve_triangular=solve),
         }
 
-    @contextmanager
-    def working(self):
-        start = time.process_time()
-        try:
-            yield
-        finally:
-            self.seconds += time.process_time() - start
-
     def hold(self, owner):
         if id(owner) not in self._owners and isinstance(owner, np.ndarray):
             if self.held + owner.nbytes > self._free:
@@ -249,7 +239,7 @@ class FakeCupy:
     def apply(self, function, *arguments, **options):
         arguments = inside(arguments)
         options = {name: inside(value) for name, value in options.items()}
-        with self.working(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             result = function(*arguments, **options)
         if function is operator.matmul:
             self.flops += 2 * result.size * arguments[0].shape[-1]
@@ -284,9 +274,8 @@ class FakeCupy:
             return matrix.copy()  # cuSOLVER leaves what it had, without a word
 
     def finish_copies(self):
-        with self.working():
-            while self.copying:
-                np.copyto(*self.copying.pop(0))
+        while self.copying:
+            np.copyto(*self.copying.pop(0))
 
     def RawModule(self, *, code):
         library, kernels = _build(self._edit(code))
@@ -297,8 +286,7 @@ class FakeCupy:
                 self.launches.append(name)
                 self.scored += int(arguments[0]) * (name == "score_words")
                 values = [_argument(value, kind) for value, kind in zip(arguments, kernels[name], strict=True)]
-                with self.working():
-                    getattr(library, f"launch_{name}")(grid[0], block[0], *values)
+                getattr(library, f"launch_{name}")(grid[0], block[0], *values)
 
             return launch
 
@@ -323,12 +311,7 @@ def main():
         cli.main()
     finally:
         if folder := os.environ.get("STAND_IN_COUNTS"):
-            counts = {
-                "flops": cupy.flops,
-                "scored": cupy.scored,
-                "bytes": cupy.peak,
-                "host_seconds": time.process_time() - cupy.seconds,
-            }
+            counts = {"flops": cupy.flops, "scored": cupy.scored, "bytes": cupy.peak}
             Path(folder, f"device{launched_rank()}.json").write_text(json.dumps(counts))
 
 

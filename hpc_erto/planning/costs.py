@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 PROCESS_BYTES = 200e6  # Python with its libraries
-GPU_RATE = 10e12  # flops a second that a GPU is taken to reach; never measured
+GPU_RATE = 10e12  # flops a second that a GPU is taken to reach; it is not fitted to any
 _OF_DGEMM = 0.75  # the share of a core's rate that the dense work reaches
 
 

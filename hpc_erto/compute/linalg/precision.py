@@ -58,8 +58,10 @@ def refined(factor: Array, diagonal: np.ndarray, variances: np.ndarray, times: C
     units = beside(factor, np.arange(len(factor))[:, None] == worst, factor.dtype)
     rough = solved(units)
     better = rough
-    for _ in range(1 if xp is np else 2):  # cuBLAS sums in longer runs, which leaves a rougher factor
-        better = better + solved(units - times(better))
+    # cuBLAS sums in longer runs, which leaves a rougher factor and rougher residuals.
+    steps, digits = (1, factor.dtype) if xp is np else (2, np.dtype(np.float64))
+    for _ in range(steps):
+        better = better + solved((units - times(better.astype(digits, copy=False))).astype(factor.dtype, copy=False))
     return variances - through_worst(rough) + through_worst(better)
 
 
