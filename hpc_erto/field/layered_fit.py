@@ -110,11 +110,12 @@ class LayeredFit:
             shares, slopes = self._shares(arrays, measured, shifts)
         return shifts, np.abs(_misfits(shares @ sizes)[0]).clip(max=1)
 
-    def shifts(self, arrays: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    def shifts(self, arrays: np.ndarray, measured: np.ndarray, on_trial: bool = False) -> np.ndarray:
         """Return (points, 3) metres by which electrodes are off their places, and 0 for any where that is not clear.
 
         It is clear where it takes away most of the misfit of an electrode's readings. Less will then do for the others,
-        since neighbours that have slid together must be taken together.
+        since neighbours that have slid together must be taken together. A few shifts take the place of many if they do
+        nearly as well, or if they are only `on_trial`.
         """
         every = -(-len(arrays) // _MOST_READINGS)
         arrays = arrays[::every]
@@ -134,6 +135,8 @@ class LayeredFit:
             return 0 * shifts
         fewest, left = self._fitted(arrays, measured, free, shifts)
         moved = np.linalg.norm(fewest, axis=1) > _LEAST_SHIFT
-        if moved.sum() < _FEW * free.sum():
-            shifts = self._fitted(arrays, measured, moved)[0]
+        few, after_few = self._fitted(arrays, measured, moved)
+        as_well = on_trial or of_each.sum() <= 0 or after_few.sum() < _BETTER * after.sum()
+        if moved.sum() < _FEW * free.sum() and as_well:
+            shifts = few
         return self._spacing * shifts * (clear | (gains(left, _BETTER) > 0) | (of_each.sum() > 0))[:, None]

@@ -59,7 +59,7 @@ def _with_shifts(
     ranks = imager.runtime.ranks
 
     def against(ground: LayeredFit) -> np.ndarray:
-        return ranks.on_root(lambda: ground.shifts(readings.arrays, readings.values["r"]))
+        return ranks.on_root(lambda: ground.shifts(readings.arrays, readings.values["r"], ground is not layered))
 
     image = imaged(against(layered))
     allowed = ranks.broadcast(imager.forward.shifts_of(image.model))
