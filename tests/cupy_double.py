@@ -26,7 +26,7 @@ import scipy.linalg
 # Each name has the keywords that may be given.
 FUNCTIONS = {
     "abs": "out", "argsort": "", "ascontiguousarray": "", "broadcast_to": "", "concatenate": "axis",
-    "diagonal": "axis1 axis2", "exp": "out", "multiply": "out", "negative": "out", "sign": "", "sqrt": "",
+    "diagonal": "axis1 axis2", "exp": "out", "negative": "out", "sign": "", "sqrt": "",
     "stack": "axis", "take": "axis", "tensordot": "", "trace": "axis1 axis2", "tril": "",
 }  # fmt: skip
 CREATORS = {"arange": "", "empty": "", "eye": "dtype", "full": "", "zeros": ""}
