@@ -135,8 +135,8 @@ class LayeredFit:
             return 0 * shifts
         fewest, left = self._fitted(arrays, measured, free, shifts)
         moved = np.linalg.norm(fewest, axis=1) > _LEAST_SHIFT
-        few, after_few = self._fitted(arrays, measured, moved)
-        as_well = on_trial or of_each.sum() <= 0 or after_few.sum() < _BETTER * after.sum()
-        if moved.sum() < _FEW * free.sum() and as_well:
-            shifts = few
+        if moved.sum() < _FEW * free.sum():
+            few, after_few = self._fitted(arrays, measured, moved)
+            if on_trial or of_each.sum() <= 0 or after_few.sum() < _BETTER * after.sum():
+                shifts = few
         return self._spacing * shifts * (clear | (gains(left, _BETTER) > 0) | (of_each.sum() > 0))[:, None]

@@ -58,13 +58,14 @@ def _with_shifts(
     """
     ranks = imager.runtime.ranks
 
-    def against(ground: LayeredFit) -> np.ndarray:
-        return ranks.on_root(lambda: ground.shifts(readings.arrays, readings.values["r"], ground is not layered))
+    def against(ground: LayeredFit, on_trial: bool) -> np.ndarray:
+        return ranks.on_root(lambda: ground.shifts(readings.arrays, readings.values["r"], on_trial))
 
-    image = imaged(against(layered))
+    image = imaged(against(layered, on_trial=False))
     allowed = ranks.broadcast(imager.forward.shifts_of(image.model))
     for _ in range(_RESTARTS):
-        shifts = against(LayeredFit(imager.pole_poles(imager.unknowns.evened(image.model)), imager.site.layout.points))
+        table = imager.pole_poles(imager.unknowns.evened(image.model))
+        shifts = against(LayeredFit(table, imager.site.layout.points), on_trial=True)
         if np.linalg.norm(shifts) <= _FAR_BEYOND * np.linalg.norm(allowed[shifts.any(axis=1)]):
             break
         again = imaged(shifts)

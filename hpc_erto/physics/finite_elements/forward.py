@@ -67,7 +67,11 @@ class ForwardModel:
         self._along = sparse.bmat(
             [list(map(sparse.diags, row)) for row in space.along_surface.transpose(1, 2, 0)], "csr"
         )
-        self._joining = cache(lambda number: self._parts.joining(self._blocks[number], self._reached[number]))
+        # These do not refer to the model, whose potentials would then wait for the garbage collector.
+        self._joinings = [
+            cache(partial(self._parts.joining, blocks, reached))
+            for blocks, reached in zip(self._blocks, self._reached, strict=True)
+        ]
         self._solve(np.zeros(parts.max() + 1))
         self._own = self._table(0.0)
         self._exact = exact
@@ -78,7 +82,7 @@ class ForwardModel:
         A closed body has no infinity to take the current. Four-electrode readings are the same wherever it leaves.
         """
         reached = self._reached[number]
-        matrix = self._joining(number)(ground)
+        matrix = self._joinings[number]()(ground)
         drain = np.zeros(len(reached))
         if self._space.closed and self._space.planar:  # along strike, which would add 1 / k² to every potential
             drain = matrix @ np.ones(len(drain))
